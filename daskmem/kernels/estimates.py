@@ -1,0 +1,94 @@
+"""Unbiased spectra, the errors of the fields, and the misfit to expect: all from quantities by l."""
+
+import numpy as np
+
+from daskmem.kernels.linear import inverse_root, quadratic_form, whiten, whiten_spectra
+from daskmem.kernels.mask_coupling import MaskCoupling
+
+_MODES_IN_AVERAGE = 2000
+
+
+def signal_spectra(seen: np.ndarray, white: np.ndarray, coupling: MaskCoupling) -> np.ndarray:
+    """Undo the cut in cross-spectra (l, channel, channel) that were only divided by the sky fraction.
+
+    `white` (l, channel) is the power of noise that is independent from pixel to pixel. It goes on far
+    beyond lmax, so it is set aside first.
+    """
+    noise_matrix = white[:, :, None] * np.eye(white.shape[1])
+    rows, columns = np.tril_indices(white.shape[1])
+    signal = np.empty_like(seen)
+    signal[:, rows, columns] = signal[:, columns, rows] = coupling.decouple(
+        (seen - noise_matrix)[:, rows, columns]
+    )
+    return signal + noise_matrix
+
+
+def unbiased_spectra(
+    spectra: np.ndarray,
+    noise: np.ndarray,
+    unevenness: np.ndarray,
+    response: np.ndarray,
+    factor: np.ndarray,
+    coupling: MaskCoupling | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each field's C_l and its standard error, both (l, field); zero and infinite where nothing is seen.
+
+    For each field, take the mix of channels that passes it whole and lets least else through. Measure
+    that mix's power, and subtract what noise and the prior say is not the field's own.
+    `unevenness` (channel) is mean(sigma^4) / mean(sigma^2)^2: uneven noise has fewer independent modes.
+    """
+    response, spectra = whiten(response, noise), whiten_spectra(spectra, noise)
+    size = response.shape[2]
+    filters = np.empty(response.mT.shape)
+    for field in range(size):
+        others = np.arange(size) != field
+        root = inverse_root(response[:, :, others] @ factor[:, others])[1]
+        filters[:, field] = (root @ (root.mT @ response[:, :, field, None]))[:, :, 0]
+    passed = np.sum(filters * response.mT, axis=2)
+    seen = passed > 1e-100
+    filters /= np.where(seen, passed, np.inf)[:, :, None]
+
+    measured = quadratic_form(filters, spectra)
+    expected = np.sum((filters @ response @ factor) ** 2, axis=2) + np.sum(filters**2, axis=2)
+    not_own = expected - np.sum(factor**2, axis=2)
+
+    # Errors follow the measured level, in case the prior is off; averaged, or low values would weigh more.
+    modes = (2 * np.arange(len(spectra)) + 1) * (coupling.sky_fraction if coupling else 1)
+    level = np.where(seen, expected, 1)
+    level *= np.maximum(_running_mean(np.where(seen, measured / level, 1), modes), 1e-3)
+    if coupling:
+        measured = level * coupling.decorrelate(np.where(seen, measured / level, 1))
+    extra = (filters**2 @ np.sqrt(np.maximum(unevenness - 1, 0))) / level
+    error = level * np.sqrt(2 * (1 + extra**2) / modes[:, None])
+    return np.where(seen, measured - not_own, 0), np.where(seen, error, np.inf)
+
+
+def _running_mean(values: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """Average (l, any) over neighbouring l that together hold enough modes. l < 2 stand apart."""
+    count = np.concatenate([[0], np.cumsum(modes)])
+    total = np.concatenate([np.zeros_like(values[:1]), np.cumsum(values * modes[:, None], axis=0)])
+    ell = np.arange(2, len(modes))
+    low = np.clip(np.searchsorted(count, count[ell] - _MODES_IN_AVERAGE / 2), 2, ell)
+    high = np.minimum(np.searchsorted(count, count[ell + 1] + _MODES_IN_AVERAGE / 2), len(modes))
+    above = (total[high] - total[low]) / (count[high] - count[low])[:, None]
+    return np.concatenate([np.maximum(values[:2], 1), above])
+
+
+def filter_errors(
+    noise: np.ndarray, assumed_noise: np.ndarray, response: np.ndarray, factor: np.ndarray, softness: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """What the linearised solve leaves: each field's error power (l, field), and chi^2 a mode (l).
+
+    The solve assumes the noise power `assumed_noise`, 1 / (w_lm averaged over m), and a prior
+    `softness` times the true one. With no difference, the error is the posterior variance.
+    """
+    gain = whiten(response @ factor, assumed_noise) * np.sqrt(softness)
+    excess = np.divide(noise, assumed_noise, out=np.ones_like(noise), where=np.isfinite(noise))
+    projection, root = inverse_root(gain.mT)
+    to_hidden = root @ projection.mT  # the Wiener matrix, from whitened data to h
+    missed = factor @ root @ root.mT
+    error = np.sum(missed**2, axis=2) + softness * np.sum((factor @ to_hidden) ** 2 * excess[:, None], axis=2)
+
+    left = np.eye(gain.shape[1]) - projection @ projection.mT
+    residual = np.sum(left**2 * excess[:, None], axis=2) + np.sum(to_hidden**2, axis=1) / softness
+    return error, np.sum(np.isfinite(noise) * residual / excess, axis=1)

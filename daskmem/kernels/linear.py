@@ -1,0 +1,40 @@
+"""Linear algebra at fixed l. Signal exceeds noise by up to 1e12 in power, so all of it avoids squaring."""
+
+import numpy as np
+
+
+def prior_factor(covariance: np.ndarray) -> np.ndarray:
+    """L (..., field, field) with L L^T = C, for a C that may be singular and span many decades.
+
+    The entropy depends on the choice of L. This one, rms x the symmetric root of the correlation
+    matrix, does not depend on the fields' order or units.
+    """
+    rms = np.sqrt(np.einsum("...ii->...i", covariance))
+    scale = np.where(rms > 0, rms, 1)
+    values, axes = np.linalg.eigh(covariance / scale[..., :, None] / scale[..., None, :])
+    roots = np.sqrt(np.where(values > 1e-14, values, 0))
+    return rms[..., :, None] * ((axes * roots[..., None, :]) @ axes.mT)
+
+
+def whiten(matrix: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Divide the channels of (l, channel, any) by the noise's rms."""
+    return matrix / np.sqrt(noise)[:, :, None]
+
+
+def whiten_spectra(spectra: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Cross-spectra in units of the noise; a channel without weight is given noise alone."""
+    whitened = whiten(whiten(spectra, noise).mT, noise)
+    return whitened + np.isinf(noise)[:, :, None] * np.eye(noise.shape[1])
+
+
+def inverse_root(gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For G (..., n, k): G^T U and the triangular U with U U^T = (1 + G G^T)^-1."""
+    n, k = gain.shape[-2:]
+    identity = np.broadcast_to(np.eye(n), (*gain.shape[:-2], n, n))
+    q = np.linalg.qr(np.concatenate([gain.mT, identity], axis=-2))[0]
+    return q[..., :k, :], q[..., k:, :]
+
+
+def quadratic_form(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """The diagonal of rows @ matrix @ rows^T."""
+    return np.sum((rows @ matrix) * rows, axis=-1)

@@ -1,0 +1,246 @@
+"""The per-mode solve: minimise chi^2 - alpha S(h) by guarded Newton steps, LANES modes at a time."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from daskmem.kernels.entropy import Penalty
+from daskmem.kernels.jit import helper, kernel
+from daskmem.kernels.simd import (
+    LANES,
+    Vec,
+    aligned_zeros,
+    exponent,
+    if_less,
+    largest,
+    magnitude,
+    power_of_two_below,
+    splat,
+    sqrt,
+    vectors,
+)
+
+MAX_STEPS = 200
+_TOLERANCE = 1e-5  # on the last step in h; Newton leaves an error of about its square
+# psi changes no faster than h, so a step towards zero of at most 0.9 psi meets on average under 1.7
+# times the curvature it assumed. Any factor below 2 lowers the objective: no line search is needed.
+_INWARD_LIMIT = 0.9
+_DIAGONAL_LIFT = 1 + 1e-14  # keeps the factorisation positive; the gradient, and so the answer, is exact
+_ATANH_SERIES = tuple(2 / k for k in range(21, 0, -2))
+_ROOT_TWO = math.sqrt(2)
+
+
+class Solution(NamedTuple):
+    fields: np.ndarray  # (field, mode): L h
+    residual: np.ndarray  # (channel, mode): d - R L h
+    unconverged: int
+
+
+def solve(
+    data: np.ndarray,
+    weights: np.ndarray,
+    ell: np.ndarray,
+    real: np.ndarray,
+    gain: np.ndarray,
+    factor: np.ndarray,
+    penalty: Penalty,
+    max_steps: int = MAX_STEPS,
+) -> Solution:
+    """Solve each mode of `data` and `weights` (channel, mode).
+
+    `ell` (mode) is each mode's multipole and `real` marks those with m = 0. `gain` (l, channel, field)
+    is R L. `factor` (l, field, field) is L, or the identity to get h itself.
+    """
+    fields = np.empty((factor.shape[1], len(ell)), complex)
+    residual = np.empty(data.shape, complex)
+    channels, size = gain.shape[1:]
+    shapes = [(channels, size), (4, channels), (3, size, size), (6, size), (2,)]
+    unconverged = _solve(
+        np.ascontiguousarray(data, complex),
+        np.ascontiguousarray(weights, float),
+        np.ascontiguousarray(ell, np.int64),
+        # A real mode has twice the variance in its one part: shrunk by sqrt 2, it is like any other.
+        np.where(real, _ROOT_TWO, 1.0),
+        np.ascontiguousarray(gain.transpose(1, 2, 0), float),
+        np.ascontiguousarray(factor.transpose(1, 2, 0), float),
+        float(penalty.alpha),
+        float(penalty.level),
+        max_steps,
+        tuple(aligned_zeros(*shape, LANES) for shape in shapes),
+        fields,
+        residual,
+    )
+    return Solution(fields, residual, unconverged)
+
+
+@helper
+def _asinh(x: Vec, root: Vec) -> Vec:
+    """asinh x, given root = sqrt(1 + x^2). The C library's would take the lanes one by one."""
+    size = magnitude(x)
+    z = size + root
+    # log z = k log 2 + 2 atanh s, with s = (z - 2^k) / (z + 2^k); for k = 0 a form without cancellation.
+    power = power_of_two_below(_ROOT_TWO * z)
+    s = if_less(power, 1.5, size, z - power) / if_less(power, 1.5, 1.0 + root, z + power)
+    square, series = s * s, splat(0.0)
+    for coefficient in _ATANH_SERIES:
+        series = series * square + coefficient
+    value = math.log(2.0) * exponent(power) + s * series
+    return if_less(x, 0.0, 0.0 - value, value)
+
+
+@helper
+def _gather(table: np.ndarray, ell: np.ndarray, out: np.ndarray) -> None:
+    """out[i, j, lane] = table[i, j, ell[lane]]."""
+    consecutive = True
+    for lane in range(LANES):
+        consecutive &= ell[lane] == ell[0] + lane
+    first = np.uintp(ell[0])
+    for i in range(table.shape[0]):
+        for j in range(table.shape[1]):
+            if consecutive:
+                for lane in range(LANES):
+                    out[i, j, lane] = table[i, j, first + np.uintp(lane)]
+            else:
+                for lane in range(LANES):
+                    out[i, j, lane] = table[i, j, ell[lane]]
+
+
+@helper
+def _solve_in_place(matrix: Vec, x: Vec, row: Vec) -> None:
+    """x <- matrix^-1 x by L D L^T. The lower triangle is read, and left holding L and 1 / D."""
+    size = len(x)
+    for i in range(size):
+        pivot, value = matrix[i, i], x[i]
+        for j in range(i):
+            entry = matrix[i, j]
+            for k in range(j):
+                entry -= row[k] * matrix[j, k]
+            row[j] = entry
+            lower = entry * matrix[j, j]
+            matrix[i, j] = lower
+            pivot -= entry * lower
+            value -= lower * x[j]
+        matrix[i, i], x[i] = 1.0 / pivot, value
+    for i in range(size - 1, -1, -1):
+        value = x[i] * matrix[i, i]
+        for j in range(i + 1, size):
+            value -= matrix[j, i] * x[j]
+        x[i] = value
+
+
+@helper
+def _misfit(data: Vec, gain: Vec, h: Vec, channel: int) -> Vec:
+    value = data[channel]
+    for i in range(len(h)):
+        value -= gain[channel, i] * h[i]
+    return value
+
+
+@helper
+def _newton(
+    data: Vec, weight: Vec, gain: Vec, normal: Vec, alpha: float, level: float, steps: int, h: Vec, work: Vec
+) -> Vec:
+    """Minimise one real problem a lane, into `h`. Returns 1 in lanes that did not converge."""
+    hessian, step, psi, row, pull = work
+    channels, size = gain.shape
+    for i in range(size):
+        h[i] = splat(0.0)
+    active = splat(1.0)
+    for _ in range(steps):
+        # Going through the misfit, not A h - b, keeps the gradient exact beside very bright fields.
+        for channel in range(channels):
+            pull[channel] = weight[channel] * _misfit(data, gain, h, channel)
+        for i in range(size):
+            x = h[i] * (0.5 / level)
+            root = sqrt(1.0 + x * x)
+            psi[i] = (2.0 * level) * root
+            descent = -alpha * _asinh(x, root)
+            for channel in range(channels):
+                descent += gain[channel, i] * pull[channel]
+            step[i] = descent
+            for j in range(i):
+                hessian[i, j] = normal[i, j]
+            hessian[i, i] = _DIAGONAL_LIFT * normal[i, i] + alpha / psi[i]
+        _solve_in_place(hessian, step, row)
+
+        length, moving = active, splat(0.0)
+        for i in range(size):
+            reach, limit = magnitude(step[i]), _INWARD_LIMIT * psi[i]
+            inward = if_less(h[i] * step[i], 0.0, reach, 0.0)
+            if largest(length * inward - limit) > 0.0:
+                length = if_less(limit, length * inward, limit / inward, length)
+            moving = if_less(reach, _TOLERANCE * (1.0 + magnitude(h[i])), moving, 1.0)
+        for i in range(size):
+            h[i] += length * step[i]
+        # A finished lane stands still, so a mode's answer does not depend on its neighbours.
+        active *= moving
+        if largest(active) == 0.0:
+            break
+    return active
+
+
+@kernel
+def _solve(
+    data: np.ndarray,
+    weights: np.ndarray,
+    ell: np.ndarray,
+    stretch: np.ndarray,
+    gain_table: np.ndarray,
+    factor_table: np.ndarray,
+    alpha: float,
+    level: float,
+    max_steps: int,
+    space: tuple[np.ndarray, ...],
+    fields: np.ndarray,
+    residual: np.ndarray,
+) -> int:
+    channels, size, _ = gain_table.shape
+    # Arrays named *_lanes hold the same memory as their SIMD views, lane by lane.
+    gain_lanes, by_channel, squares, by_field, failed_lanes = space
+    data_lanes, weight_lanes = by_channel[:2], by_channel[2]
+    factor_lanes, field_lanes = squares[0], by_field[:2]
+    gain, factor, weight = vectors(gain_lanes), vectors(factor_lanes), vectors(weight_lanes)
+    parts, field, failed = vectors(data_lanes), vectors(field_lanes), vectors(failed_lanes)
+    normal, hessian, columns = vectors(squares[1]), vectors(squares[2]), vectors(by_field[2:])
+    h, work = columns[0], (hessian, columns[1], columns[2], columns[3], vectors(by_channel[3]))
+    lane_ell = np.empty(LANES, np.int64)
+    unconverged = 0
+
+    for start in range(0, len(ell), LANES):
+        for lane in range(LANES):
+            mode = min(start + lane, len(ell) - 1)
+            lane_ell[lane], shrink = ell[mode], 1.0 / stretch[mode]
+            for channel in range(channels):
+                data_lanes[0, channel, lane] = shrink * data[channel, mode].real
+                data_lanes[1, channel, lane] = shrink * data[channel, mode].imag
+                weight_lanes[channel, lane] = 2.0 * weights[channel, mode]
+        _gather(gain_table, lane_ell, gain_lanes)
+        _gather(factor_table, lane_ell, factor_lanes)
+
+        for i in range(size):
+            for j in range(i + 1):
+                entry = splat(0.0)
+                for channel in range(channels):
+                    entry += weight[channel] * gain[channel, i] * gain[channel, j]
+                normal[i, j] = entry
+
+        for part in range(2):
+            values = parts[part]
+            failed[part] = _newton(values, weight, gain, normal, alpha, level, max_steps, h, work)
+            for channel in range(channels):
+                values[channel] = _misfit(values, gain, h, channel)
+            for i in range(size):
+                entry = splat(0.0)
+                for j in range(size):
+                    entry += factor[i, j] * h[j]
+                field[part, i] = entry
+
+        for lane in range(min(LANES, len(ell) - start)):
+            mode, grow = start + lane, stretch[start + lane]
+            unconverged += failed_lanes[0, lane] + failed_lanes[1, lane] > 0.0
+            for i in range(size):
+                fields[i, mode] = complex(grow * field_lanes[0, i, lane], grow * field_lanes[1, i, lane])
+            for i in range(channels):
+                residual[i, mode] = complex(grow * data_lanes[0, i, lane], grow * data_lanes[1, i, lane])
+    return unconverged

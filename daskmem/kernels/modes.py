@@ -1,0 +1,60 @@
+"""Index arithmetic for alm in healpy's order: m = 0..lmax, and within each m, l = m..lmax."""
+
+import math
+
+import numpy as np
+
+Span = tuple[int, int]  # start and stop, as in a slice
+
+
+def spans(total: int, size: int) -> list[Span]:
+    """Cut range(total) into consecutive pieces of `size`."""
+    return [(start, min(start + size, total)) for start in range(0, total, size)]
+
+
+def mode_count(lmax: int) -> int:
+    return (lmax + 1) * (lmax + 2) // 2
+
+
+def lmax_of(count: int) -> int | None:
+    """The lmax of a set of `count` modes, if there is one."""
+    lmax = (math.isqrt(8 * count + 1) - 3) // 2
+    return lmax if count > 0 and mode_count(lmax) == count else None
+
+
+def first_mode(lmax: int, m: int) -> int:
+    """Index of the mode (l = m, m); for m = lmax + 1, the number of modes."""
+    return m * (2 * lmax + 3 - m) // 2
+
+
+def order_of(lmax: int, index: int) -> int:
+    """The m of the mode at `index`."""
+    following = mode_count(lmax) - 1 - index
+    return lmax - (math.isqrt(8 * following + 1) - 1) // 2
+
+
+def orders_covering(lmax: int, modes: Span) -> Span:
+    """The range of m that holds these modes."""
+    return order_of(lmax, modes[0]), order_of(lmax, modes[1] - 1) + 1
+
+
+def modes_of_orders(lmax: int, orders: Span) -> Span:
+    return first_mode(lmax, orders[0]), first_mode(lmax, orders[1])
+
+
+def multipoles(lmax: int, modes: Span) -> np.ndarray:
+    """The l of each mode in the span. Those with m = 0 are the first lmax + 1 of the whole set."""
+    first, stop = orders_covering(lmax, modes)
+    whole = np.concatenate([np.arange(m, lmax + 1) for m in range(first, stop)])
+    offset = first_mode(lmax, first)
+    return whole[modes[0] - offset : modes[1] - offset]
+
+
+def multipole_of(lmax: int, index: int) -> int:
+    m = order_of(lmax, index)
+    return index - first_mode(lmax, m) + m
+
+
+def is_real(lmax: int, modes: Span) -> np.ndarray:
+    """Which modes of the span have m = 0."""
+    return np.arange(*modes) <= lmax

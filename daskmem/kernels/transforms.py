@@ -1,0 +1,93 @@
+"""Spherical harmonic transforms in two halves, so that neither needs a whole map.
+
+The halves meet in `leg`, complex (ring, m): FFTs join it to pixels ring by ring, and Legendre sums
+join it to alm one m at a time. `lmax` always fixes the layout of the alm; `top` <= lmax is the highest
+multipole that takes part.
+"""
+
+from typing import Any
+
+import ducc0
+import numpy as np
+
+from daskmem.kernels.modes import Span, first_mode, modes_of_orders
+from daskmem.kernels.rings import rings_of
+
+
+def _ring_geometry(nside: int, span: Span) -> dict[str, np.ndarray]:
+    rings, part = rings_of(nside), slice(*span)
+    return {
+        "nphi": rings.size[part].astype(np.uint64),
+        "phi0": rings.phi0[part],
+        "ringstart": (rings.start[part] - rings.start[span[0]]).astype(np.uint64),
+    }
+
+
+def _order_geometry(nside: int, lmax: int, top: int, orders: Span) -> dict[str, Any]:
+    # ducc0 wants the index at which l = 0 would lie, which is negative for a block's first m. Unsigned
+    # arithmetic wraps it round.
+    l_zero = [first_mode(lmax, m) - m - first_mode(lmax, orders[0]) for m in range(*orders)]
+    return {
+        "lmax": top,
+        "theta": rings_of(nside).theta,
+        "mval": np.arange(*orders, dtype=np.uint64),
+        "mstart": np.array(l_zero, dtype=np.int64).view(np.uint64),
+    }
+
+
+def pixels_to_leg(pixels: np.ndarray, nside: int, rings: Span, leg: np.ndarray, threads: int = 1) -> None:
+    """Fill `leg` (ring, m) from the pixels of whole rings, each weighted by its area."""
+    ducc0.sht.map2leg(
+        map=pixels.astype(float, copy=False)[None],
+        leg=leg[None],
+        mmax=leg.shape[1] - 1,
+        ringfactor=np.full(len(leg), np.pi / (3 * nside**2)),
+        nthreads=threads,
+        **_ring_geometry(nside, rings),
+    )
+
+
+def leg_to_alm(
+    leg: np.ndarray, nside: int, lmax: int, top: int, orders: Span, threads: int = 1
+) -> np.ndarray:
+    """The modes of `orders` from `leg` (every ring, these m); zero above `top`."""
+    start, stop = modes_of_orders(lmax, orders)
+    alm = np.zeros(stop - start, complex)
+    geometry = _order_geometry(nside, lmax, top, orders)
+    ducc0.sht.leg2alm(leg=leg[None], alm=alm[None], nthreads=threads, **geometry)
+    return alm
+
+
+def alm_to_leg(
+    alm: np.ndarray,
+    nside: int,
+    lmax: int,
+    top: int,
+    orders: Span,
+    threads: int = 1,
+    out: np.ndarray | None = None,
+) -> np.ndarray:
+    """`leg` (every ring, these m) from the modes of `orders`; in `out`, if that is given."""
+    geometry = _order_geometry(nside, lmax, top, orders)
+    leg = None if out is None else out[None]
+    return ducc0.sht.alm2leg(
+        alm=alm.astype(complex, copy=False)[None], leg=leg, nthreads=threads, **geometry
+    )[0]
+
+
+def leg_to_pixels(leg: np.ndarray, nside: int, rings: Span, threads: int = 1) -> np.ndarray:
+    """The pixels of whole rings from their `leg` (ring, every m)."""
+    return ducc0.sht.leg2map(leg=leg[None], nthreads=threads, **_ring_geometry(nside, rings))[0]
+
+
+def analyse(pixels: np.ndarray, nside: int, lmax: int, threads: int = 1) -> np.ndarray:
+    """alm of a whole map, by the plain sum over pixels."""
+    leg = np.empty((4 * nside - 1, lmax + 1), complex)
+    pixels_to_leg(pixels, nside, (0, len(leg)), leg, threads)
+    return leg_to_alm(leg, nside, lmax, lmax, (0, lmax + 1), threads)
+
+
+def synthesise(alm: np.ndarray, nside: int, lmax: int, threads: int = 1) -> np.ndarray:
+    """The whole map of a whole set of alm."""
+    leg = alm_to_leg(alm, nside, lmax, lmax, (0, lmax + 1), threads)
+    return leg_to_pixels(leg, nside, (0, len(leg)), threads)

@@ -1,0 +1,147 @@
+"""The weight of each mode: w_lm = sum over pixels of |Y_lm|^2 / sigma^2."""
+
+import math
+
+import numpy as np
+
+from daskmem.kernels.jit import helper, kernel
+from daskmem.kernels.modes import Span, first_mode, modes_of_orders, orders_covering
+from daskmem.kernels.rings import rings_of
+from daskmem.kernels.simd import (
+    FOLDED_LANES,
+    LANES,
+    aligned_zeros,
+    fold,
+    folded_vectors,
+    if_less,
+    largest,
+    magnitude,
+    vectors,
+)
+
+_STEPS = 32  # multipoles between two looks at the scale; Y_lm grows by less than 1e60 over them
+_SCALE = 2.0**-300  # sin(theta)^m underflows, so a value is kept as p * _SCALE**depth
+_NEGLIGIBLE = 1e-18  # a Y_lm below this adds nothing
+
+
+def fold_rings(ring_sums: np.ndarray) -> np.ndarray:
+    """Add each southern ring to its northern mirror: (..., 4 nside - 1) to (..., 2 nside)."""
+    equator = ring_sums.shape[-1] // 2
+    folded = ring_sums[..., : equator + 1].copy()
+    folded[..., :equator] += ring_sums[..., :equator:-1]
+    return folded
+
+
+def rounding_of(dtypes: list[np.dtype]) -> float:
+    """By how much ring sums of proportional maps may differ, if the maps had these types."""
+    return max([1e-12, *(2 * float(np.finfo(dtype).eps) for dtype in dtypes)])
+
+
+def distinct_patterns(rows: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Group proportional rows (channel, ring), so that each group needs one recurrence.
+
+    Returns the patterns (pattern, ring), and for each channel its pattern's index and a scale:
+    rows[i] = scale[i] * patterns[index[i]], to the relative `tolerance`.
+    """
+    scale = rows.sum(axis=1)
+    patterns: list[np.ndarray] = []
+    index = []
+    for row in rows / np.where(scale > 0, scale, 1)[:, None]:
+        twins = [i for i, known in enumerate(patterns) if np.allclose(row, known, rtol=tolerance, atol=0)]
+        index.append(twins[0] if twins else len(patterns))
+        if not twins:
+            patterns.append(row)
+    return np.array(patterns), np.array(index), scale
+
+
+def weights_of_modes(folded: np.ndarray, lmax: int, modes: Span) -> np.ndarray:
+    """w_lm (pattern, mode) from folded ring sums of 1 / sigma^2 (pattern, 2 nside)."""
+    count, rings = folded.shape
+    padding = -rings % LANES
+    theta = np.pad(rings_of(rings // 2).theta[:rings], (0, padding), mode="edge").reshape(-1, LANES)
+    ring_weights = aligned_zeros(count, len(theta), LANES)
+    ring_weights.reshape(count, -1)[:, :rings] = folded
+    work = aligned_zeros(_STEPS, LANES), aligned_zeros(count, _STEPS, FOLDED_LANES)
+    orders = orders_covering(lmax, modes)
+    start, stop = modes_of_orders(lmax, orders)
+    weights = np.empty((count, stop - start))
+    cosine, sine = np.cos(theta), np.sin(theta)
+    log_sine = np.log(sine)
+    for m in range(*orders):
+        # Y_lm dies off exponentially where l sin(theta) < m, so rings well inside that are skipped.
+        first = np.searchsorted(lmax * sine[:, -1], m - max(100, lmax / 50))
+        log_start = m * log_sine[first:] + _log_sectoral_norm(m)
+        depth = np.maximum(np.floor(log_start / math.log(_SCALE)), 0)
+        value = np.exp(log_start - depth * math.log(_SCALE))
+        offset = first_mode(lmax, m) - start
+        _one_order(m, lmax, cosine[first:], value, depth, ring_weights, *work, weights, offset)
+    return weights[:, modes[0] - start : modes[1] - start]
+
+
+def _log_sectoral_norm(m: int) -> float:
+    """log of Y_mm on the equator."""
+    return 0.5 * (math.lgamma(m + 1.5) - math.lgamma(m + 1) - math.log(2 * math.pi**1.5))
+
+
+@helper
+def _recurrence_coefficients(m: int, first: int, forward: np.ndarray, backward: np.ndarray) -> None:
+    """Y_{l+1} = forward * cos(theta) * Y_l - backward * Y_{l-1}, for l = first, first + 1, ..."""
+    for step in range(_STEPS):
+        ell = float(first + step)
+        forward[step] = math.sqrt((4 * (ell + 1) * (ell + 1) - 1) / ((ell + 1 - m) * (ell + 1 + m)))
+        backward[step] = forward[step] * math.sqrt((ell - m) * (ell + m) / abs(4 * ell * ell - 1))
+
+
+@kernel
+def _one_order(
+    m: int,
+    lmax: int,
+    ring_cosine: np.ndarray,
+    sectoral: np.ndarray,
+    ring_depth: np.ndarray,
+    ring_weights: np.ndarray,
+    square_lanes: np.ndarray,
+    partial_sums: np.ndarray,
+    out: np.ndarray,
+    offset: int,
+) -> None:
+    """Write w_lm for l = m..lmax to out[:, offset:], running one recurrence for every pattern.
+
+    Rings come in groups (group, LANES), the first three arrays without the groups nearest the pole.
+    """
+    patterns, groups = len(ring_weights), len(ring_cosine)
+    skipped = ring_weights.shape[1] - groups
+    cosine, weight, depth = vectors(ring_cosine), vectors(ring_weights), vectors(ring_depth)
+    current, previous = vectors(sectoral), vectors(np.zeros((groups, LANES)))
+    squares, sums = vectors(square_lanes), folded_vectors(partial_sums)
+    forward, backward = np.empty(_STEPS), np.empty(_STEPS)
+
+    for first in range(m, lmax + 1, _STEPS):
+        _recurrence_coefficients(m, first, forward, backward)
+        for group in range(groups):
+            x, y, y_before = cosine[group], current[group], previous[group]
+            for step in range(_STEPS):
+                squares[step] = y * y
+                y, y_before = forward[step] * x * y - backward[step] * y_before, y
+
+            surfaced = if_less(depth[group], 0.5, 1.0, 0.0)
+            size = magnitude(y) + magnitude(y_before)
+            if largest(surfaced * size) > _NEGLIGIBLE:
+                for pattern in range(patterns):
+                    w = surfaced * weight[pattern, skipped + group]
+                    for step in range(_STEPS):
+                        sums[pattern, step] += fold(w * squares[step])
+
+            rises = if_less(1.0, size, 1.0 - surfaced, 0.0)
+            shrink = if_less(rises, 0.5, 1.0, _SCALE)
+            current[group], previous[group] = shrink * y, shrink * y_before
+            depth[group] -= rises
+
+        for pattern in range(patterns):
+            for step in range(_STEPS):
+                total = 0.0
+                for lane in range(FOLDED_LANES):
+                    total += partial_sums[pattern, step, lane]
+                    partial_sums[pattern, step, lane] = 0.0
+                if first + step <= lmax:
+                    out[pattern, offset + first - m + step] = total

@@ -1,0 +1,68 @@
+"""A channel's frequency response, and what a spectrum reads through it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskmem.errors import InputError
+from daskmem.sky.units import Unit, cmb_intensity, rayleigh_jeans_intensity
+
+_OUT_OF_BAND = 1e-7  # of the peak; what tables hold below this is a noise floor that red spectra blow up
+
+
+@dataclass(frozen=True)
+class Band:
+    """The signal is sum(weights x intensity at ghz). `centre_ghz` is where flux densities are quoted."""
+
+    centre_ghz: float
+    ghz: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def single(cls, ghz: float) -> "Band":
+        return cls(ghz, np.array([ghz], float), np.ones(1))
+
+    @classmethod
+    def tabulated(
+        cls, centre_ghz: float, ghz: np.ndarray, transmission: np.ndarray, rj: bool = False
+    ) -> "Band":
+        """A band whose transmission multiplies intensity, or with `rj`, Rayleigh-Jeans temperature."""
+        usable = np.isfinite(ghz).all() and np.isfinite(transmission).all() and np.any(transmission > 0)
+        if len(ghz) < 2 or not usable or transmission.min() < -0.1 * transmission.max():
+            raise InputError("a bandpass needs two or more rows of finite, linear (not dB) transmission")
+        order = np.argsort(ghz, kind="stable")
+        ghz, transmission = ghz[order].astype(float), transmission[order].astype(float)
+        widths = np.diff(ghz, prepend=ghz[0]) + np.diff(ghz, append=ghz[-1])
+        inside = (transmission > _OUT_OF_BAND * transmission.max()) & (ghz > 0) & (widths > 0)
+        if not inside.any():
+            raise InputError("the bandpass transmits nothing at positive frequencies")
+        ghz, weights = ghz[inside], (transmission * widths)[inside]
+        mean = ghz @ weights / weights.sum()
+        if not 0.75 < mean / centre_ghz < 1.33:
+            raise InputError(
+                f"the bandpass is centred on {mean:.4g} GHz, far from frequency_ghz = {centre_ghz:g}; "
+                "check that it is this channel's, and in GHz"
+            )
+        weights = weights / ghz**2 if rj else weights
+        return cls(centre_ghz, ghz, weights / weights.sum())
+
+    def signal_of(self, unit: Unit) -> float:
+        """The signal from one `unit`. A flux density is that of a source with constant nu I_nu."""
+        if unit.kind == "flux":
+            intensity = self.centre_ghz / self.ghz
+        else:
+            intensity = (cmb_intensity if unit.kind == "cmb" else rayleigh_jeans_intensity)(self.ghz)
+        signal = unit.scale * float(self.weights @ intensity)
+        if signal < 1e-100:
+            raise InputError(
+                f"{unit} means nothing at {self.centre_ghz:g} GHz; is frequency_ghz really in GHz?"
+            )
+        return signal
+
+    def conversion(self, source: Unit, target: Unit) -> float:
+        """How many of `target` one `source` is, leaving their powers aside."""
+        return self.signal_of(source) / self.signal_of(target)
+
+    def reading(self, intensity: np.ndarray, unit: Unit) -> np.ndarray:
+        """What a spectrum (..., ghz) in Jy/sr reads as, in `unit`."""
+        return intensity @ self.weights / self.signal_of(unit)

@@ -1,0 +1,8 @@
+"""Physical constants. h, k and c are exact in the SI."""
+
+PLANCK = 6.62607015e-34
+BOLTZMANN = 1.380649e-23
+LIGHT_SPEED = 299792458.0
+T_CMB = 2.7255  # K
+ELECTRON_KEV = 510.99895
+KELVIN_PER_GHZ = PLANCK * 1e9 / BOLTZMANN

@@ -1,0 +1,74 @@
+"""The fields that a run solves for, and their mixing matrix."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskmem.sky.bands import Band
+from daskmem.sky.laws import Law
+from daskmem.sky.units import Unit
+
+_DEGENERATE = 1e-9  # singular value, of a mixing matrix with rows and columns scaled to 1
+
+
+@dataclass(frozen=True)
+class Field:
+    """A component's amplitude I, or with `order` k > 0 its moment I (p - p0)^k in a `parameter` p."""
+
+    component: str
+    kind: str
+    law: Law
+    parameter: str = ""
+    order: int = 0
+
+    @property
+    def parameter_name(self) -> str:
+        """The name of the parameter's own map."""
+        return f"{self.component}_{self.parameter}"
+
+    @property
+    def name(self) -> str:
+        return f"{self.parameter_name}_{self.order}" if self.order else self.component
+
+    @property
+    def unit(self) -> str:
+        if not self.order or not (unit := self.law.parameters[self.parameter].unit):
+            return self.law.unit
+        return f"{self.law.unit} {unit}" + (f"^{self.order}" if self.order > 1 else "")
+
+    @property
+    def reference_ghz(self) -> float | None:
+        return getattr(self.law, "reference_ghz", None)
+
+    def intensity(self, ghz: np.ndarray) -> np.ndarray:
+        """Jy/sr for one unit of this field."""
+        if self.order:
+            return self.law.taylor_coefficient(ghz, self.parameter, self.order)
+        return self.law.intensity(ghz)
+
+
+def expand(component: str, kind: str, law: Law, orders: Mapping[str, int]) -> list[Field]:
+    """The amplitude, then the moments of each parameter up to its order."""
+    moments = [(parameter, k) for parameter, order in orders.items() for k in range(1, order + 1)]
+    return [Field(component, kind, law, *moment) for moment in [("", 0), *moments]]
+
+
+def mixing_row(fields: Sequence[Field], band: Band, unit: Unit) -> np.ndarray:
+    """What one unit of each field reads as in a channel."""
+    return np.array([band.reading(field.intensity(band.ghz), unit) for field in fields])
+
+
+def separability(mixing: np.ndarray) -> tuple[float, list[int]]:
+    """The condition number of `mixing` (channel, field), and the fields that no data could tell apart.
+
+    Rows and columns are balanced first, so that neither depends on units.
+    """
+    for _ in range(50):
+        for axis in (0, 1):
+            norm = np.linalg.norm(mixing, axis=axis, keepdims=True)
+            mixing = mixing / np.where(norm > 0, norm, 1)
+    _, values, axes = np.linalg.svd(mixing, full_matrices=False)
+    lost = axes[values <= _DEGENERATE * values[0]]
+    involved = np.flatnonzero(np.linalg.norm(lost, axis=0) > 1e-3)
+    return float(values[0] / max(values[-1], 1e-300)), involved.tolist()
