@@ -1,0 +1,3 @@
+from daskmem.front.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""What users touch: the run file, the checks, `separate`, the simulator, the report, the command."""

@@ -1,0 +1,123 @@
+"""Everything that is found out before heavy work, for `daskmem check` and for `separate` alike."""
+
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from daskmem.errors import Findings, InputError
+from daskmem.front.resolve.job import resolve_channels, resolve_job
+from daskmem.front.resolve.pixels import check_pixels
+from daskmem.front.resources import Resources
+from daskmem.front.run import Channel, Component, Run
+from daskmem.front.run_file import anchored, read_run, read_tables
+from daskmem.io.store import Store, group
+from daskmem.stages.graph import Summary
+from daskmem.stages.job import ChannelModel, Job
+from daskmem.stages.maps import maps_key
+from daskmem.stages.plan import Plan, disk_needed, format_bytes
+from daskmem.stages.runner import Runner
+from daskmem.stages.scan import scan
+
+RunLike = Run | str | os.PathLike[str]
+_CAUTIOUS_CHUNK = 2**18  # pixels, for scanning when there is no plan
+
+
+@dataclass(frozen=True)
+class Checked:
+    """A run that can go ahead. `keys` and `scans` are by channel."""
+
+    run: Run
+    job: Job
+    plan: Plan
+    keys: dict[str, str]
+    scans: dict[str, Summary]
+
+
+def check_run(
+    given: RunLike, resources: Resources, runner: Runner, findings: Findings, store: Store | None
+) -> Checked:
+    """Raise one InputError with every problem. Nothing is written; `store` only saves a second scan."""
+    run, complete = _load(given, findings)
+    resolved = resolve_channels(run, findings)
+    job = resolve_job(run, resolved, findings if complete else Findings(quiet=True))
+    plan = None
+    if job and complete:
+        with findings.about("memory"):
+            plan = resources.plan(job)
+        with findings.about("disk"):
+            if plan and store:
+                _check_disk(store, disk_needed(job, plan))
+        findings.raise_problems()  # a run that does not fit is refused without reading its maps
+
+    channels = [channel.model for channel in resolved]
+    keys = {channel.name: maps_key(channel.maps) for channel in channels}
+    scans = _scans(channels, keys, plan.pixel_chunk if plan else _CAUTIOUS_CHUNK, runner, findings, store)
+    check_pixels([channel for channel in channels if channel.name in scans], scans, findings)
+    findings.raise_problems()
+    assert job and plan
+    return Checked(run, job, plan, keys, scans)
+
+
+def _load(given: RunLike, findings: Findings) -> tuple[Run, bool]:
+    """The run; or, if its file has mistakes, the parts that have none, so that their files get checked too."""
+    if isinstance(given, Run):
+        return anchored(given, Path.cwd()), True
+    tables = read_tables(Path(given))
+    try:
+        return read_run(given), True
+    except InputError as error:
+        findings.problems += error.problems
+    channels = _valid_entries(Channel, tables.get("channel"))
+    components = _valid_entries(Component, tables.get("component"))
+    if not channels:
+        findings.raise_problems()
+    rest = Run(lmax=2, channels=channels, components=components or [Component(kind="cmb")])
+    for key in ("lmax", "mask"):
+        with suppress(InputError):
+            rest = rest.replace(**{key: tables.get(key)})
+    return anchored(rest, Path(given).absolute().parent), False
+
+
+def _valid_entries(model: Any, tables: Any) -> list[Any]:
+    entries = []
+    for table in tables if isinstance(tables, list) else []:
+        with suppress(InputError):
+            if isinstance(table, Mapping):
+                entries.append(
+                    model(**{key: value for key, value in table.items() if key in model.model_fields})
+                )
+    return entries
+
+
+def _check_disk(store: Store, needed: int) -> None:
+    free = store.out.free_bytes()
+    if free is not None and free < needed and free < (more := needed - store.out.used_bytes()):
+        raise InputError(
+            f"this run needs {format_bytes(more)} of disk space in {store.out.address}, where {free / 1e6:.0f} MB are free"
+        )
+
+
+def _scans(
+    channels: list[ChannelModel],
+    keys: dict[str, str],
+    chunk: int,
+    runner: Runner,
+    findings: Findings,
+    store: Store | None,
+) -> dict[str, Summary]:
+    scans = {}
+    for name, key in keys.items():
+        if store and (record := store.record(group("maps", name))) and record.key == key:
+            scans[name] = record.summary
+    unread = [channel for channel in channels if channel.name not in scans]
+    for channel, found in zip(
+        unread, runner.compute("check", [scan(c.maps, chunk) for c in unread]), strict=True
+    ):
+        with findings.about(f"channel {channel.name!r}"):
+            if isinstance(found, InputError):
+                raise found
+            scans[channel.name] = found
+    return scans

@@ -1,0 +1,98 @@
+"""The record of a finished run, which the store keeps as its `run` attribute. See docs/store.md."""
+
+from typing import Any
+
+import numpy as np
+
+from daskmem.errors import Findings
+from daskmem.front.run import Run
+from daskmem.front.run_file import plain
+from daskmem.stages.cut import sky_fraction
+from daskmem.stages.estimates import map_errors
+from daskmem.stages.graph import Context
+from daskmem.stages.synthesis import residual_fwhm
+from daskmem.version import __version__
+
+_CHI2_FACTOR, _CHI2_SIGMAS = 1.5, 6  # a misfit is both this far from what is expected, and this significant
+
+
+def describe(run: Run, context: Context, findings: Findings) -> dict[str, Any]:
+    job = context.job
+    chi2, expected = (context.store.array("errors", name)[:] for name in ("chi2", "chi2_expected"))
+    modes = 2 * np.arange(job.lmax + 1) + 1
+    modes[:2] *= job.subtract == "none"
+    _notice_misfit(chi2, expected, modes, sky_fraction(context), findings)
+    if unconverged := context.summary("solution")["unconverged"]:
+        findings.notice(
+            f"{unconverged} modes did not converge; is some channel's stated noise far too small?"
+        )
+    return {
+        "version": __version__,
+        "settings": plain(run),
+        "lmax": job.lmax,
+        "nside": job.nside,
+        "fwhm_arcmin": job.fwhm_arcmin,
+        "residual_nside": job.residual_nside,
+        "residual_fwhm_arcmin": residual_fwhm(job),
+        "frame": job.frame,
+        "channels": [
+            {
+                "name": c.name,
+                "unit": c.unit,
+                "frequency_ghz": c.frequency_ghz,
+                "nside": c.nside,
+                "fwhm_arcmin": c.fwhm_arcmin,
+            }
+            for c in job.channels
+        ],
+        "fields": [
+            {
+                "name": f.name,
+                "kind": f.kind,
+                "order": f.order,
+                "unit": f.unit,
+                "reference_ghz": f.reference_ghz,
+                "error": e,
+            }
+            for f, e in zip(job.fields, map_errors(context).tolist(), strict=True)
+        ],
+        "parameters": [
+            {"name": f.parameter_name, "unit": f.law.parameters[f.parameter].unit}
+            for f in job.fields
+            if f.order == 1
+        ],
+        "sky_fraction": sky_fraction(context),
+        "alpha": context.summary("alpha")["alpha"],
+        "chi2_per_mode": float(np.average(chi2, weights=modes)),
+        "chi2_expected": float(np.average(expected, weights=modes)),
+        "unconverged": unconverged,
+        "coupled": context.summary("coupled") if job.coupled_iterations else None,
+        "notices": findings.notices,
+    }
+
+
+def _notice_misfit(
+    chi2: np.ndarray, expected: np.ndarray, modes: np.ndarray, fraction: float, findings: Findings
+) -> None:
+    """Look at each octave of l, because the many modes at high l would hide a wrong model at low l."""
+    worst = []
+    for octave in range(1, (len(modes) - 1).bit_length()):
+        part = slice(2**octave, min(2 ** (octave + 1), len(modes)))
+        found, wanted = (fraction * modes[part] @ values[part] for values in (chi2, expected))
+        ratio = (found + 1) / (wanted + 1)
+        if abs(np.log(ratio)) > np.log(_CHI2_FACTOR) and abs(found - wanted) > _CHI2_SIGMAS * np.sqrt(
+            2 * wanted + 2
+        ):
+            worst.append((abs(np.log(ratio)), ratio, part))
+    if worst:
+        _, ratio, part = max(worst, key=lambda entry: entry[0])
+        cause = (
+            "the model misses something, or the noise is understated"
+            if ratio > 1
+            else "the noise is overstated"
+        )
+        cause += "; a sharp cut through bright emission does this too" if ratio > 1 and fraction < 1 else ""
+        findings.notice(
+            f"chi^2 is {ratio:.3g} times what is expected at l = {part.start} to {part.stop - 1}: {cause}. "
+            "See the residual maps"
+        )

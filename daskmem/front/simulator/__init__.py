@@ -1,0 +1,1 @@
+"""Seeded, offline simulations of the sky and the survey of Stolyarov et al."""

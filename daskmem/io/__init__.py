@@ -1,0 +1,1 @@
+"""HEALPix FITS, tables, and the Zarr store. Nothing here knows the method."""

@@ -1,0 +1,136 @@
+"""Reading any span of RING pixels from a HEALPix FITS file, without reading the rest."""
+
+import gzip
+import shutil
+import tempfile
+import threading
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from pathlib import Path
+from typing import IO
+
+import ducc0
+import numpy as np
+
+from daskmem.errors import InputError
+from daskmem.io.fits_tables import is_gzip
+from daskmem.io.healpix_header import Column, MapHeader
+from daskmem.kernels.modes import Span, spans
+
+UNSEEN = -1.6375e30
+_TILE = 1024  # NESTED pixels that are fetched together: a patch of 32 x 32
+_READ_BYTES = 2**22
+_unpacking = threading.Lock()
+
+
+def float_type(dtype: np.dtype) -> np.dtype:
+    """The narrower of float32 and float64 that loses nothing."""
+    return np.result_type(dtype.newbyteorder("="), np.float32) if dtype.itemsize <= 8 else np.dtype(float)
+
+
+def mark_unseen(values: np.ndarray, bad_value: float | None = None) -> np.ndarray:
+    """Put NaN, in place, for infinity, for `bad_value`, and for UNSEEN at either precision."""
+    low, high = values.min(initial=0), values.max(initial=0)
+    if not (low > 0.99 * UNSEEN and high < np.inf):
+        values[np.isinf(values) | ((values < 0.99999 * UNSEEN) & (values > 1.00001 * UNSEEN))] = np.nan
+    if bad_value is not None and bad_value != UNSEEN:
+        with np.errstate(over="ignore"):
+            values[(values == bad_value) | (values == np.float32(bad_value))] = np.nan
+    return values
+
+
+def dtype_of(header: MapHeader) -> np.dtype:
+    column = header.column
+    return float_type(np.dtype(column.dtype if (column.scale, column.zero) == (1, 0) else float))
+
+
+def read_pixels(header: MapHeader, pixels: Span) -> np.ndarray:
+    """These RING pixels, with NaN wherever the file has no value."""
+    with _opened(header.path) as file:
+        if header.pixel_column:
+            values = _read_partial(file, header, header.pixel_column, pixels)
+        elif header.nested:
+            values = _read_nested(file, header, pixels)
+        else:
+            values = _read_entries(file, header, header.column, pixels, dtype_of(header))
+    return mark_unseen(values, header.bad_value)
+
+
+def _read_entries(
+    file: IO[bytes], header: MapHeader, column: Column, span: Span, dtype: np.dtype
+) -> np.ndarray:
+    """A span of a column, in the file's own order."""
+    first, stop = span[0] // column.repeat, -(-span[1] // column.repeat)
+    values = np.empty((stop - first, column.repeat), dtype)
+    stored = np.dtype("u1" if column.dtype == "?" else column.dtype)
+    for start, end in spans(len(values), max(_READ_BYTES // header.row_bytes, 1)):
+        file.seek(header.data_start + (first + start) * header.row_bytes)
+        raw = file.read((end - start) * header.row_bytes)
+        if len(raw) < (end - start) * header.row_bytes:
+            raise InputError(f"{header.path} is truncated; fetch it again")
+        strides = (header.row_bytes, stored.itemsize)
+        part = np.ndarray((end - start, column.repeat), stored, raw, column.offset, strides)
+        values[start:end] = part == ord("T") if column.dtype == "?" else part
+        if column.null is not None and dtype.kind == "f":
+            values[start:end][part == column.null] = np.nan
+    if (column.scale, column.zero) != (1, 0):
+        values = (values * column.scale + column.zero).astype(dtype)
+    return values.ravel()[span[0] - first * column.repeat : span[1] - first * column.repeat]
+
+
+def _read_nested(file: IO[bytes], header: MapHeader, pixels: Span) -> np.ndarray:
+    nested = ducc0.healpix.Healpix_Base(header.nside, "RING").ring2nest(np.arange(*pixels))
+    size = min(_TILE, header.nside**2)
+    tile = nested >> (size.bit_length() - 1)
+    needed = np.zeros(12 * header.nside**2 // size, bool)
+    needed[tile] = True
+    runs = np.flatnonzero(np.diff(needed, prepend=False, append=False)).reshape(-1, 2) * size
+    parts = [_read_entries(file, header, header.column, run, dtype_of(header)) for run in runs.tolist()]
+    nested -= (np.cumsum(~needed) * size)[tile]
+    return np.concatenate(parts)[nested]
+
+
+def _read_partial(file: IO[bytes], header: MapHeader, index_column: Column, pixels: Span) -> np.ndarray:
+    values = np.full(pixels[1] - pixels[0], np.nan, dtype_of(header))
+    for span in spans(header.rows * index_column.repeat, 2**19):
+        index = _read_entries(file, header, index_column, span, np.dtype(np.int64))
+        if index.min() < 0 or index.max() >= 12 * header.nside**2:
+            raise InputError(f"{header.path} lists pixels that do not exist at NSIDE = {header.nside}")
+        if header.nested:
+            index = ducc0.healpix.Healpix_Base(header.nside, "NEST").nest2ring(index)
+        inside = (index >= pixels[0]) & (index < pixels[1])
+        if inside.any():
+            values[index[inside] - pixels[0]] = _read_entries(
+                file, header, header.column, span, values.dtype
+            )[inside]
+    return values
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[IO[bytes]]:
+    if not is_gzip(path):
+        with path.open("rb") as file:
+            yield file
+        return
+    with _unpacking:  # the copy has one position, so threads take turns
+        yield _unpacked(path, path.stat().st_ctime_ns)
+
+
+@lru_cache(maxsize=6)
+def _unpacked(path: Path, version: int) -> IO[bytes]:
+    """A gzip file cannot be entered in the middle. Its plain copy has no name, so it never outlives us."""
+    copy = tempfile.TemporaryFile()  # noqa: SIM115
+    try:
+        with gzip.open(path) as file:
+            shutil.copyfileobj(file, copy, _READ_BYTES)
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        copy.close()
+        raise InputError(f"{path} is truncated or damaged ({error}); fetch it again") from None
+    return copy
+
+
+def forget_unpacked() -> None:
+    """Give back the disk space of unpacked gzip files."""
+    _unpacked.cache_clear()

@@ -1,0 +1,1 @@
+"""Lazy Dask graphs from store to store. Nothing here knows the command line."""

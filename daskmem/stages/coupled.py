@@ -1,0 +1,1 @@
+PRODUCTS = ("coupled",)
