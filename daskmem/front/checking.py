@@ -74,14 +74,14 @@ def _load(given: RunLike, findings: Findings) -> tuple[Run, bool]:
     components = _valid_entries(Component, tables.get("component"))
     if not channels:
         findings.raise_problems()
-    rest = Run(lmax=2, channels=channels, components=components or [Component(kind="cmb")])
+    rest = Run(lmax=2, channels=channels, components=components or (Component(kind="cmb"),))
     for key in ("lmax", "mask"):
         with suppress(InputError):
             rest = rest.replace(**{key: tables.get(key)})
     return anchored(rest, Path(given).absolute().parent), False
 
 
-def _valid_entries(model: Any, tables: Any) -> list[Any]:
+def _valid_entries(model: Any, tables: Any) -> tuple[Any, ...]:
     entries = []
     for table in tables if isinstance(tables, list) else []:
         with suppress(InputError):
@@ -89,7 +89,7 @@ def _valid_entries(model: Any, tables: Any) -> list[Any]:
                 entries.append(
                     model(**{key: value for key, value in table.items() if key in model.model_fields})
                 )
-    return entries
+    return tuple(entries)
 
 
 def _check_disk(store: Store, needed: int) -> None:

@@ -1,5 +1,6 @@
 """The `daskmem` command. Heavy imports wait until a command needs them, so that --help is quick."""
 
+import gc
 import sys
 import warnings
 from pathlib import Path
@@ -124,6 +125,7 @@ def report(
 
 def main(arguments: list[str] | None = None) -> None:
     """Bad input ends in exit status 2 and a message, with no traceback."""
+    gc.set_threshold(100_000)  # imports and graphs make many objects and little garbage
     show_other = warnings.showwarning
 
     def show(message: Any, category: type[Warning], *rest: Any) -> None:

@@ -53,7 +53,7 @@ class SpectrumRef(FileRef):
 def _file_or_array(model: type[FileRef]) -> PlainValidator:
     def validate(value: Any) -> Any:
         if isinstance(value, str | os.PathLike):
-            return model(file=value)
+            return model(file=Path(value))
         if isinstance(value, Mapping):
             return model(**value)
         if value is None or isinstance(value, model):

@@ -1,5 +1,6 @@
 """An output folder, on a disk or at an fsspec URL."""
 
+import io
 import os
 import shutil
 import uuid
@@ -83,6 +84,18 @@ class Folder:
         except (FileNotFoundError, NotADirectoryError):
             return None
 
+    def read_into(self, name: str, buffer: memoryview) -> bytes | None:
+        """Fill `buffer` from the start of a file, and return the rest. None if it is missing or too short."""
+        try:
+            with (
+                Path(self.path(name)).open("rb")
+                if self.is_local
+                else io.BytesIO(self.read(name) or b"") as file
+            ):
+                return file.read() if file.readinto(buffer) == len(buffer) else None
+        except FileNotFoundError:
+            return None
+
     def remove(self, name: str) -> None:
         """Remove a file, or a folder with all in it, if it is there."""
         path = self.path(name)
@@ -108,14 +121,16 @@ class Folder:
             upload.commit()
             return
         target = Path(self.path(name))
-        target.parent.mkdir(parents=True, exist_ok=True)
+        if not target.parent.is_dir():
+            target.parent.mkdir(parents=True, exist_ok=True)
         partial = target.with_name(f".{uuid.uuid4().hex}{PARTIAL_SUFFIX}")
         try:
             with partial.open("wb") as file:
                 yield file
             partial.replace(target)
-        finally:
+        except BaseException:
             partial.unlink(missing_ok=True)
+            raise
 
     def write(self, name: str, content: bytes) -> None:
         with self.writing(name) as file:

@@ -87,7 +87,7 @@ def _read_nested(file: IO[bytes], header: MapHeader, pixels: Span) -> np.ndarray
     needed = np.zeros(12 * header.nside**2 // size, bool)
     needed[tile] = True
     runs = np.flatnonzero(np.diff(needed, prepend=False, append=False)).reshape(-1, 2) * size
-    parts = [_read_entries(file, header, header.column, run, dtype_of(header)) for run in runs.tolist()]
+    parts = [_read_entries(file, header, header.column, (a, b), dtype_of(header)) for a, b in runs.tolist()]
     nested -= (np.cumsum(~needed) * size)[tile]
     return np.concatenate(parts)[nested]
 

@@ -8,6 +8,7 @@ Distance is the norm of log(C_below^-1 C), which does not depend on units.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -39,7 +40,7 @@ def bins(lmax: int) -> list[Span]:
     while edges[-1] <= lmax:
         edges.append(edges[-1] + 2 * int(np.clip(_BIN_WIDTH * edges[-1], *_BIN_LIMITS) / 2))
     edges[-1] = lmax + 1
-    return list(zip(edges[:-1], edges[1:], strict=True))
+    return list(pairwise(edges))
 
 
 def fit_prior(

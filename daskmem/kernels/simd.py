@@ -14,15 +14,16 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 from numba.np.arrayobj import populate_array
 
 LANES = 32  # several registers wide, which hides the latency of a recurrence
 FOLDED_LANES = 8
 
 Vec = Any  # annotates a SIMD number in kernels
+intrinsic: Any = extending.intrinsic  # callers leave out the first argument, which type checkers cannot know
 
 
 class _VectorType(types.Type):

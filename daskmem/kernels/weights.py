@@ -10,6 +10,7 @@ from daskmem.kernels.rings import rings_of
 from daskmem.kernels.simd import (
     FOLDED_LANES,
     LANES,
+    Vec,
     aligned_zeros,
     fold,
     folded_vectors,
@@ -84,12 +85,40 @@ def _log_sectoral_norm(m: int) -> float:
 
 
 @helper
-def _recurrence_coefficients(m: int, first: int, forward: np.ndarray, backward: np.ndarray) -> None:
-    """Y_{l+1} = forward * cos(theta) * Y_l - backward * Y_{l-1}, for l = first, first + 1, ..."""
-    for step in range(_STEPS):
-        ell = float(first + step)
-        forward[step] = math.sqrt((4 * (ell + 1) * (ell + 1) - 1) / ((ell + 1 - m) * (ell + 1 + m)))
-        backward[step] = forward[step] * math.sqrt((ell - m) * (ell + m) / abs(4 * ell * ell - 1))
+def _recurrence(m: int, lmax: int) -> tuple[np.ndarray, np.ndarray]:
+    """With Y_l = norm[l - m] y_l, the recurrence is y_{l+1} = slope[l - m] cos(theta) y_l - y_{l-1}."""
+    count = lmax + 1 - m + _STEPS
+    slope, norm = np.empty(count), np.empty(count + 1)
+    for k in range(count):
+        ell = float(m + k + 1)
+        slope[k] = math.sqrt((4 * ell * ell - 1) / ((ell - m) * (ell + m)))
+    norm[0] = norm[1] = 1.0
+    for k in range(1, count):
+        norm[k + 1] = norm[k - 1] * (slope[k] / slope[k - 1])
+    for k in range(count):
+        slope[k] *= norm[k] / norm[k + 1]
+    return slope, norm
+
+
+@helper
+def _accumulate(squares: Vec, surfaced: Vec, weight: Vec, group: int, sums: Vec) -> None:
+    """Three patterns at a time where possible: with fewer, the loads are the limit."""
+    in_threes = len(sums) - len(sums) % 3
+    for i in range(0, in_threes, 3):
+        a, b, c = (
+            surfaced * weight[i, group],
+            surfaced * weight[i + 1, group],
+            surfaced * weight[i + 2, group],
+        )
+        for step in range(_STEPS):
+            square = squares[step]
+            sums[i, step] += fold(a * square)
+            sums[i + 1, step] += fold(b * square)
+            sums[i + 2, step] += fold(c * square)
+    for i in range(in_threes, len(sums)):
+        a = surfaced * weight[i, group]
+        for step in range(_STEPS):
+            sums[i, step] += fold(a * squares[step])
 
 
 @kernel
@@ -114,23 +143,20 @@ def _one_order(
     cosine, weight, depth = vectors(ring_cosine), vectors(ring_weights), vectors(ring_depth)
     current, previous = vectors(sectoral), vectors(np.zeros((groups, LANES)))
     squares, sums = vectors(square_lanes), folded_vectors(partial_sums)
-    forward, backward = np.empty(_STEPS), np.empty(_STEPS)
+    slopes, norm = _recurrence(m, lmax)
 
-    for first in range(m, lmax + 1, _STEPS):
-        _recurrence_coefficients(m, first, forward, backward)
+    for first in range(0, lmax + 1 - m, _STEPS):
+        slope = slopes[first:]
         for group in range(groups):
             x, y, y_before = cosine[group], current[group], previous[group]
             for step in range(_STEPS):
                 squares[step] = y * y
-                y, y_before = forward[step] * x * y - backward[step] * y_before, y
+                y, y_before = slope[step] * x * y - y_before, y
 
             surfaced = if_less(depth[group], 0.5, 1.0, 0.0)
             size = magnitude(y) + magnitude(y_before)
             if largest(surfaced * size) > _NEGLIGIBLE:
-                for pattern in range(patterns):
-                    w = surfaced * weight[pattern, skipped + group]
-                    for step in range(_STEPS):
-                        sums[pattern, step] += fold(w * squares[step])
+                _accumulate(squares, surfaced, weight, skipped + group, sums)
 
             rises = if_less(1.0, size, 1.0 - surfaced, 0.0)
             shrink = if_less(rises, 0.5, 1.0, _SCALE)
@@ -143,5 +169,5 @@ def _one_order(
                 for lane in range(FOLDED_LANES):
                     total += partial_sums[pattern, step, lane]
                     partial_sums[pattern, step, lane] = 0.0
-                if first + step <= lmax:
-                    out[pattern, offset + first - m + step] = total
+                if m + first + step <= lmax:
+                    out[pattern, offset + first + step] = total * norm[first + step] ** 2

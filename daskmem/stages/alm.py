@@ -45,7 +45,10 @@ def alm_arrays(context: Context) -> list[StoredArray]:
 
 
 def read_rows(arrays: list[StoredArray], modes: Span) -> np.ndarray:
-    return np.stack([array.span(modes) for array in arrays])
+    rows = np.empty((len(arrays), modes[1] - modes[0]), complex)
+    for row, array in zip(rows, arrays, strict=True):
+        row[:] = array.span(modes)
+    return rows
 
 
 def sampled(values: np.ndarray, lmax: int, modes: Span) -> np.ndarray:

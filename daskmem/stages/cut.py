@@ -30,7 +30,7 @@ def seen_array(context: Context, nside: int) -> StoredArray | None:
 def cut_key(context: Context) -> str | None:
     """Follows the cut's shape and not its sources, so a new map with the old cut leaves other channels be."""
     record = context.records.get(cut_path(context.job.input_nsides[0]))
-    return record and record.summary["shape"]
+    return record.summary["shape"] if record else None
 
 
 def sky_fraction(context: Context) -> float:

@@ -63,7 +63,7 @@ def _write_fits(out: Folder, name: str, array: StoredArray, nside: int, cards: C
 def _text_files(context: Context) -> list[Product]:
     label = f", {PER_MODE_LABEL}" if context.job.coupled_iterations else ""
     spectra, errors = (partial(context.store.array, product) for product in ("spectra", "errors"))
-    tables = [
+    tables: list[tuple[str, str, str, dict[str, StoredArray], int | None]] = [
         ("chi2.txt", f"chi2 a mode{label}", "1", {n: errors(n) for n in ("chi2", "chi2_expected")}, None)
     ]
     for i, field in enumerate(context.job.fields):

@@ -24,7 +24,7 @@ _FAN_IN = 8
 _REDUCING_TASKS = 256  # each returns arrays by l, so their number is capped
 
 
-def task(function: Callable[..., Any], *fixed: Any, after: Any = None, **inputs: Any) -> Delayed:
+def task(function: Callable[..., Any], *fixed: Any, after: Any = None, **inputs: Any) -> Any:
     """`function(*fixed, **inputs)`, run once `after` has. Only `inputs` and `after` may hold other tasks."""
     name = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
     call = dask.delayed(partial(_call, function, fixed), name=name, pure=False, traverse=False)

@@ -53,7 +53,7 @@ def read_block(
 ) -> Block:
     values = sky.read(pixels)
     seen = ~np.isnan(values)
-    counts = {"negative": 0, "zero_variance": 0, "fractional": 0}
+    counts: dict[str, Any] = {"negative": 0, "zero_variance": 0, "fractional": 0}
 
     def kept(mask: Source, span: Span) -> np.ndarray:
         level = mask.read(span)

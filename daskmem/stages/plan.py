@@ -69,7 +69,7 @@ def memory_needed(job: Job, plan: Plan) -> float:
 
 def local_plan(job: Job, workers: int, budget: float) -> Plan:
     """The cheapest plan that fits: whole transforms, then split ones, then fewer workers at a time."""
-    whole = Plan(workers, 2**20, 2**16, split=False, ring_block=128, order_block=256, threads=workers)
+    whole = Plan(workers, 2**20, 2**17, split=False, ring_block=128, order_block=256, threads=workers)
     if memory_needed(job, whole) <= budget:
         return whole
     for count in range(workers, 0, -1):

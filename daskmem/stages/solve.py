@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from dask.delayed import Delayed
 
-from daskmem.io.arrays import StoredArray
+from daskmem.io.arrays import Axis, Layout, StoredArray
 from daskmem.io.store import Store
 from daskmem.kernels import mem
 from daskmem.kernels.entropy import Penalty
-from daskmem.kernels.modes import Span, is_real, multipoles
+from daskmem.kernels.modes import Span, first_mode, is_real, multipoles
 from daskmem.kernels.power import auto_power
 from daskmem.stages.alm import alm_arrays, read_rows
 from daskmem.stages.graph import Context, Product, Summary, digest, task, total, whole
@@ -64,9 +64,12 @@ class ModeProblem:
 def solution(context: Context) -> list[Product]:
     """solution: T (field, mode), without beam; residual (channel, mode); residual_power (l, channel)."""
     job, store = context.job, context.store
+    # Residuals are kept only as far in m as their maps reach.
+    kept = first_mode(job.lmax, job.top(job.residual_nside) + 1)
+    axes = Axis("channel", len(job.channels), 1), Axis("mode", kept, context.plan.mode_chunk)
     layouts = {
         "T": context.mode_layout(field=len(job.fields)),
-        "residual": context.mode_layout(np.complex64, channel=len(job.channels)),
+        "residual": Layout(np.complex64, axes),
         "residual_power": whole(ell=job.lmax + 1, channel=len(job.channels)),
     }
     fields, residual, power = (store.array("solution", name) for name in layouts)
@@ -81,7 +84,7 @@ def solution(context: Context) -> list[Product]:
             _finish, power, power=total([p[0] for p in parts]), unconverged=total([p[1] for p in parts])
         )
 
-    return [Product("solution", digest(context.key("alpha")), layouts, build)]
+    return [Product("solution", digest(context.key("alpha"), kept), layouts, build)]
 
 
 def _solve(
@@ -91,7 +94,8 @@ def _solve(
     for modes in chunks:
         solved = problem.solve(modes, tables, tables.factor)
         fields.put(modes, solved.fields)
-        residual.put(modes, solved.residual.astype(np.complex64))
+        if (kept := min(modes[1], residual.shape[1]) - modes[0]) > 0:
+            residual.put((modes[0], modes[0] + kept), solved.residual[:, :kept])
         power += auto_power(solved.residual, problem.lmax, modes)
         unconverged += solved.unconverged
     return power, unconverged

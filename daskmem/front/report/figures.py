@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib import colormaps, colors
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
@@ -51,7 +52,7 @@ def scale_for(image: np.ndarray, style: str) -> tuple[str, colors.Normalize]:
     return "RdBu_r", colors.Normalize(-limit, limit)
 
 
-def draw_sky(axes: Axes, image: np.ndarray, scale: tuple[str, colors.Normalize]) -> object:
+def draw_sky(axes: Axes, image: np.ndarray, scale: tuple[str, colors.Normalize]) -> AxesImage:
     """Grey marks the sky that has no value."""
     axes.imshow(np.where(mollweide()[0], 0.25, np.nan), cmap="Greys", vmin=0, vmax=1, interpolation="nearest")
     axes.set_axis_off()
@@ -65,12 +66,17 @@ def sky(image: np.ndarray, unit: str, scale: tuple[str, colors.Normalize]) -> by
     drawn = draw_sky(figure.add_axes((0, 80 / (height + 80), 1, height / (height + 80))), image, scale)
     bar = figure.colorbar(
         drawn, figure.add_axes((0.15, 0.135, 0.7, 0.028)), orientation="horizontal", extend="both"
-    )  # type: ignore[arg-type]
+    )
     bar.set_label(unit_label(unit), size=13, labelpad=2)
     bar.ax.tick_params(labelsize=12)
     bar.minorticks_off()
     if type(scale[1]) is colors.Normalize:
-        bar.locator = MaxNLocator(6)
+        bar.locator = MaxNLocator(5)
+        bar.formatter.set_powerlimits((-3, 4))  # type: ignore[attr-defined]
+    elif isinstance(scale[1], colors.SymLogNorm):
+        decades = scale[1].linthresh * 10.0 ** np.arange(np.log10((scale[1].vmax or 1) / scale[1].linthresh))
+        ticks = decades[:: -(-len(decades) // 3)]
+        bar.set_ticks([*-ticks[::-1], 0, *ticks])
     return png(figure)
 
 

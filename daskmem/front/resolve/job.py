@@ -70,7 +70,8 @@ def resolve_job(run: Run, channels: list[ResolvedChannel], findings: Findings) -
         return None
 
     models = tuple(channel.model for channel in channels)
-    nside = run.output.nside or max(model.nside for model in models)
+    finest = max(model.nside for model in models)
+    nside = run.output.nside or finest
     fwhm = (
         min(model.fwhm_arcmin for model in models)
         if run.output.fwhm_arcmin is None
@@ -97,7 +98,7 @@ def resolve_job(run: Run, channels: list[ResolvedChannel], findings: Findings) -
         fwhm_arcmin=fwhm,
         output_window=gaussian_beam(fwhm, run.lmax)
         * (pixel_window(nside, run.lmax) if run.pixel_window else 1),
-        residual_nside=run.output.residual_nside or min(nside, _RESIDUAL_NSIDE),
+        residual_nside=run.output.residual_nside or min(finest, _RESIDUAL_NSIDE),
         frame=frame,
     )
 
@@ -121,7 +122,8 @@ def _fields_and_prior(run: Run, findings: Findings) -> tuple[list[Field], np.nda
             indices, covariance = given_covariance(run.prior, [field.name for field in fields], run.lmax)
             for index in fixed.intersection(indices):
                 findings.problem(f"{fields[index].name} also has a `spectrum`; keep one of the two")
-            prior[:, *np.ix_(indices, indices)] = covariance
+            rows, columns = np.ix_(indices, indices)
+            prior[:, rows, columns] = covariance
             fixed.update(indices)
     return fields, prior, [i for i in range(len(fields)) if i not in fixed]
 

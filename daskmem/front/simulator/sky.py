@@ -148,7 +148,7 @@ class Sky:
     def _clouds(self, stream: str) -> np.ndarray:
         """A Gaussian map with C_l ~ l^-2.7, of unit variance if lmax were infinite."""
         ell = np.arange(100_000)
-        spectrum = (ell > 0) * (ell + 5.0) ** -2.7
+        spectrum = np.where(ell > 0, (ell + 5.0) ** -2.7, 0.0)
         spectrum /= spectrum @ (2 * ell + 1) / (4 * np.pi)
         return self.synthesise(self._gaussian(stream, spectrum), np.ones(self.lmax + 1))
 

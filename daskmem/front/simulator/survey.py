@@ -79,11 +79,13 @@ def true_prior(sky: Sky, fields: list[Field], alm: np.ndarray) -> np.ndarray:
     prior, ell = np.zeros_like(spectra), np.arange(sky.lmax + 1)
     kinetic = Block(tuple(i for i, field in enumerate(fields) if field.kind == "ksz"), slope=-1.5, wander=0)
     for block in (*fitted_blocks(fields, list(range(len(fields)))), kinetic):
-        inside = np.ix_(block.fields, block.fields)
+        rows, columns = np.ix_(block.fields, block.fields)
         for start, stop in bins(sky.lmax):
             shape = (ell[start:stop, None, None] + 0.5) ** block.slope
-            level = np.average(spectra[start:stop, *inside] / shape, axis=0, weights=2 * ell[start:stop] + 1)
-            prior[start:stop, *inside] = shape * level
+            level = np.average(
+                spectra[start:stop, rows, columns] / shape, axis=0, weights=2 * ell[start:stop] + 1
+            )
+            prior[start:stop, rows, columns] = shape * level
     if "cmb" not in sky.templates:
         index = [field.kind for field in fields].index("cmb")
         prior[:, index, index] = cmb_spectrum(sky.lmax)
