@@ -35,10 +35,15 @@ class Outcome:
 class Sky:
     """One simulation. Its separations share a folder, so each reuses what it can of the last."""
 
-    def __init__(self, folder: Path, nside: int, seed: int, temperature_rms: float) -> None:
+    def __init__(self, folder: Path, nside: int, seed: int, instrument: str, temperature_rms: float) -> None:
         self.folder, self.lmax = folder, 5 * nside // 2
         self.fitted = daskmem.simulate(
-            folder, nside=nside, lmax=self.lmax, seed=seed, instrument="paper", dust_temperature_rms=temperature_rms
+            folder,
+            nside=nside,
+            lmax=self.lmax,
+            seed=seed,
+            instrument=instrument,
+            dust_temperature_rms=temperature_rms,
         )
         self.true = daskmem.read_run(folder / "run_true_priors.toml")
         self.latitude = np.abs(hp.pix2ang(nside, np.arange(12 * nside**2), lonlat=True)[1])
@@ -63,10 +68,14 @@ class Sky:
         extra = np.radians(np.sqrt(arcmin**2 - result.fwhm_arcmin**2) / 60)
         return hp.smoothing(pixels.astype(float), extra, iter=0, lmax=min(self.lmax, int(12 / extra)))
 
-    def outcome(self, order: int, priors: str = "true", cut: float = 0, every: bool = False, **solver: str) -> Outcome:
+    def outcome(
+        self, order: int, priors: str = "true", cut: float = 0, every: bool = False, **solver: str
+    ) -> Outcome:
         result, seen = self.separate(order, priors, cut, **solver), self.latitude > (cut or -1)
         names = COMPONENTS if every else COMPONENTS[:1]
-        errors = {name: self.smooth(result.map(name) - self.truth(name), result, SCORE_ARCMIN) for name in names}
+        errors = {
+            name: self.smooth(result.map(name) - self.truth(name), result, SCORE_ARCMIN) for name in names
+        }
         residual = np.where(seen, errors["cmb"], hp.UNSEEN)
         m, ell = np.meshgrid(*[np.arange(min(self.lmax, 200) + 1)] * 2, indexing="ij")
         weights = result.weights("100")[hp.Alm.getidx(self.lmax, np.maximum(ell, m), m)] / self.mean_weight
@@ -84,7 +93,12 @@ class Sky:
         parts = [slice(max(start, 2), start + width) for start in range(0, self.lmax + 2 - width, width)]
         return np.array(
             [
-                (ell[p].mean(), np.mean(to_d[p] * power[p]), np.linalg.norm(to_d[p] * sigma[p]) / len(ell[p]), np.mean(to_d[p] * true[p]))
+                (
+                    ell[p].mean(),
+                    np.mean(to_d[p] * power[p]),
+                    np.linalg.norm(to_d[p] * sigma[p]) / len(ell[p]),
+                    np.mean(to_d[p] * true[p]),
+                )
                 for p in parts
             ]
         ).T
@@ -92,15 +106,20 @@ class Sky:
     def temperatures(self) -> tuple[np.ndarray, np.ndarray, float]:
         """Found and true intensity-weighted temperature at one degree, and their rms on the brighter half."""
         result = self.separate(2, "fitted")
-        amplitude, moment = (self.smooth(self.truth(n), result, TEMPERATURE_ARCMIN) for n in ("dust", "dust_temperature_1"))
+        amplitude, moment = (
+            self.smooth(self.truth(n), result, TEMPERATURE_ARCMIN) for n in ("dust", "dust_temperature_1")
+        )
         true = self.fitted.components[-1].temperature_k + moment / amplitude
         run = self.fitted.replace(output={"fwhm_arcmin": TEMPERATURE_ARCMIN})
         found = daskmem.separate(run, result.folder, report=False).map("dust_temperature")
         return found, true, float(np.sqrt(np.mean((found - true)[amplitude > np.median(amplitude)] ** 2)))
 
 
-def experiments(out: Path, nside: int, seed: int) -> tuple[dict[str, Outcome], tuple[np.ndarray, np.ndarray, float]]:
-    constant, varying = Sky(out / "constant", nside, seed, 0.0), Sky(out / "varying", nside, seed, 1.0)
+def experiments(
+    out: Path, nside: int, seed: int, instrument: str
+) -> tuple[dict[str, Outcome], tuple[np.ndarray, np.ndarray, float]]:
+    constant = Sky(out / "constant", nside, seed, instrument, 0.0)
+    varying = Sky(out / "varying", nside, seed, instrument, 1.0)
     outcomes = {
         "constant T": constant.outcome(0),
         "constant T, isotropic weights": constant.outcome(0, weights="isotropic"),
@@ -121,7 +140,9 @@ def experiments(out: Path, nside: int, seed: int) -> tuple[dict[str, Outcome], t
 
 def rms_between(residual: np.ndarray, low: float, high: float) -> float:
     latitude = np.abs(hp.pix2ang(hp.get_nside(residual), np.arange(len(residual)), lonlat=True)[1])
-    return float(np.sqrt(np.mean(residual[(latitude > low) & (latitude < high) & hp.mask_good(residual)] ** 2)))
+    return float(
+        np.sqrt(np.mean(residual[(latitude > low) & (latitude < high) & hp.mask_good(residual)] ** 2))
+    )
 
 
 def table(outcomes: dict[str, Outcome], temperature_rms: float) -> str:
@@ -132,14 +153,20 @@ def table(outcomes: dict[str, Outcome], temperature_rms: float) -> str:
     for name, outcome in outcomes.items():
         ell, found, sigma, true = outcome.bands
         low, high = ell < 1800, ell > 1800
-        beyond = f"{np.abs((found - true) / sigma)[high].max():.1f} | {(sigma / true)[high].max():.1%}" if high.any() else "- | -"
+        beyond = (
+            f"{np.abs((found - true) / sigma)[high].max():.1f} | {(sigma / true)[high].max():.1%}"
+            if high.any()
+            else "- | -"
+        )
         lines.append(
             f"| {name} | {outcome.rms['cmb']:.2f} | {rms_between(outcome.residual, 30, 90):.2f} "
             f"| {np.abs(found / true - 1)[low].max():.1%} | {beyond} | {outcome.chi2:.2f} |"
         )
     lines += ["", "| rms error at order 2 | MEM | Wiener | MEM, fitted priors |", "|---|--:|--:|--:|"]
     for component in COMPONENTS:
-        values = (outcomes[f"order 2{suffix}"].rms[component] for suffix in ("", ", Wiener", ", fitted priors"))
+        values = (
+            outcomes[f"order 2{suffix}"].rms[component] for suffix in ("", ", Wiener", ", fitted priors")
+        )
         lines.append(f"| {component} | " + " | ".join(f"{value:.4g}" for value in values) + " |")
     full, cut = (outcomes[name].weights[:, 2:] for name in ("constant T", "constant T, 10° cut"))
     beside = outcomes["constant T, 10° cut"].residual
@@ -153,18 +180,24 @@ def table(outcomes: dict[str, Outcome], temperature_rms: float) -> str:
     return "\n".join(lines) + "\n"
 
 
-def draw_maps(path: Path, maps: dict[str, np.ndarray], unit: str, low: float, high: float, colours: str) -> None:
+def draw_maps(
+    path: Path, maps: dict[str, np.ndarray], unit: str, low: float, high: float, colours: str
+) -> None:
     columns = min(len(maps), 3)
     rows = -(-len(maps) // columns)
     figure = plt.figure(figsize=(4.6 * columns, 3.2 * rows))
     for number, (title, pixels) in enumerate(maps.items(), 1):
-        hp.mollview(pixels, sub=(rows, columns, number), title=title, unit=unit, min=low, max=high, cmap=colours)
+        hp.mollview(
+            pixels, sub=(rows, columns, number), title=title, unit=unit, min=low, max=high, cmap=colours
+        )
     figure.savefig(path, dpi=90)
     plt.close(figure)
 
 
 def draw_spectra(path: Path, outcomes: dict[str, Outcome]) -> None:
-    figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(8, 6.5), height_ratios=(3, 2), layout="constrained")
+    figure, (top, bottom) = plt.subplots(
+        2, sharex=True, figsize=(8, 6.5), height_ratios=(3, 2), layout="constrained"
+    )
     for shift, (name, outcome) in enumerate(outcomes.items()):
         ell, found, sigma, true = outcome.bands
         x = ell + (shift - len(outcomes) / 2) * 0.1 * (ell[2] - ell[1])
@@ -182,7 +215,9 @@ def draw_spectra(path: Path, outcomes: dict[str, Outcome]) -> None:
 def draw_weights(path: Path, outcomes: dict[str, Outcome]) -> None:
     figure, panels = plt.subplots(1, len(outcomes), figsize=(10, 4), layout="constrained")
     for axes, (name, outcome) in zip(panels, outcomes.items(), strict=True):
-        figure.colorbar(axes.imshow(outcome.weights, origin="lower"), label=r"$w_{\ell m}$ / its full-sky mean")
+        figure.colorbar(
+            axes.imshow(outcome.weights, origin="lower"), label=r"$w_{\ell m}$ / its full-sky mean"
+        )
         axes.set(title=name, xlabel=r"$\ell$", ylabel="$m$")
     figure.savefig(path, dpi=100)
     plt.close(figure)
@@ -193,21 +228,29 @@ def draw(out: Path, outcomes: dict[str, Outcome], found: np.ndarray, true: np.nd
         return {name: outcomes[name] for name in names}
 
     shown = some("order 0", "order 1", "order 2", "constant T", "constant T, 10° cut", "order 0, 25° cut")
-    draw_maps(out / "cmb_residuals.png", {name: o.residual for name, o in shown.items()}, "µK", -15, 15, "RdBu_r")
+    draw_maps(
+        out / "cmb_residuals.png", {name: o.residual for name, o in shown.items()}, "µK", -15, 15, "RdBu_r"
+    )
     draw_maps(out / "dust_temperature.png", {"truth": true, "found": found}, "K", 13.5, 19, "viridis")
     draw_weights(out / "weights.png", some("constant T", "constant T, 10° cut"))
     draw_spectra(out / "spectra_orders.png", some("order 0", "order 1", "order 2"))
-    draw_spectra(out / "spectra.png", some("order 2", "order 2, fitted priors", "order 2, 10° cut", "order 2, 10° cut, fitted priors"))
+    draw_spectra(
+        out / "spectra.png",
+        some("order 2", "order 2, fitted priors", "order 2, 10° cut", "order 2, 10° cut, fitted priors"),
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--nside", type=int, default=256, help="lmax is 2.5 times this")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--instrument", choices=("paper", "planck2018"), default="paper")
     parser.add_argument("--out", type=Path, required=True)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", daskmem.Notice)  # several experiments use a wrong model on purpose
-    outcomes, (found, true, temperature_rms) = experiments(arguments.out, arguments.nside, arguments.seed)
+    outcomes, (found, true, temperature_rms) = experiments(
+        arguments.out, arguments.nside, arguments.seed, arguments.instrument
+    )
     draw(arguments.out, outcomes, found, true)
     text = table(outcomes, temperature_rms)
     (arguments.out / "table.md").write_text(text, encoding="utf-8")

@@ -32,6 +32,7 @@ class Checked:
     run: Run
     job: Job
     plan: Plan
+    disk_bytes: int
     keys: dict[str, str]
     scans: dict[str, Summary]
 
@@ -49,7 +50,7 @@ def check_run(
             plan = resources.plan(job)
         with findings.about("disk"):
             if plan and store:
-                _check_disk(store, disk_needed(job, plan))
+                _check_disk(store, disk_needed(job, plan, is_cut=False))
         findings.raise_problems()  # a run that does not fit is refused without reading its maps
 
     channels = [channel.model for channel in resolved]
@@ -58,7 +59,10 @@ def check_run(
     check_pixels([channel for channel in channels if channel.name in scans], scans, findings)
     findings.raise_problems()
     assert job and plan
-    return Checked(run, job, plan, keys, scans)
+    disk = disk_needed(job, plan, any(scans[c.name]["seen"] < 12 * c.nside**2 for c in channels))
+    if store:
+        _check_disk(store, disk)
+    return Checked(run, job, plan, disk, keys, scans)
 
 
 def _load(given: RunLike, findings: Findings) -> tuple[Run, bool]:

@@ -91,7 +91,6 @@ def _notice_misfit(
             if ratio > 1
             else "the noise is overstated"
         )
-        cause += "; a sharp cut through bright emission does this too" if ratio > 1 and fraction < 1 else ""
         findings.notice(
             f"chi^2 is {ratio:.3g} times what is expected at l = {part.start} to {part.stop - 1}: {cause}. "
             "See the residual maps"

@@ -8,7 +8,7 @@ from daskmem.front.checking import Checked
 from daskmem.front.result import Result
 from daskmem.sky.fields import separability
 from daskmem.stages.export import PER_MODE_LABEL
-from daskmem.stages.plan import disk_needed, format_bytes, memory_needed
+from daskmem.stages.plan import format_bytes, memory_needed
 
 
 def _print_table(headings: list[str], rows: list[list[str]]) -> None:
@@ -62,7 +62,7 @@ def print_check(checked: Checked) -> None:
             "condition number": conditioning,
             "output": f"nside {job.nside}, lmax {job.lmax}, {job.fwhm_arcmin:.4g} arcmin",
             "memory needed": f"{format_bytes(memory_needed(job, plan))} ({plan.workers} workers, {transforms} transforms)",
-            "disk needed": format_bytes(disk_needed(job, plan)),
+            "disk needed": format_bytes(checked.disk_bytes),
         }
     )
     print("No problems found.")

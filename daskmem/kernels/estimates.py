@@ -9,7 +9,7 @@ _MODES_IN_AVERAGE = 2000
 
 
 def signal_spectra(seen: np.ndarray, white: np.ndarray, coupling: MaskCoupling) -> np.ndarray:
-    """Undo the cut in cross-spectra (l, channel, channel) that were only divided by the sky fraction.
+    """Undo the cut in cross-spectra (l, channel, channel) that were only divided by the mask's mean square.
 
     `white` (l, channel) is the power of noise that is independent from pixel to pixel. It goes on far
     beyond lmax, so it is set aside first.
@@ -57,7 +57,9 @@ def unbiased_spectra(
     level = np.where(seen, expected, 1)
     level *= np.maximum(_running_mean(np.where(seen, measured / level, 1), modes), 1e-3)
     if coupling:
-        measured = level * coupling.decorrelate(np.where(seen, measured / level, 1))
+        # Monopole and dipole stay out: the CMB has none, so their ratio can be anything.
+        ratio = np.where(seen & (np.arange(len(level)) > 1)[:, None], measured / level, 1)
+        measured[2:] = (level * coupling.decorrelate(ratio))[2:]
     extra = (filters**2 @ np.sqrt(np.maximum(unevenness - 1, 0))) / level
     error = level * np.sqrt(2 * (1 + extra**2) / modes[:, None])
     return np.where(seen, measured - not_own, 0), np.where(seen, error, np.inf)
@@ -74,21 +76,43 @@ def _running_mean(values: np.ndarray, modes: np.ndarray) -> np.ndarray:
     return np.concatenate([np.maximum(values[:2], 1), above])
 
 
-def filter_errors(
-    noise: np.ndarray, assumed_noise: np.ndarray, response: np.ndarray, factor: np.ndarray, softness: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """What the linearised solve leaves: each field's error power (l, field), and chi^2 a mode (l).
+class LinearisedSolve:
+    """The solve as a filter by l, to tell what it leaves.
 
-    The solve assumes the noise power `assumed_noise`, 1 / (w_lm averaged over m), and a prior
-    `softness` times the true one. With no difference, the error is the posterior variance.
+    It assumes the noise power `assumed_noise`, 1 / (w_lm averaged over m), and a prior `softness` times
+    the true one. Where neither differs from the truth, its error is the posterior variance.
     """
-    gain = whiten(response @ factor, assumed_noise) * np.sqrt(softness)
-    excess = np.divide(noise, assumed_noise, out=np.ones_like(noise), where=np.isfinite(noise))
-    projection, root = inverse_root(gain.mT)
-    to_hidden = root @ projection.mT  # the Wiener matrix, from whitened data to h
-    missed = factor @ root @ root.mT
-    error = np.sum(missed**2, axis=2) + softness * np.sum((factor @ to_hidden) ** 2 * excess[:, None], axis=2)
 
-    left = np.eye(gain.shape[1]) - projection @ projection.mT
-    residual = np.sum(left**2 * excess[:, None], axis=2) + np.sum(to_hidden**2, axis=1) / softness
-    return error, np.sum(np.isfinite(noise) * residual / excess, axis=1)
+    def __init__(
+        self,
+        noise: np.ndarray,
+        assumed_noise: np.ndarray,
+        response: np.ndarray,
+        factor: np.ndarray,
+        softness: float,
+    ) -> None:
+        self._assumed_noise, self._factor, self._softness = assumed_noise, factor, softness
+        self._alive = np.isfinite(noise)
+        self._excess = np.divide(noise, assumed_noise, out=np.ones_like(noise), where=self._alive)
+        projection, root = inverse_root(whiten(response @ factor, assumed_noise).mT * np.sqrt(softness))
+        # From whitened data to h, and to the residual; and from the true h to what is missed of it.
+        self._to_hidden = root @ projection.mT
+        self._to_residual = np.eye(noise.shape[1]) - projection @ projection.mT
+        self._missed = root @ root.mT
+
+    def error_power(self) -> np.ndarray:
+        """(l, field)."""
+        from_noise = np.sum((self._factor @ self._to_hidden) ** 2 * self._excess[:, None], axis=2)
+        return np.sum((self._factor @ self._missed) ** 2, axis=2) + self._softness * from_noise
+
+    def expected_chi2(self) -> np.ndarray:
+        """A mode (l), if noise and prior are right."""
+        from_noise = np.sum(self._to_residual**2 * self._excess[:, None], axis=2)
+        return self._chi2(from_noise + np.sum(self._to_hidden**2, axis=1) / self._softness)
+
+    def chi2(self, spectra: np.ndarray) -> np.ndarray:
+        """A mode (l), for data with these cross-spectra."""
+        return self._chi2(quadratic_form(self._to_residual, whiten_spectra(spectra, self._assumed_noise)))
+
+    def _chi2(self, residual_power: np.ndarray) -> np.ndarray:
+        return np.sum(self._alive * residual_power / self._excess, axis=1)

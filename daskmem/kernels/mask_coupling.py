@@ -17,7 +17,7 @@ _ROWS = 128
 
 
 class MaskCoupling:
-    """The coupling of the mask whose spectrum (l) and seen fraction are given."""
+    """From the mask's spectrum (l) over its mean square, and the share of modes that it leaves."""
 
     def __init__(self, mask_spectrum: np.ndarray, sky_fraction: float) -> None:
         self.lmax = len(mask_spectrum) - 1
@@ -26,10 +26,10 @@ class MaskCoupling:
         self._cosine = np.cos(ducc0.misc.GL_thetas(nodes))
         self._quadrature = ducc0.misc.GL_weights(nodes, 1)
         # The chance that a point is seen, given that another at this separation is.
-        self._overlap = self._correlation(_extended(mask_spectrum)[:, None])[:, 0] / sky_fraction
+        self._overlap = self._correlation(_extended(mask_spectrum)[:, None])[:, 0]
 
     def couple(self, spectra: np.ndarray) -> np.ndarray:
-        """What the cut sky shows, over the sky fraction, of true spectra (l, any)."""
+        """What the cut sky shows, over the mask's mean square, of true spectra (l, any)."""
         return self._multiply(spectra, self._overlap)
 
     def decouple(self, seen: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ below, carried up as a power law. Where the data speak they win; where they do n
 Distance is the norm of log(C_below^-1 C), which does not depend on units.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -48,7 +48,7 @@ def fit_prior(
     noise: np.ndarray,
     response: np.ndarray,
     fixed_factor: np.ndarray,
-    blocks: list[Block],
+    blocks: Sequence[Block],
     sky_fraction: float,
 ) -> np.ndarray:
     """The covariance (l, field, field) of the fields in `blocks`; zero for the others.
@@ -85,14 +85,14 @@ def fit_prior(
     return covariance
 
 
-def _ceiling(spectra: np.ndarray, gain: np.ndarray, blocks: list[Block]) -> np.ndarray:
+def _ceiling(spectra: np.ndarray, gain: np.ndarray, blocks: Sequence[Block]) -> np.ndarray:
     """A diagonal factor that gives each field the most power that every channel leaves room for."""
     power = np.maximum(np.einsum("lff->f", spectra), len(spectra))
     strength = np.max(np.sum(gain**2, axis=0) / power[:, None], axis=0)
     return np.diag(np.where(strength > 0, strength, 1) ** -0.5)
 
 
-def _directions(blocks: list[Block], size: int) -> np.ndarray:
+def _directions(blocks: Sequence[Block], size: int) -> np.ndarray:
     """An orthonormal basis (direction, field, field) of the symmetric matrices with these blocks."""
     pairs = [(i, j) for block in blocks for i in block.fields for j in block.fields if j <= i]
     basis = np.zeros((len(pairs), size, size))
@@ -101,7 +101,7 @@ def _directions(blocks: list[Block], size: int) -> np.ndarray:
     return basis
 
 
-def _stiffness(blocks: list[Block], variance: np.ndarray, size: int) -> np.ndarray:
+def _stiffness(blocks: Sequence[Block], variance: np.ndarray, size: int) -> np.ndarray:
     """The penalty's strength (field, field) on each entry of log C."""
     stiffness = np.zeros((size, size))
     for block, value in zip(blocks, variance, strict=True):

@@ -1,4 +1,4 @@
-"""The channels' alm, the cut's, and their cross-spectra."""
+"""The channels' alm, and their cross-spectra."""
 
 from functools import partial
 
@@ -10,38 +10,33 @@ from daskmem.io.store import group
 from daskmem.kernels.evidence import sample_of_modes
 from daskmem.kernels.modes import Span
 from daskmem.kernels.power import auto_power, cross_power
-from daskmem.stages.cut import cut_key, seen_array, sky_fraction
-from daskmem.stages.graph import Context, Product, digest, task, total, whole
-from daskmem.stages.rings import StoredChannel
-from daskmem.stages.transforms import Reader, analysis
+from daskmem.stages.graph import Context, Product, Summary, digest, task, total, whole
+from daskmem.stages.rings import StoredChannel, ring_summaries
+from daskmem.stages.taper import taper_array
+from daskmem.stages.transforms import alm_product
 
-CUT_ALM = "cut/alm"
+_TAPER_ALM = "cut/taper_alm"
 
 
 def channel_alm(context: Context) -> list[Product]:
-    """alm/<channel>: T (mode), of the map with the cut set to zero. cut/alm: T, of the cut itself."""
+    """alm/<channel>: T (mode), of the map with the cut set to zero.
 
-    def product(path: str, key: str | None, read: Reader, nside: int) -> Product:
-        build = partial(analysis, context, read, nside, context.store.array(path).put)
-        return Product(path, digest(key, nside, context.job.lmax), {"T": context.mode_layout()}, build)
-
-    products = [
-        product(
-            group("alm", c.name),
-            context.key(group("rings", c.name)),
-            StoredChannel.of(context, c).zero_filled,
-            c.nside,
-        )
-        for c in context.job.channels
-    ]
+    On a cut sky also tapered_alm/<channel>, and the alm of the taper itself.
+    """
+    products = []
+    for channel in context.job.channels:
+        stored, key = StoredChannel.of(context, channel), context.key(group("rings", channel.name))
+        readers = {"alm": stored.zero_filled} | ({"tapered_alm": stored.tapered} if stored.taper else {})
+        for parent, read in readers.items():
+            products.append(alm_product(context, group(parent, channel.name), key, read, channel.nside))
     finest = context.job.input_nsides[-1]
-    if seen := seen_array(context, finest):
-        products.append(product(CUT_ALM, cut_key(context), seen.span, finest))
+    if taper := taper_array(context, finest):
+        products.append(alm_product(context, _TAPER_ALM, context.key(taper.product), taper.span, finest))
     return products
 
 
-def alm_arrays(context: Context) -> list[StoredArray]:
-    return [context.store.array(group("alm", channel.name)) for channel in context.job.channels]
+def alm_arrays(context: Context, parent: str = "alm") -> list[StoredArray]:
+    return [context.store.array(group(parent, channel.name)) for channel in context.job.channels]
 
 
 def read_rows(arrays: list[StoredArray], modes: Span) -> np.ndarray:
@@ -58,32 +53,34 @@ def sampled(values: np.ndarray, lmax: int, modes: Span) -> np.ndarray:
 
 
 def cross_spectra(context: Context) -> list[Product]:
-    """cross_spectra: TT (l, channel, channel) over the sky fraction; sample, of the alm; cut (l)."""
-    job, arrays = context.job, alm_arrays(context)
-    count = len(arrays)
+    """cross_spectra: TT (l, channel, channel), and a sample of the alm.
+
+    On a cut sky both are of the tapered maps, and TT and `taper` (l) are over the taper's mean square.
+    """
+    job, tapered = context.job, _TAPER_ALM in context.records
+    arrays = alm_arrays(context, "tapered_alm" if tapered else "alm")
+    count, mean_square = len(arrays), ring_summaries(context, "taper_square")
     layouts = {
         "TT": whole(ell=job.lmax + 1, channel=count, other_channel=count),
         "sample": whole(complex, channel=count, sample=len(sample_of_modes(job.lmax))),
     }
-    if CUT_ALM in context.records:
-        layouts["cut"] = whole(ell=job.lmax + 1)
-    target = partial(context.store.array, "cross_spectra")
+    if tapered:
+        layouts["taper"] = whole(ell=job.lmax + 1)
+    target, finest = partial(context.store.array, "cross_spectra"), np.argmax([c.nside for c in job.channels])
+    summary = {"effective_sky_fraction": float(ring_summaries(context, "effective_sky_fraction")[finest])}
 
     def build(ready: Delayed) -> Delayed:
         groups = context.mode_span_groups()
         parts = [task(_multiply, arrays, job.lmax, chunks) for chunks in groups]
         spectra, samples = total([part[0] for part in parts]), [part[1] for part in parts]
-        if "cut" in layouts:
-            power = total(
-                [task(_cut_power, context.store.array(CUT_ALM), job.lmax, chunks) for chunks in groups]
-            )
-            ready = task(StoredArray.__setitem__, target("cut"), ..., values=power, after=ready)
-        fixed = target("TT"), target("sample"), sky_fraction(context)
-        return task(_save, *fixed, spectra=spectra, samples=samples, after=ready)
+        if tapered:
+            fixed = context.store.array(_TAPER_ALM), mean_square[finest], job.lmax
+            power = total([task(_taper_power, *fixed, chunks) for chunks in groups])
+            ready = task(StoredArray.__setitem__, target("taper"), ..., values=power, after=ready)
+        outputs = target("TT"), target("sample")
+        return task(_save, *outputs, mean_square, summary, spectra=spectra, samples=samples, after=ready)
 
-    return [
-        Product("cross_spectra", digest([context.key(array.product) for array in arrays]), layouts, build)
-    ]
+    return [Product("cross_spectra", digest([context.key(a.product) for a in arrays]), layouts, build)]
 
 
 def _multiply(arrays: list[StoredArray], lmax: int, chunks: list[Span]) -> tuple[np.ndarray, np.ndarray]:
@@ -95,16 +92,19 @@ def _multiply(arrays: list[StoredArray], lmax: int, chunks: list[Span]) -> tuple
     return spectra, np.hstack(samples)
 
 
-def _cut_power(array: StoredArray, lmax: int, chunks: list[Span]) -> np.ndarray:
-    return np.sum([auto_power(array.span(modes)[None], lmax, modes)[:, 0] for modes in chunks], axis=0)
+def _taper_power(array: StoredArray, mean_square: float, lmax: int, chunks: list[Span]) -> np.ndarray:
+    parts = [auto_power(array.span(modes)[None], lmax, modes)[:, 0] for modes in chunks]
+    return np.sum(parts, axis=0) / mean_square
 
 
 def _save(
     spectra_out: StoredArray,
     sample_out: StoredArray,
-    fraction: float,
+    mean_square: np.ndarray,
+    summary: Summary,
     spectra: np.ndarray,
     samples: list[np.ndarray],
-) -> None:
-    spectra_out[:] = spectra / fraction
+) -> Summary:
+    spectra_out[:] = spectra / np.sqrt(np.outer(mean_square, mean_square))
     sample_out[:] = np.hstack(samples)
+    return summary

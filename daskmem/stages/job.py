@@ -62,6 +62,7 @@ class Job:
     mixing: np.ndarray  # (channel, field)
     given_prior: np.ndarray  # (l, field, field); zero for the fields in `blocks`, which are fitted
     blocks: tuple[Block, ...]
+    cut_sky_blocks: tuple[Block, ...]  # fitted afresh for the spectra, if the sky is cut
     subtract: str
     method: str
     alpha: float | None  # None: from the evidence

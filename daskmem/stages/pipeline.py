@@ -6,7 +6,20 @@ from daskmem.errors import InputError
 from daskmem.io.arrays import DamagedStore
 from daskmem.io.folder import PARTIAL_SUFFIX
 from daskmem.io.store import SCRATCH
-from daskmem.stages import alm, coupled, cut, estimates, export, maps, prior, rings, solve, synthesis, weights
+from daskmem.stages import (
+    alm,
+    coupled,
+    cut,
+    estimates,
+    export,
+    maps,
+    prior,
+    rings,
+    solve,
+    synthesis,
+    taper,
+    weights,
+)
 from daskmem.stages.graph import Context, Product, Summary
 from daskmem.stages.runner import Runner
 
@@ -14,6 +27,8 @@ Stage = tuple[str, Callable[[Context], list[Product]]]
 
 CUT: list[Stage] = [("cut", cut.common_cut), ("cut", cut.finer_cuts)]
 PER_MODE: list[Stage] = [
+    ("cut", taper.cut_alm),
+    ("cut", taper.tapers),
     ("ring sums", rings.ring_sums),
     ("transforms", alm.channel_alm),
     ("weights", weights.mode_weights),
@@ -28,7 +43,7 @@ OUTPUT: list[Stage] = [
     ("synthesis", synthesis.parameter_maps),
     ("files", export.files),
 ]
-_PARENTS = ("files", "maps", "cut", "rings", "alm", "fields", "residuals", "parameters")
+_PARENTS = ("files", "maps", "cut", "rings", "alm", "tapered_alm", "fields", "residuals", "parameters")
 _REPAIRS = 20
 
 

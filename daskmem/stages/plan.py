@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from daskmem.errors import InputError
-from daskmem.kernels.modes import mode_count
+from daskmem.kernels.modes import first_mode, mode_count
 from daskmem.stages.job import Job
 
 PIXEL_QUANTUM = 2**12  # pixel chunks are multiples of this
@@ -108,7 +108,7 @@ def cluster_plan(job: Job, threads: int, bytes_per_thread: float) -> Plan:
     )
 
 
-def disk_needed(job: Job, plan: Plan) -> int:
+def disk_needed(job: Job, plan: Plan, is_cut: bool) -> int:
     """Bytes in the output folder at their peak, if every channel's scratch array were there at once."""
 
     def padded(length: int, chunk: int) -> int:
@@ -127,11 +127,12 @@ def disk_needed(job: Job, plan: Plan) -> int:
     )
     sources = [source for c in job.channels for source in (c.maps.map, c.maps.noise) if source]
     inputs = sum(pixels(source.nside) * source.dtype.itemsize for source in sources)
-    cut = sum(map(pixels, job.input_nsides)) + 4 * pixels(max(job.input_nsides)) + 16 * modes
-    harmonic = modes * (32 * channels + 16 * fields) + 4 * _table_bytes(job)
+    cut = is_cut * (13 * sum(map(pixels, job.input_nsides)) + 16 * modes * (channels + 2))
+    residuals = 8 * channels * padded(first_mode(job.lmax, job.top(job.residual_nside) + 1), plan.mode_chunk)
+    harmonic = modes * (24 * channels + 16 * fields) + residuals + 4 * _table_bytes(job)
     maps = fields + sum(field.order == 1 for field in job.fields)
     outputs = 2 * job.map_dtype.itemsize * (maps * pixels(job.nside) + channels * pixels(job.residual_nside))
-    scratch = max(sum(leg(c.nside) for c in job.channels), fields * leg(job.nside))
+    scratch = max((1 + is_cut) * sum(leg(c.nside) for c in job.channels), fields * leg(job.nside))
     if job.coupled_iterations:
         scratch += modes * (32 * channels + 144 * fields) + 8 * sum(pixels(c.nside) for c in job.channels)
     return int(inputs + cut + harmonic + outputs + scratch + 10e6)

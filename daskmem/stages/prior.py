@@ -7,7 +7,6 @@ from dask.delayed import Delayed
 
 from daskmem.io.store import Store
 from daskmem.kernels.entropy import GAUSSIAN_ALPHA
-from daskmem.kernels.estimates import signal_spectra
 from daskmem.kernels.evidence import evidence_alpha, sample_of_modes
 from daskmem.kernels.linear import prior_factor
 from daskmem.kernels.mask_coupling import MaskCoupling
@@ -15,60 +14,63 @@ from daskmem.kernels.modes import multipole_of
 from daskmem.kernels.prior_fit import Block, fit_prior
 from daskmem.stages.cut import sky_fraction
 from daskmem.stages.graph import Context, Product, Summary, digest, task, whole
-from daskmem.stages.rings import white_noise
+from daskmem.stages.rings import ring_summaries
 from daskmem.stages.weights import StoredWeights, stored_weights
 
 
-def mask_coupling(store: Store, fraction: float) -> MaskCoupling | None:
-    return MaskCoupling(store.array("cross_spectra", "cut")[:], fraction) if fraction < 1 else None
+def cut_sky_fraction(context: Context) -> float | None:
+    """The share of the modes that spectra have in effect; None on a full sky."""
+    return context.summary("cross_spectra")["effective_sky_fraction"] if sky_fraction(context) < 1 else None
+
+
+def mask_coupling(store: Store, fraction: float | None) -> MaskCoupling | None:
+    return MaskCoupling(store.array("cross_spectra", "taper")[:], fraction) if fraction else None
 
 
 def model(context: Context) -> list[Product]:
     """model: the matrices by l that the solve and the estimates share. See docs/store.md."""
     job = context.job
     ell, channels, fields = job.lmax + 1, len(job.channels), len(job.fields)
-    noise = white_noise(context) * job.noise_transfer
-    # The part of the noise that is white in the pixels, and so is not coupled by a cut.
-    white = np.array([(np.arange(ell) <= job.top(c.nside)) * (not c.smoothed) for c in job.channels]).T
+    noise = ring_summaries(context, "noise_power") * job.noise_transfer
     given = {"response": job.response, "noise": noise, "noise_transfer": job.noise_transfer}
     layouts = {
         "response": whole(ell=ell, channel=channels, field=fields),
         "gain": whole(ell=ell, channel=channels, hidden=fields),
         "noise": whole(ell=ell, channel=channels),
         "noise_transfer": whole(ell=ell, channel=channels),
-        "spectra": whole(ell=ell, channel=channels, other_channel=channels),
         "prior": whole(ell=ell, field=fields, other_field=fields),
         "factor": whole(ell=ell, field=fields, hidden=fields),
     }
-    fixed = (
-        context.store,
-        given,
-        white * white_noise(context),
-        job.given_prior,
-        job.blocks,
-        sky_fraction(context),
+    fit = partial(
+        task, _fit_prior, context.store, given, job.given_prior, job.blocks, cut_sky_fraction(context)
     )
-    key = digest(context.key("cross_spectra"), job.given_prior, job.blocks, white, *given.values())
-    return [Product("model", key, layouts, lambda ready: task(_fit_prior, *fixed, after=ready))]
+    key = digest(context.key("cross_spectra"), job.given_prior, job.blocks, *given.values())
+    return [Product("model", key, layouts, lambda ready: fit(after=ready))]
 
 
 def _fit_prior(
     store: Store,
     given: dict[str, np.ndarray],
-    white: np.ndarray,
     given_prior: np.ndarray,
     blocks: tuple[Block, ...],
-    fraction: float,
+    fraction: float | None,
 ) -> None:
-    spectra = store.array("cross_spectra", "TT")[:]
-    if coupling := mask_coupling(store, fraction):
-        spectra = signal_spectra(spectra, white, coupling)
-    response = given["response"]
-    fitted = fit_prior(spectra, given["noise"], response, prior_factor(given_prior), list(blocks), fraction)
-    factor = prior_factor(given_prior + fitted)
-    found = {"spectra": spectra, "prior": given_prior + fitted, "factor": factor, "gain": response @ factor}
-    for name, values in {**given, **found}.items():
+    # The spectra are not decoupled from the cut: that can make them negative, which no likelihood survives.
+    spectra, response = store.array("cross_spectra", "TT")[:], given["response"]
+    prior = given_prior + fit_prior(
+        spectra, given["noise"], response, prior_factor(given_prior), blocks, fraction or 1
+    )
+    coupling = mask_coupling(store, fraction)
+    factor = prior_factor(_with_leaked_offsets(prior, coupling) if coupling else prior)
+    for name, values in {**given, "prior": prior, "factor": factor, "gain": response @ factor}.items():
         store.array("model", name)[:] = values
+
+
+def _with_leaked_offsets(prior: np.ndarray, coupling: MaskCoupling) -> np.ndarray:
+    """The CMB has no monopole or dipole, but the part of it outside a cut has: leave room for them."""
+    power = np.einsum("lii->li", prior)
+    leaked = np.where(power[:2] == 0, np.maximum(coupling.couple(power)[:2], 0), 0)
+    return np.concatenate([prior[:2] + leaked[:, :, None] * np.eye(power.shape[1]), prior[2:]])
 
 
 def regularisation(context: Context) -> list[Product]:
@@ -77,16 +79,12 @@ def regularisation(context: Context) -> list[Product]:
 
     def build(ready: Delayed) -> Delayed:
         if job.alpha is None and job.method == "mem":
-            return task(
-                _choose_alpha, context.store, job.lmax, stored_weights(context, "sample"), after=ready
-            )
+            weights = stored_weights(context, "sample")
+            return task(_choose_alpha, context.store, job.lmax, weights, after=ready)
         return task(dict, {"alpha": job.alpha or GAUSSIAN_ALPHA}, after=ready)
 
-    return [
-        Product(
-            "alpha", digest(context.key("model"), context.key("weights"), job.method, job.alpha), {}, build
-        )
-    ]
+    key = digest(context.key("model"), context.key("weights"), job.method, job.alpha)
+    return [Product("alpha", key, {}, build)]
 
 
 def _choose_alpha(store: Store, lmax: int, weights: StoredWeights) -> Summary:

@@ -9,32 +9,35 @@ from daskmem.io.arrays import StoredArray
 from daskmem.io.store import group
 from daskmem.kernels.modes import Span
 from daskmem.kernels.rings import directions, rings_of
-from daskmem.stages.cut import cut_key, seen_array
+from daskmem.stages.cut import seen_array
 from daskmem.stages.graph import Context, Product, Summary, digest, task, total, whole
 from daskmem.stages.job import ChannelModel
+from daskmem.stages.taper import taper_array
 
 _OFFSET_TERMS = {"none": 0, "monopole": 1, "dipole": 4}
 
 
 @dataclass(frozen=True)
 class StoredChannel:
-    """A channel as tasks read it. Without `seen`, only its own cut applies."""
+    """A channel as tasks read it. `seen` and `taper` are common to all channels, and None on a full sky."""
 
     nside: int
     sky: StoredArray
     weight: StoredArray | float
     seen: StoredArray | None
-    offsets: tuple[float, ...] = ()  # monopole, then dipole x, y, z
+    taper: StoredArray | None
+    offsets: tuple[float, ...]  # monopole, then dipole x, y, z
 
     @classmethod
-    def of(cls, context: Context, channel: ChannelModel, common_cut: bool = True) -> "StoredChannel":
+    def of(cls, context: Context, channel: ChannelModel) -> "StoredChannel":
         path, rings = group("maps", channel.name), context.records.get(group("rings", channel.name))
         uniform = context.summary(path)["weight_scale"]
         return cls(
             channel.nside,
             context.store.array(path),
             context.store.array(path, "inverse_variance") if channel.maps.noise else uniform,
-            seen_array(context, channel.nside) if common_cut else None,
+            seen_array(context, channel.nside),
+            taper_array(context, channel.nside),
             tuple(rings.summary["offsets"]) if rings else (),
         )
 
@@ -50,6 +53,10 @@ class StoredChannel:
     def zero_filled(self, pixels: Span) -> np.ndarray:
         values = self.values(pixels)
         return np.where(self.seen.span(pixels), values, 0) if self.seen else values
+
+    def tapered(self, pixels: Span) -> np.ndarray:
+        assert self.taper
+        return self.zero_filled(pixels) * self.taper.span(pixels)
 
     def inverse_variance(self, pixels: Span) -> np.ndarray:
         """Before any cut."""
@@ -78,17 +85,23 @@ def _ring_sums(context: Context, channel: ChannelModel) -> Product:
         normal = total([task(_sum_offsets, stored, terms, pixels) for pixels in chunks]) if terms else None
         return task(_finish, channel.nside, target, noise=noise, normal=normal, after=ready)
 
-    key = digest(context.key(group("maps", channel.name)), cut_key(context), terms)
+    key = digest(
+        context.key(group("maps", channel.name)), stored.taper and context.key(stored.taper.product), terms
+    )
     return Product(path, key, {"inverse_variance": whole(ring=4 * channel.nside - 1)}, build)
 
 
 def _sum_noise(channel: StoredChannel, pixels: Span) -> np.ndarray:
-    """1 / variance by ring, followed by the sums of 1, variance and variance^2."""
+    """1 / variance by ring; then the sums of t^2, t^4, t^2 variance and its square, for the taper t."""
     weight = channel.inverse_variance(pixels).astype(float)
-    seen = channel.seen.span(pixels) if channel.seen else slice(None)
-    variance = 1 / weight[seen]
-    by_ring = rings_of(channel.nside).sums(weight * seen if channel.seen else weight, pixels[0])
-    return np.append(by_ring, [len(variance), variance.sum(), variance @ variance])
+    if channel.taper:
+        square = channel.taper.span(pixels) ** 2
+        noise = square / np.where(square > 0, weight, 1)
+        weight *= square > 0
+        area = [square.sum(), square @ square]
+    else:
+        noise, area = 1 / weight, [len(weight)] * 2
+    return np.append(rings_of(channel.nside).sums(weight, pixels[0]), [*area, noise.sum(), noise @ noise])
 
 
 def _sum_offsets(channel: StoredChannel, terms: int, pixels: Span) -> np.ndarray:
@@ -99,15 +112,17 @@ def _sum_offsets(channel: StoredChannel, terms: int, pixels: Span) -> np.ndarray
 
 
 def _finish(nside: int, target: StoredArray, noise: np.ndarray, normal: np.ndarray | None) -> Summary:
-    by_ring, (count, variance, square) = noise[:-3], noise[-3:]
-    target[:] = by_ring
+    target[:] = noise[:-4]
+    square, fourth, variance, variance_square = (noise[-4:] / (12 * nside**2)).tolist()
     return {
-        "noise_power": float(np.pi / (3 * nside**2) * variance / count),
-        "unevenness": float(square * count / variance**2),
+        "noise_power": np.pi / (3 * nside**2) * variance / square,
+        "unevenness": variance_square / fourth * (square / variance) ** 2,
+        "taper_square": square,
+        "effective_sky_fraction": square**2 / fourth,
         "offsets": [] if normal is None else np.linalg.lstsq(normal[:, :-1], normal[:, -1])[0].tolist(),
     }
 
 
-def white_noise(context: Context, name: str = "noise_power") -> np.ndarray:
+def ring_summaries(context: Context, name: str) -> np.ndarray:
     """One entry (channel) of these products' summaries."""
     return np.array([context.summary(group("rings", channel.name))[name] for channel in context.job.channels])

@@ -8,6 +8,7 @@ import itertools
 import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ from daskmem.kernels.modes import (
     spans,
 )
 from daskmem.kernels.rings import rings_of
-from daskmem.stages.graph import Context, barrier, shared, task
+from daskmem.stages.graph import Context, Product, barrier, digest, shared, task
 from daskmem.stages.plan import Plan
 
 Reader = Callable[[Span], np.ndarray]
@@ -48,6 +49,12 @@ def analysis(context: Context, read: Reader, nside: int, write: Writer, after: A
     groups = _runs(context.mode_spans(), lambda modes: orders_covering(job.lmax, modes), plan.order_block)
     columns = [task(_Transform.write_modes, job, leg, write, modes, after=rows) for modes in groups]
     return task(Store.discard, context.store, leg.product, after=columns)
+
+
+def alm_product(context: Context, path: str, source_key: str | None, read: Reader, nside: int) -> Product:
+    """A product whose array T (mode) is the transform of the pixels that `read` gives."""
+    build = partial(analysis, context, read, nside, context.store.array(path).put)
+    return Product(path, digest(source_key, nside, context.job.lmax), {"T": context.mode_layout()}, build)
 
 
 def synthesis(

@@ -13,7 +13,7 @@ from daskmem.kernels.rings import rings_of
 from daskmem.kernels.weights import distinct_patterns, fold_rings, rounding_of, weights_of_modes
 from daskmem.stages.alm import sampled
 from daskmem.stages.graph import Context, Product, Summary, digest, shared, task, whole
-from daskmem.stages.rings import white_noise
+from daskmem.stages.rings import ring_summaries
 
 UNIFORM = -1  # the pattern of even noise on a full sky, whose w_lm is 1 / (4 pi)
 
@@ -43,7 +43,7 @@ def mode_weights(context: Context) -> list[Product]:
 def _patterns(context: Context) -> tuple[list[np.ndarray], Summary]:
     """For each nside the folded ring sums (pattern, ring) that need a recurrence, and who uses which."""
     job = context.job
-    pattern, scale = np.full(len(job.channels), UNIFORM), 4 * np.pi / white_noise(context)
+    pattern, scale = np.full(len(job.channels), UNIFORM), 4 * np.pi / ring_summaries(context, "noise_power")
     found: list[np.ndarray] = []
     for nside in job.input_nsides if job.per_mode_weights else []:
         members = [i for i, channel in enumerate(job.channels) if channel.nside == nside]

@@ -13,6 +13,7 @@ from daskmem.front.resolve.maps import open_map
 from daskmem.front.resolve.priors import fitted_blocks, given_covariance, given_spectrum
 from daskmem.front.run import Run
 from daskmem.io.sources import FileSource
+from daskmem.kernels.prior_fit import Block
 from daskmem.sky.beams import gaussian_beam, pixel_window
 from daskmem.sky.fields import Field, mixing_row, separability
 from daskmem.sky.laws import Tabulated
@@ -88,6 +89,7 @@ def resolve_job(run: Run, channels: list[ResolvedChannel], findings: Findings) -
         mixing=mixing,
         given_prior=prior,
         blocks=fitted_blocks(fields, free),
+        cut_sky_blocks=_cut_sky_blocks(fields, free, mixing),
         subtract=run.subtract,
         method=run.solver.method,
         alpha=None if run.solver.alpha == "evidence" else float(run.solver.alpha),
@@ -101,6 +103,15 @@ def resolve_job(run: Run, channels: list[ResolvedChannel], findings: Findings) -
         residual_nside=run.output.residual_nside or min(finest, _RESIDUAL_NSIDE),
         frame=frame,
     )
+
+
+def _cut_sky_blocks(fields: list[Field], free: list[int], mixing: np.ndarray) -> tuple[Block, ...]:
+    """A Galactic prior given for the whole sky is far too bright for the part outside a cut, and
+    subtracting it would bias every spectrum. So those fields are fitted there, if the channels allow."""
+    wanted = sorted({*free, *(i for i, field in enumerate(fields) if field.reference_ghz)})
+    if wanted == free or len(wanted) > len(mixing) or separability(mixing[:, wanted])[1]:
+        return ()
+    return fitted_blocks(fields, wanted)
 
 
 def _fields_and_prior(run: Run, findings: Findings) -> tuple[list[Field], np.ndarray, list[int]]:
