@@ -56,7 +56,8 @@ def check_run(
     channels = [channel.model for channel in resolved]
     keys = {channel.name: maps_key(channel.maps) for channel in channels}
     scans = _scans(channels, keys, plan.pixel_chunk if plan else _CAUTIOUS_CHUNK, runner, findings, store)
-    check_pixels([channel for channel in channels if channel.name in scans], scans, findings)
+    scanned = [channel for channel in channels if channel.name in scans]
+    check_pixels(scanned, scans, run.solver.coupled_iterations > 0, findings)
     findings.raise_problems()
     assert job and plan
     disk = disk_needed(job, plan, any(scans[c.name]["seen"] < 12 * c.nside**2 for c in channels))

@@ -4,14 +4,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from daskmem.stages.runner import Progress
+from daskmem.stages.runner import Progress, no_progress
 
 
 @contextmanager
 def progress_bars(shown: bool) -> Iterator[Progress]:
-    """Bars on a terminal; in a log, a line as each stage begins."""
+    """Bars on a terminal; in a log, a line as each stage begins and for each remark."""
     if not shown:
-        yield lambda stage, done, count: None
+        yield no_progress
         return
     from rich import progress
     from rich.console import Console
@@ -22,16 +22,19 @@ def progress_bars(shown: bool) -> Iterator[Progress]:
         progress.BarColumn(),
         progress.MofNCompleteColumn(),
         progress.TimeElapsedColumn(),
+        progress.TextColumn("{task.fields[remark]}"),
     )
     bars: dict[str, Any] = {}
     live = console.is_terminal or console.is_jupyter
     with progress.Progress(*columns, console=console, disable=not live) as display:
 
-        def update(stage: str, done: int, count: int) -> None:
+        def update(stage: str, done: int, count: int, remark: str) -> None:
+            if not live and (remark or stage not in bars):
+                console.print(
+                    f"{stage}: {done} of {count}, {remark}" if remark else f"{stage}: {count} tasks"
+                )
             if stage not in bars:
-                bars[stage] = display.add_task(stage)
-                if not live:
-                    console.print(f"{stage}: {count} tasks", highlight=False)
-            display.update(bars[stage], completed=done, total=count)
+                bars[stage] = display.add_task(stage, remark=remark)
+            display.update(bars[stage], completed=done, total=count, remark=remark)
 
         yield update

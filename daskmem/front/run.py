@@ -208,7 +208,7 @@ class Solver(Model):
     alpha: Annotated[float | Literal["evidence"], PlainValidator(_alpha)] = "evidence"
     weights: Literal["per-mode", "isotropic"] = "per-mode"
     coupled_iterations: Annotated[Count, Field(ge=0)] = 0
-    coupled_tolerance: Annotated[Number, Field(ge=0, lt=1)] = 1e-8
+    coupled_tolerance: Annotated[Number, Field(ge=0, lt=1)] = 1e-10
 
 
 class Run(Model):

@@ -1,5 +1,6 @@
 """Chunk sizes that keep a run inside its memory budget, and the disk that it needs."""
 
+import math
 from dataclasses import dataclass, replace
 
 from daskmem.errors import InputError
@@ -69,7 +70,10 @@ def memory_needed(job: Job, plan: Plan) -> float:
 
 def local_plan(job: Job, workers: int, budget: float) -> Plan:
     """The cheapest plan that fits: whole transforms, then split ones, then fewer workers at a time."""
-    whole = Plan(workers, 2**20, 2**17, split=False, ring_block=128, order_block=256, threads=workers)
+    # Equal chunks, as many as keeps every worker busy, unless they would be too small to be worth a task.
+    modes = mode_count(job.lmax)
+    chunks = min(workers * math.ceil(modes / (workers * 2**17)), math.ceil(modes / 2**14))
+    whole = Plan(workers, 2**20, math.ceil(modes / chunks), split=False, ring_block=128, order_block=256, threads=workers)
     if memory_needed(job, whole) <= budget:
         return whole
     for count in range(workers, 0, -1):
@@ -134,5 +138,5 @@ def disk_needed(job: Job, plan: Plan, is_cut: bool) -> int:
     outputs = 2 * job.map_dtype.itemsize * (maps * pixels(job.nside) + channels * pixels(job.residual_nside))
     scratch = max((1 + is_cut) * sum(leg(c.nside) for c in job.channels), fields * leg(job.nside))
     if job.coupled_iterations:
-        scratch += modes * (32 * channels + 144 * fields) + 8 * sum(pixels(c.nside) for c in job.channels)
+        scratch += modes * (32 * channels + 112 * fields) + 8 * sum(pixels(c.nside) for c in job.channels)
     return int(inputs + cut + harmonic + outputs + scratch + 10e6)

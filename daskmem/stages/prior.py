@@ -57,12 +57,15 @@ def _fit_prior(
 ) -> None:
     # The spectra are not decoupled from the cut: that can make them negative, which no likelihood survives.
     spectra, response = store.array("cross_spectra", "TT")[:], given["response"]
-    prior = given_prior + fit_prior(
-        spectra, given["noise"], response, prior_factor(given_prior), blocks, fraction or 1
-    )
+    fitted = fit_prior(spectra, given["noise"], response, prior_factor(given_prior), blocks, fraction or 1)
     coupling = mask_coupling(store, fraction)
-    factor = prior_factor(_with_leaked_offsets(prior, coupling) if coupling else prior)
-    for name, values in {**given, "prior": prior, "factor": factor, "gain": response @ factor}.items():
+    factor = prior_factor(given_prior + (_with_leaked_offsets(fitted, coupling) if coupling else fitted))
+    for name, values in {
+        **given,
+        "prior": given_prior + fitted,
+        "factor": factor,
+        "gain": response @ factor,
+    }.items():
         store.array("model", name)[:] = values
 
 

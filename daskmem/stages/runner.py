@@ -12,7 +12,11 @@ from dask.delayed import Delayed
 
 from daskmem.stages.graph import Context, Product
 
-Progress = Callable[[str, int, int], None]  # stage, tasks done, tasks in all
+Progress = Callable[[str, int, int, str], None]  # stage, steps done, steps in all, a remark
+
+
+def no_progress(stage: str, done: int, count: int, remark: str) -> None:
+    """Shows nothing."""
 
 
 @dataclass
@@ -21,27 +25,27 @@ class Runner:
 
     workers: int
     client: Any = None
-    progress: Progress = lambda stage, done, count: None
+    progress: Progress = no_progress
     seconds: dict[str, float] = field(default_factory=dict)
     computed: set[str] = field(default_factory=set)
 
-    def compute(self, stage: str, tasks: Sequence[Delayed]) -> list[Any]:
+    def compute(self, stage: str, tasks: Sequence[Delayed], show: bool = True) -> list[Any]:
         """Run the tasks as one graph, and return their results."""
         if not tasks:
             return []
         started = time.perf_counter()
         last = dask.delayed(list, pure=False)(list(tasks))
         graph = dict(last.__dask_graph__())
-        done = 0
+        done, progress = 0, self.progress if show else no_progress
 
         def advance(*_: Any) -> None:
             nonlocal done
             done += 1
-            self.progress(stage, min(done, len(graph)), len(graph))
+            progress(stage, min(done, len(graph)), len(graph), "")
 
-        self.progress(stage, 0, len(graph))
+        progress(stage, 0, len(graph), "")
         results = (self._on_cluster if self.client else self._on_threads)(graph, last.key, advance)
-        self.progress(stage, len(graph), len(graph))
+        progress(stage, len(graph), len(graph), "")
         self.seconds[stage] = self.seconds.get(stage, 0) + time.perf_counter() - started
         self.computed.add(stage)
         return list(results)

@@ -56,6 +56,12 @@ def resolve_job(run: Run, channels: list[ResolvedChannel], findings: Findings) -
             f"there are more free fields ({len(free)}: {', '.join(fields[i].name for i in free)}) than channels "
             f"({len(run.channels)}); lower an expansion, drop a component, or give one a `spectrum`"
         )
+    smoothed = [channel.name for channel in run.channels if channel.smoothed_to_arcmin is not None]
+    if run.solver.coupled_iterations and smoothed:
+        findings.problem(
+            f"coupled_iterations needs noise that is independent from pixel to pixel, but channels "
+            f"{', '.join(smoothed)} were smoothed (smoothed_to_arcmin); use the unsmoothed maps, or set it to 0"
+        )
     frame = _common_frame(run, channels, findings)
     if len(channels) < len(run.channels) or not channels or not fields:
         return None

@@ -12,13 +12,15 @@ from daskmem.stages.job import ChannelModel
 _BELOW, _ABOVE_IF_WHITE, _ABOVE = 0.5, 3.0, 500.0  # the map's small-scale rms over the stated noise's
 
 
-def check_pixels(channels: list[ChannelModel], scans: dict[str, Summary], findings: Findings) -> None:
+def check_pixels(
+    channels: list[ChannelModel], scans: dict[str, Summary], coupled: bool, findings: Findings
+) -> None:
     for channel in channels:
         with findings.about(f"channel {channel.name!r}"):
             _check_counts(channel, scans[channel.name], findings)
             _check_noise_level(channel, scans[channel.name]["roughness"], findings)
     if channels and not findings.problems:
-        _check_cuts(channels, scans, findings)
+        _check_cuts(channels, scans, coupled, findings)
 
 
 def _check_counts(channel: ChannelModel, scan: Summary, findings: Findings) -> None:
@@ -64,7 +66,9 @@ def _check_noise_level(channel: ChannelModel, roughness: list[float] | None, fin
     )
 
 
-def _check_cuts(channels: list[ChannelModel], scans: dict[str, Summary], findings: Findings) -> None:
+def _check_cuts(
+    channels: list[ChannelModel], scans: dict[str, Summary], coupled: bool, findings: Findings
+) -> None:
     glimpses = [int(scans[channel.name]["glimpse"], 16) for channel in channels]
     if all(glimpses) and not functools.reduce(operator.and_, glimpses):
         findings.problem(
@@ -74,7 +78,12 @@ def _check_cuts(channels: list[ChannelModel], scans: dict[str, Summary], finding
     shapes = {(channel.nside, scans[channel.name]["cut_checksum"]) for channel in channels}
     if max(cut.values()) - min(cut.values()) > 1e-12 or len(shapes) > len({nside for nside, _ in shapes}):
         shares = ", ".join(f"{name} {100 * share:.3g}%" for name, share in cut.items() if share)
+        effect = (
+            "so spectra and errors leave it out; in the coupled maps each channel keeps its own"
+            if coupled
+            else "so the maps hold no data there; coupled_iterations fills a hole from the other channels"
+        )
         findings.notice(
-            f"the channels have different cuts ({shares}). The per-mode solve applies their union to every channel, "
-            "so the maps hold no data there (see mask.fits); coupled_iterations fills a hole from the other channels"
+            f"the channels have different cuts ({shares}). The per-mode solve applies their union "
+            f"(mask.fits) to every channel, {effect}"
         )
