@@ -91,9 +91,9 @@ class Store:
     def begin(self, product: str, layouts: Mapping[str, Layout]) -> None:
         """Replace the product by empty arrays."""
         self.discard(product)
-        parts = product.split("/")
-        for depth in range(len(parts)):
-            self._write_group("/".join(parts[: depth + 1]), {})
+        parent = product.rpartition("/")[0]
+        if parent and not self.root.size(f"{parent}/{_METADATA}"):
+            self._write_group(parent, {})
         for name, layout in layouts.items():
             self.array(product, name).create(layout)
 

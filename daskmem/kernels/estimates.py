@@ -29,6 +29,7 @@ def unbiased_spectra(
     unevenness: np.ndarray,
     response: np.ndarray,
     factor: np.ndarray,
+    fitted: list[int],
     coupling: MaskCoupling | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each field's C_l and its standard error, both (l, field); zero and infinite where nothing is seen.
@@ -36,6 +37,7 @@ def unbiased_spectra(
     For each field, take the mix of channels that passes it whole and lets least else through. Measure
     that mix's power, and subtract what noise and the prior say is not the field's own.
     `unevenness` (channel) is mean(sigma^4) / mean(sigma^2)^2: uneven noise has fewer independent modes.
+    `fitted` lists the fields whose prior came from these same data.
     """
     response, spectra = whiten(response, noise), whiten_spectra(spectra, noise)
     size = response.shape[2]
@@ -50,11 +52,13 @@ def unbiased_spectra(
 
     measured = quadratic_form(filters, spectra)
     expected = np.sum((filters @ response @ factor) ** 2, axis=2) + np.sum(filters**2, axis=2)
-    not_own = expected - np.sum(factor**2, axis=2)
+    own = np.sum(factor**2, axis=2)
+    not_own = expected - own
 
     # Errors follow the measured level, in case the prior is off; averaged, or low values would weigh more.
     modes = (2 * np.arange(len(spectra)) + 1) * (coupling.sky_fraction if coupling else 1)
-    level = np.where(seen, expected, 1)
+    own[2:, fitted] = _local_power_law(own[:, fitted], modes)
+    level = np.where(seen, np.maximum(own + not_own, 0.1 * expected), 1)
     level *= np.maximum(_running_mean(np.where(seen, measured / level, 1), modes), 1e-3)
     if coupling:
         # Monopole and dipole stay out: the CMB has none, so their ratio can be anything.
@@ -63,6 +67,14 @@ def unbiased_spectra(
     extra = (filters**2 @ np.sqrt(np.maximum(unevenness - 1, 0))) / level
     error = level * np.sqrt(2 * (1 + extra**2) / modes[:, None])
     return np.where(seen, measured - not_own, 0), np.where(seen, error, np.inf)
+
+
+def _local_power_law(power: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """Smooth (l, any) by a power law through each l's neighbours; the result starts at l = 2."""
+    x, y = np.log(np.arange(len(power)) + 0.5)[:, None], np.log(np.maximum(power, 1e-300))
+    mean_x, mean_y, mean_xx, mean_xy = (_running_mean(v, modes) for v in (x, y, x * x, x * y))
+    slope = (mean_xy - mean_x * mean_y) / (np.abs(mean_xx - mean_x**2) + 1e-3)
+    return np.exp((mean_y + slope * (x - mean_x))[2:])
 
 
 def _running_mean(values: np.ndarray, modes: np.ndarray) -> np.ndarray:

@@ -29,7 +29,8 @@ def _spectra_product(context: Context) -> Product:
         ring_summaries(context, "unevenness"),
     )
     refit = job.cut_sky_blocks if fraction else ()
-    estimate = partial(task, _spectra, context.store, white, unevenness, fraction, refit)
+    fitted = [index for block in refit or job.blocks for index in block.fields]
+    estimate = partial(task, _spectra, context.store, white, unevenness, fraction, fitted, refit)
     key = digest(context.key("model"), refit)
     return Product("spectra", key, {"TT": layout, "sigma": layout}, lambda ready: estimate(after=ready))
 
@@ -39,17 +40,23 @@ def _model(store: Store, *names: str) -> list[np.ndarray]:
 
 
 def _spectra(
-    store: Store, white: np.ndarray, unevenness: np.ndarray, fraction: float | None, refit: tuple[Block, ...]
+    store: Store,
+    white: np.ndarray,
+    unevenness: np.ndarray,
+    fraction: float | None,
+    fitted: list[int],
+    refit: tuple[Block, ...],
 ) -> None:
     spectra = store.array("cross_spectra", "TT")[:]
     noise, response, prior = _model(store, "noise", "response", "prior")
     if refit:
-        free = [index for block in refit for index in block.fields]
-        prior[:, free] = prior[:, :, free] = 0
+        prior[:, fitted] = prior[:, :, fitted] = 0
         prior += fit_prior(spectra, noise, response, prior_factor(prior), refit, fraction or 1)
     if coupling := mask_coupling(store, fraction):
         spectra = signal_spectra(spectra, white, coupling)
-    power, sigma = unbiased_spectra(spectra, noise, unevenness, response, prior_factor(prior), coupling)
+    power, sigma = unbiased_spectra(
+        spectra, noise, unevenness, response, prior_factor(prior), fitted, coupling
+    )
     store.array("spectra", "TT")[:] = power
     store.array("spectra", "sigma")[:] = sigma
 

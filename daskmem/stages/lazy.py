@@ -34,9 +34,8 @@ def mode_weights(inverse_variance: Any, lmax: int, *, block: int = _BLOCK) -> da
     sums = maps.map_blocks(_sum_rings, nside, rings, chunks=chunks, meta=_meta(float)).rechunk(-1)
     modes = _mode_chunks(lmax, block)
     rounding = rounding_of([float_type(maps.dtype)])
-    weights = da.map_blocks(
-        _weigh, sums, lmax, modes, rounding, chunks=(len(maps), _lengths(modes)), meta=_meta(float)
-    )
+    positions, chunks = da.arange(len(modes), chunks=1)[None], ((len(maps),), _lengths(modes))
+    weights = da.map_blocks(_weigh, positions, sums, lmax, modes, rounding, chunks=chunks, meta=_meta(float))
     return weights.reshape(*leading, -1)
 
 
@@ -165,10 +164,10 @@ def _sum_rings(maps: np.ndarray, nside: int, rings: list[Span], block_id: Any = 
 
 
 def _weigh(
-    sums: np.ndarray, lmax: int, modes: list[Span], rounding: float, block_id: Any = None
+    position: np.ndarray, sums: np.ndarray, lmax: int, modes: list[Span], rounding: float
 ) -> np.ndarray:
     patterns, index, scale = distinct_patterns(fold_rings(sums), rounding)
-    return scale[:, None] * weights_of_modes(patterns, lmax, modes[block_id[1]])[index]
+    return scale[:, None] * weights_of_modes(patterns, lmax, modes[position.item()])[index]
 
 
 def _to_leg(maps: np.ndarray, nside: int, lmax: int, rings: list[Span], block_id: Any = None) -> np.ndarray:

@@ -73,7 +73,15 @@ def local_plan(job: Job, workers: int, budget: float) -> Plan:
     # Equal chunks, as many as keeps every worker busy, unless they would be too small to be worth a task.
     modes = mode_count(job.lmax)
     chunks = min(workers * math.ceil(modes / (workers * 2**17)), math.ceil(modes / 2**14))
-    whole = Plan(workers, 2**20, math.ceil(modes / chunks), split=False, ring_block=128, order_block=256, threads=workers)
+    whole = Plan(
+        workers,
+        2**20,
+        math.ceil(modes / chunks),
+        split=False,
+        ring_block=128,
+        order_block=256,
+        threads=workers,
+    )
     if memory_needed(job, whole) <= budget:
         return whole
     for count in range(workers, 0, -1):

@@ -55,7 +55,7 @@ class Runner:
         missing = [product for product in products if not adopt(context, product.path, product.key)]
         if products:
             self.seconds.setdefault(stage, 0.0)
-        if missing:
+        if missing and context.store.description():
             context.store.describe(None)  # no longer one finished run
         records = self.compute(stage, [product.graph(context.store) for product in missing])
         context.records.update(

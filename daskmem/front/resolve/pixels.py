@@ -9,7 +9,7 @@ from daskmem.errors import Findings
 from daskmem.stages.graph import Summary
 from daskmem.stages.job import ChannelModel
 
-_BELOW, _ABOVE_IF_WHITE, _ABOVE = 0.5, 3.0, 500.0  # the map's small-scale rms over the stated noise's
+_BELOW, _ABOVE_IF_WHITE = 0.5, 3.0  # the map's small-scale rms over the stated noise's
 
 
 def check_pixels(
@@ -58,12 +58,19 @@ def _check_noise_level(channel: ChannelModel, roughness: list[float] | None, fin
     white = resolved and not channel.smoothed and first < 1.3 * sixth
     if ratio >= floor:
         ratio = sixth
-        if ratio <= (_ABOVE_IF_WHITE if white else _ABOVE * max(1, 64 / channel.nside) ** 2):
+        if ratio <= (_ABOVE_IF_WHITE if white else _brightest(channel)):
             return
     findings.notice(
         f"the map's small-scale rms is {ratio:.3g} times its stated noise; check the units of both, "
         "and smoothed_to_arcmin if the map was smoothed"
     )
+
+
+def _brightest(channel: ChannelModel) -> float:
+    """Above what the sky itself gives in a survey as deep as Planck. Large pixels have little noise."""
+    if 20 < channel.frequency_ghz < 300:
+        return 300 * max(1, 32 / channel.nside)
+    return 500 * max(1, 64 / channel.nside) ** 2
 
 
 def _check_cuts(

@@ -1,0 +1,53 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+from toy import Toy
+
+import daskmem
+from daskmem.front.cli import main
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=25,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public files, which are not part of the repository."""
+    folder = Path(os.environ.get("DASKMEM_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not (folder / "real_sky").is_dir():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(
+            f"no public data in {folder}; set DASKMEM_DATA"
+        )
+    return folder
+
+
+@pytest.fixture(scope="session")
+def toy():
+    return Toy()
+
+
+@pytest.fixture(scope="session")
+def reference(toy):
+    """The toy sky, separated from arrays."""
+    return daskmem.separate(toy.run())
+
+
+@pytest.fixture
+def command(capsys):
+    """Run the command in this process. Returns its exit status, output and errors."""
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return stop.value.code, *capsys.readouterr()
+
+    return run

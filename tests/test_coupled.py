@@ -1,0 +1,78 @@
+import healpy as hp
+import numpy as np
+import pytest
+from scipy.special import sph_harm_y
+from toy import FIELDS, Toy, latitude
+
+import daskmem
+
+
+def dense_solution(toy, masks, entropic):
+    """Newton's method on the whole objective, in real variables, with SciPy's harmonics."""
+    ell, m = hp.Alm.getlm(toy.lmax)
+    theta, phi = hp.pix2ang(toy.nside, np.arange(toy.maps.shape[1]))
+    harmonics = sph_harm_y(ell, m, theta[:, None], phi[:, None])
+    to_complex = np.hstack([np.diag(np.where(m, 1, np.sqrt(2))), 1j * np.eye(len(m))[:, m > 0]])
+    synthesis, each_ell = (harmonics * np.where(m, 2, 1) @ to_complex).real, np.r_[ell, ell[m > 0]]
+    gain = toy.response * np.sqrt(toy.spectra.T)[:, None]
+    normal = target = 0
+    for f in range(4):
+        design = np.hstack([synthesis * gain[each_ell, f, c] for c in range(3)])
+        weighted = design.T * (masks[f] / toy.variance[f])
+        normal, target = normal + weighted @ design, target + weighted @ toy.maps[f]
+    x = np.zeros(len(target))
+    for _ in range(20):
+        slope, curvature = (
+            (4 * np.arcsinh(x / 2), 4 / np.hypot(x, 2)) if entropic else (2 * x, np.full(len(x), 2))
+        )
+        x -= np.linalg.solve(normal + np.diag(curvature), normal @ x - target + slope)
+    return x.reshape(3, -1) @ to_complex.T * np.sqrt(toy.spectra)[:, ell]
+
+
+@pytest.mark.parametrize("method", ["wiener", "mem"])
+def test_equals_a_dense_solve_with_different_cuts(method):
+    toy = Toy(8, 16, sigma=10)
+    x = hp.pix2vec(8, np.arange(768))[0]
+    masks = [latitude(8) > 10, latitude(8) > 20, (latitude(8) > 10) & (x < 0.8), x > -0.9]
+    channels = [toy.channel(i, mask=mask) for i, mask in enumerate(masks)]
+    result = daskmem.separate(
+        toy.run(True, channels=channels, solver={"method": method, "alpha": 4, "coupled_iterations": 500})
+    )
+    for name, expected in zip(FIELDS, dense_solution(toy, masks, method == "mem"), strict=True):
+        np.testing.assert_allclose(result.alm(name), expected, atol=1e-6 * np.abs(expected).std())
+    progress = result._run["coupled"]
+    assert progress["converged"] and len(progress["gradient"]) < 500
+
+
+def test_even_noise_on_a_full_sky_gives_the_per_mode_answer():
+    toy = Toy(32, 32, uneven=False)
+    per_mode, coupled = (daskmem.separate(toy.run(solver={"coupled_iterations": n})) for n in (0, 20))
+    quadrature = np.std(hp.map2alm(hp.alm2map(toy.alm[0], 32), 32, iter=0) - toy.alm[0])
+    assert 0 < np.std(coupled.alm("cmb") - per_mode.alm("cmb")) < 2 * quadrature
+    assert len(coupled._run["coupled"]["gradient"]) < 8
+
+
+def test_the_residual_beside_a_cut_falls(tmp_path):
+    run = daskmem.simulate(tmp_path / "sky", nside=32, lmax=80, cut_degrees=10, instrument="paper")
+    truth, b = hp.read_map(tmp_path / "sky/truth/cmb.fits"), latitude(32)
+    results = [
+        daskmem.separate(run.replace(solver={"coupled_iterations": n}), tmp_path / f"{n}", report=n > 0)
+        for n in (0, 10)
+    ]
+    before, after = (result.map("cmb") - truth for result in results)
+    assert after[(b > 10) & (b < 13)].std() < 0.5 * before[(b > 10) & (b < 13)].std()
+    assert after[b > 30].std() <= before[b > 30].std()
+    assert "per-mode solution" in (tmp_path / "10/spectra/cmb.txt").read_text()
+    assert "Convergence of the coupled solve" in (tmp_path / "10/report.html").read_text(encoding="utf-8")
+
+
+def test_other_channels_fill_a_hole_in_one(toy):
+    hole = hp.pix2vec(toy.nside, np.arange(toy.maps.shape[1]))[0] > 0.9
+    run = toy.run_with(1, mask=~hole)
+    errors = [
+        (daskmem.separate(run.replace(solver={"coupled_iterations": n})).map("cmb") - toy.truth("cmb"))[
+            hole
+        ].std()
+        for n in (0, 15)
+    ]
+    assert errors[1] < 0.1 * errors[0]

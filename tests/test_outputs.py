@@ -1,0 +1,209 @@
+import ast
+import json
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+from html.parser import HTMLParser
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+import pytest
+import zarr
+from astropy.io import fits
+from hypothesis import given
+from hypothesis import strategies as st
+from toy import Toy, save
+
+import daskmem
+from daskmem.errors import Findings
+from daskmem.front.separation import inspect
+from daskmem.io.arrays import Axis, Layout, StoredArray
+from daskmem.io.folder import Folder
+from daskmem.stages import pipeline
+from daskmem.stages.plan import format_bytes, local_plan, memory_needed
+from daskmem.stages.runner import Runner
+
+ROOT = Path(__file__).parents[1]
+ODD_NAME = "<img src=x> $é^{ [b]'s & {{7}}"
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.text, self.links = "", []
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_data(self, data):
+        self.text += data
+
+    def handle_starttag(self, tag, attributes):
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+
+def test_files_and_their_headers(tmp_path, command):
+    assert command("simulate", "--out", tmp_path / "sky", "--nside", 16)[0] == 0
+    status, out, _ = command("check", tmp_path / "sky/run.toml")
+    assert status == 0 and all(word in out for word in ("dust_temperature_2", "condition", "memory", "disk"))
+    assert command("separate", tmp_path / "sky/run.toml", "--out", tmp_path / "out", "--no-report")[0] == 0
+    result = daskmem.Result(tmp_path / "out")
+    for name, unit in {
+        "cmb": "uK_CMB",
+        "dust_temperature_2": "uK_RJ K^2",
+        "dust_temperature": "K",
+        "tsz": "y",
+    }.items():
+        pixels, cards = hp.read_map(tmp_path / f"out/maps/{name}.fits", h=True)
+        np.testing.assert_array_equal(pixels, result.map(name))
+        header = dict(cards)
+        assert (header["TUNIT1"], header["ORDERING"], header["COORDSYS"], header["BEAMFWHM"]) == (
+            unit,
+            "RING",
+            "G",
+            4.22,
+        )
+        assert header.get("REFFREQ") == (353 if "dust" in name else None) and result.unit(name) == unit
+    np.testing.assert_allclose(
+        np.loadtxt(tmp_path / "out/spectra/cmb.txt").T, [np.arange(33), *result.spectrum("cmb")]
+    )
+    assert not (tmp_path / "out/report.html").exists() and command("report", tmp_path / "out")[0] == 0
+    page = Page(tmp_path / "out/report.html")
+    assert (
+        "Comparison with the truth" in page.text
+        and sum(link.startswith("data:") for link in page.links) == 46
+    )
+
+
+def test_names_stay_text(toy, tmp_path, command):
+    tables = toy.tables(tmp_path)
+    tables["channel"][0]["name"] = tables["component"][2]["name"] = ODD_NAME
+    out = tmp_path / "out [1] *"
+    status, printed, _ = command("separate", save(tmp_path, tables), "--out", out)
+    assert status == 0 and ODD_NAME in printed
+    page = Page(out / "report.html")
+    assert ODD_NAME in page.text and all(link.startswith(("data:image/png", "#")) for link in page.links)
+    with fits.open(out / "maps" / f"{ODD_NAME}.fits") as hdus:
+        hdus.verify("exception")
+        assert hdus[1].header["NAME"].encode().decode("unicode_escape") == ODD_NAME
+
+
+def test_zarr_and_healpy_read_the_store_as_it_is(toy, reference):
+    store = zarr.open_group(f"{reference.folder}/run.zarr", mode="r")
+    assert store.attrs["daskmem_format"] == 1 and store.attrs["run"]["lmax"] == toy.lmax
+    assert store["solution/T"].metadata.dimension_names == ("field", "mode")
+    np.testing.assert_array_equal(store["maps/30/T"][:], toy.maps[0])
+    np.testing.assert_allclose(
+        hp.alm2map(hp.almxfl(store["solution/T"][0], toy.beams[-1]), 16), reference.map("cmb"), atol=1e-9
+    )
+
+
+@given(
+    st.integers(1, 9),
+    st.integers(1, 30),
+    st.integers(1, 5),
+    st.integers(1, 12),
+    st.sampled_from(["?", "f4", "c16"]),
+    st.data(),
+)
+def test_our_chunks_are_zarrs(tmp_path_factory, rows, columns, row_chunk, column_chunk, dtype, data):
+    array = StoredArray(Folder.at(tmp_path_factory.mktemp("store")), "product", "T")
+    array.create(
+        Layout(np.dtype(dtype), (Axis("row", rows, row_chunk), Axis("column", columns, column_chunk)))
+    )
+    array[:] = values = (np.arange(rows * columns).reshape(rows, columns) % 7).astype(dtype)
+    np.testing.assert_array_equal(zarr.open_array(array.folder.address)[:], values)
+    start = data.draw(st.integers(0, columns - 1))
+    selection = (
+        data.draw(st.integers(0, rows - 1) | st.just(...)),
+        slice(start, data.draw(st.integers(start + 1, columns))),
+    )
+    np.testing.assert_array_equal(array[selection], values[selection], strict=True)
+
+
+def test_a_store_of_format_1_opens_whole(tmp_path):
+    zipfile.ZipFile(ROOT / "tests/fixtures/format1.zip").extractall(tmp_path)
+    result, expected = daskmem.Result(tmp_path), json.loads((tmp_path / "expected.json").read_text())
+    assert len(expected) > 20
+    for method, arguments, values in expected:
+        found = np.array(getattr(result, method)(*arguments))
+        np.testing.assert_array_equal(found.view(float) if np.iscomplexobj(found) else found, values)
+    assert Path(daskmem.write_report(tmp_path)).stat().st_size > 0
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    zarr.open_group(tmp_path / "run.zarr", attributes={"daskmem_format": 2})
+    with pytest.raises(daskmem.InputError, match="format 2"):
+        daskmem.Result(tmp_path)
+
+
+def test_stages_build_their_graphs_without_writing(toy, tmp_path, monkeypatch):
+    make, built = Runner.make, []
+
+    def build_first(runner, stage, context, products):
+        before = set(tmp_path.rglob("*"))
+        built.extend(stage for product in products if len(product.graph(context.store).dask) > 2)
+        assert set(tmp_path.rglob("*")) == before
+        make(runner, stage, context, products)
+
+    monkeypatch.setattr(Runner, "make", build_first)
+    daskmem.separate(toy.run(mask=np.arange(3072) > 200), tmp_path, report=False)
+    assert set(built) == {"maps", *(stage for stage, _ in pipeline.CUT + pipeline.PER_MODE + pipeline.OUTPUT)}
+
+
+def test_the_plan_follows_the_budget_and_the_disk_estimate_holds(tmp_path):
+    run = Toy(64, 128).run(output={"nside": 4096})
+    job = inspect(run, 2, None, Findings()).job
+    assert not local_plan(job, 2, 20e9).split and memory_needed(job, local_plan(job, 8, 6e8)) <= 6e8
+    with pytest.raises(daskmem.InputError, match="needs at least") as refusal:
+        daskmem.check(run, memory="100MB")
+    assert daskmem.check(run, memory=str(refusal.value).split("at least ")[1]) == ()
+    assert format_bytes(1.41e9) == "1.5 GB"
+
+    run = run.replace(output={}, mask=np.arange(3072) > 200)
+    used = Folder.at(daskmem.separate(run, tmp_path).folder).used_bytes()
+    assert used < inspect(run, None, None, Findings()).disk_bytes < 2 * used
+
+
+def test_kernels_compile_where_no_cache_can_be_written(tmp_path):
+    """Files stand where the cache folders would go, which stops root too."""
+    shutil.copytree(
+        Path(daskmem.__file__).parent, tmp_path / "daskmem", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for name in ("daskmem/kernels/__pycache__", "home"):
+        (tmp_path / name).touch()
+    code = (
+        "import daskmem, numpy; print(daskmem.__file__, daskmem.mode_weights(numpy.ones(12), 0).compute()[0])"
+    )
+    environment = {**os.environ, "HOME": str(tmp_path / "home"), "XDG_CACHE_HOME": str(tmp_path / "home")}
+    environment.pop("NUMBA_CACHE_DIR", None)
+    out = subprocess.run(
+        [sys.executable, "-c", code],
+        cwd=tmp_path,
+        env=environment,
+        capture_output=True,
+        text=True,
+        check=True,
+    ).stdout
+    assert out.startswith(str(tmp_path)) and float(out.split()[-1]) == pytest.approx(3 / np.pi)
+
+
+def test_imports_go_one_way_through_the_layers():
+    layers = ["version", "errors", "sky", "kernels", "io", "stages", "front"]
+    for path in (ROOT / "daskmem").glob("*/**/*.py"):
+        layer = path.relative_to(ROOT / "daskmem").parts[0]
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            for module in (
+                [node.module]
+                if isinstance(node, ast.ImportFrom)
+                else [a.name for a in node.names]
+                if isinstance(node, ast.Import)
+                else []
+            ):
+                package, *rest = module.split(".")
+                assert package != "daskmem" or layers.index(rest[0]) <= layers.index(layer), (path, module)
+                assert layer not in ("sky", "kernels") or package not in ("dask", "zarr", "pathlib"), (
+                    path,
+                    module,
+                )

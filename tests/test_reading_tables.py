@@ -1,0 +1,198 @@
+import codecs
+import shutil
+import tomllib
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+import pytest
+from astropy.io import fits
+from toy import assert_same, mixing, save, write
+
+import daskmem
+from daskmem.errors import Findings
+from daskmem.front.resolve.components import fields_of
+from daskmem.front.resolve.priors import given_spectrum
+from daskmem.io.instrument_files import read_bandpass, read_beam
+from daskmem.io.text import read_table
+from daskmem.sky.bands import Band
+from daskmem.sky.beams import gaussian_beam, half_power_fwhm, pixel_window
+from daskmem.sky.laws import CMB, ThermalSZ
+from daskmem.sky.units import parse_unit
+
+PLAIN = "# l b_l\n0 1.0\n1 0.95\n2 2.5e-03\n"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        codecs.BOM_UTF8 + PLAIN.encode(),
+        PLAIN.encode("utf-16"),
+        PLAIN.encode("utf-16-le"),
+        codecs.BOM_UTF16_BE + PLAIN.encode("utf-16-be"),
+        PLAIN.replace("\n", "\r\n").encode(),
+        PLAIN.replace("\n", "\r").encode(),
+        b"100 GHz beam, \xe9t\xe9 2018\n\nl\tb_l\n0\t1.0\t\n\n1\t0.95\n2\t2.5D-03 # last\n\n",
+        b'"l","b_l"\n"0","1.0"\n1, 0.95\n2,2.5E-03\n,\n',
+        b"l;b_l\n0;1,0\n1;0,95\n2;0,0025\n",
+        b"L B_L\n 0 0.1d+01\n 1 .95\n 2 0.25-002\n",
+    ],
+)
+def test_tables_as_people_save_them(tmp_path, content):
+    (tmp_path / "table.txt").write_bytes(content)
+    table = read_table(tmp_path / "table.txt")
+    assert table.values.tolist() == [[0, 1], [1, 0.95], [2, 0.0025]]
+    assert [name.lower() for name in table.names] == ["l", "b_l"]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("0 1\n1 O.9\n", "line 2: 'O.9'"), ("0 1\n1\n", "line 2: 1 columns"), ("l b\n", "no rows")],
+)
+def test_a_bad_row_is_named(tmp_path, text, message):
+    (tmp_path / "table.txt").write_text(text)
+    with pytest.raises(daskmem.InputError, match=message):
+        read_table(tmp_path / "table.txt")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_run_files_as_people_save_them(toy, tmp_path, encoding):
+    path = toy.files(tmp_path / "my données [1]")
+    expected = daskmem.read_run(path)
+    path.write_bytes(path.read_text().replace("\n", "\r\n").encode(encoding))
+    assert daskmem.read_run(path) == expected and daskmem.check(path) == ()
+
+
+def test_public_beams(data):
+    for path in data.glob("beams/*.txt"):
+        ell, expected = np.loadtxt(path, usecols=(0, 1)).T
+        np.testing.assert_array_equal(read_beam(path, 0, None, None)[ell.astype(int)], expected)
+    for path in data.glob("beams/*.fits"):
+        np.testing.assert_array_equal(read_beam(path, 0, None, None), fits.getdata(path, 1).field(0))
+    rimo = data / "bandpasses/LFI_RIMO_R3.31.fits"
+    for ghz, name, fwhm in ((28.4, "030", 32.29), (44.1, "044", 27.94), (70.4, "070", 13.08)):
+        beam = read_beam(rimo, ghz, None, None)
+        np.testing.assert_array_equal(beam, fits.getdata(rimo, f"BEAMWF_{name}X{name}")["BL"])
+        assert half_power_fwhm(beam) == pytest.approx(fwhm, rel=0.06)
+
+
+def test_public_bandpasses(data):
+    for path in data.glob("bandpasses/*.txt"):
+        np.testing.assert_array_equal(read_bandpass(path, 0, None, None)[:2], np.loadtxt(path).T)
+    rimo = data / "bandpasses/LFI_RIMO_R3.31.fits"
+    expected = fits.getdata(rimo, "BANDPASS_044")
+    np.testing.assert_array_equal(
+        read_bandpass(rimo, 44.1, None, None)[:2], [expected.field(0), expected.field(1)]
+    )
+
+
+@pytest.mark.parametrize(
+    ("ghz", "flux", "sz"),
+    [
+        (100, 244.1, -4.031),
+        (143, 371.74, -2.785),
+        (217, 483.69, 0.187),
+        (353, 287.45, 6.205),
+        (545, 58.04, 14.455),
+        (857, 2.27, 26.335),
+    ],
+)
+def test_hfi_bands_give_plancks_conversions(data, ghz, flux, sz):
+    band = Band.tabulated(ghz, *read_bandpass(data / "bandpasses/HFI_RIMO_R3.00.fits", ghz, None, None)[:2])
+    kelvin = parse_unit("K_CMB")
+    assert band.conversion(kelvin, parse_unit("MJy/sr")) == pytest.approx(flux, rel=0.01)
+    assert band.reading(ThermalSZ().intensity(band.ghz), kelvin) == pytest.approx(sz, rel=0.02, abs=0.02)
+    assert band.reading(1e6 * CMB().intensity(band.ghz), kelvin) == pytest.approx(1)
+
+
+def prior_from(spectrum, lmax=2000):
+    component = daskmem.Component(kind="cmb", spectrum=spectrum)
+    return given_spectrum(component.spectrum, fields_of(component)[0], lmax, Findings())
+
+
+def test_public_spectra_become_c_l_in_microkelvin(data):
+    ell = np.arange(2, 2001)
+    for pattern, factor in (("COM_*", 1), ("camb_*", 1), ("explanatory*", 2.7255e6**2)):
+        (path,) = data.glob(f"spectra/{pattern}")
+        d_l = np.loadtxt(path, skiprows=1, usecols=1)[:1999]
+        np.testing.assert_allclose(prior_from(path), np.r_[0, 0, factor * d_l * 2 * np.pi / ell / (ell + 1)])
+    path = data / "spectra/Cls_Planck2018_lensed_scalar.fits"
+    with pytest.warns(daskmem.Notice, match="states no unit"):
+        np.testing.assert_allclose(prior_from(path), hp.read_cl(path)[0, :2001])
+
+
+def test_the_form_of_a_spectrum_is_read_or_asked_for(tmp_path):
+    path, ell = tmp_path / "cl.txt", np.arange(11)
+    np.savetxt(path, np.c_[ell, np.full(11, 1e-9)])
+    with pytest.raises(daskmem.InputError, match="C_l or D_l"):
+        prior_from(path, 10)
+    assert prior_from({"file": path, "form": "D_l", "unit": "K_CMB^2"}, 10)[3] == pytest.approx(
+        2000 * np.pi / 12
+    )
+    np.savetxt(path, np.c_[ell, np.full(11, 1e-4)], header="ell C_ell [mK^2]")
+    assert prior_from(path, 10)[3] == pytest.approx(100)
+    with pytest.raises(daskmem.InputError, match="says that it holds C_l"):
+        prior_from({"file": path, "form": "D_l"}, 10)
+
+
+def test_beam_bandpass_and_spectrum_files_reach_the_result(toy, tmp_path):
+    ghz, tables = np.linspace(300, 400, 41), toy.tables(tmp_path)
+    flux = CMB().intensity(ghz)
+    averaged = np.trapezoid(flux[:, None] * [mixing(nu) for nu in ghz], axis=0) / np.trapezoid(flux)
+    np.savetxt(tmp_path / "band.txt", np.c_[ghz, np.ones(41)])
+    np.savetxt(tmp_path / "beam.txt", np.c_[np.arange(33), toy.beams[3]])
+    del tables["channel"][3]["fwhm_arcmin"]
+    tables["channel"][3] |= {"beam": "beam.txt", "bandpass": "band.txt"}
+    for component, spectrum in zip(tables["component"], toy.spectra, strict=True):
+        component["spectrum"] = f"{component['kind']}.txt"
+        np.savetxt(tmp_path / component["spectrum"], np.c_[np.arange(33), spectrum], header="l C_l")
+    result = daskmem.separate(save(tmp_path, tables))
+    np.testing.assert_allclose(result._read("model", "response")[:, 3], np.outer(toy.beams[3], averaged))
+    assert_same(
+        result,
+        daskmem.separate(
+            toy.run_with(3, bandpass=np.c_[ghz, np.ones(41)]).replace(
+                components=toy.run(True).components, output={"fwhm_arcmin": result.fwhm_arcmin}
+            )
+        ),
+    )
+
+
+def test_the_planck_run_file_works_on_small_files_of_the_archives_layout(data, tmp_path):
+    """A CMB and noise only, at nside 16 and 32 in place of 1024 and 2048."""
+    shutil.copy(Path(__file__).parents[1] / "pipelines/planck2018.toml", tmp_path)
+    for rimo in data.glob("bandpasses/*RIMO*"):
+        shutil.copy(rimo, tmp_path)
+    rng, lmax = np.random.default_rng(0), 40
+    alm = hp.almxfl(
+        rng.normal(size=hp.Alm.getsize(lmax)) + 0j,
+        5e-5 / (np.arange(lmax + 1) + 1) * (np.arange(lmax + 1) > 1),
+    )
+    per_kelvin = {"545": 58.04, "857": 2.27}
+    for channel in tomllib.loads((tmp_path / "planck2018.toml").read_text())["channel"]:
+        nside, factor = 16 if channel["frequency_ghz"] < 90 else 32, per_kelvin.get(channel["name"], 1)
+        if not (tmp_path / channel["beam"]).exists():
+            shutil.copy(data / "beams/Bl_T_R3.01_fullsky_143x143.fits", tmp_path / channel["beam"])
+        beam = read_beam(tmp_path / channel["beam"], channel["frequency_ghz"], None, None)[: lmax + 1]
+        sky = hp.alm2map(hp.almxfl(alm, beam * pixel_window(nside, lmax)), nside) + 2e-6 * rng.normal(
+            size=12 * nside**2
+        )
+        columns = [
+            hp.reorder(factor * sky, r2n=True),
+            np.full(len(sky), 50),
+            np.full(len(sky), (2e-6 * factor) ** 2),
+        ]
+        units = ["MJy/sr", "", "(Mjy/sr)^2"] if factor != 1 else ["Kcmb", "", "Kcmb^2"]
+        names = ["I_Stokes", "Hits", "II_cov"] if nside == 16 else ["I_STOKES", "HITS", "II_COV"]
+        write(
+            tmp_path / channel["map"]["file"],
+            columns,
+            units,
+            nest=True,
+            fits_IDL=False,
+            column_names=names,
+            dtype=["f4", "i4", "f4"],
+        )
+    result = daskmem.separate(daskmem.read_run(tmp_path / "planck2018.toml").replace(lmax=lmax))
+    truth = 1e6 * hp.alm2map(hp.almxfl(alm, gaussian_beam(5, lmax) * pixel_window(32, lmax)), 32)
+    assert np.std(result.map("cmb") - truth) < 0.03 * truth.std()
