@@ -57,7 +57,7 @@ def test_any_layout_reads_back(tmp_path_factory, nside, dtype, nested, wide_rows
     path = write(
         tmp_path_factory.mktemp("map") / name,
         stored,
-        dtype=dtype,
+        dtype=np.dtype(dtype).type,
         nest=nested,
         fits_IDL=wide_rows,
         column_names=["A", "Ii_Cov"],

@@ -67,7 +67,10 @@ def check_run(
 
 
 def _load(given: RunLike, findings: Findings) -> tuple[Run, bool]:
-    """The run; or, if its file has mistakes, the parts that have none, so that their files get checked too."""
+    """The run; or, if its file has mistakes, the parts that have none, so that they get checked too.
+
+    The flag says that no part had to be left out, so checks across parts will not mislead.
+    """
     if isinstance(given, Run):
         return anchored(given, Path.cwd()), True
     tables = read_tables(Path(given))
@@ -80,10 +83,16 @@ def _load(given: RunLike, findings: Findings) -> tuple[Run, bool]:
     if not channels:
         findings.raise_problems()
     rest = Run(lmax=2, channels=channels, components=components or (Component(kind="cmb"),))
-    for key in ("lmax", "mask"):
-        with suppress(InputError):
-            rest = rest.replace(**{key: tables.get(key)})
-    return anchored(rest, Path(given).absolute().parent), False
+    complete = bool(components) and (len(channels), len(components)) == (
+        len(tables["channel"]),
+        len(tables["component"]),
+    )
+    for key in sorted(tables.keys() & (Run.model_fields.keys() - {"channels", "components"})):
+        try:
+            rest = rest.replace(**{key: tables[key]})
+        except InputError:
+            complete = False
+    return anchored(rest, Path(given).absolute().parent), complete
 
 
 def _valid_entries(model: Any, tables: Any) -> tuple[Any, ...]:

@@ -56,10 +56,9 @@ def read_header(
         raise InputError(f"{path} is not a FITS file")
     with blaming(path):
         primary, header, data_start = _find_table(path, extension)
-        keys = {**dict(primary.items()), **dict(header.items())}
 
         def text(key: str) -> str:
-            return str(keys.get(key, "")).strip().upper()
+            return str(header.get(key, primary.get(key, ""))).strip().upper()
 
         if text("PIXTYPE") != "HEALPIX" and (text("PIXTYPE") or not (text("NSIDE") or text("ORDERING"))):
             raise InputError(f"{path} is not a HEALPix map: its header has no PIXTYPE = 'HEALPIX' or NSIDE")

@@ -14,6 +14,7 @@ from daskmem.kernels.simd import (
     exponent,
     if_less,
     largest,
+    load,
     magnitude,
     power_of_two_below,
     splat,
@@ -22,7 +23,7 @@ from daskmem.kernels.simd import (
 )
 
 MAX_STEPS = 200
-_TOLERANCE = 1e-5  # on the last step in h; Newton leaves an error of about its square
+_TOLERANCE = 1e-4  # on the last step in h; Newton leaves an error of about its square
 # psi changes no faster than h, so a step towards zero of at most 0.9 psi meets on average under 1.7
 # times the curvature it assumed. Any factor below 2 lowers the objective: no line search is needed.
 _INWARD_LIMIT = 0.9
@@ -91,19 +92,39 @@ def _asinh(x: Vec, root: Vec) -> Vec:
 
 @helper
 def _gather(table: np.ndarray, ell: np.ndarray, out: np.ndarray) -> None:
-    """out[i, j, lane] = table[i, j, ell[lane]]."""
-    consecutive = True
-    for lane in range(LANES):
+    """out[i, j, lane] = table[i, j, ell[lane]]. Nearly always the l are consecutive."""
+    consecutive = len(ell) == LANES
+    for lane in range(len(ell)):
         consecutive &= ell[lane] == ell[0] + lane
-    first = np.uintp(ell[0])
+    whole = vectors(out)
     for i in range(table.shape[0]):
         for j in range(table.shape[1]):
             if consecutive:
-                for lane in range(LANES):
-                    out[i, j, lane] = table[i, j, first + np.uintp(lane)]
+                whole[i, j] = load(table, (i * table.shape[1] + j) * table.shape[2] + ell[0])
             else:
-                for lane in range(LANES):
+                for lane in range(len(ell)):
                     out[i, j, lane] = table[i, j, ell[lane]]
+
+
+@helper
+def _split(values: np.ndarray, start: int, stretch: np.ndarray, parts: np.ndarray) -> None:
+    """From complex (row, mode), to (real or imaginary, row, lane)."""
+    for row in range(len(values)):
+        source, real, imaginary = values[row, start:], parts[0, row], parts[1, row]
+        for lane in range(len(stretch)):
+            real[lane], imaginary[lane] = source[lane].real, source[lane].imag
+    for lane in range(len(stretch)):
+        if stretch[lane] != 1.0:
+            for row in range(len(values)):
+                parts[0, row, lane] /= stretch[lane]
+
+
+@helper
+def _join(parts: np.ndarray, stretch: np.ndarray, values: np.ndarray, start: int) -> None:
+    for row in range(len(values)):
+        target, real, imaginary = values[row, start:], parts[0, row], parts[1, row]
+        for lane in range(len(stretch)):
+            target[lane] = complex(real[lane] * stretch[lane], imaginary[lane])
 
 
 @helper
@@ -147,15 +168,17 @@ def _newton(
     for i in range(size):
         h[i] = splat(0.0)
     active = splat(1.0)
-    for _ in range(steps):
+    for taken in range(steps):
         # Going through the misfit, not A h - b, keeps the gradient exact beside very bright fields.
         for channel in range(channels):
-            pull[channel] = weight[channel] * _misfit(data, gain, h, channel)
+            pull[channel] = weight[channel] * (_misfit(data, gain, h, channel) if taken else data[channel])
         for i in range(size):
-            x = h[i] * (0.5 / level)
-            root = sqrt(1.0 + x * x)
+            root, descent = splat(1.0), splat(0.0)
+            if taken:
+                x = h[i] * (0.5 / level)
+                root = sqrt(1.0 + x * x)
+                descent = -alpha * _asinh(x, root)
             psi[i] = (2.0 * level) * root
-            descent = -alpha * _asinh(x, root)
             for channel in range(channels):
                 descent += gain[channel, i] * pull[channel]
             step[i] = descent
@@ -168,8 +191,7 @@ def _newton(
         for i in range(size):
             reach, limit = magnitude(step[i]), _INWARD_LIMIT * psi[i]
             inward = if_less(h[i] * step[i], 0.0, reach, 0.0)
-            if largest(length * inward - limit) > 0.0:
-                length = if_less(limit, length * inward, limit / inward, length)
+            length = if_less(limit, length * inward, limit / inward, length)
             moving = if_less(reach, _TOLERANCE * (1.0 + magnitude(h[i])), moving, 1.0)
         for i in range(size):
             h[i] += length * step[i]
@@ -204,17 +226,16 @@ def _solve(
     parts, field, failed = vectors(data_lanes), vectors(field_lanes), vectors(failed_lanes)
     normal, hessian, columns = vectors(squares[1]), vectors(squares[2]), vectors(by_field[2:])
     h, work = columns[0], (hessian, columns[1], columns[2], columns[3], vectors(by_channel[3]))
-    lane_ell = np.empty(LANES, np.int64)
     unconverged = 0
 
+    # In the last round, spare lanes work on what they held before, and are not read.
     for start in range(0, len(ell), LANES):
-        for lane in range(LANES):
-            mode = min(start + lane, len(ell) - 1)
-            lane_ell[lane], shrink = ell[mode], 1.0 / stretch[mode]
-            for channel in range(channels):
-                data_lanes[0, channel, lane] = shrink * data[channel, mode].real
-                data_lanes[1, channel, lane] = shrink * data[channel, mode].imag
-                weight_lanes[channel, lane] = 2.0 * weights[channel, mode]
+        lane_ell, lane_stretch = ell[start : start + LANES], stretch[start : start + LANES]
+        _split(data, start, lane_stretch, data_lanes)
+        for channel in range(channels):
+            source, target = weights[channel, start:], weight_lanes[channel]
+            for lane in range(len(lane_ell)):
+                target[lane] = 2.0 * source[lane]
         _gather(gain_table, lane_ell, gain_lanes)
         _gather(factor_table, lane_ell, factor_lanes)
 
@@ -236,11 +257,8 @@ def _solve(
                     entry += factor[i, j] * h[j]
                 field[part, i] = entry
 
-        for lane in range(min(LANES, len(ell) - start)):
-            mode, grow = start + lane, stretch[start + lane]
+        _join(field_lanes, lane_stretch, fields, start)
+        _join(data_lanes, lane_stretch, residual, start)
+        for lane in range(len(lane_ell)):
             unconverged += failed_lanes[0, lane] + failed_lanes[1, lane] > 0.0
-            for i in range(size):
-                fields[i, mode] = complex(grow * field_lanes[0, i, lane], grow * field_lanes[1, i, lane])
-            for i in range(channels):
-                residual[i, mode] = complex(grow * data_lanes[0, i, lane], grow * data_lanes[1, i, lane])
     return unconverged

@@ -153,6 +153,17 @@ def folded_vectors(typing: Any, array: Any) -> Any:
 
 
 @intrinsic
+def load(typing: Any, array: Any, index: Any) -> Any:
+    """LANES consecutive elements of a contiguous float64 array, from a flat index."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
+        return builder.load(builder.bitcast(first, context.get_value_type(_WIDE).as_pointer()), align=8)
+
+    return _WIDE(array, types.intp), generate
+
+
+@intrinsic
 def splat(typing: Any, value: Any) -> Any:
     """`value` in every lane."""
     return _emitting(_WIDE, (value,), lambda builder, x: x)

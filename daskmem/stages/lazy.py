@@ -52,7 +52,7 @@ def map_to_alm(maps: Any, lmax: int, *, block: int = _BLOCK) -> da.Array:
 
 def alm_to_map(alm: Any, nside: int, *, block: int = _BLOCK) -> da.Array:
     """Maps (..., pixel) of `alm` (..., mode)."""
-    alm = da.asarray(alm)
+    alm = _lazy(alm)
     lmax, leading = _lmax(alm), alm.shape[:-1]
     if nside < 1:
         raise InputError(f"nside must be at least 1, not {nside}")
@@ -80,7 +80,7 @@ def solve_modes(
     `response` (l, channel, field) is window x mixing matrix, and `prior` (l, field, field) the fields'
     covariance. `method` is "mem" or "wiener". Computing the result raises if a mode does not converge.
     """
-    data, response, prior = da.asarray(data), np.asarray(response, float), np.asarray(prior, float)
+    data, response, prior = _lazy(data), np.asarray(response, float), np.asarray(prior, float)
     lmax, fields = _lmax(data), response.shape[-1]
     if (
         data.ndim != 2
@@ -95,7 +95,7 @@ def solve_modes(
         raise InputError(f'method must be "mem" or "wiener" and alpha positive, not {method!r} and {alpha}')
     modes, factor = _mode_chunks(lmax, block), prior_factor(prior)
     chunks = (len(data), _lengths(modes))
-    data, weights = data.rechunk(chunks), da.broadcast_to(da.asarray(weights), data.shape).rechunk(chunks)
+    data, weights = data.rechunk(chunks), da.broadcast_to(_lazy(weights), data.shape).rechunk(chunks)
     tables, penalty = shared((response @ factor, factor)), Penalty.of(method, alpha)
     return da.map_blocks(
         _solve,
@@ -108,6 +108,13 @@ def solve_modes(
         chunks=(fields, chunks[1]),
         meta=_meta(complex),
     )
+
+
+def _lazy(array: Any) -> da.Array:
+    """Unlike da.asarray, this does not read a NumPy array in order to name it."""
+    if isinstance(array, np.ndarray):
+        return da.from_array(array, chunks=-1, name=False, asarray=False)
+    return da.asarray(array)
 
 
 def _meta(dtype: type, ndim: int = 2) -> np.ndarray:
@@ -134,7 +141,7 @@ def _lmax(alm: da.Array) -> int:
 
 def _ring_chunks(maps: Any, block: int) -> tuple[da.Array, int, tuple[int, ...]]:
     """The maps as (map, pixel) in chunks of whole rings; their nside; and their leading shape."""
-    maps = da.asarray(maps)
+    maps = _lazy(maps)
     if maps.ndim == 0 or (nside := nside_of(maps.shape[-1])) is None:
         raise InputError(f"an array of shape {maps.shape} is not a HEALPix map, which has 12 nside^2 pixels")
     pixels = [rings_of(nside).pixels_of(rings) for rings in spans(4 * nside - 1, block)]
@@ -150,7 +157,8 @@ def _rows_to_flat(
 
 
 def _zero_filled(values: np.ndarray) -> np.ndarray:
-    return np.nan_to_num(mark_unseen(np.ma.filled(values.astype(float), np.nan)), copy=False)
+    values = mark_unseen(np.ma.filled(values.astype(float_type(values.dtype)), np.nan))
+    return np.nan_to_num(values, copy=False) if np.isnan(values.min()) else values
 
 
 # Dask passes each of these its chunk's position as `block_id`.

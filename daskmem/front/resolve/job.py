@@ -3,10 +3,11 @@
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable
+from contextlib import suppress
 
 import numpy as np
 
-from daskmem.errors import Findings
+from daskmem.errors import Findings, InputError
 from daskmem.front.resolve.channels import ResolvedChannel, resolve_channel
 from daskmem.front.resolve.components import fields_of
 from daskmem.front.resolve.maps import open_map
@@ -63,10 +64,10 @@ def resolve_job(run: Run, channels: list[ResolvedChannel], findings: Findings) -
             f"{', '.join(smoothed)} were smoothed (smoothed_to_arcmin); use the unsmoothed maps, or set it to 0"
         )
     frame = _common_frame(run, channels, findings)
-    if len(channels) < len(run.channels) or not channels or not fields:
+    _check_lmax(run, findings)
+    if len(channels) < len(run.channels) or not fields:
         return None
 
-    _check_lmax(run.lmax, channels, findings)
     mixing = _mixing(fields, channels, findings)
     if 0 < len(free) <= len(channels) and fields_whole and (lost := separability(mixing[:, free])[1]):
         findings.problem(
@@ -175,14 +176,15 @@ def _check_distinct(section: str, names: Iterable[str], findings: Findings) -> N
         )
 
 
-def _check_lmax(lmax: int, channels: list[ResolvedChannel], findings: Findings) -> None:
-    nside = max(channel.model.nside for channel in channels)
-    if lmax >= 3 * nside:
+def _check_lmax(run: Run, findings: Findings) -> None:
+    nsides, lmax = {}, run.lmax
+    for channel in run.channels:
+        with suppress(InputError):  # already reported
+            nsides[channel.name] = open_map(channel.map).nside
+    if nsides and lmax >= 3 * (nside := max(nsides.values())):
         findings.problem(f"lmax = {lmax} is too high for maps of nside {nside}; the most is {3 * nside - 1}")
-    elif coarse := [channel.model.name for channel in channels if lmax >= 3 * channel.model.nside]:
-        findings.notice(
-            f"channels {', '.join(coarse)} have no weight from l = 3 nside on, which is below lmax = {lmax}"
-        )
+    elif coarse := ", ".join(name for name, nside in nsides.items() if lmax >= 3 * nside):
+        findings.notice(f"channels {coarse} have no weight from l = 3 nside on, which is below lmax = {lmax}")
 
 
 def _common_frame(run: Run, channels: list[ResolvedChannel], findings: Findings) -> str:

@@ -1,0 +1,76 @@
+"""A whole run at the paper's size, FITS to FITS, against its floor of 17 transforms and against two ILCs.
+
+    python benchmarks/paper_scale.py --out out/benchmark [--broom-python ENV/bin/python]
+
+Each channel has a noise pattern of its own, which is the costly case for w_lm.
+"""
+
+import argparse
+import shutil
+import sys
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+from measure import run_process, run_separation, transform_times
+
+import daskmem
+
+SCORE_ARCMIN = 15
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--out", type=Path, required=True)
+    parser.add_argument("--nside", type=int, default=1024)
+    parser.add_argument("--broom-python", help="an interpreter that has cmbroom")
+    arguments = parser.parse_args()
+    nside, lmax, sky, out = (
+        arguments.nside,
+        5 * arguments.nside // 2,
+        arguments.out / "sky",
+        arguments.out / "result",
+    )
+    daskmem.simulate(sky, nside=nside, lmax=lmax, instrument="paper", noise="scan-per-channel")
+
+    floors, runs = [], []
+    for _ in range(4):  # the first warms the caches
+        shutil.rmtree(out, ignore_errors=True)
+        floors.append(np.dot([9, 8], transform_times(nside, lmax)))
+        runs.append(run_separation(sky / "run.toml", out, "--no-report"))
+    floor, result = np.median(floors[1:]), daskmem.Result(out)
+    extra = np.radians(np.sqrt(SCORE_ARCMIN**2 - result.fwhm_arcmin**2) / 60)
+    truth, ours = (
+        hp.smoothing(m.astype(float), extra, lmax=lmax, iter=0)
+        for m in (hp.read_map(sky / "truth/cmb.fits"), result.map("cmb"))
+    )
+    rows = [("daskmem, 8 fields", *np.median(runs[1:], axis=0), ours)]
+    peers = {
+        "hilc": ("harmonic ILC on healpy", sys.executable),
+        "broom": ("needlet ILC of cmbroom", arguments.broom_python),
+    }
+    for method, (title, python) in peers.items():
+        if python:
+            cmb = arguments.out / f"{method}.fits"
+            rows.append(
+                (
+                    title,
+                    *run_process(python, Path(__file__).with_name("peers.py"), method, sky, cmb),
+                    hp.read_map(cmb),
+                )
+            )
+
+    high = np.abs(hp.pix2ang(nside, np.arange(12 * nside**2), lonlat=True)[1]) > 30
+    print(
+        "| method | time / floor | peak memory, GB | CMB residual, uK | at \\|b\\| > 30° |\n|---|--:|--:|--:|--:|"
+    )
+    for title, seconds, peak, cmb in rows:
+        print(
+            f"| {title} | {seconds / floor:.2f} | {peak / 1e9:.2f} | {np.std(cmb - truth):.2f} | {np.std((cmb - truth)[high]):.2f} |"
+        )
+    print(f"\nThe floor was {floor:.1f} s. Stages over the floor:")
+    print(", ".join(f"{stage} {seconds / floor:.2f}" for stage, seconds in result.seconds.items()))
+
+
+if __name__ == "__main__":
+    main()
