@@ -98,8 +98,10 @@ def main() -> None:
             )
             if products:
                 print(
-                    f"| {stage} | {len(graph)} | {len(pickle.dumps(graph)) / 1e6:.1f} | {sum(map(math.prod, files)) / 1e9:.1f} "
-                    f"| {sum(count for count, _ in files)} | {scratch_bytes(context, graph) / 1e9:.0f} | {seconds:.1f} |"
+                    f"| {stage} | {len(graph)} | {len(pickle.dumps(graph)) / 1e6:.1f} | "
+                    f"{sum(map(math.prod, files)) / 1e9:.1f} "
+                    f"| {sum(count for count, _ in files)} | {scratch_bytes(context, graph) / 1e9:.0f} | "
+                    f"{seconds:.1f} |"
                 )
             for product in products:
                 pretend_done(context, product)

@@ -57,7 +57,8 @@ def main() -> None:
     parser.add_argument("--memory", default="1.5GB")
     arguments = parser.parse_args()
     print(
-        "| nside | lmax | channels | fields | peak memory, GB | time / its transforms |\n|--:|--:|--:|--:|--:|--:|"
+        "| nside | lmax | channels | fields | peak memory, GB | "
+        "time / its transforms |\n|--:|--:|--:|--:|--:|--:|"
     )
     for nside, lmax, count in CASES:
         folder = arguments.out / f"nside{nside}"

@@ -62,11 +62,13 @@ def main() -> None:
 
     high = np.abs(hp.pix2ang(nside, np.arange(12 * nside**2), lonlat=True)[1]) > 30
     print(
-        "| method | time / floor | peak memory, GB | CMB residual, uK | at \\|b\\| > 30° |\n|---|--:|--:|--:|--:|"
+        "| method | time / floor | peak memory, GB | CMB residual, uK | at \\|b\\| "
+        "> 30° |\n|---|--:|--:|--:|--:|"
     )
     for title, seconds, peak, cmb in rows:
         print(
-            f"| {title} | {seconds / floor:.2f} | {peak / 1e9:.2f} | {np.std(cmb - truth):.2f} | {np.std((cmb - truth)[high]):.2f} |"
+            f"| {title} | {seconds / floor:.2f} | {peak / 1e9:.2f} | {np.std(cmb - truth):.2f} | "
+            f"{np.std((cmb - truth)[high]):.2f} |"
         )
     print(f"\nThe floor was {floor:.1f} s. Stages over the floor:")
     print(", ".join(f"{stage} {seconds / floor:.2f}" for stage, seconds in result.seconds.items()))

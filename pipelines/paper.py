@@ -147,7 +147,8 @@ def rms_between(residual: np.ndarray, low: float, high: float) -> float:
 
 def table(outcomes: dict[str, Outcome], temperature_rms: float) -> str:
     lines = [
-        "| experiment | CMB residual, uK | at \\|b\\| > 30° | worst band to l = 1800 | worst pull beyond | largest error beyond | chi² a mode |",
+        "| experiment | CMB residual, uK | at \\|b\\| > 30° | worst band to l = 1800 "
+        "| worst pull beyond | largest error beyond | chi² a mode |",
         "|---|--:|--:|--:|--:|--:|--:|",
     ]
     for name, outcome in outcomes.items():
@@ -173,7 +174,8 @@ def table(outcomes: dict[str, Outcome], temperature_rms: float) -> str:
     lines += [
         "",
         f"- Dust temperature at 1°, fitted priors, brighter half of the sky: {temperature_rms:.3f} K rms.",
-        f"- w_lm over its mean, 2 <= l <= 200: {np.nanmin(full):.2f} to {np.nanmax(full):.2f} on the full sky, "
+        f"- w_lm over its mean, 2 <= l <= 200: {np.nanmin(full):.2f} to {np.nanmax(full):.2f} on the "
+        f"full sky, "
         f"{np.nanmin(cut):.2f} to {np.nanmax(cut):.2f} with the 10° cut.",
         f"- Constant T, 10° cut: {rms_between(beside, 10, 12):.1f} uK in the first 2° beside the cut.",
     ]

@@ -110,7 +110,8 @@ def _check_disk(store: Store, needed: int) -> None:
     free = store.out.free_bytes()
     if free is not None and free < needed and free < (more := needed - store.out.used_bytes()):
         raise InputError(
-            f"this run needs {format_bytes(more)} of disk space in {store.out.address}, where {free / 1e6:.0f} MB are free"
+            f"this run needs {format_bytes(more)} of disk space in {store.out.address}, "
+            f"where {free / 1e6:.0f} MB are free"
         )
 
 

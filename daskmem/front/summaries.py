@@ -56,12 +56,12 @@ def print_check(checked: Checked) -> None:
         if free
         else "no free fields"
     )
-    transforms = "split" if plan.split else "whole"
+    layout = f"{plan.workers} workers, {'split' if plan.split else 'whole'} transforms"
     _print_facts(
         {
             "condition number": conditioning,
             "output": f"nside {job.nside}, lmax {job.lmax}, {job.fwhm_arcmin:.4g} arcmin",
-            "memory needed": f"{format_bytes(memory_needed(job, plan))} ({plan.workers} workers, {transforms} transforms)",
+            "memory needed": f"{format_bytes(memory_needed(job, plan))} ({layout})",
             "disk needed": format_bytes(checked.disk_bytes),
         }
     )
@@ -82,7 +82,8 @@ def print_result(result: Result, with_report: bool) -> None:
     if coupled := run["coupled"]:
         state = "converged" if coupled["converged"] else "stopped at the limit"
         facts["coupled solve"] = (
-            f"{len(coupled['gradient']) - 1} iterations, {state}; gradient down to {coupled['gradient'][-1]:.2g}"
+            f"{len(coupled['gradient']) - 1} iterations, {state}; "
+            f"gradient down to {coupled['gradient'][-1]:.2g}"
         )
         facts["note"] = f"spectra, errors, residuals and chi^2 are those {PER_MODE_LABEL}"
     facts["maps"] = f"{result.folder}/maps: {', '.join(result.fields + result.parameters)}"

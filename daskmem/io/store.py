@@ -50,7 +50,8 @@ class Store:
         version = self._attributes("").get("daskmem_format")
         if version is not None and version != FORMAT_VERSION:
             raise InputError(
-                f"{self.root.address} has format {version}, and this daskmem reads {FORMAT_VERSION}; upgrade it"
+                f"{self.root.address} has format {version}, and this daskmem reads {FORMAT_VERSION}; "
+                f"upgrade it"
             )
         return version is not None
 

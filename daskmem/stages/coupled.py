@@ -91,7 +91,7 @@ class _Solver:
         )
 
     def step(self, norms: list[float]) -> list[float]:
-        """Make iteration number len(norms), where 0 is the per-mode solution. Returns `norms` with its own."""
+        """Make iteration len(norms), where 0 is the per-mode solution. Returns `norms` with its own."""
         modes, old, new = self.modes, self._state(len(norms) - 1) if norms else None, self._state(len(norms))
         layout = self.context.mode_layout(field=len(self.context.job.fields))
         ready = task(Store.begin, self.store, new.hidden.product, dict.fromkeys(State._fields, layout))
@@ -119,7 +119,7 @@ class _Solver:
         return task(dict, summary, after=written)
 
     def _line_search(self, old: State) -> float:
-        """Newton's method in the step's length, kept inside a bracket. One step is exact for a Gaussian prior."""
+        """Newton's method in the step's length, inside a bracket. For a Gaussian prior one step is exact."""
         curved = self._through_pixels("weigh", self._each(None, self.modes.project, old.direction))
         slope, curvature, first_pull, stiffness = self.compute(
             self._sum(curved, self.modes.line_at_start, old)

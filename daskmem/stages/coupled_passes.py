@@ -51,7 +51,7 @@ class Matrices(NamedTuple):
 
 @dataclass(frozen=True)
 class PixelPasses:
-    """What happens to a channel's map between synthesis and analysis. Its own cut applies, not the common one.
+    """What happens to a channel's map between synthesis and analysis. Only its own cut applies.
 
     Analysis multiplies by the pixel area, which each of these allows for.
     """

@@ -40,7 +40,7 @@ def mode_weights(inverse_variance: Any, lmax: int, *, block: int = _BLOCK) -> da
 
 
 def map_to_alm(maps: Any, lmax: int, *, block: int = _BLOCK) -> da.Array:
-    """alm (..., mode) of `maps` (..., pixel), as healpy's map2alm gives with iter=0. NaN and UNSEEN count as 0."""
+    """alm (..., mode) of `maps` (..., pixel), as healpy's with iter=0. NaN and UNSEEN count as 0."""
     maps, nside, leading = _ring_chunks(maps, block)
     rings, orders, modes = spans(4 * nside - 1, block), spans(lmax + 1, block), _mode_chunks(lmax, block)
     chunks = (maps.chunks[0], _lengths(rings), (lmax + 1,))

@@ -15,7 +15,7 @@ _READ = 2**20
 
 
 def mollweide() -> tuple[np.ndarray, np.ndarray]:
-    """Which points (row, column) of an image are on the sky, and their (theta, phi). They have equal areas."""
+    """Which points (row, column) of an image are on the sky, and their (theta, phi). Areas are equal."""
     y, x = np.meshgrid(
         1 - 4 * (np.arange(WIDTH // 2) + 0.5) / WIDTH, 2 * (np.arange(WIDTH) + 0.5) / WIDTH - 1, indexing="ij"
     )

@@ -88,7 +88,8 @@ def _band(channel: Channel, findings: Findings) -> Band:
     ghz, transmission, extension = read_bandpass(given.file, centre, given.column, given.extension)
     if extension.startswith("BANDPASS_0") and given.weighting is None:
         findings.notice(
-            f"{extension} is applied to intensity, as all bandpasses are by default, but LFI's are defined on "
+            f"{extension} is applied to intensity, as all bandpasses are by default, "
+            f"but LFI's are defined on "
             'Rayleigh-Jeans temperature; set weighting = "rj" for that, or "intensity" to keep this'
         )
     return Band.tabulated(centre, ghz, transmission, given.weighting == "rj")

@@ -48,20 +48,22 @@ def resolve_job(run: Run, channels: list[ResolvedChannel], findings: Findings) -
     )
     for field in (fields[i] for i in free if fields[i].kind == "ksz" and fields_whole):
         findings.problem(
-            f"component {field.name!r}: kinetic SZ has the CMB's frequency spectrum, so only a prior can tell "
-            "them apart; give it a `spectrum`, or leave it out"
+            f"component {field.name!r}: kinetic SZ has the CMB's frequency spectrum, "
+            f"so only a prior can tell them apart; give it a `spectrum`, or leave it out"
         )
     free = [i for i in free if fields[i].kind != "ksz"]
     if len(free) > len(run.channels) and fields_whole:
         findings.problem(
-            f"there are more free fields ({len(free)}: {', '.join(fields[i].name for i in free)}) than channels "
+            f"there are more free fields ({len(free)}: {', '.join(fields[i].name for i in free)}) than "
+            f"channels "
             f"({len(run.channels)}); lower an expansion, drop a component, or give one a `spectrum`"
         )
     smoothed = [channel.name for channel in run.channels if channel.smoothed_to_arcmin is not None]
     if run.solver.coupled_iterations and smoothed:
         findings.problem(
             f"coupled_iterations needs noise that is independent from pixel to pixel, but channels "
-            f"{', '.join(smoothed)} were smoothed (smoothed_to_arcmin); use the unsmoothed maps, or set it to 0"
+            f"{', '.join(smoothed)} were smoothed (smoothed_to_arcmin); use the unsmoothed maps, "
+            f"or set it to 0"
         )
     frame = _common_frame(run, channels, findings)
     _check_lmax(run, findings)
@@ -87,7 +89,8 @@ def resolve_job(run: Run, channels: list[ResolvedChannel], findings: Findings) -
     )
     if run.subtract != "none" and any(field.order for field in fields):
         findings.notice(
-            f'subtract = "{run.subtract}" removes the zero level that parameter maps divide by, so they are biased'
+            f'subtract = "{run.subtract}" removes the zero level that parameter maps divide by, '
+            f"so they are biased"
         )
     return Job(
         lmax=run.lmax,

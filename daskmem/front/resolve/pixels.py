@@ -27,7 +27,8 @@ def _check_counts(channel: ChannelModel, scan: Summary, findings: Findings) -> N
     maps = channel.maps
     if scan["negative"]:
         findings.problem(
-            f"{maps.noise} has negative {maps.noise_form} in {scan['negative']} pixels; check `column`, or mask them"
+            f"{maps.noise} has negative {maps.noise_form} in {scan['negative']} pixels; check `column`, "
+            f"or mask them"
         )
     elif not scan["seen"]:
         findings.problem(

@@ -50,7 +50,8 @@ def _from_file(given: SpectrumRef, field: Field, findings: Findings) -> np.ndarr
         )
     if not (form := given.form or found.form):
         raise InputError(
-            f'{given.file} does not say whether it holds C_l or D_l; write {{ file = ..., form = "C_l" }} or "D_l"'
+            f"{given.file} does not say whether it holds C_l or D_l; "
+            f'write {{ file = ..., form = "C_l" }} or "D_l"'
         )
     if found.ell[0] > 2:
         raise InputError(f"{given.file} starts at l = {found.ell[0]}; a prior must start at l = 0, 1 or 2")

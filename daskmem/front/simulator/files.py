@@ -128,7 +128,7 @@ def _write_channel(folder: Folder, survey: Survey, index: int) -> dict[str, Any]
 
 
 def _write_truth(folder: Folder, survey: Survey, components: list[Component]) -> list[str]:
-    """Maps at the resolution that the run will give, their spectra, and the priors. Returns the fields' names."""
+    """Maps at the run's resolution, their spectra, and the priors. Returns the fields' names."""
     sky, fields = survey.sky, model_fields(components)
     fwhm = min(detector.fwhm_arcmin for detector in survey.detectors)
     alm = np.array([sky.truth(field) for field in fields])

@@ -84,7 +84,7 @@ class Sky:
         return transforms.synthesise(alm * window[self.ell], self.nside, self.lmax, CPU_COUNT)
 
     def emission(self, band: Band, unit: Unit) -> np.ndarray:
-        """The alm that a channel at one frequency sees before its beam. Varying spectra are exact in each pixel."""
+        """The alm at one frequency, before any beam. Varying spectra are exact in each pixel."""
         alm, pixels = np.zeros(len(self.ell), complex), np.zeros(12 * self.nside**2)
         for name, component in COMPONENTS.items():
             law = law_of(component)
@@ -112,7 +112,7 @@ class Sky:
 
     @cached_property
     def galaxy(self) -> dict[str, np.ndarray]:
-        """A slab seen from inside, plus a thin disc that brightens towards the centre, times lognormal clouds."""
+        """A slab seen from inside, plus a thin disc that is brightest inwards, times lognormal clouds."""
         x, y, z = directions(self.nside, (0, 12 * self.nside**2)).T
         height = np.hypot(np.degrees(np.arcsin(z)), 0.5)
         along = 0.25 + np.exp(-((np.degrees(np.arctan2(y, x)) / 50) ** 2))

@@ -1,0 +1,66 @@
+"""The manual's examples run, its links lead somewhere, and it names every key."""
+
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import pytest
+
+import daskmem
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path.name: path.read_text(encoding="utf-8") for path in sorted(ROOT.glob("docs/*.md"))}
+BLOCK = re.compile(r"```(python|sh|toml)\n(.*?)```", re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [name for name, text in PAGES.items() if BLOCK.search(text)])
+def test_examples_in_the_manual(page, tmp_path, monkeypatch, command):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for language, code in BLOCK.findall(PAGES[page]):
+        if language == "toml":
+            Path("run.toml").write_text(code, encoding="utf-8")
+        elif language == "python":
+            exec(code, namespace)
+        else:
+            for line in code.splitlines():
+                status, _, error = command(*shlex.split(line)[1:])
+                assert status == 0, error
+                assert ("chi^2 is" in error) == line.endswith("run.toml --out result")
+    assert daskmem.Result("result").unconverged == 0
+
+
+@pytest.mark.parametrize(
+    ("script", "holds"),
+    [
+        ("arrays_in_memory", lambda stated, real: stated == pytest.approx(real, rel=0.1)),
+        ("compare_models", lambda zeroth, first, second: zeroth > 10 * second and first > second),
+        ("lazy_pieces", lambda before, after: after < 0.2 * before),
+    ],
+)
+def test_example_scripts(script, holds, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(ROOT / "examples" / f"{script}.py"))
+    assert holds(*map(float, re.findall(r"\d+\.\d+", capsys.readouterr().out)))
+
+
+def test_every_key_and_public_name_is_documented():
+    for model in (
+        daskmem.Run,
+        daskmem.Channel,
+        daskmem.Component,
+        daskmem.Output,
+        daskmem.Solver,
+        daskmem.Prior,
+    ):
+        for key in set(model.model_fields) - {"channels", "components"}:
+            assert re.search(rf"`\[?{key}\b", PAGES["run-file.md"]), key
+    for name in set(daskmem.__all__) - {"__version__"}:
+        assert getattr(daskmem, name) and f"`{name}" in PAGES["library.md"], name
+
+
+def test_links_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for target in re.findall(r"\]\(([^#)]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
