@@ -40,6 +40,8 @@ def earlier(toy, tmp_path_factory):
         ("unitless", ONES, "unknown"),
         ("negative", np.r_[-1, ONES[1:]], "uK_CMB^2"),
         ("coarse", ONES[:768], "uK_CMB^2"),
+        ("rescaled", np.r_[-1.6375e36, ONES[1:]], "uK_CMB"),
+        ("tiny", np.r_[1e-310, ONES[1:]], "uK_CMB^2"),
         ("zeros", 0 * ONES, None),
         ("plane", latitude(16) < 20, None),
         ("poles", latitude(16) > 30, None),
@@ -106,6 +108,8 @@ CASES = {
     "where (uK_CMB)^2 is needed": channel(variance="sky30.fits"),
     "negative variance in 1 pixels": channel(variance="negative.fits"),
     "has nside 8, but its sky map has 16": channel(variance="coarse.fits"),
+    "UNSEEN values that were rescaled": channel(map="rescaled.fits"),
+    "1 / variance exceed": channel(variance="tiny.fits"),
     "every pixel of": channel(mask="zeros.fits"),
     "leave no sky that all see": both(
         channel(mask="plane.fits"), lambda run: run["channel"][1].update(mask="poles.fits")
@@ -158,6 +162,12 @@ def test_all_problems_come_at_once(toy, earlier, command):
 def test_bad_options(toy, tmp_path, command, arguments, message):
     status, _, error = command("separate", toy.files(tmp_path), "--out", tmp_path / "out", *arguments)
     assert status == 2 and message in error and not (tmp_path / "out").exists()
+
+
+def test_an_input_is_never_overwritten(toy, earlier, command):
+    run = save(earlier, toy.tables(earlier / "unused") | {"mask": "out/maps/dust.fits"})
+    status, _, error = command("separate", run, "--out", earlier / "out")
+    assert status == 2 and "is where this run writes" in error
 
 
 def test_a_disk_too_full_is_refused_at_the_start(toy, tmp_path, command, monkeypatch):

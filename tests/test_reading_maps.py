@@ -65,6 +65,17 @@ def test_any_layout_reads_back(tmp_path_factory, nside, dtype, nested, wide_rows
     np.testing.assert_array_equal([read(path, 0, pieces), read(path, "II_COV", pieces)], values)
 
 
+@pytest.mark.parametrize("rows", [1, 2])
+def test_very_long_rows(tmp_path, rows):
+    values = np.arange(12288.0)
+    columns = [
+        fits.Column(name, f"{12288 // rows}D", array=k * values.reshape(rows, -1))
+        for k, name in enumerate("AB")
+    ]
+    path = table(tmp_path / "map.fits", columns, 32, ORDERING="NESTED")
+    np.testing.assert_array_equal(read(path, "B", 5), hp.reorder(values, n2r=True))
+
+
 def test_scaled_unsigned_null_and_logical_columns(tmp_path):
     counts = np.arange(48, dtype=np.uint16) + 40000
     columns = [

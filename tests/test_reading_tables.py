@@ -14,11 +14,12 @@ from daskmem.errors import Findings
 from daskmem.front.resolve.components import fields_of
 from daskmem.front.resolve.priors import given_spectrum
 from daskmem.io.instrument_files import read_bandpass, read_beam
+from daskmem.io.spectrum_files import read_spectrum
 from daskmem.io.text import read_table
 from daskmem.sky.bands import Band
 from daskmem.sky.beams import gaussian_beam, half_power_fwhm, pixel_window
 from daskmem.sky.laws import CMB, ThermalSZ
-from daskmem.sky.units import parse_unit
+from daskmem.sky.units import parse_unit, recognise_unit
 
 PLAIN = "# l b_l\n0 1.0\n1 0.95\n2 2.5e-03\n"
 
@@ -47,7 +48,16 @@ def test_tables_as_people_save_them(tmp_path, content):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("0 1\n1 O.9\n", "line 2: 'O.9'"), ("0 1\n1\n", "line 2: 1 columns"), ("l b\n", "no rows")],
+    [
+        ("0 1\n1 O.9\n", "line 2: 'O.9'"),
+        ("0 1\n1\n", "line 2: 1 columns"),
+        ("l b\n", "no rows"),
+        ("l b\nn/a 1\n1 2\n2 3\n", "line 2: 'n/a'"),
+        ("2 1,057.5\n1 2\n", "line 1"),
+        ("2\t1,057\n3\t962\n", "line 1: the comma"),
+        ("1\t2\n2\t1,057.5\n", "'1,057.5' is not"),
+        ("1,,3\n", "'' is not"),
+    ],
 )
 def test_a_bad_row_is_named(tmp_path, text, message):
     (tmp_path / "table.txt").write_text(text)
@@ -61,6 +71,11 @@ def test_run_files_as_people_save_them(toy, tmp_path, encoding):
     expected = daskmem.read_run(path)
     path.write_bytes(path.read_text().replace("\n", "\r\n").encode(encoding))
     assert daskmem.read_run(path) == expected and daskmem.check(path) == ()
+
+
+def test_a_column_of_words_is_passed_over(tmp_path):
+    (tmp_path / "table.txt").write_text("100 GHz bandpass\n90,0.5,good\n95,1,bad\n")
+    assert read_table(tmp_path / "table.txt").values[:, :2].tolist() == [[90, 0.5], [95, 1]]
 
 
 def test_public_beams(data):
@@ -133,6 +148,23 @@ def test_the_form_of_a_spectrum_is_read_or_asked_for(tmp_path):
     assert prior_from(path, 10)[3] == pytest.approx(100)
     with pytest.raises(daskmem.InputError, match="says that it holds C_l"):
         prior_from({"file": path, "form": "D_l"}, 10)
+
+
+@pytest.mark.parametrize(
+    ("header", "form", "unit"),
+    [
+        (r"$\ell$ $C_\ell$ [$\mu K^2$]", "C_l", "uK"),
+        (r"l $D_{\ell}$ [$\mu$K$^2$]", "D_l", "uK"),
+        ("l(l+1) C_l / 2 pi in micro K^2, not dimensionless", "D_l", "uK"),
+        ("l C_l [(MJy/sr)^2]", "C_l", "MJy/sr"),
+        ("raw C_l, not D_l, in nK_CMB^2\nl TT", "", "nK_CMB"),
+        ("C_l without the l(l+1) factor, in K^2", "", "K"),
+    ],
+)
+def test_what_a_spectrums_header_says(tmp_path, header, form, unit):
+    np.savetxt(tmp_path / "cl.txt", [[2, 1.0], [3, 1.0]], header=header)
+    found = read_spectrum(tmp_path / "cl.txt", None)
+    assert (found.form, str(recognise_unit(found.unit))) == (form, f"({unit})^2")
 
 
 def test_beam_bandpass_and_spectrum_files_reach_the_result(toy, tmp_path):

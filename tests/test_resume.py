@@ -8,12 +8,15 @@ from pathlib import Path
 import healpy as hp
 import numpy as np
 import pytest
+import zarr
 from toy import assert_same, contents, latitude, save, write
 
 import daskmem
+from daskmem.io.arrays import StoredArray
 from daskmem.io.folder import Folder
 from daskmem.io.lock import locked
 from daskmem.stages import coupled
+from daskmem.stages.runner import Runner
 
 STAGES = [
     "maps",
@@ -157,6 +160,28 @@ def test_changing_a_component_reuses_alm_and_weights_and_drops_its_old_files(fin
     assert sorted(os.listdir(out / "maps")) == ["cmb.fits", "grains.fits", "notes.txt", "synchrotron.fits"]  # noqa: PTH208
     with pytest.raises(daskmem.InputError, match="another run has written"):
         opened.map("cmb")
+
+
+def test_a_zarr_input_is_known_by_its_pixels(toy, tmp_path):
+    sky = zarr.array(toy.maps[1], store=tmp_path / "sky.zarr")
+    daskmem.separate(toy.run_with(1, map=sky), tmp_path / "out", report=False)
+    assert redone(daskmem.separate(toy.run_with(1, map=sky), tmp_path / "out", report=False)) == ["check"]
+    sky[:] = 2 * toy.maps[1]
+    result = daskmem.separate(toy.run_with(1, map=sky), tmp_path / "out", report=False)
+    assert_same(result, daskmem.separate(toy.run_with(1, map=2 * toy.maps[1])))
+
+
+def test_no_graph_overwrites_an_array_that_it_reads(long_run, monkeypatch):
+    """So a cluster can run any of a graph's tasks again, after losing a worker."""
+    read, clashes = set(), []
+    get, put, compute = StoredArray.__getitem__, StoredArray.__setitem__, Runner.compute
+    monkeypatch.setattr(Runner, "compute", lambda *a, **k: read.clear() or compute(*a, **k))
+    monkeypatch.setattr(StoredArray, "__getitem__", lambda a, part: read.add(a) or get(a, part))
+    monkeypatch.setattr(
+        StoredArray, "__setitem__", lambda a, part, values: clashes.append(a in read) or put(a, part, values)
+    )
+    daskmem.separate(long_run[0])
+    assert clashes and not any(clashes)
 
 
 def test_changing_a_map_redoes_what_depends_on_it_even_if_its_date_is_kept(finished, toy):

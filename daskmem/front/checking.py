@@ -13,8 +13,10 @@ from daskmem.front.resolve.pixels import check_pixels
 from daskmem.front.resources import Resources
 from daskmem.front.run import Channel, Component, Run
 from daskmem.front.run_file import anchored, read_run, read_tables
+from daskmem.io.sources import FileSource
 from daskmem.io.store import Store, group
-from daskmem.stages.graph import Summary
+from daskmem.stages.export import FILE_FOLDERS
+from daskmem.stages.graph import Summary, digest
 from daskmem.stages.job import ChannelModel, Job
 from daskmem.stages.maps import maps_key
 from daskmem.stages.plan import Plan, disk_needed, format_bytes
@@ -44,6 +46,8 @@ def check_run(
     run, complete = _load(given, findings)
     resolved = resolve_channels(run, findings)
     job = resolve_job(run, resolved, findings if complete else Findings(quiet=True))
+    if store:
+        _check_inputs_are_safe(store, [channel.model for channel in resolved], findings)
     plan = None
     if job and complete:
         with findings.about("memory"):
@@ -63,6 +67,7 @@ def check_run(
     disk = disk_needed(job, plan, any(scans[c.name]["seen"] < 12 * c.nside**2 for c in channels))
     if store:
         _check_disk(store, disk)
+    keys |= {name: digest(keys[name], scan["content"]) for name, scan in scans.items() if scan["content"]}
     return Checked(run, job, plan, disk, keys, scans)
 
 
@@ -104,6 +109,15 @@ def _valid_entries(model: Any, tables: Any) -> tuple[Any, ...]:
                     model(**{key: value for key, value in table.items() if key in model.model_fields})
                 )
     return tuple(entries)
+
+
+def _check_inputs_are_safe(store: Store, channels: list[ChannelModel], findings: Findings) -> None:
+    out = Path(store.out.address)
+    for maps in (channel.maps for channel in channels):
+        for source in (maps.map, maps.noise, *maps.masks):
+            path = source.header.path.resolve() if isinstance(source, FileSource) else out
+            if path == out / "mask.fits" or (path.parent.parent == out and path.parent.name in FILE_FOLDERS):
+                findings.problem(f"the input {path} is where this run writes; move it out of {out}")
 
 
 def _check_disk(store: Store, needed: int) -> None:

@@ -1,6 +1,7 @@
 """The `daskmem` command. Heavy imports wait until a command needs them, so that --help is quick."""
 
 import gc
+import io
 import sys
 import warnings
 from pathlib import Path
@@ -126,6 +127,8 @@ def report(
 def main(arguments: list[str] | None = None) -> None:
     """Bad input ends in exit status 2 and a message, with no traceback."""
     gc.set_threshold(100_000)  # imports and graphs make many objects and little garbage
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for names that the terminal's encoding lacks
     show_other = warnings.showwarning
 
     def show(message: Any, category: type[Warning], *rest: Any) -> None:

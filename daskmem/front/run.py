@@ -92,7 +92,7 @@ def _known_kind(kind: str) -> str:
 
 
 def _alpha(value: Any) -> Any:
-    if value != "evidence" and not (isinstance(value, int | float) and 1e-30 < value < 1e30):
+    if _not_a_flag(value) != "evidence" and not (isinstance(value, int | float) and 1e-30 < value < 1e30):
         raise InputError(f'should be "evidence" or a positive number, not {value!r}')
     return value
 

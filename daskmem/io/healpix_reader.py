@@ -7,6 +7,7 @@ import threading
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import IO
@@ -22,6 +23,7 @@ from daskmem.kernels.modes import Span, spans
 UNSEEN = -1.6375e30
 _TILE = 1024  # NESTED pixels that are fetched together: a patch of 32 x 32
 _READ_BYTES = 2**22
+_LONG_ROW = 4096
 _unpacking = threading.Lock()
 
 
@@ -63,8 +65,16 @@ def _read_entries(
 ) -> np.ndarray:
     """A span of a column, in the file's own order."""
     first, stop = span[0] // column.repeat, -(-span[1] // column.repeat)
-    values = np.empty((stop - first, column.repeat), dtype)
     stored = np.dtype("u1" if column.dtype == "?" else column.dtype)
+    if column.repeat > _LONG_ROW:  # take each row as a table of its own, with one entry a row
+        single, parts = replace(column, offset=0, repeat=1), []
+        for row in range(first, stop):
+            start, before = header.data_start + row * header.row_bytes + column.offset, row * column.repeat
+            inside = max(span[0] - before, 0), min(span[1] - before, column.repeat)
+            as_table = replace(header, data_start=start, row_bytes=stored.itemsize)
+            parts.append(_read_entries(file, as_table, single, inside, dtype))
+        return np.concatenate(parts)
+    values = np.empty((stop - first, column.repeat), dtype)
     for start, end in spans(len(values), max(_READ_BYTES // header.row_bytes, 1)):
         file.seek(header.data_start + (first + start) * header.row_bytes)
         raw = file.read((end - start) * header.row_bytes)

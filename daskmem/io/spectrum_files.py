@@ -12,9 +12,12 @@ from daskmem.io.instrument_files import checked_multipoles
 from daskmem.io.text import TextTable, read_table
 
 DIMENSIONLESS = "dimensionless"  # (Delta T / T)^2
-_SAYS_D = re.compile(r"(?i)(?<![a-z])D_?\{?\\?(l|ell)(?![a-z])|(l|ell)\s*\*?\s*\(\s*(l|ell)\s*\+\s*1\s*\)")
-_SAYS_C = re.compile(r"(?i)(?<![a-z])C_?\{?\\?(l|ell)(?![a-z])")
-_SQUARED_UNIT = re.compile(r"(?i)\(?\b(?:micro|mu|[um\u03bc])?K(?:_?(?:CMB|RJ))?[\])]?(?:\^|\*\*)?2")
+_L = r"(?:l|ell)"
+_SAYS_C, _SAYS_D = (re.compile(rf"(?i)(?<![a-z]){letter}_?{_L}(?![a-z])") for letter in "CD")
+_DEFINES_D = re.compile(rf"(?i){_L} ?\*? ?\( ?{_L} ?\+ ?1 ?\)(?:[\W\d]|pi)*C_?{_L}")  # l(l+1) C_l / 2 pi
+_SQUARED_UNIT = re.compile(
+    r"(?i)(?<![a-z])((?:(?:micro|mu|\u03bc)[ -]?|[num])?K(?:_?(?:CMB|RJ))?|[km]?Jy ?/ ?sr)[\])]?(?:\^|\*\*)?2"
+)
 
 
 @dataclass(frozen=True)
@@ -41,13 +44,16 @@ def read_spectrum(path: Path, column: str | int | None) -> SpectrumFile:
 
 def _declared(table: TextTable, name: str) -> tuple[str, str]:
     """The form and the unit that the lines above a table state for the column `name`."""
-    match = _SQUARED_UNIT.search(table.preamble)
-    unit = DIMENSIONLESS if DIMENSIONLESS in table.preamble.casefold() else match[0] if match else ""
-    for text in (name, table.preamble):
-        if _SAYS_D.search(text):
+    preamble, name = (re.sub(r"\\(math)?rm ?|[$\\{}]", "", text) for text in (table.preamble, name))  # LaTeX
+    units = {re.sub("[ -]", "", found) + "^2" for found in _SQUARED_UNIT.findall(preamble)}
+    units = units or ({DIMENSIONLESS} if DIMENSIONLESS in preamble.casefold() else set())
+    unit = " or ".join(sorted(units))  # several make no known unit, so the user is asked
+    for text in (name, preamble):
+        says_c, says_d = bool(_SAYS_C.search(text)), bool(_SAYS_D.search(text))
+        if _DEFINES_D.search(text) or (says_d and not says_c):
             return "D_l", unit
-        if _SAYS_C.search(text):
-            return "C_l", unit
+        if says_c:
+            return "" if says_d or re.search(r"\+ ?1 ?\)", text) else "C_l", unit
     # CAMB and the Planck archive head their columns "L TT EE ..." and always mean D_l in uK^2.
     if table.names[:2] == ["L", "TT"] and {"EE", "TE"} <= set(table.names):
         return "D_l", unit or "uK_CMB^2"

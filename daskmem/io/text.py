@@ -4,6 +4,7 @@ import codecs
 import gzip
 import re
 import unicodedata
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -55,43 +56,53 @@ class TextTable:
 
 
 def read_table(path: Path) -> TextTable:
-    """Read columns of numbers split by spaces, tabs, commas or semicolons, below any titles."""
-    preamble: list[str] = []
-    rows: list[list[float]] = []
-    text = unicodedata.normalize("NFKC", read_text(path)).replace("\u2212", "-")
-    for number, line in enumerate(text.split("\n"), 1):
-        cells = _cells(re.split(r"[#!%]", line)[0])
-        values = [_number(cell) for cell in cells]
-        if not rows and (not cells or values[0] is None or _is_title(cells)):
-            if _cells(line.lstrip("#!% ")):
-                preamble.append(line)
-        elif cells:
-            if None in values:
-                raise InputError(f"{path}, line {number}: {cells[values.index(None)]!r} is not a number")
-            if rows and len(values) != len(rows[0]):
-                raise InputError(f"{path}, line {number}: {len(values)} columns, not {len(rows[0])} as above")
-            rows.append([value for value in values if value is not None])
-    if not rows:
+    """Read columns split by spaces, tabs, commas or semicolons, below any titles. Columns of words are NaN."""
+    lines = unicodedata.normalize("NFKC", read_text(path)).replace("\u2212", "-").split("\n")
+    rows = {n: cells for n, line in enumerate(lines, 1) if (cells := _cells(re.split(r"[#!%]", line)[0]))}
+    numbers = {n: [_number(cell) for cell in cells] for n, cells in rows.items()}
+    kinds = {n: tuple(value is not None for value in values) for n, values in numbers.items()}
+    counts = Counter(kind for kind in kinds.values() if kind[0])
+    if not counts:
         raise InputError(f"{path} holds no rows of numbers")
-    return TextTable(np.array(rows), "\n".join(preamble), _column_names(preamble, len(rows[0])))
+    usual = max(counts, key=lambda kind: (counts[kind], sum(kind)))
+    first = min(n for n in rows if kinds[n] == usual)
+    # A line just above with nearly as many numbers is a damaged row, not a title.
+    while sum(kinds.get(first - 1, ())) >= max(sum(usual) - 1, 1) and len(rows[first - 1]) <= len(usual) + 1:
+        if _is_title(rows[first - 1]):
+            break
+        first -= 1
+
+    body = [n for n in rows if n >= first]
+    for n in body:
+        for cell, is_number, should_be in zip(rows[n], kinds[n], usual, strict=False):
+            if (should_be or not cell) and not is_number:
+                raise InputError(f"{path}, line {n}: {cell!r} is not a number; start a title with #")
+        if len(rows[n]) != len(usual):
+            raise InputError(f"{path}, line {n}: {len(rows[n])} columns, where other rows have {len(usual)}")
+    with_commas = [(n, cell) for n in body for cell in rows[n] if "," in cell]
+    if with_commas and all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", cell) for _, cell in with_commas):
+        n, cell = with_commas[0]
+        raise InputError(f"{path}, line {n}: the comma in {cell!r} is ambiguous; use a point, or none")
+    values, preamble = np.array([numbers[n] for n in body], float), lines[: first - 1]
+    return TextTable(values, "\n".join(preamble), _column_names(preamble, len(usual)))
 
 
 def _cells(line: str) -> list[str]:
+    """A comma between digits stays in its cell if that is quoted, or if something else splits the columns."""
     line = line.strip(" \t,;")
-    if re.search(r"[;\t]|\d +[\d+-]", line) and not re.search(r",(?!\d)|\.\d*,|,\d*\.", line):
-        line = line.replace(",", ".")  # the columns are split by something else: a decimal comma
-    line = re.sub(r'"([+-]?\d+),(\d+(?:[eE][+-]?\d+)?)"', r"\1.\2", line)
-    cells = [cell.strip("\"'") for cell in re.split(r"\s*[,;|]\s*|\s+", line)]
+    inner = r"(?:(?<=\d),(?=\d))?" if re.search(r"[;\t]|\d +[\d+-]", line) else ""
+    quoted, bare, empty = r'"[^"]*"', rf"(?:[^\s,;|]{inner})+", r"(?<=[,;])\s*(?=[,;])"
+    cells = [cell.strip("\"' \t") for cell in re.findall(f"{quoted}|{bare}|{empty}", line)]
     return cells if any(cells) else []
 
 
 def _is_title(cells: list[str]) -> bool:
-    """Whether a line that starts with a number goes on in words, as "100 GHz bandpass" does."""
-    return any(cell.isalpha() and _number(cell) is None for cell in cells)
+    """As "100 GHz bandpass" is."""
+    return sum(cell.isalpha() and _number(cell) is None for cell in cells) > 1
 
 
 def _number(cell: str) -> float | None:
-    if match := _NUMBER.fullmatch(cell):
+    if match := _NUMBER.fullmatch(cell.replace(",", ".")):
         return float(f"{match[1]}e{match[2] or match[3] or 0}")
     return float(cell) if _NOT_FINITE.fullmatch(cell) else None
 
@@ -99,6 +110,6 @@ def _number(cell: str) -> float | None:
 def _column_names(preamble: list[str], count: int) -> list[str]:
     for line in reversed(preamble):
         bare = re.sub(r"\[[^]]*\]|(?<=\s)\([^)]*\)|\b\d+:", "", line.lstrip("#!% "))
-        if len(names := [name for name in _cells(bare) if name]) == count:
+        if len(names := [name for name in _cells(bare) if name]) == count and names[0][0].isalpha():
             return names
     return [""] * count

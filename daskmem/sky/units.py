@@ -88,7 +88,7 @@ def parse_depth(text: str) -> tuple[float, Unit]:
         value = float(match[1]) if match else math.nan
     except ValueError:
         value = math.nan
-    if match is None or not 0 < value < math.inf or (unit := parse_unit(match[2])).power != 1:
+    if match is None or not 1e-30 < value < 1e30 or (unit := parse_unit(match[2])).power != 1:
         raise InputError(
             f'depth {text!r} should be a positive number, a unit and an angle: "77 uK_CMB arcmin"'
         )

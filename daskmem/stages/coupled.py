@@ -2,9 +2,13 @@
 
 The vectors live in the store, and only a few sums come back here. Iterations take turns in two
 products, so that there is always a sealed one to resume from.
+
+A cluster that loses a worker runs finished tasks again. So no graph may overwrite an array that one of
+its own tasks reads, which is why an iteration is several graphs.
 """
 
 import math
+import uuid
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -24,7 +28,6 @@ from daskmem.stages.transforms import analysis, synthesis
 _STAGE = "coupled"
 _SLOTS = ("coupled_even", "coupled_odd")
 PRODUCTS = ("coupled", *_SLOTS)
-_WORK = f"{SCRATCH}/coupled"
 _LINE_TOLERANCE, _LINE_STEPS = 1e-3, 30
 
 
@@ -52,15 +55,16 @@ def refine(context: Context, runner: Runner) -> None:
 class _Solver:
     def __init__(self, context: Context, runner: Runner) -> None:
         self.context, self.runner, self.store = context, runner, context.store
+        work = f"{SCRATCH}/{uuid.uuid4().hex}"
         self.key, job = digest(context.key("solution")), context.job
         self.modes = ModePasses(
-            ModeProblem.of(context), *(self.store.array(_WORK, n) for n in ("to_sky", "from_sky"))
+            ModeProblem.of(context), *(self.store.array(work, n) for n in ("to_sky", "from_sky"))
         )
         self.weights = 1 / ring_summaries(context, "noise_power")
         if job.per_mode_weights:
             self.weights = np.array(context.summary("weights")["scale"]) / (4 * np.pi * sky_fraction(context))
         self.pixels = [
-            PixelPasses(StoredChannel.of(context, channel), weight, self.store.array(_WORK, f"map{i}"))
+            PixelPasses(StoredChannel.of(context, channel), weight, self.store.array(work, f"map{i}"))
             for i, (channel, weight) in enumerate(zip(job.channels, self.weights, strict=True))
         ]
         layouts = {p.out.name: context.map_layout(p.channel.nside, float) for p in self.pixels}
@@ -69,11 +73,11 @@ class _Solver:
         layouts |= {
             name: whole(ell=job.lmax + 1, field=len(job.fields), **last) for name, last in by_l.items()
         }
-        ready = task(Store.begin, self.store, _WORK, layouts)
+        ready = task(Store.begin, self.store, work, layouts)
         self.compute(
-            task(Matrices.save, self.store, _WORK, self.weights, self.modes.problem.penalty, after=ready)
+            task(Matrices.save, self.store, work, self.weights, self.modes.problem.penalty, after=ready)
         )
-        self.by_l = task(Matrices.read, self.store, _WORK)
+        self.by_l = task(Matrices.read, self.store, work)
 
     def compute(self, last: Delayed) -> Any:
         return self.runner.compute(_STAGE, [last], show=False)[0]
@@ -102,10 +106,10 @@ class _Solver:
             started = barrier(
                 [task(modes.start, new, span, tables=tables) for span in self.context.mode_spans()]
             )
-            ready = self._through_pixels("misfit", self._each(started, modes.project, new.hidden))
-        advanced = self._each(ready, modes.advance, old, new, length)
+            self.compute(self._through_pixels("misfit", self._each(started, modes.project, new.hidden)))
+        self.compute(self._each(ready if old else None, modes.advance, old, new, length))
         with_new, with_old = self.compute(
-            self._sum(self._through_pixels("unweigh", advanced), modes.overlaps, old, new)
+            self._sum(self._through_pixels("unweigh", None), modes.overlaps, old, new)
         )
         memory = max((with_new - with_old) / norms[-1] ** 2, 0) if old else 0  # Polak and Ribiere's
         norms = [*norms, math.sqrt(max(with_new, 0))]
@@ -151,7 +155,7 @@ class _Solver:
     def _sum(self, *arguments: Any) -> Delayed:
         return total(self._tasks(*arguments))
 
-    def _through_pixels(self, operation: str, after: Delayed) -> Delayed:
+    def _through_pixels(self, operation: str, after: Delayed | None) -> Delayed:
         """to_sky, to each channel's pixels, through one of PixelPasses' operations, to from_sky."""
         context, trips = self.context, []
         for row, passes in enumerate(self.pixels):

@@ -1,4 +1,4 @@
-"""The tasks of the coupled solve. Each reads and writes one chunk, and may be run twice without harm."""
+"""The tasks of the coupled solve. Each reads and writes one chunk, and never the same array."""
 
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -11,7 +11,7 @@ import dask
 import numpy as np
 from dask.delayed import Delayed
 
-from daskmem.io.arrays import Axis, Layout
+from daskmem.io.arrays import Axis, DamagedStore, Layout
 from daskmem.io.store import Record, Store
 from daskmem.kernels.modes import Span, mode_count, spans
 from daskmem.stages.job import Job
@@ -102,6 +102,8 @@ def _seal(
 ) -> Record:
     chunk_files = {name: layout.chunk_files for name, layout in arrays.items()}
     record = Record(key, summary or {}, chunk_files, {name: store.out.size(name) or 0 for name in files})
+    if not store.is_whole(path, record):  # as when a lost worker's first task was run again, too late
+        raise DamagedStore(f"{store.root.path(path)} lost chunks while it was being written", path)
     store.seal(path, record)
     return record
 

@@ -72,7 +72,10 @@ def read_block(
         seen &= known
         weight[~known] = np.inf if form == "variance" else 0
     if form == "variance":
-        np.reciprocal(weight, out=weight)
+        with np.errstate(over="ignore"):  # the scan reports it, unless the pixel is cut
+            np.reciprocal(weight, out=weight)
+        if not seen.all():
+            weight[~seen] = 0
     return Block(values, seen, weight, counts)
 
 

@@ -1,6 +1,7 @@
 """A first pass over a channel's input maps, which writes nothing. Checks and later stages use its summary:
 
-seen, negative, zero_variance, fractional   counts of pixels
+seen, negative, zero_variance, fractional, absurd   counts of pixels
+content         a digest of the pixels, if some are in arrays; files are known by their times
 cut_checksum    equal for channels that have the same cut
 glimpse         in hexadecimal, a bit for each of a few thousand directions: is it seen?
 weight_scale    turns the weights that `read_block` gives into 1 / variance
@@ -15,33 +16,39 @@ import numpy as np
 from dask.delayed import Delayed
 
 from daskmem.errors import InputError
+from daskmem.io.sources import ArraySource
 from daskmem.kernels.modes import Span, spans
 from daskmem.kernels.rings import containing_pixels
-from daskmem.stages.graph import Summary, task
+from daskmem.stages.graph import Summary, digest, task
 from daskmem.stages.job import ChannelMaps, NoiseForm
 from daskmem.stages.maps import Block, read_block, sources_for
 
 _PROBE_LENGTH, _PROBES = 32, 384  # stretches of pixels in which the noise is measured
 _DIFFERENCES = {1: 2, 6: 924}  # order: what it multiplies the variance of white noise by
 _GLIMPSE_NSIDE = 16
+ABSURD = 1e26  # beyond any sky or weight, in any unit that is accepted
 
 
 class _Part(NamedTuple):
     sums: dict[str, Any]
+    content: str
     glimpse: np.ndarray
     power: np.ndarray  # (order of difference, probe)
 
 
 def scan(channel: ChannelMaps, pixel_chunk: int) -> Delayed:
     """The summary; or the InputError, as a value, so that one broken file does not hide the next."""
+    hashed = any(isinstance(source, ArraySource) for source in (channel.map, channel.noise, *channel.masks))
     parts = [
-        task(_scan_block, channel.noise_form, channel.nside, pixels, **sources_for(channel, pixels))
+        task(_scan_block, channel.noise_form, channel.nside, hashed, pixels, **sources_for(channel, pixels))
         for pixels in spans(12 * channel.nside**2, pixel_chunk)
     ]
     return task(_summarise, channel.noise_scale, parts=parts)
 
 
-def _scan_block(form: NoiseForm, nside: int, pixels: Span, **sources: Any) -> _Part | InputError:
+def _scan_block(
+    form: NoiseForm, nside: int, hashed: bool, pixels: Span, **sources: Any
+) -> _Part | InputError:
     try:
         block = read_block(form, pixels, **sources)
     except InputError as error:
@@ -49,12 +56,24 @@ def _scan_block(form: NoiseForm, nside: int, pixels: Span, **sources: Any) -> _P
     cut = np.flatnonzero(~block.seen)
     sums: dict[str, Any] = {**block.counts, "seen": len(block.seen) - len(cut), "hit": 0, "inverse_hits": 0.0}
     sums["cut_checksum"] = int(np.sum((cut + pixels[0] + 1) ** 2 % 1_000_003))
-    if form == "hits" and block.weight is not None:
+    sums["absurd"] = sum(_too_large(values, block.seen) for values in (block.values, block.weight))
+    if sums["absurd"]:
+        block.seen[:] = False  # nothing more can be learnt from these numbers
+    elif form == "hits" and block.weight is not None:
         hits = block.weight[block.weight > 0]
         sums.update(hit=len(hits), inverse_hits=np.sum(1 / hits.astype(float)))
     glimpsed = _glimpsed_pixels(nside) - pixels[0]
     inside = (glimpsed >= 0) & (glimpsed < len(block.seen))
-    return _Part(sums, inside & block.seen[np.where(inside, glimpsed, 0)], _probe(block, nside, pixels))
+    content = digest(block.values, block.seen, block.weight) if hashed else ""
+    return _Part(
+        sums, content, inside & block.seen[np.where(inside, glimpsed, 0)], _probe(block, nside, pixels)
+    )
+
+
+def _too_large(values: np.ndarray | None, seen: np.ndarray) -> int:
+    if values is None or max(values.max(), -values.min()) < ABSURD:
+        return 0
+    return int(np.count_nonzero(seen & (np.abs(values) >= ABSURD)))
 
 
 @lru_cache
@@ -83,6 +102,7 @@ def _summarise(noise_scale: float, parts: list[Any]) -> Summary | InputError:
     power = np.hstack([part.power for part in parts])
     return {
         **{name: int(count) for name, count in sums.items()},
+        "content": parts[0].content and digest([part.content for part in parts]),
         "glimpse": np.packbits(np.any([part.glimpse for part in parts], axis=0)).tobytes().hex(),
         "weight_scale": weight_scale,
         "roughness": np.sqrt(np.median(power, axis=1) * weight_scale).tolist()

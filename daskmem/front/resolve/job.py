@@ -82,16 +82,12 @@ def resolve_job(run: Run, channels: list[ResolvedChannel], findings: Findings) -
     models = tuple(channel.model for channel in channels)
     finest = max(model.nside for model in models)
     nside = run.output.nside or finest
-    fwhm = (
-        min(model.fwhm_arcmin for model in models)
-        if run.output.fwhm_arcmin is None
-        else run.output.fwhm_arcmin
-    )
+    fwhm = min(m.fwhm_arcmin for m in models) if run.output.fwhm_arcmin is None else run.output.fwhm_arcmin
+    beam = gaussian_beam(fwhm, run.lmax)
+    if run.lmax >= 3 * nside and beam[3 * nside] > 0.1:
+        findings.notice(f"output: nside = {nside} is too coarse for lmax and fwhm_arcmin, so the maps alias")
     if run.subtract != "none" and any(field.order for field in fields):
-        findings.notice(
-            f'subtract = "{run.subtract}" removes the zero level that parameter maps divide by, '
-            f"so they are biased"
-        )
+        findings.notice(f'subtract = "{run.subtract}" removes the zero level, which biases parameter maps')
     return Job(
         lmax=run.lmax,
         channels=models,
@@ -108,8 +104,7 @@ def resolve_job(run: Run, channels: list[ResolvedChannel], findings: Findings) -
         coupled_tolerance=run.solver.coupled_tolerance,
         nside=nside,
         fwhm_arcmin=fwhm,
-        output_window=gaussian_beam(fwhm, run.lmax)
-        * (pixel_window(nside, run.lmax) if run.pixel_window else 1),
+        output_window=beam * pixel_window(nside, run.lmax) if run.pixel_window else beam,
         residual_nside=run.output.residual_nside or min(finest, _RESIDUAL_NSIDE),
         frame=frame,
     )

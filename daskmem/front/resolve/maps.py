@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import dask
 import numpy as np
 
 from daskmem.errors import Findings, InputError
@@ -23,6 +24,10 @@ def open_map(given: Any) -> Source:
     nside = nside_of(given.shape[0]) if len(given.shape) == 1 and not np.isnan(given.shape[0]) else None
     if nside is None or nside > MAX_NSIDE:
         raise InputError(f"an array of shape {given.shape} is not a HEALPix map, which has 12 nside^2 pixels")
+    if not isinstance(given, np.ndarray) and not dask.is_dask_collection(given):
+        from dask.array import from_array
+
+        given = from_array(given, chunks=2**20, name=False)  # slicing a Zarr array would read it here
     return ArraySource(given, nside)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from daskmem.errors import Findings
 from daskmem.stages.graph import Summary
 from daskmem.stages.job import ChannelModel
+from daskmem.stages.scan import ABSURD
 
 _BELOW, _ABOVE_IF_WHITE = 0.5, 3.0  # the map's small-scale rms over the stated noise's
 
@@ -29,6 +30,11 @@ def _check_counts(channel: ChannelModel, scan: Summary, findings: Findings) -> N
         findings.problem(
             f"{maps.noise} has negative {maps.noise_form} in {scan['negative']} pixels; check `column`, "
             f"or mask them"
+        )
+    elif scan["absurd"]:
+        findings.problem(
+            f"{scan['absurd']} pixels of its map or of 1 / variance exceed {ABSURD:g}; "
+            "if they are UNSEEN values that were rescaled, set them to NaN"
         )
     elif not scan["seen"]:
         findings.problem(

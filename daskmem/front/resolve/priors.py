@@ -39,6 +39,11 @@ def given_spectrum(given: Any, field: Field, lmax: int, findings: Findings) -> n
         findings.notice(
             f"{where} gives D_l = {plateau:.3g} uK^2 at low l, where the CMB has 1000; check unit and form"
         )
+    if field.reference_ghz and spectrum[0] == 0:
+        findings.notice(
+            f"{where} has no monopole, so this component's mean is held at 0 and goes to other fields; "
+            "give C_l from l = 0, unless the maps' means are subtracted"
+        )
     return spectrum
 
 
