@@ -27,7 +27,7 @@ from daskmem.stages.plan import cluster_plan
 
 NSIDE, LMAX, CHANNELS = 8192, 16384, 20
 THREADS, BYTES_A_THREAD = 400, 1.4e9
-SUMMARY = {"seen": 12 * NSIDE**2, "weight_scale": 1.0, "offsets": [], "alpha": 4.0}
+SUMMARY = {"seen": 12 * NSIDE**2, "weight_scale": 1.0, "offsets": [], "tapered_mean": 0.0, "alpha": 4.0}
 SUMMARY |= dict.fromkeys(["noise_power", "unevenness", "taper_square", "effective_sky_fraction"], 1.0)
 
 

@@ -172,6 +172,19 @@ def test_a_beam_that_ends_early_has_no_weight_beyond(toy):
     np.testing.assert_allclose(result.alm("cmb")[toy.ell >= 20], without.alm("cmb")[toy.ell >= 20], atol=1e-9)
 
 
+def test_a_bright_mean_does_not_leak_into_cut_sky_spectra(toy):
+    run = toy.run(mask=np.arange(3072) < 1800)
+    offset = [toy.channel(i, map=toy.maps[i] + 500 * toy.mixing[i, 2]) for i in range(4)]
+    result, expected = daskmem.separate(run.replace(channels=offset)), daskmem.separate(run)
+    np.testing.assert_allclose(result.spectrum("dust")[0][2:], expected.spectrum("dust")[0][2:], rtol=1e-4)
+    assert result.notices == ()
+
+
+def test_alpha_does_not_grow_as_the_sky_shrinks():
+    run = Toy(32, 64).run(given=True)
+    assert daskmem.separate(run.replace(mask=np.arange(12288) < 2000)).alpha == pytest.approx(4, rel=0.4)
+
+
 def test_chi2_warns_of_a_wrong_model(toy):
     *others, dust = toy.run().components
     with pytest.warns(daskmem.Notice, match=r"chi\^2 is .* times what is expected"):

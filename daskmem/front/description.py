@@ -1,5 +1,6 @@
 """The record of a finished run, which the store keeps as its `run` attribute. See docs/store.md."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -75,23 +76,16 @@ def _notice_misfit(
     chi2: np.ndarray, expected: np.ndarray, modes: np.ndarray, fraction: float, findings: Findings
 ) -> None:
     """Look at each octave of l, because the many modes at high l would hide a wrong model at low l."""
-    worst = []
-    for octave in range(1, (len(modes) - 1).bit_length()):
-        part = slice(2**octave, min(2 ** (octave + 1), len(modes)))
-        found, wanted = (fraction * modes[part] @ values[part] for values in (chi2, expected))
-        ratio = (found + 1) / (wanted + 1)
-        if abs(np.log(ratio)) > np.log(_CHI2_FACTOR) and abs(found - wanted) > _CHI2_SIGMAS * np.sqrt(
-            2 * wanted + 2
-        ):
-            worst.append((abs(np.log(ratio)), ratio, part))
-    if worst:
-        _, ratio, part = max(worst, key=lambda entry: entry[0])
-        cause = (
-            "the model misses something, or the noise is understated"
-            if ratio > 1
-            else "the noise is overstated"
-        )
+    misfits = []
+    for start, stop in pairwise([2, *(2**k for k in range(2, 20) if 1.5 * 2**k < len(modes)), len(modes)]):
+        found, wanted = (fraction * modes[start:stop] @ values[start:stop] + 1 for values in (chi2, expected))
+        factor, sigmas = max(found / wanted, wanted / found), abs(found - wanted) / np.sqrt(2 * wanted)
+        if factor > _CHI2_FACTOR and sigmas > _CHI2_SIGMAS:
+            misfits.append((factor, found / wanted, start, stop))
+    if misfits:
+        _, ratio, start, stop = max(misfits)
+        cause = "the model misses something, or the noise is under" if ratio > 1 else "the noise is over"
         findings.notice(
-            f"chi^2 is {ratio:.3g} times what is expected at l = {part.start} to {part.stop - 1}: {cause}. "
+            f"chi^2 is {ratio:.3g} times what is expected at l = {start} to {stop - 1}: {cause}stated. "
             "See the residual maps"
         )

@@ -3,6 +3,7 @@
 import errno
 import os
 import shutil
+import sys
 import tempfile
 import time
 import weakref
@@ -132,6 +133,11 @@ def explained_failures(out: Folder) -> Iterator[None]:
     """Say what to do about a disk or a server that fails."""
     try:
         yield
+    except KeyboardInterrupt:
+        print(
+            f"Interrupted. Finished work stays in {out.address}; the same command resumes.", file=sys.stderr
+        )
+        raise
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise InputError(

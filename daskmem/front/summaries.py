@@ -86,6 +86,8 @@ def print_result(result: Result, with_report: bool) -> None:
             f"gradient down to {coupled['gradient'][-1]:.2g}"
         )
         facts["note"] = f"spectra, errors, residuals and chi^2 are those {PER_MODE_LABEL}"
+    elif run["sky_fraction"] < 1:
+        facts["note"] = "near a cut the maps are far worse than their stated error; see coupled_iterations"
     facts["maps"] = f"{result.folder}/maps: {', '.join(result.fields + result.parameters)}"
     facts["spectra"] = f"{result.folder}/spectra"
     facts["store"] = result._store.root.address

@@ -56,7 +56,7 @@ class TextTable:
 
 
 def read_table(path: Path) -> TextTable:
-    """Read columns split by spaces, tabs, commas or semicolons, below any titles. Columns of words are NaN."""
+    """Read columns split by spaces, tabs, commas or semicolons, below any titles. Words become NaN."""
     lines = unicodedata.normalize("NFKC", read_text(path)).replace("\u2212", "-").split("\n")
     rows = {n: cells for n, line in enumerate(lines, 1) if (cells := _cells(re.split(r"[#!%]", line)[0]))}
     numbers = {n: [_number(cell) for cell in cells] for n, cells in rows.items()}

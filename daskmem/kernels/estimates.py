@@ -12,15 +12,15 @@ def signal_spectra(seen: np.ndarray, white: np.ndarray, coupling: MaskCoupling) 
     """Undo the cut in cross-spectra (l, channel, channel) that were only divided by the mask's mean square.
 
     `white` (l, channel) is the power of noise that is independent from pixel to pixel. It goes on far
-    beyond lmax, so it is set aside first.
+    beyond lmax, so it is set aside first. So is the monopole, which was taken out before the cut.
     """
-    noise_matrix = white[:, :, None] * np.eye(white.shape[1])
+    aside = white[:, :, None] * np.eye(white.shape[1])
+    aside[0] = seen[0]
     rows, columns = np.tril_indices(white.shape[1])
-    signal = np.empty_like(seen)
-    signal[:, rows, columns] = signal[:, columns, rows] = coupling.decouple(
-        (seen - noise_matrix)[:, rows, columns]
-    )
-    return signal + noise_matrix
+    signal = np.zeros_like(seen)
+    decoupled = coupling.decouple((seen - aside)[:, rows, columns])
+    signal[1:, rows, columns] = signal[1:, columns, rows] = decoupled[1:]
+    return signal + aside
 
 
 def unbiased_spectra(

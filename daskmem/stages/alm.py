@@ -55,7 +55,7 @@ def sampled(values: np.ndarray, lmax: int, modes: Span) -> np.ndarray:
 def cross_spectra(context: Context) -> list[Product]:
     """cross_spectra: TT (l, channel, channel), and a sample of the alm.
 
-    On a cut sky both are of the tapered maps, and TT and `taper` (l) are over the taper's mean square.
+    On a cut sky both are of the tapered maps, and they and `taper` (l) are scaled to a full sky.
     """
     job, tapered = context.job, _TAPER_ALM in context.records
     arrays = alm_arrays(context, "tapered_alm" if tapered else "alm")
@@ -78,7 +78,16 @@ def cross_spectra(context: Context) -> list[Product]:
             power = total([task(_taper_power, *fixed, chunks) for chunks in groups])
             ready = task(StoredArray.__setitem__, target("taper"), ..., values=power, after=ready)
         outputs = target("TT"), target("sample")
-        return task(_save, *outputs, mean_square, summary, spectra=spectra, samples=samples, after=ready)
+        return task(
+            _save,
+            *outputs,
+            mean_square,
+            ring_summaries(context, "tapered_mean"),
+            summary,
+            spectra=spectra,
+            samples=samples,
+            after=ready,
+        )
 
     return [Product("cross_spectra", digest([context.key(a.product) for a in arrays]), layouts, build)]
 
@@ -101,10 +110,13 @@ def _save(
     spectra_out: StoredArray,
     sample_out: StoredArray,
     mean_square: np.ndarray,
+    means: np.ndarray,
     summary: Summary,
     spectra: np.ndarray,
     samples: list[np.ndarray],
 ) -> Summary:
-    spectra_out[:] = spectra / np.sqrt(np.outer(mean_square, mean_square))
-    sample_out[:] = np.hstack(samples)
+    spectra = spectra / np.sqrt(np.outer(mean_square, mean_square))
+    spectra[0] += 4 * np.pi * np.outer(means, means)  # which tapered maps come without
+    spectra_out[:] = spectra
+    sample_out[:] = np.hstack(samples) / np.sqrt(mean_square)[:, None]
     return summary

@@ -4,7 +4,8 @@ import hashlib
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import dask
@@ -16,7 +17,6 @@ from daskmem.io.store import Record, Store
 from daskmem.kernels.modes import Span, mode_count, spans
 from daskmem.stages.job import Job
 from daskmem.stages.plan import Plan
-from daskmem.version import __version__
 
 Summary = dict[str, Any]  # a few JSON values that a product hands on to later stages
 
@@ -64,9 +64,17 @@ def total(parts: Sequence[Delayed]) -> Delayed:
     return parts[0]
 
 
+@cache
+def _code_digest() -> bytes:
+    """Keys follow the code and not its version number, so that no install reuses what another computed."""
+    package = Path(__file__).parents[1]
+    sources = sorted(path for layer in ("io", "kernels", "stages") for path in (package / layer).glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).digest()
+
+
 def digest(*parts: Any) -> str:
-    """A key for a product made from these settings, arrays and keys, by this version."""
-    state = hashlib.sha256(__version__.encode())
+    """A key for a product made from these settings, arrays and keys."""
+    state = hashlib.sha256(_code_digest())
     for part in parts:
         state.update(np.ascontiguousarray(part).data if isinstance(part, np.ndarray) else repr(part).encode())
     return state.hexdigest()[:24]

@@ -15,7 +15,7 @@ from daskmem.kernels.prior_fit import Block, fit_prior
 from daskmem.stages.cut import sky_fraction
 from daskmem.stages.graph import Context, Product, Summary, digest, task, whole
 from daskmem.stages.rings import ring_summaries
-from daskmem.stages.weights import StoredWeights, stored_weights
+from daskmem.stages.weights import StoredWeights, even_weights, stored_weights
 
 
 def cut_sky_fraction(context: Context) -> float | None:
@@ -83,6 +83,10 @@ def regularisation(context: Context) -> list[Product]:
     def build(ready: Delayed) -> Delayed:
         if job.alpha is None and job.method == "mem":
             weights = stored_weights(context, "sample")
+            if (
+                sky_fraction(context) < 1
+            ):  # the sample stands for a full sky, or alpha would grow as 1 / f_sky
+                weights = even_weights(context)
             return task(_choose_alpha, context.store, job.lmax, weights, after=ready)
         return task(dict, {"alpha": job.alpha or GAUSSIAN_ALPHA}, after=ready)
 

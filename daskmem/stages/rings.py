@@ -27,6 +27,7 @@ class StoredChannel:
     seen: StoredArray | None
     taper: StoredArray | None
     offsets: tuple[float, ...]  # monopole, then dipole x, y, z
+    tapered_mean: float  # of the map less its offsets
 
     @classmethod
     def of(cls, context: Context, channel: ChannelModel) -> "StoredChannel":
@@ -39,6 +40,7 @@ class StoredChannel:
             seen_array(context, channel.nside),
             taper_array(context, channel.nside),
             tuple(rings.summary["offsets"]) if rings else (),
+            rings.summary["tapered_mean"] if rings else 0.0,
         )
 
     def values(self, pixels: Span) -> np.ndarray:
@@ -55,8 +57,9 @@ class StoredChannel:
         return np.where(self.seen.span(pixels), values, 0) if self.seen else values
 
     def tapered(self, pixels: Span) -> np.ndarray:
+        """Without its mean: a foreground's can far exceed its rms, and would leak to every l."""
         assert self.taper
-        return self.zero_filled(pixels) * self.taper.span(pixels)
+        return (self.zero_filled(pixels) - self.tapered_mean) * self.taper.span(pixels)
 
     def inverse_variance(self, pixels: Span) -> np.ndarray:
         """Before any cut."""
@@ -83,7 +86,10 @@ def _ring_sums(context: Context, channel: ChannelModel) -> Product:
         chunks = context.pixel_spans(channel.nside)
         noise = total([task(_sum_noise, stored, pixels) for pixels in chunks])
         normal = total([task(_sum_offsets, stored, terms, pixels) for pixels in chunks]) if terms else None
-        return task(_finish, channel.nside, target, noise=noise, normal=normal, after=ready)
+        tapered = (
+            total([task(_sum_tapered, stored, terms, pixels) for pixels in chunks]) if stored.taper else None
+        )
+        return task(_finish, channel.nside, target, noise=noise, normal=normal, tapered=tapered, after=ready)
 
     key = digest(
         context.key(group("maps", channel.name)), stored.taper and context.key(stored.taper.product), terms
@@ -111,7 +117,19 @@ def _sum_offsets(channel: StoredChannel, terms: int, pixels: Span) -> np.ndarray
     return np.column_stack([templates.T @ templates, channel.sky.span(pixels)[seen] @ templates])
 
 
-def _finish(nside: int, target: StoredArray, noise: np.ndarray, normal: np.ndarray | None) -> Summary:
+def _sum_tapered(channel: StoredChannel, terms: int, pixels: Span) -> np.ndarray:
+    """The sums of the taper times the map, and times each offset's template, of which the first is 1."""
+    assert channel.taper
+    taper = channel.taper.span(pixels)
+    templates = _templates(channel.nside, pixels, max(terms, 1))
+    return np.append(taper @ np.where(taper > 0, channel.sky.span(pixels), 0), taper @ templates)
+
+
+def _finish(
+    nside: int, target: StoredArray, noise: np.ndarray, normal: np.ndarray | None, tapered: np.ndarray | None
+) -> Summary:
+    offsets = np.zeros(0) if normal is None else np.linalg.lstsq(normal[:, :-1], normal[:, -1])[0]
+    mean = 0 if tapered is None else (tapered[0] - tapered[1:][: len(offsets)] @ offsets) / tapered[1]
     target[:] = noise[:-4]
     square, fourth, variance, variance_square = (noise[-4:] / (12 * nside**2)).tolist()
     return {
@@ -119,7 +137,8 @@ def _finish(nside: int, target: StoredArray, noise: np.ndarray, normal: np.ndarr
         "unevenness": variance_square / fourth * (square / variance) ** 2,
         "taper_square": square,
         "effective_sky_fraction": square**2 / fourth,
-        "offsets": [] if normal is None else np.linalg.lstsq(normal[:, :-1], normal[:, -1])[0].tolist(),
+        "offsets": offsets.tolist(),
+        "tapered_mean": float(mean),
     }
 
 

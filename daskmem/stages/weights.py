@@ -43,7 +43,8 @@ def mode_weights(context: Context) -> list[Product]:
 def _patterns(context: Context) -> tuple[list[np.ndarray], Summary]:
     """For each nside the folded ring sums (pattern, ring) that need a recurrence, and who uses which."""
     job = context.job
-    pattern, scale = np.full(len(job.channels), UNIFORM), 4 * np.pi / ring_summaries(context, "noise_power")
+    even = even_weights(context)
+    pattern, scale = np.array(even.pattern), np.array(even.scale)
     found: list[np.ndarray] = []
     for nside in job.input_nsides if job.per_mode_weights else []:
         members = [i for i, channel in enumerate(job.channels) if channel.nside == nside]
@@ -90,6 +91,12 @@ class StoredWeights:
                     weights[channel] = stored[row]
         weights *= np.array(self.scale)[:, None]
         return weights
+
+
+def even_weights(context: Context) -> StoredWeights:
+    """One over the noise power, for every mode."""
+    scale = 4 * np.pi / ring_summaries(context, "noise_power")
+    return StoredWeights(context.store.array("weights"), [UNIFORM] * len(scale), scale.tolist())
 
 
 def stored_weights(context: Context, name: str = "T") -> StoredWeights:

@@ -1,5 +1,6 @@
 """The report's pictures, as PNG bytes. Users' names stay out of them, and go in the page as text."""
 
+import gc
 import io
 
 import numpy as np
@@ -20,6 +21,8 @@ def png(figure: Figure) -> bytes:
     """With a palette: a third of the size, which counts in a page of forty pictures."""
     raw, packed = io.BytesIO(), io.BytesIO()
     figure.savefig(raw, format="rgba", dpi=figure.dpi)
+    figure.clear()
+    gc.collect(1)  # a figure is full of cycles, and forty of them would break a small memory budget
     image = Image.frombytes("RGBA", figure.canvas.get_width_height(), raw.getvalue()).convert("RGB")
     image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(
         packed, "png", compress_level=3
