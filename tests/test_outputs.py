@@ -155,7 +155,10 @@ def test_stages_build_their_graphs_without_writing(toy, tmp_path, monkeypatch):
 def test_the_plan_follows_the_budget_and_the_disk_estimate_holds(tmp_path):
     run = Toy(64, 128).run(output={"nside": 4096})
     job = inspect(run, 2, None, Findings()).job
-    assert not local_plan(job, 2, 20e9).split and memory_needed(job, local_plan(job, 8, 6e8)) <= 6e8
+    assert (
+        not local_plan(job, 2, 20e9, True).split
+        and memory_needed(job, local_plan(job, 8, 6e8, True), True) <= 6e8
+    )
     with pytest.raises(daskmem.InputError, match="needs at least") as refusal:
         daskmem.check(run, memory="100MB")
     assert daskmem.check(run, memory=str(refusal.value).split("at least ")[1]) == ()

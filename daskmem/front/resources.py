@@ -27,10 +27,11 @@ class Resources:
     workers: int
     memory: float | None  # bytes: of the whole local run, or of each worker of a cluster
     client: Any
+    report: bool
 
     def plan(self, job: Job) -> Plan:
         if self.client is None:
-            return local_plan(job, self.workers, self.memory or _SHARE * _free_memory())
+            return local_plan(job, self.workers, self.memory or _SHARE * _free_memory(), self.report)
         workers = self.client.run_on_scheduler(_worker_sizes)
         # A cluster that is still waiting for its workers is planned for modest ones.
         limits = [(self.memory or limit or 4e9) / threads for limit, threads in workers] or [
@@ -44,7 +45,9 @@ def _worker_sizes(dask_scheduler: Any) -> list[tuple[int, int]]:
 
 
 @contextmanager
-def acquire(workers: int | None, memory: str | float | None, scheduler: Any) -> Iterator[Resources]:
+def acquire(
+    workers: int | None, memory: str | float | None, scheduler: Any, report: bool = True
+) -> Iterator[Resources]:
     """`scheduler` is an address, a Client, "threads", or None for the current Client if there is one."""
     if workers is not None and workers < 1:
         raise InputError(f"workers must be at least 1, not {workers}")
@@ -52,7 +55,7 @@ def acquire(workers: int | None, memory: str | float | None, scheduler: Any) -> 
     with ExitStack() as stack:
         stack.callback(forget_unpacked)
         stack.enter_context(threadpool_limits(1, user_api="blas"))  # Dask's threads already fill the cores
-        yield Resources(workers or CPU_COUNT, budget, _client(scheduler, stack))
+        yield Resources(workers or CPU_COUNT, budget, _client(scheduler, stack), report)
 
 
 def _client(scheduler: Any, stack: ExitStack) -> Any:

@@ -68,7 +68,7 @@ def separate(
     store, findings = Store(Folder.at(out)), Findings()
     with (
         explained_failures(store.out),
-        acquire(workers, memory, scheduler) as resources,
+        acquire(workers, memory, scheduler, report) as resources,
         progress_bars(progress) as bars,
     ):
         store.refuse_if_foreign()

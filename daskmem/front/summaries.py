@@ -61,7 +61,7 @@ def print_check(checked: Checked) -> None:
         {
             "condition number": conditioning,
             "output": f"nside {job.nside}, lmax {job.lmax}, {job.fwhm_arcmin:.4g} arcmin",
-            "memory needed": f"{format_bytes(memory_needed(job, plan))} ({layout})",
+            "memory needed": f"{format_bytes(memory_needed(job, plan, report=True))} ({layout})",
             "disk needed": format_bytes(checked.disk_bytes),
         }
     )

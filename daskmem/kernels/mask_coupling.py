@@ -11,7 +11,9 @@ import numpy as np
 
 from daskmem.kernels.modes import spans
 
-_FLOOR = 0.05  # separations that the cut leaves rarer than this are not fully restored
+# Separations that the cut leaves rarer than this are not fully restored. It is added, not used as a floor,
+# because a kink in angle would ring through every l.
+_SOFTENING = 0.1
 _REFINEMENTS = 2
 _ROWS = 128
 
@@ -34,7 +36,7 @@ class MaskCoupling:
 
     def decouple(self, seen: np.ndarray) -> np.ndarray:
         """The inverse of `couple`. Division alone misses the power that left through lmax, so refine."""
-        inverse = 1 / np.maximum(self._overlap, _FLOOR)
+        inverse = (1 + _SOFTENING) / (self._overlap + _SOFTENING)
         spectra = self._multiply(seen, inverse)
         for _ in range(_REFINEMENTS):
             spectra += self._multiply(seen - self.couple(spectra), inverse)
@@ -43,7 +45,7 @@ class MaskCoupling:
     def decorrelate(self, ratio: np.ndarray) -> np.ndarray:
         """Smooth decoupled spectra (l, any), given over their expectation, until the l are independent."""
         with_unity = np.column_stack([ratio, np.ones(len(ratio))])
-        smoothed = self._multiply(with_unity, np.sqrt(np.maximum(self._overlap, _FLOOR)))
+        smoothed = self._multiply(with_unity, np.sqrt(np.maximum(self._overlap + _SOFTENING / 2, 0)))
         return smoothed[:, :-1] / smoothed[:, -1:]
 
     def _legendre(self, count: int) -> Iterator[tuple[slice, np.ndarray]]:

@@ -8,7 +8,8 @@ from daskmem.kernels.modes import first_mode, mode_count
 from daskmem.stages.job import Job
 
 PIXEL_QUANTUM = 2**12  # pixel chunks are multiples of this
-_BASE_BYTES = 420e6  # the interpreter, the libraries, and Numba's compiler at its peak
+_BASE_BYTES = 330e6  # the interpreter, the libraries, and Numba's compiler at its peak
+_REPORT_BYTES = 140e6  # Matplotlib and the reduced maps, on top of what the tasks left behind
 _SLACK = 1.25  # for memory that the allocator has not given back
 _TASKS_FOR_A_CLUSTER = 16  # pieces of one map, at least
 
@@ -64,11 +65,16 @@ def _table_bytes(job: Job) -> int:
     return 8 * (job.lmax + 1) * (len(job.channels) + len(job.fields)) ** 2
 
 
-def memory_needed(job: Job, plan: Plan) -> float:
-    return _BASE_BYTES + 2 * _table_bytes(job) + _SLACK * plan.workers * task_bytes(job, plan)
+def memory_needed(job: Job, plan: Plan, report: bool) -> float:
+    return (
+        _BASE_BYTES
+        + report * _REPORT_BYTES
+        + 2 * _table_bytes(job)
+        + _SLACK * plan.workers * task_bytes(job, plan)
+    )
 
 
-def local_plan(job: Job, workers: int, budget: float) -> Plan:
+def local_plan(job: Job, workers: int, budget: float, report: bool) -> Plan:
     """The cheapest plan that fits: whole transforms, then split ones, then fewer workers at a time."""
     # Equal chunks, as many as keeps every worker busy, unless they would be too small to be worth a task.
     modes = mode_count(job.lmax)
@@ -82,15 +88,15 @@ def local_plan(job: Job, workers: int, budget: float) -> Plan:
         order_block=256,
         threads=workers,
     )
-    if memory_needed(job, whole) <= budget:
+    if memory_needed(job, whole, report) <= budget:
         return whole
     for count in range(workers, 0, -1):
         plan = Plan(count, 2**21, 2**17, split=True, ring_block=512, order_block=256)
         for _ in range(5):
-            if memory_needed(job, plan) <= budget:
+            if memory_needed(job, plan, report) <= budget:
                 return plan
             smallest, plan = plan, plan.halved()
-    needed = format_bytes(memory_needed(job, smallest))
+    needed = format_bytes(memory_needed(job, smallest, report))
     raise InputError(
         f"a memory budget of {format_bytes(budget)} is too small; this run needs at least {needed}"
     )

@@ -51,14 +51,16 @@ def write_page(result: Result, runner: Runner, name: str) -> None:
     }
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     template = environment.from_string(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))
-    page = template.render(
+    page = template.generate(
         run=run,
         settings=json.dumps(run["settings"], indent=2, ensure_ascii=False),
         true_errors={field: _rms(_difference(images, field)) for field in result.fields if field in truth},
         truth_remark=remark,
         **{key: list(pictures) for key, pictures in sections.items()},
     )
-    result._store.out.write(name, page.encode(errors="backslashreplace"))
+    with result._store.out.writing(name) as file:
+        for piece in page:
+            file.write(piece.encode(errors="backslashreplace"))
 
 
 def _truth_file(result: Result, name: str) -> Path | None:
