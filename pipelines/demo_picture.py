@@ -1,0 +1,41 @@
+"""Draw the README's picture from the demo's result.
+
+daskmem demo && python pipelines/demo_picture.py daskmem-demo docs/figures/demo.png
+"""
+
+import sys
+
+import healpy as hp
+import matplotlib.pyplot as plt
+import numpy as np
+
+import daskmem
+
+result = daskmem.Result(sys.argv[1])
+figure = plt.figure(figsize=(10, 6.4))
+hp.mollview(result.map("cmb"), sub=(2, 2, 1), title="CMB", unit="µK", min=-300, max=300, cmap="RdBu_r")
+hp.mollview(
+    result.map("dust").clip(3),
+    sub=(2, 2, 2),
+    title="Dust at 353 GHz",
+    unit="µK (RJ)",
+    min=3,
+    max=5000,
+    norm="log",
+    cmap="magma",
+)
+hp.mollview(result.map("dust_temperature"), sub=(2, 2, 3), title="Dust temperature", unit="K", min=13, max=19)
+
+ell = np.arange(result.lmax + 1)
+to_d, (power, sigma) = ell * (ell + 1) / (2 * np.pi), result.spectrum("cmb")
+truth = np.loadtxt(f"{result.folder}/sky/truth/cmb.txt")[:, 1]
+centre, found, variance, true = (
+    v[1:].reshape(-1, 16).mean(axis=1) for v in (ell, to_d * power, (to_d * sigma) ** 2, to_d * truth)
+)
+axes = figure.add_axes(
+    (0.59, 0.09, 0.38, 0.35), title="CMB spectrum", xlabel=r"$\ell$", ylabel=r"$D_\ell$ [µK$^2$]"
+)
+axes.plot(centre, true, color="0.3", lw=1, label="input")
+axes.errorbar(centre, found, np.sqrt(variance / 16), fmt="o", ms=3, label="recovered")
+axes.legend(frameon=False)
+figure.savefig(sys.argv[2], dpi=90)
