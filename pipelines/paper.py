@@ -138,11 +138,9 @@ def experiments(
     return outcomes, temperatures
 
 
-def rms_between(residual: np.ndarray, low: float, high: float) -> float:
+def rms_above(residual: np.ndarray, degrees: float) -> float:
     latitude = np.abs(hp.pix2ang(hp.get_nside(residual), np.arange(len(residual)), lonlat=True)[1])
-    return float(
-        np.sqrt(np.mean(residual[(latitude > low) & (latitude < high) & hp.mask_good(residual)] ** 2))
-    )
+    return float(np.sqrt(np.mean(residual[(latitude > degrees) & hp.mask_good(residual)] ** 2)))
 
 
 def table(outcomes: dict[str, Outcome], temperature_rms: float) -> str:
@@ -160,7 +158,7 @@ def table(outcomes: dict[str, Outcome], temperature_rms: float) -> str:
             else "- | -"
         )
         lines.append(
-            f"| {name} | {outcome.rms['cmb']:.2f} | {rms_between(outcome.residual, 30, 90):.2f} "
+            f"| {name} | {outcome.rms['cmb']:.2f} | {rms_above(outcome.residual, 30):.2f} "
             f"| {np.abs(found / true - 1)[low].max():.1%} | {beyond} | {outcome.chi2:.2f} |"
         )
     lines += ["", "| rms error at order 2 | MEM | Wiener | MEM, fitted priors |", "|---|--:|--:|--:|"]
@@ -170,14 +168,12 @@ def table(outcomes: dict[str, Outcome], temperature_rms: float) -> str:
         )
         lines.append(f"| {component} | " + " | ".join(f"{value:.4g}" for value in values) + " |")
     full, cut = (outcomes[name].weights[:, 2:] for name in ("constant T", "constant T, 10° cut"))
-    beside = outcomes["constant T, 10° cut"].residual
     lines += [
         "",
         f"- Dust temperature at 1°, fitted priors, brighter half of the sky: {temperature_rms:.3f} K rms.",
         f"- w_lm over its mean, 2 <= l <= 200: {np.nanmin(full):.2f} to {np.nanmax(full):.2f} on the "
         f"full sky, "
         f"{np.nanmin(cut):.2f} to {np.nanmax(cut):.2f} with the 10° cut.",
-        f"- Constant T, 10° cut: {rms_between(beside, 10, 12):.1f} uK in the first 2° beside the cut.",
     ]
     return "\n".join(lines) + "\n"
 

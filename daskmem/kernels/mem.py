@@ -128,13 +128,16 @@ def _join(parts: np.ndarray, stretch: np.ndarray, values: np.ndarray, start: int
 
 
 @helper
-def _solve_in_place(matrix: Vec, x: Vec, row: Vec) -> None:
-    """x <- matrix^-1 x by L D L^T. The lower triangle is read, and left holding L and 1 / D."""
+def _solve_in_place(normal: Vec, matrix: Vec, x: Vec, row: Vec) -> None:
+    """x <- H^-1 x by L D L^T, for H with the diagonal of `matrix` and the lower triangle of `normal`.
+
+    `matrix` is left holding L and 1 / D.
+    """
     size = len(x)
     for i in range(size):
         pivot, value = matrix[i, i], x[i]
         for j in range(i):
-            entry = matrix[i, j]
+            entry = normal[i, j]
             for k in range(j):
                 entry -= row[k] * matrix[j, k]
             row[j] = entry
@@ -182,10 +185,8 @@ def _newton(
             for channel in range(channels):
                 descent += gain[channel, i] * pull[channel]
             step[i] = descent
-            for j in range(i):
-                hessian[i, j] = normal[i, j]
             hessian[i, i] = _DIAGONAL_LIFT * normal[i, i] + alpha / psi[i]
-        _solve_in_place(hessian, step, row)
+        _solve_in_place(normal, hessian, step, row)
 
         length, moving = active, splat(0.0)
         for i in range(size):
@@ -225,7 +226,8 @@ def _solve(
     gain, factor, weight = vectors(gain_lanes), vectors(factor_lanes), vectors(weight_lanes)
     parts, field, failed = vectors(data_lanes), vectors(field_lanes), vectors(failed_lanes)
     normal, hessian, columns = vectors(squares[1]), vectors(squares[2]), vectors(by_field[2:])
-    h, work = columns[0], (hessian, columns[1], columns[2], columns[3], vectors(by_channel[3]))
+    h, weighted = columns[0], vectors(by_channel[3])
+    work = hessian, columns[1], columns[2], columns[3], weighted
     unconverged = 0
 
     # In the last round, spare lanes work on what they held before, and are not read.
@@ -240,10 +242,12 @@ def _solve(
         _gather(factor_table, lane_ell, factor_lanes)
 
         for i in range(size):
+            for channel in range(channels):
+                weighted[channel] = weight[channel] * gain[channel, i]
             for j in range(i + 1):
                 entry = splat(0.0)
                 for channel in range(channels):
-                    entry += weight[channel] * gain[channel, i] * gain[channel, j]
+                    entry += weighted[channel] * gain[channel, j]
                 normal[i, j] = entry
 
         for part in range(2):

@@ -175,7 +175,9 @@ def _weigh(
     position: np.ndarray, sums: np.ndarray, lmax: int, modes: list[Span], rounding: float
 ) -> np.ndarray:
     patterns, index, scale = distinct_patterns(fold_rings(sums), rounding)
-    return scale[:, None] * weights_of_modes(patterns, lmax, modes[position.item()])[index]
+    weights = weights_of_modes(patterns, lmax, modes[position.item()])[index]
+    weights *= scale[:, None]
+    return weights
 
 
 def _to_leg(maps: np.ndarray, nside: int, lmax: int, rings: list[Span], block_id: Any = None) -> np.ndarray:
