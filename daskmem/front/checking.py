@@ -42,7 +42,7 @@ class Checked:
 def check_run(
     given: RunLike, resources: Resources, runner: Runner, findings: Findings, store: Store | None
 ) -> Checked:
-    """Raise one InputError with every problem. Nothing is written; `store` only saves a second scan."""
+    """Raise one InputError with every problem. Nothing is written to `store`, the output to be."""
     run, complete = _load(given, findings)
     resolved = resolve_channels(run, findings)
     job = resolve_job(run, resolved, findings if complete else Findings(quiet=True))
@@ -114,7 +114,7 @@ def _valid_entries(model: Any, tables: Any) -> tuple[Any, ...]:
 def _check_inputs_are_safe(store: Store, channels: list[ChannelModel], findings: Findings) -> None:
     out = Path(store.out.address)
     for maps in (channel.maps for channel in channels):
-        for source in (maps.map, maps.noise, *maps.masks):
+        for source in maps.sources:
             path = source.header.path.resolve() if isinstance(source, FileSource) else out
             if path == out / "mask.fits" or (path.parent.parent == out and path.parent.name in FILE_FOLDERS):
                 findings.problem(f"the input {path} is where this run writes; move it out of {out}")

@@ -16,6 +16,11 @@ def nside_of(pixels: int) -> int | None:
     return nside if nside > 0 and 12 * nside**2 == pixels else None
 
 
+def pixel_area(nside: int) -> float:
+    """In steradians."""
+    return np.pi / (3 * nside**2)
+
+
 @dataclass(frozen=True)
 class Rings:
     """Each array has one entry a ring, north to south; `start` has one more, the pixel count."""

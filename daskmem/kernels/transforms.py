@@ -11,7 +11,7 @@ import ducc0
 import numpy as np
 
 from daskmem.kernels.modes import Span, first_mode, modes_of_orders
-from daskmem.kernels.rings import rings_of
+from daskmem.kernels.rings import pixel_area, rings_of
 
 
 def _ring_geometry(nside: int, span: Span) -> dict[str, np.ndarray]:
@@ -41,7 +41,7 @@ def pixels_to_leg(pixels: np.ndarray, nside: int, rings: Span, leg: np.ndarray, 
         map=pixels.astype(float, copy=False)[None],
         leg=leg[None],
         mmax=leg.shape[1] - 1,
-        ringfactor=np.full(len(leg), np.pi / (3 * nside**2)),
+        ringfactor=np.full(len(leg), pixel_area(nside)),
         nthreads=threads,
         **_ring_geometry(nside, rings),
     )

@@ -10,6 +10,7 @@ from daskmem.io.store import Store
 from daskmem.kernels.coupled import Modes, Preconditioner
 from daskmem.kernels.entropy import Penalty
 from daskmem.kernels.modes import Span
+from daskmem.kernels.rings import pixel_area
 from daskmem.stages.rings import StoredChannel
 from daskmem.stages.solve import ModeProblem, Tables
 
@@ -60,10 +61,6 @@ class PixelPasses:
     typical_weight: float  # w_lm
     out: StoredArray
 
-    @property
-    def _area(self) -> float:
-        return np.pi / (3 * self.channel.nside**2)
-
     def misfit(self, pixels: Span, model: np.ndarray) -> None:
         self.weigh(pixels, model - np.nan_to_num(self.channel.values(pixels)))
 
@@ -75,7 +72,7 @@ class PixelPasses:
 
     def _weight(self, pixels: Span) -> np.ndarray:
         seen = ~np.isnan(self.channel.sky.span(pixels))
-        return seen * self.channel.inverse_variance(pixels).astype(float) / self._area
+        return seen * self.channel.inverse_variance(pixels).astype(float) / pixel_area(self.channel.nside)
 
 
 @dataclass(frozen=True)

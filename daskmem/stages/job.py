@@ -31,6 +31,10 @@ class ChannelMaps:
     def nside(self) -> int:
         return self.map.nside
 
+    @property
+    def sources(self) -> tuple[Source, ...]:
+        return self.map, *([self.noise] if self.noise else []), *self.masks
+
 
 @dataclass(frozen=True)
 class ChannelModel:

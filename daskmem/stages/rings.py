@@ -8,7 +8,7 @@ from dask.delayed import Delayed
 from daskmem.io.arrays import StoredArray
 from daskmem.io.store import group
 from daskmem.kernels.modes import Span
-from daskmem.kernels.rings import directions, rings_of
+from daskmem.kernels.rings import directions, pixel_area, rings_of
 from daskmem.stages.cut import seen_array
 from daskmem.stages.graph import Context, Product, Summary, digest, task, total, whole
 from daskmem.stages.job import ChannelModel
@@ -133,7 +133,7 @@ def _finish(
     target[:] = noise[:-4]
     square, fourth, variance, variance_square = (noise[-4:] / (12 * nside**2)).tolist()
     return {
-        "noise_power": np.pi / (3 * nside**2) * variance / square,
+        "noise_power": pixel_area(nside) * variance / square,
         "unevenness": variance_square / fourth * (square / variance) ** 2,
         "taper_square": square,
         "effective_sky_fraction": square**2 / fourth,

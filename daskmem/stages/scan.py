@@ -38,7 +38,7 @@ class _Part(NamedTuple):
 
 def scan(channel: ChannelMaps, pixel_chunk: int) -> Delayed:
     """The summary; or the InputError, as a value, so that one broken file does not hide the next."""
-    hashed = any(isinstance(source, ArraySource) for source in (channel.map, channel.noise, *channel.masks))
+    hashed = any(isinstance(source, ArraySource) for source in channel.sources)
     parts = [
         task(_scan_block, channel.noise_form, channel.nside, hashed, pixels, **sources_for(channel, pixels))
         for pixels in spans(12 * channel.nside**2, pixel_chunk)

@@ -6,7 +6,7 @@ import ducc0
 import numpy as np
 from dask.delayed import Delayed
 
-from daskmem.kernels.modes import Span
+from daskmem.kernels.modes import Span, mode_count
 from daskmem.stages.graph import task
 
 WIDTH = 720
@@ -43,7 +43,7 @@ def mode_image(read: Callable[[Span], np.ndarray], lmax: int) -> Delayed:
 def _mode_image(read: Callable[[Span], np.ndarray], lmax: int) -> np.ndarray:
     steps = np.linspace(0, lmax, min(lmax + 1, _SIDE)).round().astype(int)
     m, ell = np.meshgrid(steps, steps, indexing="ij")
-    return _pick(read, (lmax + 1) * (lmax + 2) // 2, m <= ell, (m * (2 * lmax + 1 - m) // 2 + ell)[m <= ell])
+    return _pick(read, mode_count(lmax), m <= ell, (m * (2 * lmax + 1 - m) // 2 + ell)[m <= ell])
 
 
 def _pick(

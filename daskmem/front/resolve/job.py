@@ -188,7 +188,7 @@ def _check_lmax(run: Run, findings: Findings) -> None:
 def _common_frame(run: Run, channels: list[ResolvedChannel], findings: Findings) -> str:
     frames: dict[str, str] = {run.frame: "the run's `frame`"} if run.frame else {}
     for maps in (channel.model.maps for channel in channels):
-        for source in (maps.map, maps.noise, *maps.masks):
+        for source in maps.sources:
             if isinstance(source, FileSource) and source.header.frame:
                 frames.setdefault(source.header.frame, f"{source} (channel {maps.name!r})")
     if len(frames) > 1:

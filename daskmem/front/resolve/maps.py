@@ -10,7 +10,7 @@ from daskmem.errors import Findings, InputError
 from daskmem.front.run import Channel, MapFile
 from daskmem.io.healpix_header import MAX_NSIDE, read_header
 from daskmem.io.sources import ArraySource, FileSource, Source
-from daskmem.kernels.rings import nside_of
+from daskmem.kernels.rings import nside_of, pixel_area
 from daskmem.sky.bands import Band
 from daskmem.sky.units import EXAMPLES, Unit, parse_depth, parse_unit, recognise_unit
 from daskmem.stages.job import NoiseForm
@@ -84,8 +84,9 @@ def noise_of(
         if source and (found := recognise_unit(header_unit(source))) and found.power != -2:
             raise InputError(f"hits: {source} is in {found}, so it holds no hits; check `column`")
         depth, depth_unit = parse_depth(channel.depth)
-        pixel_area = np.pi / (3 * nside**2)
-        return "hits" if source else "uniform", (depth * band.conversion(depth_unit, unit)) ** 2 / pixel_area
+        return "hits" if source else "uniform", (depth * band.conversion(depth_unit, unit)) ** 2 / pixel_area(
+            nside
+        )
     assert source is not None
     given, power = (channel.variance, 2) if channel.variance is not None else (channel.inverse_variance, -2)
     key = "variance" if power == 2 else "inverse_variance"
