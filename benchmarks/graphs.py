@@ -16,14 +16,15 @@ import numpy as np
 from dask.delayed import Delayed
 
 import daskmem
+from daskmem.engine.graph import Context, Product
 from daskmem.errors import Findings
-from daskmem.front.resolve.job import resolve_channels, resolve_job
 from daskmem.io.folder import Folder
 from daskmem.io.healpix_writer import map_cards, write_map
 from daskmem.io.store import Record, Store
-from daskmem.stages import maps, pipeline
-from daskmem.stages.graph import Context, Product
-from daskmem.stages.plan import cluster_plan
+from daskmem.run.resolve.whole_run import resolve_channels, resolve_job
+from daskmem.stages import pipeline
+from daskmem.stages.budget import cluster_plan
+from daskmem.stages.inputs import maps
 
 NSIDE, LMAX, CHANNELS = 8192, 16384, 20
 THREADS, BYTES_A_THREAD = 400, 1.4e9

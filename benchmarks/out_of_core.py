@@ -16,8 +16,8 @@ import tomli_w
 from dask.system import CPU_COUNT
 from measure import run_separation, transform_times
 
-from daskmem.front.simulator.instruments import INSTRUMENTS
 from daskmem.kernels.transforms import synthesise
+from daskmem.simulator.instruments import INSTRUMENTS
 from daskmem.sky.bands import Band
 from daskmem.sky.beams import gaussian_beam
 from daskmem.sky.laws import ModifiedBlackbody

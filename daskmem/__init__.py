@@ -10,12 +10,12 @@ from daskmem.errors import InputError, Notice
 from daskmem.version import __version__
 
 if TYPE_CHECKING:
-    from daskmem.front.result import Result
-    from daskmem.front.run import Channel, Component, Output, Prior, Run, Solver
-    from daskmem.front.run_file import read_run
-    from daskmem.front.separation import check, separate, write_report
-    from daskmem.front.simulator.files import simulate
-    from daskmem.stages.lazy import alm_to_map, map_to_alm, mode_weights, solve_modes
+    from daskmem.lazy import alm_to_map, map_to_alm, mode_weights, solve_modes
+    from daskmem.result import Result
+    from daskmem.run.model import Channel, Component, Output, Prior, Run, Solver
+    from daskmem.run.reading import read_run
+    from daskmem.separation import check, separate, write_report
+    from daskmem.simulator.files import simulate
 
 __all__ = [
     "Channel",
@@ -41,12 +41,12 @@ __all__ = [
 
 # Imported on first use, so that the command starts quickly and workers load only what their tasks need.
 _HOMES = {
-    "front.result": ("Result",),
-    "front.run": ("Channel", "Component", "Output", "Prior", "Run", "Solver"),
-    "front.run_file": ("read_run",),
-    "front.separation": ("check", "separate", "write_report"),
-    "front.simulator.files": ("simulate",),
-    "stages.lazy": ("alm_to_map", "map_to_alm", "mode_weights", "solve_modes"),
+    "result": ("Result",),
+    "run.model": ("Channel", "Component", "Output", "Prior", "Run", "Solver"),
+    "run.reading": ("read_run",),
+    "separation": ("check", "separate", "write_report"),
+    "simulator.files": ("simulate",),
+    "lazy": ("alm_to_map", "map_to_alm", "mode_weights", "solve_modes"),
 }
 
 

@@ -1,3 +1,3 @@
-from daskmem.front.cli import main
+from daskmem.command.cli import main
 
 main()

@@ -6,7 +6,7 @@ from hypothesis import HealthCheck, settings
 from toy import Toy
 
 import daskmem
-from daskmem.front.cli import main
+from daskmem.command.cli import main
 
 settings.register_profile(
     "seeded",

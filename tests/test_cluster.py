@@ -16,7 +16,7 @@ from moto.server import ThreadedMotoServer
 from toy import Toy, assert_same, latitude, write
 
 import daskmem
-from daskmem.front import separation
+from daskmem import separation
 from daskmem.io.folder import Folder
 from daskmem.io.lock import locked
 

@@ -18,13 +18,13 @@ from hypothesis import strategies as st
 from toy import Toy, save
 
 import daskmem
+from daskmem.engine.runner import Runner
 from daskmem.errors import Findings
-from daskmem.front.separation import inspect
 from daskmem.io.arrays import Axis, Layout, StoredArray
 from daskmem.io.folder import Folder
+from daskmem.separation import inspect
 from daskmem.stages import pipeline
-from daskmem.stages.plan import format_bytes, local_plan, memory_needed
-from daskmem.stages.runner import Runner
+from daskmem.stages.budget import format_bytes, local_plan, memory_needed
 
 ROOT = Path(__file__).parents[1]
 ODD_NAME = "<img src=x> $é^{ [b]'s & {{7}}"
@@ -193,7 +193,19 @@ def test_kernels_compile_where_no_cache_can_be_written(tmp_path):
 
 
 def test_imports_go_one_way_through_the_layers():
-    layers = ["version", "errors", "sky", "kernels", "io", "stages", "front"]
+    layers = [
+        "version",
+        "errors",
+        "sky",
+        "kernels",
+        "io",
+        "engine stages",
+        "run",
+        "result",
+        "simulator report",
+    ]
+    layers += ["checking description separation", "command"]
+    rank = {name: i for i, names in enumerate(layers) for name in names.split()}
     for path in (ROOT / "daskmem").glob("*/**/*.py"):
         layer = path.relative_to(ROOT / "daskmem").parts[0]
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
@@ -205,7 +217,7 @@ def test_imports_go_one_way_through_the_layers():
                 else []
             ):
                 package, *rest = module.split(".")
-                assert package != "daskmem" or layers.index(rest[0]) <= layers.index(layer), (path, module)
+                assert package != "daskmem" or rank[rest[0]] <= rank[layer], (path, module)
                 assert layer not in ("sky", "kernels") or package not in ("dask", "zarr", "pathlib"), (
                     path,
                     module,

@@ -10,8 +10,8 @@ from scipy import stats
 from toy import contents, latitude, rj_to_cmb, write
 
 import daskmem
-from daskmem.front.simulator.scan import ECLIPTIC_TO_GALACTIC, hit_map
-from daskmem.front.simulator.sky import Sky, cmb_spectrum
+from daskmem.simulator.hits import ECLIPTIC_TO_GALACTIC, hit_map
+from daskmem.simulator.sky import Sky, cmb_spectrum
 from daskmem.sky.bands import Band
 from daskmem.sky.units import UK_CMB
 

@@ -11,11 +11,11 @@ from toy import assert_same, mixing, save, write
 
 import daskmem
 from daskmem.errors import Findings
-from daskmem.front.resolve.components import fields_of
-from daskmem.front.resolve.priors import given_spectrum
 from daskmem.io.instrument_files import read_bandpass, read_beam
 from daskmem.io.spectrum_files import read_spectrum
 from daskmem.io.text import read_table
+from daskmem.run.resolve.components import fields_of
+from daskmem.run.resolve.priors import given_spectrum
 from daskmem.sky.bands import Band
 from daskmem.sky.beams import gaussian_beam, half_power_fwhm, pixel_window
 from daskmem.sky.laws import CMB, ThermalSZ

@@ -12,11 +12,11 @@ import zarr
 from toy import assert_same, contents, latitude, save, write
 
 import daskmem
+from daskmem.engine.runner import Runner
 from daskmem.io.arrays import StoredArray
 from daskmem.io.folder import Folder
 from daskmem.io.lock import locked
-from daskmem.stages import coupled
-from daskmem.stages.runner import Runner
+from daskmem.stages.coupled import solver as coupled
 
 STAGES = [
     "maps",
@@ -37,8 +37,9 @@ STAGES = [
 DOOMED = """
 import contextlib, os, signal, sys
 import daskmem
-from daskmem.front import resources, separation
-from daskmem.stages.plan import Plan
+from daskmem import separation
+from daskmem.engine import resources
+from daskmem.stages.budget import Plan
 
 def progress(stage, done, count, remark):
     if stage == sys.argv[3] and 2 * done >= count:

@@ -12,9 +12,9 @@ from test_weights import direct_sum
 from toy import FIELDS, Toy, assert_same, latitude, rj_to_cmb
 
 import daskmem
-from daskmem.front.resources import Resources
+from daskmem.engine.resources import Resources
 from daskmem.sky.beams import pixel_window
-from daskmem.stages.plan import Plan
+from daskmem.stages.budget import Plan
 
 
 def diagonal(spectra):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from toy import T_CMB, mixing
 
 import daskmem
-from daskmem.front.resolve.components import fields_of
+from daskmem.run.resolve.components import fields_of
 from daskmem.sky import laws
 from daskmem.sky.bands import Band
 from daskmem.sky.beams import gaussian_beam, half_power_fwhm, pixel_window

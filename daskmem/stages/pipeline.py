@@ -2,26 +2,16 @@
 
 from collections.abc import Callable
 
+from daskmem.engine.graph import Context, Product, Summary
+from daskmem.engine.runner import Runner
 from daskmem.errors import InputError
 from daskmem.io.arrays import DamagedStore
 from daskmem.io.folder import PARTIAL_SUFFIX
 from daskmem.io.store import SCRATCH
-from daskmem.stages import (
-    alm,
-    coupled,
-    cut,
-    estimates,
-    export,
-    maps,
-    prior,
-    rings,
-    solve,
-    synthesis,
-    taper,
-    weights,
-)
-from daskmem.stages.graph import Context, Product, Summary
-from daskmem.stages.runner import Runner
+from daskmem.stages.coupled import solver as coupled
+from daskmem.stages.inputs import alm, cut, maps, pixel_sums, taper
+from daskmem.stages.outputs import export, synthesis
+from daskmem.stages.per_mode import estimates, prior, solve, weights
 
 Stage = tuple[str, Callable[[Context], list[Product]]]
 
@@ -29,7 +19,7 @@ CUT: list[Stage] = [("cut", cut.common_cut), ("cut", cut.finer_cuts)]
 PER_MODE: list[Stage] = [
     ("cut", taper.cut_alm),
     ("cut", taper.tapers),
-    ("ring sums", rings.ring_sums),
+    ("ring sums", pixel_sums.ring_sums),
     ("transforms", alm.channel_alm),
     ("weights", weights.mode_weights),
     ("cross-spectra", alm.cross_spectra),

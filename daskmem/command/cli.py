@@ -1,0 +1,148 @@
+"""The `daskmem` command. Heavy imports wait until a command needs them, so that --help is quick."""
+
+import gc
+import io
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from daskmem.errors import Findings, InputError, Notice
+from daskmem.version import __version__
+
+app = typer.Typer(
+    help="Separate microwave sky maps into the CMB and its foregrounds, by harmonic-space maximum entropy.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+RunFile = Annotated[Path, typer.Argument(metavar="RUN.toml", help="The run file.")]
+Workers = Annotated[int | None, typer.Option(help="Local threads. Default: one for each core.")]
+Memory = Annotated[
+    str | None, typer.Option(help="Budget of the whole local run, or of each cluster worker, such as 2GB.")
+]
+
+
+@app.callback(invoke_without_command=True)
+def _options(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+    if version:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.command()
+def demo(
+    out: Annotated[Path, typer.Option(help="Folder for the result and its sky.")] = Path("daskmem-demo"),
+) -> None:
+    """Simulate a small sky, separate it and write a report. Needs no network."""
+    from daskmem.command.demo import run_demo
+    from daskmem.command.printing import print_result
+
+    print_result(run_demo(out), with_report=True)
+
+
+@app.command()
+def simulate(
+    out: Annotated[Path, typer.Option(help="Folder for the maps, the truth and run.toml.")],
+    nside: int = 128,
+    lmax: Annotated[int | None, typer.Option(help="Default: 2 nside.")] = None,
+    seed: int = 0,
+    instrument: Annotated[str, typer.Option(help="planck2018 or paper.")] = "planck2018",
+    noise: Annotated[str, typer.Option(help="scan, scan-per-channel or uniform.")] = "scan",
+    cut_degrees: Annotated[
+        float, typer.Option(help="Cut Galactic latitudes nearer the plane than this.")
+    ] = 0.0,
+    dust_temperature_rms: Annotated[float, typer.Option(help="In K.")] = 1.0,
+    synchrotron_beta_rms: float = 0.0,
+    dust_order: Annotated[int, typer.Option(help="Order of the dust expansion in run.toml.")] = 2,
+    template: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=FILE", help="Your own map. Repeatable.")
+    ] = None,
+) -> None:
+    """Write a seeded Planck-like sky: FITS maps, the truth, and a run.toml that works as it is."""
+    from daskmem.simulator.files import simulate as simulate_sky
+
+    if malformed := [entry for entry in template or [] if "=" not in entry]:
+        raise InputError(f"--template {malformed[0]!r} should be NAME=FILE, such as dust=my_dust.fits")
+    simulate_sky(
+        out,
+        nside=nside,
+        lmax=lmax,
+        seed=seed,
+        instrument=instrument,
+        noise=noise,
+        cut_degrees=cut_degrees,
+        dust_temperature_rms=dust_temperature_rms,
+        synchrotron_beta_rms=synchrotron_beta_rms,
+        dust_order=dust_order,
+        templates=dict(entry.split("=", 1) for entry in template or []),
+    )
+    print(f"Wrote {out / 'run.toml'}, its maps, and {out / 'truth'}")
+
+
+@app.command()
+def check(run: RunFile, workers: Workers = None, memory: Memory = None) -> None:
+    """Find every problem in a run, and show its channels, fields, conditioning, memory and disk."""
+    from daskmem.command.printing import print_check
+    from daskmem.separation import inspect
+
+    print_check(inspect(run, workers, memory, Findings()))
+
+
+@app.command()
+def separate(
+    run: RunFile,
+    out: Annotated[str, typer.Option(metavar="DIR", help="Output folder, or an fsspec URL.")],
+    workers: Workers = None,
+    memory: Memory = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")
+    ] = None,
+    report: Annotated[bool, typer.Option(help="Write report.html.")] = True,
+) -> None:
+    """Separate a run's maps. The same command resumes an interrupted run."""
+    from daskmem.command.printing import print_result
+    from daskmem.separation import separate as separate_run
+
+    result = separate_run(
+        run, out, workers=workers, memory=memory, scheduler=scheduler, report=report, progress=True
+    )
+    print_result(result, report)
+
+
+@app.command()
+def report(
+    folder: Annotated[str, typer.Argument(metavar="DIR", help="The folder of a finished run.")],
+) -> None:
+    """Write report.html for a finished run."""
+    from daskmem.separation import write_report
+
+    print(f"Wrote {write_report(folder)}")
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Bad input ends in exit status 2 and a message, with no traceback."""
+    gc.set_threshold(100_000)  # imports and graphs make many objects and little garbage
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for names that the terminal's encoding lacks
+    show_other = warnings.showwarning
+
+    def show(message: Any, category: type[Warning], *rest: Any) -> None:
+        if issubclass(category, Notice):
+            print(f"warning: {message}", file=sys.stderr)
+        else:
+            show_other(message, category, *rest)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", Notice)
+        warnings.showwarning = show  # type: ignore[assignment]
+        try:
+            app(arguments, prog_name="daskmem")
+        except InputError as error:
+            for problem in error.problems:
+                print(f"error: {problem}", file=sys.stderr)
+            sys.exit(2)

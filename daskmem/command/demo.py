@@ -1,0 +1,25 @@
+"""A small sky, simulated, separated and reported."""
+
+from pathlib import Path
+
+from daskmem.io.failures import explained_failures
+from daskmem.io.folder import Folder
+from daskmem.io.lock import locked
+from daskmem.io.store import Store
+from daskmem.result import Result
+from daskmem.run.reading import read_run
+from daskmem.separation import separate
+from daskmem.simulator.files import simulate
+
+_NSIDE, _LMAX = 256, 512
+
+
+def run_demo(out: Path) -> Result:
+    """`out` becomes an ordinary output folder, with the simulation in out/sky."""
+    store = Store(Folder.at(out))
+    with explained_failures(store.out):
+        store.refuse_if_foreign()
+        with locked(store.out):
+            store.initialise()
+            simulate(out / "sky", nside=_NSIDE, lmax=_LMAX, instrument="paper")
+    return separate(read_run(out / "sky" / "run.toml"), out, progress=True)

@@ -1,0 +1,186 @@
+"""Graphs for one spherical harmonic transform, from store to store.
+
+When memory allows, one task does it and keeps `leg` (ring, m) in memory. Otherwise blocks of rings and
+blocks of m are tasks of their own, and the same code meets in a scratch array.
+"""
+
+import itertools
+import uuid
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from dask.delayed import Delayed
+
+from daskmem.engine.graph import Context, Product, barrier, digest, shared, task
+from daskmem.io.arrays import Axis, Layout, StoredArray
+from daskmem.io.store import SCRATCH, Store
+from daskmem.kernels import transforms
+from daskmem.kernels.modes import (
+    Span,
+    first_mode,
+    mode_count,
+    modes_of_orders,
+    multipoles,
+    orders_covering,
+    spans,
+)
+from daskmem.kernels.rings import rings_of
+from daskmem.stages.budget import Plan
+
+Reader = Callable[[Span], np.ndarray]
+Writer = Callable[[Span, np.ndarray], None]
+Leg = np.ndarray | StoredArray
+
+_BLOCKS_IN_A_TASK = 3  # chunks and blocks do not line up, so a task redoes a little at each end
+
+
+def analysis(context: Context, read: Reader, nside: int, write: Writer, after: Any) -> Delayed:
+    """Pixels to alm, written in whole chunks of modes."""
+    plan = context.plan
+    job = _Transform(nside, context.job.lmax, context.job.top(nside), plan)
+    if not plan.split:
+        return task(_Transform.analyse, job, read, write, after=after)
+    leg, created = job.scratch(context.store, after)
+    blocks = spans(job.rings, plan.ring_block)
+    rows = barrier([task(_Transform.fill_rings, job, read, leg, rings, after=created) for rings in blocks])
+    groups = _runs(context.mode_spans(), lambda modes: orders_covering(job.lmax, modes), plan.order_block)
+    columns = [task(_Transform.write_modes, job, leg, write, modes, after=rows) for modes in groups]
+    return task(Store.discard, context.store, leg.product, after=columns)
+
+
+def alm_product(context: Context, path: str, source_key: str | None, read: Reader, nside: int) -> Product:
+    """A product whose array T (mode) is the transform of the pixels that `read` gives."""
+    build = partial(analysis, context, read, nside, context.store.array(path).put)
+    return Product(path, digest(source_key, nside, context.job.lmax), {"T": context.mode_layout()}, build)
+
+
+def synthesis(
+    context: Context, read: Reader, window: np.ndarray, nside: int, write: Writer, after: Any
+) -> Delayed:
+    """alm times `window` (l), to pixels written in whole chunks. Multipoles past its end are left out."""
+    plan = context.plan
+    job = _Transform(nside, context.job.lmax, len(window) - 1, plan)
+    if not plan.split:
+        return task(_Transform.synthesise, job, read, window, write, after=after)
+    leg, created = job.scratch(context.store, after)
+    blocks, node = spans(job.top + 1, plan.order_block), shared(window)
+    columns = barrier(
+        [task(_Transform.fill_orders, job, read, leg, m, window=node, after=created) for m in blocks]
+    )
+    groups = _runs(context.pixel_spans(nside), rings_of(nside).covering, plan.ring_block)
+    rows = [task(_Transform.write_pixels, job, leg, write, pixels, after=columns) for pixels in groups]
+    return task(Store.discard, context.store, leg.product, after=rows)
+
+
+def _runs(chunks: list[Span], covering: Callable[[Span], Span], block: int) -> list[Span]:
+    """Join consecutive chunks until they cover a few blocks of rings or of m."""
+    joined = itertools.groupby(chunks, lambda chunk: covering(chunk)[0] // (_BLOCKS_IN_A_TASK * block))
+    return [(run[0][0], run[-1][1]) for run in (list(members) for _, members in joined)]
+
+
+def _aligned(span: Span, size: int) -> list[Span]:
+    """Cut a span at the multiples of `size`."""
+    edges = [span[0], *range(span[0] - span[0] % size + size, span[1], size), span[1]]
+    return list(itertools.pairwise(edges))
+
+
+def _recut(pieces: Iterator[np.ndarray], start: int, wanted: list[Span]) -> Iterator[np.ndarray]:
+    """Cut a stream of consecutive arrays, which begins at index `start`, into the `wanted` spans."""
+    held = np.empty(0)
+    for first, stop in wanted:
+        parts = []
+        while start < stop:
+            held = held if len(held) else next(pieces)
+            used = min(len(held), stop - start)
+            parts.append(held[max(first - start, 0) : used])
+            held, start = held[used:], start + used
+        yield parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+@dataclass(frozen=True)
+class _Transform:
+    nside: int
+    lmax: int
+    top: int
+    plan: Plan
+
+    @property
+    def rings(self) -> int:
+        return 4 * self.nside - 1
+
+    @property
+    def rings_in_chunk(self) -> int:
+        return max(self.plan.pixel_chunk // (4 * self.nside), 1)
+
+    def scratch(self, store: Store, after: Any) -> tuple[StoredArray, Delayed]:
+        axes = Axis("ring", self.rings, self.plan.ring_block), Axis("m", self.top + 1, self.plan.order_block)
+        leg = store.array(f"{SCRATCH}/{uuid.uuid4().hex}", "leg")
+        return leg, task(Store.begin, store, leg.product, {leg.name: Layout(complex, axes)}, after=after)
+
+    def analyse(self, read: Reader, write: Writer) -> None:
+        leg = np.empty((self.rings, self.top + 1), complex)
+        self.fill_rings(read, leg, (0, self.rings))
+        self.write_modes(leg, write, (0, mode_count(self.lmax)))
+
+    def synthesise(self, read: Reader, window: np.ndarray, write: Writer) -> None:
+        leg = np.empty((self.rings, self.top + 1), complex)
+        self.fill_orders(read, leg, (0, self.top + 1), window)
+        self.write_pixels(leg, write, (0, 12 * self.nside**2))
+
+    def fill_rings(self, read: Reader, leg: Leg, rings: Span) -> None:
+        geometry = rings_of(self.nside)
+        pixels = geometry.pixels_of(rings)
+        block_leg = (
+            leg if isinstance(leg, np.ndarray) else np.empty((rings[1] - rings[0], self.top + 1), complex)
+        )
+        blocks = _aligned(rings, self.rings_in_chunk)
+        stream = map(read, _aligned(pixels, self.plan.pixel_chunk))
+        for block, values in zip(
+            blocks, _recut(stream, pixels[0], [geometry.pixels_of(b) for b in blocks]), strict=True
+        ):
+            rows = block_leg[block[0] - rings[0] : block[1] - rings[0]]
+            transforms.pixels_to_leg(values, self.nside, block, rows, self.plan.threads)
+        if block_leg is not leg:
+            leg[slice(*rings)] = block_leg
+
+    def write_modes(self, leg: Leg, write: Writer, modes: Span) -> None:
+        def alm_of(orders: Span) -> np.ndarray:
+            start, stop = modes_of_orders(self.lmax, orders)
+            if orders[0] > self.top:
+                return np.zeros(stop - start, complex)
+            kept = orders[0], min(orders[1], self.top + 1)
+            alm = transforms.leg_to_alm(
+                leg[:, slice(*kept)], self.nside, self.lmax, self.top, kept, self.plan.threads
+            )
+            return alm if kept == orders else np.pad(alm, (0, stop - start - len(alm)))
+
+        orders, chunks = orders_covering(self.lmax, modes), _aligned(modes, self.plan.mode_chunk)
+        stream = map(alm_of, _aligned(orders, self.plan.order_block))
+        for chunk, alm in zip(chunks, _recut(stream, first_mode(self.lmax, orders[0]), chunks), strict=True):
+            write(chunk, alm)
+
+    def fill_orders(self, read: Reader, leg: Leg, orders: Span, window: np.ndarray) -> None:
+        padded = np.pad(window, (0, self.lmax - self.top))
+        for block in _aligned(orders, self.plan.order_block):
+            modes = modes_of_orders(self.lmax, block)
+            alm = read(modes) * padded[multipoles(self.lmax, modes)]
+            out = leg[:, slice(*block)] if isinstance(leg, np.ndarray) else None
+            out = transforms.alm_to_leg(alm, self.nside, self.lmax, self.top, block, self.plan.threads, out)
+            if not isinstance(leg, np.ndarray):
+                leg[:, slice(*block)] = out
+
+    def write_pixels(self, leg: Leg, write: Writer, pixels: Span) -> None:
+        def pixels_of(rings: Span) -> Iterator[np.ndarray]:
+            rows = leg[slice(*rings)]
+            for part in _aligned(rings, self.rings_in_chunk):
+                part_leg = rows[part[0] - rings[0] : part[1] - rings[0]]
+                yield transforms.leg_to_pixels(part_leg, self.nside, part, self.plan.threads)
+
+        geometry, chunks = rings_of(self.nside), _aligned(pixels, self.plan.pixel_chunk)
+        rings = geometry.covering(pixels)
+        stream = itertools.chain.from_iterable(map(pixels_of, _aligned(rings, self.plan.ring_block)))
+        for chunk, values in zip(chunks, _recut(stream, geometry.pixels_of(rings)[0], chunks), strict=True):
+            write(chunk, values)

@@ -1,1 +1,0 @@
-"""What users touch: the run file, the checks, `separate`, the simulator, the report, the command."""

@@ -1,0 +1,32 @@
+"""Failures of a disk or a server, in words that a user can act on."""
+
+import errno
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from daskmem.errors import InputError
+from daskmem.io.folder import Folder
+
+
+@contextmanager
+def explained_failures(out: Folder) -> Iterator[None]:
+    """Say what to do about a disk or a server that fails."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        print(
+            f"Interrupted. Finished work stays in {out.address}; the same command resumes.", file=sys.stderr
+        )
+        raise
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise InputError(
+                f"the disk is full ({error.strerror}) while writing to {out.address}; "
+                "make room and run the same command again, which resumes"
+            ) from None
+        raise InputError(f"cannot read or write while working in {out.address}: {error}") from error
+    except Exception as error:
+        if type(error).__module__.startswith(("botocore", "aiobotocore")):
+            raise InputError(f"cannot use {out.address}: {error}") from error
+        raise

@@ -1,0 +1,183 @@
+"""The report's pictures, as PNG bytes. Users' names stay out of them, and go in the page as text."""
+
+import gc
+import io
+
+import numpy as np
+from matplotlib import colormaps, colors
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from matplotlib.ticker import MaxNLocator
+from PIL import Image
+
+from daskmem.report.samples import mollweide
+
+_BLUE, _GREY, _ORANGE = "#1f5fa8", "#555555", "#d9730d"
+_BANDS = 45
+
+
+def png(figure: Figure) -> bytes:
+    """With a palette: a third of the size, which counts in a page of forty pictures."""
+    raw, packed = io.BytesIO(), io.BytesIO()
+    figure.savefig(raw, format="rgba", dpi=figure.dpi)
+    figure.clear()
+    gc.collect(1)  # a figure is full of cycles, and forty of them would break a small memory budget
+    image = Image.frombytes("RGBA", figure.canvas.get_width_height(), raw.getvalue()).convert("RGB")
+    image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(
+        packed, "png", compress_level=3
+    )
+    return packed.getvalue()
+
+
+def unit_label(unit: str) -> str:
+    return (
+        unit.replace("uK", "\u00b5K")
+        .replace("_CMB", " (CMB)")
+        .replace("_RJ", " (RJ)")
+        .replace("^2", "\u00b2")
+    )
+
+
+def scale_for(image: np.ndarray, style: str) -> tuple[str, colors.Normalize]:
+    """A colour map and its limits. `style` is "signed", "intensity" or "parameter"."""
+    values = image[np.isfinite(image)]
+    if not values.any():
+        return "RdBu_r", colors.Normalize(-1, 1)
+    low, middle, high = np.percentile(values, [0.5, 50, 99.9 if style == "intensity" else 99.5])
+    if style == "parameter":
+        return "viridis", colors.Normalize(low, high)
+    if style == "intensity" and low > 0 and high > 20 * middle:
+        return "magma", colors.LogNorm(low, high)
+    typical, limit = np.percentile(np.abs(values[values != 0]), [60, 99.8])
+    if limit > 20 * typical:
+        return "RdBu_r", colors.SymLogNorm(10 ** np.ceil(np.log10(typical)), vmin=-limit, vmax=limit)
+    return "RdBu_r", colors.Normalize(-limit, limit)
+
+
+def draw_sky(axes: Axes, image: np.ndarray, scale: tuple[str, colors.Normalize]) -> AxesImage:
+    """Grey marks the sky that has no value."""
+    axes.imshow(np.where(mollweide()[0], 0.25, np.nan), cmap="Greys", vmin=0, vmax=1, interpolation="nearest")
+    axes.set_axis_off()
+    shown = np.maximum(image, scale[1].vmin or 0) if isinstance(scale[1], colors.LogNorm) else image
+    return axes.imshow(shown, cmap=scale[0], norm=scale[1], interpolation="nearest")
+
+
+def sky(image: np.ndarray, unit: str, scale: tuple[str, colors.Normalize]) -> bytes:
+    height, width = image.shape
+    figure = Figure((width / 100, (height + 80) / 100), dpi=100)
+    drawn = draw_sky(figure.add_axes((0, 80 / (height + 80), 1, height / (height + 80))), image, scale)
+    bar = figure.colorbar(
+        drawn, figure.add_axes((0.15, 0.135, 0.7, 0.028)), orientation="horizontal", extend="both"
+    )
+    bar.set_label(unit_label(unit), size=13, labelpad=2)
+    bar.ax.tick_params(labelsize=12)
+    bar.minorticks_off()
+    if type(scale[1]) is colors.Normalize:
+        bar.locator = MaxNLocator(5)
+        bar.formatter.set_powerlimits((-3, 4))  # type: ignore[attr-defined]
+    elif isinstance(scale[1], colors.SymLogNorm):
+        decades = scale[1].linthresh * 10.0 ** np.arange(np.log10((scale[1].vmax or 1) / scale[1].linthresh))
+        ticks = decades[:: -(-len(decades) // 3)]
+        bar.set_ticks([*-ticks[::-1], 0, *ticks])
+    return png(figure)
+
+
+def _plot(x_label: str, y_label: str) -> tuple[Figure, Axes]:
+    figure = Figure((5.6, 3.7), dpi=128)
+    axes = figure.add_axes((0.15, 0.14, 0.81, 0.82), xlabel=x_label, ylabel=y_label)
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def band_edges(lmax: int, logarithmic: bool) -> np.ndarray:
+    edges = np.geomspace(2, lmax + 1, _BANDS // 2) if logarithmic else np.linspace(2, lmax + 1, _BANDS)
+    return np.unique(edges.round().astype(int))
+
+
+def band_mean(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    return np.add.reduceat(values, edges[:-1]) / np.diff(edges)
+
+
+def spectrum(
+    power: np.ndarray, sigma: np.ndarray, error: np.ndarray, truth: np.ndarray | None, unit: str, linear: bool
+) -> bytes:
+    """D_l in bands, with the power of the map's error, and the truth if it is known."""
+    ell = np.arange(len(power))
+    edges, to_d = band_edges(len(power) - 1, not linear), ell * (ell + 1) / (2 * np.pi)
+    centres, value = band_mean(ell, edges), band_mean(to_d * power, edges)
+    bar = np.sqrt(band_mean((to_d * sigma) ** 2, edges) / np.diff(edges))
+    figure, axes = _plot(
+        "multipole \u2113", f"\u2113(\u2113+1) C\u2113 / 2\u03c0   [{unit_label(unit)}]\u00b2"
+    )
+    curves = [band_mean(to_d * error, edges)]
+    axes.plot(centres, curves[0], color=_ORANGE, ls="--", lw=1, label="error of the map")
+    if truth is not None:
+        curves.append(band_mean(to_d * truth, edges))
+        axes.plot(centres, curves[1], color=_GREY, lw=1, label="truth")
+    found = np.isfinite(bar) & (value > 2 * bar)
+    limit = np.isfinite(bar) & ~found
+    axes.errorbar(
+        centres[found],
+        value[found],
+        bar[found],
+        fmt="o",
+        ms=3,
+        lw=1,
+        color=_BLUE,
+        label="estimate \u00b1 1\u03c3",
+    )
+    if limit.any():
+        axes.plot(
+            centres[limit],
+            (np.maximum(value, 0) + 2 * bar)[limit],
+            "v",
+            ms=4,
+            mfc="none",
+            color=_BLUE,
+            label="2\u03c3 upper limit",
+        )
+    if not linear:
+        axes.set(xscale="log", yscale="log")
+    elif found.any():
+        axes.set_ylim(0, 1.15 * (value + bar)[found].max())
+    axes.legend(frameon=False, fontsize=8)
+    return png(figure)
+
+
+def weights(image: np.ndarray, lmax: int) -> bytes:
+    figure, axes = _plot("multipole \u2113", "order m")
+    low, high = np.nanpercentile(image, [0.2, 99.8])
+    drawn = axes.imshow(
+        image,
+        origin="lower",
+        extent=(0, lmax, 0, lmax),
+        aspect="auto",
+        cmap=colormaps["viridis"],
+        vmin=low,
+        vmax=high,
+    )
+    figure.colorbar(drawn, ax=axes, label="w\u2113m / its mean over m")
+    return png(figure)
+
+
+def chi2(found: np.ndarray, expected: np.ndarray) -> bytes:
+    figure, axes = _plot("multipole \u2113", "\u03c7\u00b2 per mode")
+    edges = band_edges(len(found) - 1, True)
+    centres = band_mean(np.arange(len(found)), edges)
+    axes.plot(centres, band_mean(expected, edges), color=_GREY, lw=1, label="expected of a right model")
+    axes.plot(centres, band_mean(found, edges), "o", ms=3, color=_BLUE, label="found")
+    axes.set_xscale("log")
+    if found[2:].max() > 20 * expected[2:].max():
+        axes.set_yscale("log")
+    else:
+        axes.set_ylim(bottom=0)
+    axes.legend(frameon=False, fontsize=8)
+    return png(figure)
+
+
+def convergence(gradient: list[float]) -> bytes:
+    figure, axes = _plot("iteration", "preconditioned gradient / its start")
+    axes.semilogy(gradient, "o-", ms=3, lw=1, color=_BLUE)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return png(figure)

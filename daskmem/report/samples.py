@@ -1,0 +1,58 @@
+"""Maps and w_lm reduced to the points of an image, by tasks, so that the report never holds a whole one."""
+
+from collections.abc import Callable
+
+import ducc0
+import numpy as np
+from dask.delayed import Delayed
+
+from daskmem.engine.graph import task
+from daskmem.kernels.modes import Span, mode_count
+
+WIDTH = 720
+_SIDE = 400  # of the w_lm image, at most
+_READ = 2**20
+
+
+def mollweide() -> tuple[np.ndarray, np.ndarray]:
+    """Which points (row, column) of an image are on the sky, and their (theta, phi). Areas are equal."""
+    y, x = np.meshgrid(
+        1 - 4 * (np.arange(WIDTH // 2) + 0.5) / WIDTH, 2 * (np.arange(WIDTH) + 0.5) / WIDTH - 1, indexing="ij"
+    )
+    inside = x**2 + y**2 < 1
+    angle = np.arcsin(y[inside])
+    theta = np.arccos((2 * angle + np.sin(2 * angle)) / np.pi)
+    return inside, np.column_stack([theta, -np.pi * x[inside] / np.cos(angle) % (2 * np.pi)])
+
+
+def sky_image(read: Callable[[Span], np.ndarray], nside: int) -> Delayed:
+    """An image (row, column) of the nearest pixels; NaN off the sky."""
+    return task(_sky_image, read, nside)
+
+
+def _sky_image(read: Callable[[Span], np.ndarray], nside: int) -> np.ndarray:
+    inside, angles = mollweide()
+    return _pick(read, 12 * nside**2, inside, ducc0.healpix.Healpix_Base(nside, "RING").ang2pix(angles))
+
+
+def mode_image(read: Callable[[Span], np.ndarray], lmax: int) -> Delayed:
+    """An image (m, l), from 0 to lmax both ways; NaN where m > l."""
+    return task(_mode_image, read, lmax)
+
+
+def _mode_image(read: Callable[[Span], np.ndarray], lmax: int) -> np.ndarray:
+    steps = np.linspace(0, lmax, min(lmax + 1, _SIDE)).round().astype(int)
+    m, ell = np.meshgrid(steps, steps, indexing="ij")
+    return _pick(read, mode_count(lmax), m <= ell, (m * (2 * lmax + 1 - m) // 2 + ell)[m <= ell])
+
+
+def _pick(
+    read: Callable[[Span], np.ndarray], length: int, inside: np.ndarray, indices: np.ndarray
+) -> np.ndarray:
+    values, block = np.empty(len(indices)), indices // _READ
+    for number in np.unique(block).tolist():
+        here, start = block == number, number * _READ
+        values[here] = read((start, min(start + _READ, length)))[indices[here] - start]
+    image = np.full(inside.shape, np.nan, np.float32)
+    image[inside] = values
+    return image

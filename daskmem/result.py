@@ -1,0 +1,115 @@
+"""A finished run, read from its store."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from daskmem.errors import InputError
+from daskmem.io.folder import Folder
+from daskmem.io.healpix_reader import UNSEEN
+from daskmem.io.store import STORE_NAME, Store, group
+from daskmem.kernels.modes import mode_count, multipoles
+from daskmem.run.schema import suggestion
+
+
+class Result:
+    """What `separate` left in a folder. `Result(folder)` opens it again; arrays are read when asked for.
+
+    Maps are (pixel) in RING order, with the output beam. alm are (mode) in healpy's order, and spectra
+    (l) from l = 0; neither has a beam.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self._store = Store(Folder.at(os.fspath(folder).rstrip("/").removesuffix(f"/{STORE_NAME}")))
+        if not self._store.is_ours():
+            raise InputError(
+                f"{self._store.out.address} holds no daskmem run; give the folder that `separate` wrote"
+            )
+        if (description := self._store.description()) is None:
+            raise InputError(
+                f"the run in {self._store.out.address} is not finished; run the separation again to resume it"
+            )
+        self._run: dict[str, Any] = description
+        self.folder: str = self._store.out.address
+        self.lmax: int = description["lmax"]
+        self.nside: int = description["nside"]
+        self.fwhm_arcmin: float = description["fwhm_arcmin"]
+        self.channels, self.fields, self.parameters = (
+            tuple(entry["name"] for entry in description[key]) for key in ("channels", "fields", "parameters")
+        )
+        self.alpha: float = description["alpha"]
+        self.chi2_per_mode: float = description["chi2_per_mode"]
+        self.unconverged: int = description["unconverged"]
+        self.notices: tuple[str, ...] = tuple(description["notices"])
+        self.seconds: dict[str, float] = description["seconds"]
+
+    def __repr__(self) -> str:
+        return f"<Result {self.folder!r}: {', '.join(self.fields)} at nside {self.nside}, lmax {self.lmax}>"
+
+    def map(self, name: str) -> np.ndarray:
+        """A field, or a parameter with UNSEEN where it is not detected."""
+        _index(name, self.fields + self.parameters)
+        values = self._read(group("fields" if name in self.fields else "parameters", name))
+        values[np.isnan(values)] = UNSEEN
+        return values
+
+    def unit(self, name: str) -> str:
+        """Of a field or a parameter."""
+        entries = self._run["fields"] + self._run["parameters"]
+        return str(entries[_index(name, self.fields + self.parameters)]["unit"])
+
+    def alm(self, field: str) -> np.ndarray:
+        return self._read("coupled" if self._run["coupled"] else "solution", "T", _index(field, self.fields))
+
+    def spectrum(self, field: str) -> tuple[np.ndarray, np.ndarray]:
+        """The unbiased C_l and its 1-sigma error. Errors at different l are independent."""
+        column = np.s_[:, _index(field, self.fields)]
+        return self._read("spectra", "TT", column), self._read("spectra", "sigma", column)
+
+    def error_spectrum(self, field: str) -> np.ndarray:
+        """The expected C_l of (per-mode solution - truth), away from any cut."""
+        return self._read("errors", "TT", np.s_[:, _index(field, self.fields)])
+
+    def map_error(self, field: str) -> float:
+        """The same error as an rms in the field's map."""
+        return float(self._run["fields"][_index(field, self.fields)]["error"])
+
+    def prior(self) -> np.ndarray:
+        """The covariance (l, field, field) that was used, given or fitted."""
+        return self._read("model", "prior")
+
+    def residual(self, channel: str) -> np.ndarray:
+        """The map of data minus per-mode model, in the channel's unit."""
+        _index(channel, self.channels)
+        return self._read(group("residuals", channel))
+
+    def chi2(self) -> tuple[np.ndarray, np.ndarray]:
+        """chi^2 a mode by l, summed over channels, and what a right model would give."""
+        return self._read("errors", "chi2"), self._read("errors", "chi2_expected")
+
+    def weights(self, channel: str) -> np.ndarray:
+        """w_lm (mode), in the channel's unit to the power -2."""
+        index = _index(channel, self.channels)
+        transfer = self._read("model", "noise_transfer", np.s_[:, index])
+        row, scale = self._weight_pattern(index)
+        pattern = self._read("weights", "T", row) if row >= 0 else 1 / (4 * np.pi)
+        return scale * pattern / transfer[multipoles(self.lmax, (0, mode_count(self.lmax)))]
+
+    def _weight_pattern(self, channel: int) -> tuple[int, float]:
+        if (record := self._store.record("weights")) is None:
+            raise InputError(f"the weights in {self.folder} are missing or damaged; run the separation again")
+        return record.summary["pattern"][channel], record.summary["scale"][channel]
+
+    def _read(self, product: str, name: str = "T", selection: Any = ...) -> np.ndarray:
+        if (self._store.description() or {}).get("key") != self._run["key"]:
+            raise InputError(
+                f"another run has written to {self.folder} since this result was opened; open it again"
+            )
+        return self._store.array(product, name)[selection]
+
+
+def _index(name: str, names: tuple[str, ...]) -> int:
+    if name not in names:
+        raise InputError(f"this result has no {name!r}; {suggestion(name, list(names))}")
+    return names.index(name)

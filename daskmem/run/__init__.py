@@ -1,0 +1,1 @@
+"""The run: its model, its file, and resolving it into a job."""

@@ -1,0 +1,103 @@
+"""What the first pass over the pixels found: bad values, different cuts, and noise that looks wrong."""
+
+import functools
+import operator
+
+import numpy as np
+
+from daskmem.engine.graph import Summary
+from daskmem.errors import Findings
+from daskmem.stages.inputs.scan import ABSURD
+from daskmem.stages.job import ChannelModel
+
+_BELOW, _ABOVE_IF_WHITE = 0.5, 3.0  # the map's small-scale rms over the stated noise's
+
+
+def check_pixels(
+    channels: list[ChannelModel], scans: dict[str, Summary], coupled: bool, findings: Findings
+) -> None:
+    for channel in channels:
+        with findings.about(f"channel {channel.name!r}"):
+            _check_counts(channel, scans[channel.name], findings)
+            _check_noise_level(channel, scans[channel.name]["roughness"], findings)
+    if channels and not findings.problems:
+        _check_cuts(channels, scans, coupled, findings)
+
+
+def _check_counts(channel: ChannelModel, scan: Summary, findings: Findings) -> None:
+    maps = channel.maps
+    if scan["negative"]:
+        findings.problem(
+            f"{maps.noise} has negative {maps.noise_form} in {scan['negative']} pixels; check `column`, "
+            f"or mask them"
+        )
+    elif scan["absurd"]:
+        findings.problem(
+            f"{scan['absurd']} pixels of its map or of 1 / variance exceed {ABSURD:g}; "
+            "if they are UNSEEN values that were rescaled, set them to NaN"
+        )
+    elif not scan["seen"]:
+        findings.problem(
+            f"every pixel of {maps.map} is cut, by UNSEEN or NaN, a mask or its noise map; 0 in a mask is cut"
+        )
+    if scan["zero_variance"]:
+        findings.notice(f"{maps.noise} is zero in {scan['zero_variance']} pixels, which are taken as cut")
+    if scan["fractional"]:
+        findings.notice(
+            "a mask has fractional values; every pixel above 0 is kept at full weight, not apodised"
+        )
+
+
+def _check_noise_level(channel: ChannelModel, roughness: list[float] | None, findings: Findings) -> None:
+    """No map is smoother than its noise. One that is rougher may just be bright, unless it is white."""
+    if roughness is None:
+        return
+    first, sixth = roughness
+    pixel = np.sqrt(np.pi / 3) / channel.nside
+    ratio, floor = min(first, sixth), _BELOW
+    if channel.smoothed:
+        ell = np.flatnonzero(np.isfinite(channel.noise_transfer))
+        step_power = (
+            (2 * ell + 1) / (4 * np.pi) * channel.noise_transfer[ell] * np.minimum((ell * pixel) ** 2 / 4, 1)
+        )
+        ratio, floor = first / (pixel * np.sqrt(step_power.sum()) + 1e-300), _BELOW / 3
+    resolved = channel.nside >= 256 or np.radians(channel.fwhm_arcmin / 60) >= 2 * pixel
+    white = resolved and not channel.smoothed and first < 1.3 * sixth
+    if ratio >= floor:
+        ratio = sixth
+        if ratio <= (_ABOVE_IF_WHITE if white else _brightest(channel)):
+            return
+    findings.notice(
+        f"the map's small-scale rms is {ratio:.3g} times its stated noise; check the units of both, "
+        "and smoothed_to_arcmin if the map was smoothed"
+    )
+
+
+def _brightest(channel: ChannelModel) -> float:
+    """Above what the sky itself gives in a survey as deep as Planck. Large pixels have little noise."""
+    if 20 < channel.frequency_ghz < 300:
+        return 300 * max(1, 32 / channel.nside)
+    return 500 * max(1, 64 / channel.nside) ** 2
+
+
+def _check_cuts(
+    channels: list[ChannelModel], scans: dict[str, Summary], coupled: bool, findings: Findings
+) -> None:
+    glimpses = [int(scans[channel.name]["glimpse"], 16) for channel in channels]
+    if all(glimpses) and not functools.reduce(operator.and_, glimpses):
+        findings.problem(
+            "the channels' cuts together leave no sky that all see; leave out a channel, or widen its mask"
+        )
+    cut = {channel.name: 1 - scans[channel.name]["seen"] / (12 * channel.nside**2) for channel in channels}
+    shapes = {(channel.nside, scans[channel.name]["cut_checksum"]) for channel in channels}
+    if max(cut.values()) - min(cut.values()) > 1e-12 or len(shapes) > len({nside for nside, _ in shapes}):
+        shares = ", ".join(f"{name} {100 * share:.3g}%" for name, share in cut.items() if share)
+        effect = (
+            "so spectra and errors leave it out; in the coupled maps each channel keeps its own"
+            if coupled
+            else "so the maps hold no data there; coupled_iterations fills a hole from the other channels"
+        )
+        findings.notice(
+            f"the channels have different cuts ({shares}). The per-mode solve applies their union "
+            f"(mask.fits) to every channel, {effect}"
+        )

@@ -1,0 +1,197 @@
+"""The whole run, and the checks that span channels and components."""
+
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable
+from contextlib import suppress
+
+import numpy as np
+
+from daskmem.errors import Findings, InputError
+from daskmem.io.sources import FileSource
+from daskmem.kernels.prior_fit import Block
+from daskmem.run.model import Run
+from daskmem.run.resolve.channels import ResolvedChannel, resolve_channel
+from daskmem.run.resolve.components import fields_of
+from daskmem.run.resolve.map_units import open_map
+from daskmem.run.resolve.priors import fitted_blocks, given_covariance, given_spectrum
+from daskmem.sky.beams import gaussian_beam, pixel_window
+from daskmem.sky.fields import Field, mixing_row, separability
+from daskmem.sky.laws import Tabulated
+from daskmem.stages.job import Job
+
+_RESIDUAL_NSIDE = 128
+_FRAME_NAMES = {"G": "Galactic", "C": "equatorial", "E": "ecliptic"}
+
+
+def resolve_channels(run: Run, findings: Findings) -> list[ResolvedChannel]:
+    """Those that have no problem."""
+    mask = None
+    with findings.about("mask"):
+        mask = None if run.mask is None else open_map(run.mask)
+    resolved = []
+    for channel in run.channels:
+        with findings.about(f"channel {channel.name!r}"):
+            if found := resolve_channel(channel, run.lmax, run.pixel_window, mask, findings):
+                resolved.append(found)
+    _check_distinct("channel", [channel.name for channel in run.channels], findings)
+    return resolved
+
+
+def resolve_job(run: Run, channels: list[ResolvedChannel], findings: Findings) -> Job | None:
+    """None if there is any problem."""
+    known = len(findings.problems)
+    fields, prior, free = _fields_and_prior(run, findings)
+    fields_whole = len(findings.problems) == known
+    _check_distinct(
+        "component", [f.name for f in fields] + [f.parameter_name for f in fields if f.order == 1], findings
+    )
+    for field in (fields[i] for i in free if fields[i].kind == "ksz" and fields_whole):
+        findings.problem(
+            f"component {field.name!r}: kinetic SZ has the CMB's frequency spectrum, "
+            f"so only a prior can tell them apart; give it a `spectrum`, or leave it out"
+        )
+    free = [i for i in free if fields[i].kind != "ksz"]
+    if len(free) > len(run.channels) and fields_whole:
+        findings.problem(
+            f"there are more free fields ({len(free)}: {', '.join(fields[i].name for i in free)}) than "
+            f"channels "
+            f"({len(run.channels)}); lower an expansion, drop a component, or give one a `spectrum`"
+        )
+    smoothed = [channel.name for channel in run.channels if channel.smoothed_to_arcmin is not None]
+    if run.solver.coupled_iterations and smoothed:
+        findings.problem(
+            f"coupled_iterations needs noise that is independent from pixel to pixel, but channels "
+            f"{', '.join(smoothed)} were smoothed (smoothed_to_arcmin); use the unsmoothed maps, "
+            f"or set it to 0"
+        )
+    frame = _common_frame(run, channels, findings)
+    _check_lmax(run, findings)
+    if len(channels) < len(run.channels) or not fields:
+        return None
+
+    mixing = _mixing(fields, channels, findings)
+    if 0 < len(free) <= len(channels) and fields_whole and (lost := separability(mixing[:, free])[1]):
+        findings.problem(
+            f"{' and '.join(fields[free[i]].name for i in lost)}: degenerate in these channels, which cannot "
+            "tell their frequency spectra apart or see them; drop one, or give it a `spectrum`"
+        )
+    if findings.problems:
+        return None
+
+    models = tuple(channel.model for channel in channels)
+    finest = max(model.nside for model in models)
+    nside = run.output.nside or finest
+    fwhm = min(m.fwhm_arcmin for m in models) if run.output.fwhm_arcmin is None else run.output.fwhm_arcmin
+    beam = gaussian_beam(fwhm, run.lmax)
+    if run.lmax >= 3 * nside and beam[3 * nside] > 0.1:
+        findings.notice(f"output: nside = {nside} is too coarse for lmax and fwhm_arcmin, so the maps alias")
+    if run.subtract != "none" and any(field.order for field in fields):
+        findings.notice(f'subtract = "{run.subtract}" removes the zero level, which biases parameter maps')
+    return Job(
+        lmax=run.lmax,
+        channels=models,
+        fields=tuple(fields),
+        mixing=mixing,
+        given_prior=prior,
+        blocks=fitted_blocks(fields, free),
+        cut_sky_blocks=_cut_sky_blocks(fields, free, mixing),
+        subtract=run.subtract,
+        method=run.solver.method,
+        alpha=None if run.solver.alpha == "evidence" else float(run.solver.alpha),
+        per_mode_weights=run.solver.weights == "per-mode",
+        coupled_iterations=run.solver.coupled_iterations,
+        coupled_tolerance=run.solver.coupled_tolerance,
+        nside=nside,
+        fwhm_arcmin=fwhm,
+        output_window=beam * pixel_window(nside, run.lmax) if run.pixel_window else beam,
+        residual_nside=run.output.residual_nside or min(finest, _RESIDUAL_NSIDE),
+        frame=frame,
+    )
+
+
+def _cut_sky_blocks(fields: list[Field], free: list[int], mixing: np.ndarray) -> tuple[Block, ...]:
+    """A Galactic prior given for the whole sky is far too bright for the part outside a cut, and
+    subtracting it would bias every spectrum. So those fields are fitted there, if the channels allow."""
+    wanted = sorted({*free, *(i for i, field in enumerate(fields) if field.reference_ghz)})
+    if wanted == free or len(wanted) > len(mixing) or separability(mixing[:, wanted])[1]:
+        return ()
+    return fitted_blocks(fields, wanted)
+
+
+def _fields_and_prior(run: Run, findings: Findings) -> tuple[list[Field], np.ndarray, list[int]]:
+    """The fields, their given covariance (l, field, field), and the indices of those that have none."""
+    fields: list[Field] = []
+    spectra: dict[int, np.ndarray] = {}
+    for component in run.components:
+        with findings.about(f"component {component.name or component.kind!r}"):
+            index = len(fields)
+            fields += fields_of(component)
+            with findings.about("spectrum"):
+                if component.spectrum is not None:
+                    spectra[index] = given_spectrum(component.spectrum, fields[index], run.lmax, findings)
+    prior, fixed = np.zeros((run.lmax + 1, len(fields), len(fields))), set(spectra)
+    for index, spectrum in spectra.items():
+        prior[:, index, index] = spectrum
+    with findings.about("prior"):
+        if run.prior:
+            indices, covariance = given_covariance(run.prior, [field.name for field in fields], run.lmax)
+            for index in fixed.intersection(indices):
+                findings.problem(f"{fields[index].name} also has a `spectrum`; keep one of the two")
+            rows, columns = np.ix_(indices, indices)
+            prior[:, rows, columns] = covariance
+            fixed.update(indices)
+    return fields, prior, [i for i in range(len(fields)) if i not in fixed]
+
+
+def _mixing(fields: list[Field], channels: list[ResolvedChannel], findings: Findings) -> np.ndarray:
+    mixing = np.ones((len(channels), len(fields)))
+    for row, channel in zip(mixing, channels, strict=True):
+        with findings.about(f"channel {channel.model.name!r}"), np.errstate(all="ignore"):
+            values = mixing_row(fields, channel.band, channel.unit)
+            for i in np.flatnonzero(~np.isfinite(values)):
+                findings.problem(
+                    f"the spectral law of {fields[i].name} is not finite here; check its parameters"
+                )
+            row[:] = np.nan_to_num(values, posinf=0, neginf=0)
+    for field in fields:
+        if isinstance(law := field.law, Tabulated):
+            outside = [c.model.name for c in channels if not law.ghz[0] <= c.band.centre_ghz <= law.ghz[-1]]
+            if outside:
+                findings.notice(
+                    f"component {field.name!r}: its table covers {law.ghz[0]:g} to {law.ghz[-1]:g} GHz, "
+                    f"and is taken as zero outside, where channels {', '.join(outside)} are"
+                )
+    return mixing
+
+
+def _check_distinct(section: str, names: Iterable[str], findings: Findings) -> None:
+    """Some file systems tell neither case nor the forms of an accent apart."""
+    counts = Counter(unicodedata.normalize("NFC", name).casefold() for name in names)
+    for name in (name for name, count in counts.items() if count > 1):
+        findings.problem(
+            f"duplicate name: {name!r} is used by more than one {section}; give each its own `name`"
+        )
+
+
+def _check_lmax(run: Run, findings: Findings) -> None:
+    nsides, lmax = {}, run.lmax
+    for channel in run.channels:
+        with suppress(InputError):  # already reported
+            nsides[channel.name] = open_map(channel.map).nside
+    if nsides and lmax >= 3 * (nside := max(nsides.values())):
+        findings.problem(f"lmax = {lmax} is too high for maps of nside {nside}; the most is {3 * nside - 1}")
+    elif coarse := ", ".join(name for name, nside in nsides.items() if lmax >= 3 * nside):
+        findings.notice(f"channels {coarse} have no weight from l = 3 nside on, which is below lmax = {lmax}")
+
+
+def _common_frame(run: Run, channels: list[ResolvedChannel], findings: Findings) -> str:
+    frames: dict[str, str] = {run.frame: "the run's `frame`"} if run.frame else {}
+    for maps in (channel.model.maps for channel in channels):
+        for source in maps.sources:
+            if isinstance(source, FileSource) and source.header.frame:
+                frames.setdefault(source.header.frame, f"{source} (channel {maps.name!r})")
+    if len(frames) > 1:
+        sides = ", but ".join(f"{where} is {_FRAME_NAMES[frame]}" for frame, where in frames.items())
+        findings.problem(f"coordinate frames (COORDSYS) disagree: {sides}; rotate the maps to one frame")
+    return next(iter(frames), "")

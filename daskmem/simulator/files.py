@@ -1,0 +1,195 @@
+"""A simulation as files: maps, run files that work as they are, and the truth."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from daskmem.errors import Findings, InputError
+from daskmem.io.failures import explained_failures
+from daskmem.io.folder import Folder
+from daskmem.io.healpix_writer import map_cards, write_map
+from daskmem.io.spectrum_files import spectrum_text
+from daskmem.kernels.modes import mode_count
+from daskmem.kernels.power import auto_power
+from daskmem.run.model import MAX_ORDER, Component, Run
+from daskmem.run.reading import plain, read_run
+from daskmem.simulator.instruments import INSTRUMENTS
+from daskmem.simulator.sky import COMPONENTS, Sky, model_fields
+from daskmem.simulator.survey import NOISE_PATTERNS, Survey, latitude_cut, true_prior
+from daskmem.simulator.templates import load_templates
+from daskmem.sky.units import parse_unit
+
+_MARKER = ".daskmem-simulation"
+_MAX_NSIDE = 4096  # the simulator holds whole maps
+
+
+def simulate(
+    out: str | os.PathLike[str],
+    *,
+    nside: int = 128,
+    lmax: int | None = None,
+    seed: int = 0,
+    instrument: str = "planck2018",
+    noise: str = "scan",
+    cut_degrees: float = 0.0,
+    dust_temperature_rms: float = 1.0,
+    synchrotron_beta_rms: float = 0.0,
+    dust_order: int = 2,
+    templates: Mapping[str, Any] | None = None,
+) -> Run:
+    """Write a simulated survey to the folder `out`, and return the run in its run.toml.
+
+    `lmax` (default 2 nside) limits both the sky and the run. `instrument` is "planck2018" or "paper";
+    `noise` is "scan", "scan-per-channel" or "uniform". `templates` maps the name of a component, or
+    "dust_temperature" or "synchrotron_beta", to a file or array that replaces it. See docs/simulator.md.
+    """
+    lmax = 2 * nside if lmax is None else lmax
+    findings = Findings()
+    for name, value, low, high in (
+        ("nside", nside, 2, _MAX_NSIDE),
+        ("lmax", lmax, 2, max(3 * nside - 1, 2)),
+        ("seed", seed, 0, 2**63),
+        ("cut_degrees", cut_degrees, 0, 60),
+        ("dust_temperature_rms", dust_temperature_rms, 0, 2.5),
+        ("synchrotron_beta_rms", synchrotron_beta_rms, 0, 1),
+        ("dust_order", dust_order, 0, MAX_ORDER),
+    ):
+        if not low <= value <= high:
+            findings.problem(f"{name} must be from {low} to {high}, not {value}")
+    for name, choice, choices in (("instrument", instrument, INSTRUMENTS), ("noise", noise, NOISE_PATTERNS)):
+        if choice not in choices:
+            findings.problem(f"{name} must be one of {', '.join(choices)}, not {choice!r}")
+    findings.raise_problems()
+    maps = load_templates(templates or {}, nside, findings)
+    findings.raise_problems()
+
+    sky = Sky(nside, lmax, seed, {"dust": dust_temperature_rms, "synchrotron": synchrotron_beta_rms}, maps)
+    expansions = {
+        "dust": {"temperature": dust_order},
+        "synchrotron": {"beta": int("synchrotron" in sky.parameters)},
+    }
+    components = [
+        component.replace(expand={key: order for key, order in expansions.get(name, {}).items() if order})
+        for name, component in COMPONENTS.items()
+    ]
+    folder = Folder.at(out)
+    with explained_failures(folder):
+        _claim(folder)
+        survey = Survey(sky, INSTRUMENTS[instrument], noise)
+        run: dict[str, Any] = {"lmax": lmax, "truth": "truth"}
+        if cut_degrees:
+            run["mask"] = _write(folder, "mask.fits", latitude_cut(nside, cut_degrees), "")
+        run["channel"] = [_write_channel(folder, survey, index) for index in range(len(survey.detectors))]
+        names = _write_truth(folder, survey, components)
+        _write_runs(folder, run, components, names, f"{instrument} instrument, seed {seed}")
+    return read_run(Path(folder.path("run.toml")))
+
+
+def _claim(folder: Folder) -> None:
+    if not folder.is_local:
+        raise InputError(f"a simulation is written to a local folder, not to {folder.address}")
+    if (names := folder.names()) and _MARKER not in names:
+        raise InputError(
+            f"{folder.address} is not empty and holds no simulation; choose a new or empty folder"
+        )
+    folder.write(_MARKER, b"")
+    for name in ("run.toml", "run_true_priors.toml", "mask.fits", "truth"):
+        folder.remove(name)
+
+
+def _write(
+    folder: Folder,
+    name: str,
+    pixels: np.ndarray,
+    unit: str,
+    fwhm: float | None = None,
+    ghz: float | None = None,
+) -> str:
+    with folder.writing(name) as file:
+        cards = map_cards(Path(name).stem, unit, "G", fwhm, ghz)
+        write_map(file, round((len(pixels) / 12) ** 0.5), np.dtype(np.float32), [pixels], cards)
+    return name
+
+
+def _write_channel(folder: Folder, survey: Survey, index: int) -> dict[str, Any]:
+    c = survey.channel(index)
+    unit = parse_unit(survey.detectors[index].unit)
+    return {
+        "name": c.name,
+        "map": _write(folder, f"sky_{c.name}.fits", c.map, str(unit), c.fwhm_arcmin, c.frequency_ghz),
+        "variance": _write(folder, f"variance_{c.name}.fits", c.variance, f"({unit})^2"),
+        "frequency_ghz": c.frequency_ghz,
+        "fwhm_arcmin": c.fwhm_arcmin,
+    }
+
+
+def _write_truth(folder: Folder, survey: Survey, components: list[Component]) -> list[str]:
+    """Maps at the run's resolution, their spectra, and the priors. Returns the fields' names."""
+    sky, fields = survey.sky, model_fields(components)
+    fwhm = min(detector.fwhm_arcmin for detector in survey.detectors)
+    alm = np.array([sky.truth(field) for field in fields])
+    spectra = auto_power(alm, sky.lmax, (0, mode_count(sky.lmax)))
+    for field, row, spectrum in zip(fields, alm, spectra.T, strict=True):
+        pixels = sky.synthesise(row, survey.window(fwhm))
+        _write(folder, f"truth/{field.name}.fits", pixels, field.unit, fwhm, field.reference_ghz)
+        folder.write(
+            f"truth/{field.name}.txt",
+            spectrum_text(f"Spectrum of this sky's {field.name}", field.unit, C_l=spectrum),
+        )
+        if field.order == 0:
+            amplitude = np.where(pixels > 0, pixels, np.nan)
+        elif field.order == 1:
+            weighted = getattr(field.law, field.parameter) + pixels / amplitude
+            _write(
+                folder,
+                f"truth/{field.parameter_name}.fits",
+                weighted,
+                field.law.parameters[field.parameter].unit,
+                fwhm,
+            )
+
+    prior, names = true_prior(sky, fields, alm), [field.name for field in fields]
+    with folder.writing("truth/prior.npy") as file:
+        np.save(file, prior)
+    kinetic = names.index("ksz")
+    folder.write(
+        "ksz_prior.txt",
+        spectrum_text("Prior of the kinetic SZ effect", "uK_CMB", C_l=prior[:, kinetic, kinetic]),
+    )
+    return names
+
+
+def _write_runs(
+    folder: Folder, run: dict[str, Any], components: list[Component], names: list[str], title: str
+) -> None:
+    tables = [plain(component) for component in components]
+    with_kinetic = [
+        {**table, "spectrum": "ksz_prior.txt"} if table["kind"] == "ksz" else table for table in tables
+    ]
+    runs = {
+        "run_true_priors.toml": {
+            **run,
+            "prior": {"fields": names, "covariance": "truth/prior.npy"},
+            "component": tables,
+        },
+        "run.toml": {**run, "component": with_kinetic},
+    }
+    for name, content in runs.items():
+        folder.write(name, f"# Simulated by daskmem: {title}.\n{_toml(content)}".encode())
+
+
+def _toml(run: dict[str, Any]) -> str:
+    """With a [[table]] for each channel and component, so that more can be appended."""
+    text = tomli_w.dumps({key: value for key, value in run.items() if not isinstance(value, list)})
+    for section in ("channel", "component"):
+        for table in run[section]:
+            text += f"\n[[{section}]]\n" + tomli_w.dumps(
+                {key: value for key, value in table.items() if key != "expand"}
+            )
+            for parameter, order in table.get("expand", {}).items():
+                text += f"expand = {{ {parameter} = {order} }}\n"
+    return text

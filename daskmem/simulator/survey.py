@@ -1,0 +1,92 @@
+"""Observing a simulated sky, and the priors that are true of it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from daskmem.kernels.modes import mode_count
+from daskmem.kernels.power import cross_power
+from daskmem.kernels.prior_fit import Block, bins
+from daskmem.kernels.rings import rings_of
+from daskmem.run.model import Channel
+from daskmem.run.resolve.priors import fitted_blocks
+from daskmem.simulator.hits import OPENING_DEGREES, hit_map
+from daskmem.simulator.instruments import Detector
+from daskmem.simulator.sky import Sky, cmb_spectrum
+from daskmem.sky.bands import Band
+from daskmem.sky.beams import gaussian_beam, pixel_window
+from daskmem.sky.fields import Field
+from daskmem.sky.units import parse_depth, parse_unit
+
+NOISE_PATTERNS = ("scan", "scan-per-channel", "uniform")
+
+
+@dataclass(frozen=True)
+class Survey:
+    sky: Sky
+    detectors: tuple[Detector, ...]
+    noise: str
+
+    def window(self, fwhm_arcmin: float) -> np.ndarray:
+        return gaussian_beam(fwhm_arcmin, self.sky.lmax) * pixel_window(self.sky.nside, self.sky.lmax)
+
+    def channel(self, index: int) -> Channel:
+        """One detector's map and variance, as float32 arrays."""
+        detector, sky = self.detectors[index], self.sky
+        band, unit = Band.single(detector.ghz), parse_unit(detector.unit)
+        depth, depth_unit = parse_depth(detector.depth)
+        variance = (
+            self._pattern(index) * (depth * band.conversion(depth_unit, unit)) ** 2 * 3 * sky.nside**2 / np.pi
+        )
+        pixels = sky.synthesise(sky.emission(band, unit), self.window(detector.fwhm_arcmin))
+        pixels += np.sqrt(variance) * sky.random("noise", index).normal(size=len(pixels))
+        return Channel(
+            name=detector.name,
+            map=pixels.astype(np.float32),
+            variance=variance.astype(np.float32),
+            unit=detector.unit,
+            frequency_ghz=detector.ghz,
+            fwhm_arcmin=detector.fwhm_arcmin,
+        )
+
+    def _pattern(self, index: int) -> np.ndarray:
+        """Variance (pixel) over its mean. Detectors across a focal plane sweep slightly different circles."""
+        if self.noise == "scan-per-channel":
+            return _variance_of(hit_map(self.sky.nside, OPENING_DEGREES - 1 + 0.4 * index))
+        return self._shared_pattern
+
+    @cached_property
+    def _shared_pattern(self) -> np.ndarray:
+        return _variance_of(
+            hit_map(self.sky.nside) if self.noise == "scan" else np.ones(12 * self.sky.nside**2)
+        )
+
+
+def _variance_of(hits: np.ndarray) -> np.ndarray:
+    return 1 / hits / np.mean(1 / hits)
+
+
+def latitude_cut(nside: int, degrees: float) -> np.ndarray:
+    """True (pixel) further than `degrees` from the plane."""
+    rings = rings_of(nside)
+    return np.repeat(np.abs(90 - np.degrees(rings.theta)) > degrees, rings.size)
+
+
+def true_prior(sky: Sky, fields: list[Field], alm: np.ndarray) -> np.ndarray:
+    """The covariance (l, field, field) of the true `alm`, averaged in bins; the theory's for a random CMB."""
+    spectra = cross_power(alm, sky.lmax, (0, mode_count(sky.lmax)))
+    prior, ell = np.zeros_like(spectra), np.arange(sky.lmax + 1)
+    kinetic = Block(tuple(i for i, field in enumerate(fields) if field.kind == "ksz"), slope=-1.5, wander=0)
+    for block in (*fitted_blocks(fields, list(range(len(fields)))), kinetic):
+        rows, columns = np.ix_(block.fields, block.fields)
+        for start, stop in bins(sky.lmax):
+            shape = (ell[start:stop, None, None] + 0.5) ** block.slope
+            level = np.average(
+                spectra[start:stop, rows, columns] / shape, axis=0, weights=2 * ell[start:stop] + 1
+            )
+            prior[start:stop, rows, columns] = shape * level
+    if "cmb" not in sky.templates:
+        index = [field.kind for field in fields].index("cmb")
+        prior[:, index, index] = cmb_spectrum(sky.lmax)
+    return prior

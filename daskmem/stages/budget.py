@@ -1,0 +1,123 @@
+"""Chunk sizes that keep a run inside its memory budget, and the disk that it needs."""
+
+import math
+
+from daskmem.engine.plan import PIXEL_QUANTUM, Plan, format_bytes
+from daskmem.errors import InputError
+from daskmem.kernels.modes import first_mode, mode_count
+from daskmem.stages.job import Job
+
+_BASE_BYTES = 330e6  # the interpreter, the libraries, and Numba's compiler at its peak
+_REPORT_BYTES = 140e6  # Matplotlib and the reduced maps, on top of what the tasks left behind
+_SLACK = 1.25  # for memory that the allocator has not given back
+_TASKS_FOR_A_CLUSTER = 16  # pieces of one map, at least
+
+
+def task_bytes(job: Job, plan: Plan) -> float:
+    """The most that one task holds."""
+    nside, orders = max(job.nside, job.residual_nside, *job.input_nsides), job.lmax + 1
+    channels, fields, rings = len(job.channels), len(job.fields), 4 * nside
+    pixels, modes = min(plan.pixel_chunk, 12 * nside**2), min(plan.mode_chunk, mode_count(job.lmax))
+    reading = 40 * (pixels + 2 * rings) + 32 * orders * min(plan.ring_block, rings)
+    if plan.split:
+        transform = max(reading, 64 * rings * min(plan.order_block, orders) + 64 * modes)
+    else:
+        transform = reading + 16 * rings * orders + 64 * (modes + rings * plan.order_block)
+    solving = modes * (72 * channels + (160 if job.coupled_iterations else 40) * fields) + _table_bytes(job)
+    return max(110 * pixels, transform, solving, 3 * _table_bytes(job))
+
+
+def _table_bytes(job: Job) -> int:
+    """Matrices by l, which every solve task reads."""
+    return 8 * (job.lmax + 1) * (len(job.channels) + len(job.fields)) ** 2
+
+
+def memory_needed(job: Job, plan: Plan, report: bool) -> float:
+    return (
+        _BASE_BYTES
+        + report * _REPORT_BYTES
+        + 2 * _table_bytes(job)
+        + _SLACK * plan.workers * task_bytes(job, plan)
+    )
+
+
+def local_plan(job: Job, workers: int, budget: float, report: bool) -> Plan:
+    """The cheapest plan that fits: whole transforms, then split ones, then fewer workers at a time."""
+    # Equal chunks, as many as keeps every worker busy, unless they would be too small to be worth a task.
+    modes = mode_count(job.lmax)
+    chunks = min(workers * math.ceil(modes / (workers * 2**17)), math.ceil(modes / 2**14))
+    whole = Plan(
+        workers,
+        2**20,
+        math.ceil(modes / chunks),
+        split=False,
+        ring_block=128,
+        order_block=256,
+        threads=workers,
+    )
+    if memory_needed(job, whole, report) <= budget:
+        return whole
+    for count in range(workers, 0, -1):
+        plan = Plan(count, 2**21, 2**17, split=True, ring_block=512, order_block=256)
+        for _ in range(5):
+            if memory_needed(job, plan, report) <= budget:
+                return plan
+            smallest, plan = plan, plan.halved()
+    needed = format_bytes(memory_needed(job, smallest, report))
+    raise InputError(
+        f"a memory budget of {format_bytes(budget)} is too small; this run needs at least {needed}"
+    )
+
+
+def cluster_plan(job: Job, threads: int, bytes_per_thread: float) -> Plan:
+    """Split transforms, in pieces that fit a worker's thread and are many enough to share out."""
+    nside, pieces = max(job.input_nsides), _TASKS_FOR_A_CLUSTER
+
+    def at_most(limit: int, total: int, least: int) -> int:
+        return max(min(limit, 2 ** (max(total // pieces, 1).bit_length() - 1)), least)
+
+    plan = Plan(
+        threads,
+        pixel_chunk=at_most(2**22, 12 * nside**2, PIXEL_QUANTUM),
+        mode_chunk=at_most(2**18, mode_count(job.lmax), 2**8),
+        split=True,
+        ring_block=at_most(512, 4 * nside, 16),
+        order_block=at_most(128, job.lmax + 1, 16),
+    )
+    for _ in range(5):
+        if (needed := _SLACK * task_bytes(job, plan)) <= bytes_per_thread:
+            return plan
+        plan = plan.halved()
+    raise InputError(
+        f"the cluster's workers are too small; this run needs {format_bytes(needed)} for each thread"
+    )
+
+
+def disk_needed(job: Job, plan: Plan, is_cut: bool) -> int:
+    """Bytes in the output folder at their peak, if every channel's scratch array were there at once."""
+
+    def padded(length: int, chunk: int) -> int:
+        return length if length <= chunk else -(-length // chunk) * chunk
+
+    def pixels(nside: int) -> int:
+        return padded(12 * nside**2, plan.pixel_chunk)
+
+    def leg(nside: int) -> int:
+        return 16 * padded(4 * nside, plan.ring_block) * padded(job.lmax + 1, plan.order_block) * plan.split
+
+    channels, fields, modes = (
+        len(job.channels),
+        len(job.fields),
+        padded(mode_count(job.lmax), plan.mode_chunk),
+    )
+    sources = [source for c in job.channels for source in (c.maps.map, c.maps.noise) if source]
+    inputs = sum(pixels(source.nside) * source.dtype.itemsize for source in sources)
+    cut = is_cut * (13 * sum(map(pixels, job.input_nsides)) + 16 * modes * (channels + 2))
+    residuals = 8 * channels * padded(first_mode(job.lmax, job.top(job.residual_nside) + 1), plan.mode_chunk)
+    harmonic = modes * (24 * channels + 16 * fields) + residuals + 4 * _table_bytes(job)
+    maps = fields + sum(field.order == 1 for field in job.fields)
+    outputs = 2 * job.map_dtype.itemsize * (maps * pixels(job.nside) + channels * pixels(job.residual_nside))
+    scratch = max((1 + is_cut) * sum(leg(c.nside) for c in job.channels), fields * leg(job.nside))
+    if job.coupled_iterations:
+        scratch += modes * (32 * channels + 112 * fields) + 8 * sum(pixels(c.nside) for c in job.channels)
+    return int(inputs + cut + harmonic + outputs + scratch + 10e6)

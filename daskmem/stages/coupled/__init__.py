@@ -1,0 +1,1 @@
+"""The solve that keeps the coupling between modes."""

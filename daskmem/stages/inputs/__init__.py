@@ -1,0 +1,1 @@
+"""From the channels' maps to their alm and cross-spectra."""

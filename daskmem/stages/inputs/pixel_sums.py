@@ -1,0 +1,147 @@
+"""Sums over each channel's seen pixels: 1 / variance by ring, the mean noise, the monopole and dipole."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from dask.delayed import Delayed
+
+from daskmem.engine.graph import Context, Product, Summary, digest, task, total, whole
+from daskmem.io.arrays import StoredArray
+from daskmem.io.store import group
+from daskmem.kernels.modes import Span
+from daskmem.kernels.rings import directions, pixel_area, rings_of
+from daskmem.stages.inputs.cut import seen_array
+from daskmem.stages.inputs.taper import taper_array
+from daskmem.stages.job import ChannelModel
+
+_OFFSET_TERMS = {"none": 0, "monopole": 1, "dipole": 4}
+
+
+@dataclass(frozen=True)
+class StoredChannel:
+    """A channel as tasks read it. `seen` and `taper` are common to all channels, and None on a full sky."""
+
+    nside: int
+    sky: StoredArray
+    weight: StoredArray | float
+    seen: StoredArray | None
+    taper: StoredArray | None
+    offsets: tuple[float, ...]  # monopole, then dipole x, y, z
+    tapered_mean: float  # of the map less its offsets
+
+    @classmethod
+    def of(cls, context: Context, channel: ChannelModel) -> "StoredChannel":
+        path, rings = group("maps", channel.name), context.records.get(group("rings", channel.name))
+        uniform = context.summary(path)["weight_scale"]
+        return cls(
+            channel.nside,
+            context.store.array(path),
+            context.store.array(path, "inverse_variance") if channel.maps.noise else uniform,
+            seen_array(context, channel.nside),
+            taper_array(context, channel.nside),
+            tuple(rings.summary["offsets"]) if rings else (),
+            rings.summary["tapered_mean"] if rings else 0.0,
+        )
+
+    def values(self, pixels: Span) -> np.ndarray:
+        """The map less its offsets; NaN where the channel itself is cut."""
+        values = self.sky.span(pixels)
+        return (
+            values - _templates(self.nside, pixels, len(self.offsets)) @ self.offsets
+            if self.offsets
+            else values
+        )
+
+    def zero_filled(self, pixels: Span) -> np.ndarray:
+        values = self.values(pixels)
+        return np.where(self.seen.span(pixels), values, 0) if self.seen else values
+
+    def tapered(self, pixels: Span) -> np.ndarray:
+        """Without its mean: a foreground's can far exceed its rms, and would leak to every l."""
+        assert self.taper
+        return (self.zero_filled(pixels) - self.tapered_mean) * self.taper.span(pixels)
+
+    def inverse_variance(self, pixels: Span) -> np.ndarray:
+        """Before any cut."""
+        if isinstance(self.weight, StoredArray):
+            return self.weight.span(pixels)
+        return np.full(pixels[1] - pixels[0], self.weight)
+
+
+def _templates(nside: int, pixels: Span, terms: int) -> np.ndarray:
+    ones = np.ones((pixels[1] - pixels[0], 1))
+    return ones if terms == 1 else np.hstack([ones, directions(nside, pixels)])
+
+
+def ring_sums(context: Context) -> list[Product]:
+    """rings/<channel>: inverse_variance (ring)."""
+    return [_ring_sums(context, channel) for channel in context.job.channels]
+
+
+def _ring_sums(context: Context, channel: ChannelModel) -> Product:
+    path, terms = group("rings", channel.name), _OFFSET_TERMS[context.job.subtract]
+    stored, target = StoredChannel.of(context, channel), context.store.array(path, "inverse_variance")
+
+    def build(ready: Delayed) -> Delayed:
+        chunks = context.pixel_spans(channel.nside)
+        noise = total([task(_sum_noise, stored, pixels) for pixels in chunks])
+        normal = total([task(_sum_offsets, stored, terms, pixels) for pixels in chunks]) if terms else None
+        tapered = (
+            total([task(_sum_tapered, stored, terms, pixels) for pixels in chunks]) if stored.taper else None
+        )
+        return task(_finish, channel.nside, target, noise=noise, normal=normal, tapered=tapered, after=ready)
+
+    key = digest(
+        context.key(group("maps", channel.name)), stored.taper and context.key(stored.taper.product), terms
+    )
+    return Product(path, key, {"inverse_variance": whole(ring=4 * channel.nside - 1)}, build)
+
+
+def _sum_noise(channel: StoredChannel, pixels: Span) -> np.ndarray:
+    """1 / variance by ring; then the sums of t^2, t^4, t^2 variance and its square, for the taper t."""
+    weight = channel.inverse_variance(pixels).astype(float)
+    if channel.taper:
+        square = channel.taper.span(pixels) ** 2
+        noise = square / np.where(square > 0, weight, 1)
+        weight *= square > 0
+        area = [square.sum(), square @ square]
+    else:
+        noise, area = 1 / weight, [len(weight)] * 2
+    return np.append(rings_of(channel.nside).sums(weight, pixels[0]), [*area, noise.sum(), noise @ noise])
+
+
+def _sum_offsets(channel: StoredChannel, terms: int, pixels: Span) -> np.ndarray:
+    """The normal equations of an unweighted fit, with the right-hand side as a last column."""
+    seen = channel.seen.span(pixels) if channel.seen else slice(None)
+    templates = _templates(channel.nside, pixels, terms)[seen]
+    return np.column_stack([templates.T @ templates, channel.sky.span(pixels)[seen] @ templates])
+
+
+def _sum_tapered(channel: StoredChannel, terms: int, pixels: Span) -> np.ndarray:
+    """The sums of the taper times the map, and times each offset's template, of which the first is 1."""
+    assert channel.taper
+    taper = channel.taper.span(pixels)
+    templates = _templates(channel.nside, pixels, max(terms, 1))
+    return np.append(taper @ np.where(taper > 0, channel.sky.span(pixels), 0), taper @ templates)
+
+
+def _finish(
+    nside: int, target: StoredArray, noise: np.ndarray, normal: np.ndarray | None, tapered: np.ndarray | None
+) -> Summary:
+    offsets = np.zeros(0) if normal is None else np.linalg.lstsq(normal[:, :-1], normal[:, -1])[0]
+    mean = 0 if tapered is None else (tapered[0] - tapered[1:][: len(offsets)] @ offsets) / tapered[1]
+    target[:] = noise[:-4]
+    square, fourth, variance, variance_square = (noise[-4:] / (12 * nside**2)).tolist()
+    return {
+        "noise_power": pixel_area(nside) * variance / square,
+        "unevenness": variance_square / fourth * (square / variance) ** 2,
+        "taper_square": square,
+        "effective_sky_fraction": square**2 / fourth,
+        "offsets": offsets.tolist(),
+        "tapered_mean": float(mean),
+    }
+
+
+def ring_summaries(context: Context, name: str) -> np.ndarray:
+    """One entry (channel) of these products' summaries."""
+    return np.array([context.summary(group("rings", channel.name))[name] for channel in context.job.channels])

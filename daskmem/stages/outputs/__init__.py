@@ -1,0 +1,1 @@
+"""From the fields' alm to maps and files."""

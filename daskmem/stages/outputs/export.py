@@ -1,0 +1,86 @@
+"""The files beside the store: HEALPix FITS maps, and tables by multipole."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from daskmem.engine.graph import Context, Product, digest, task
+from daskmem.io.arrays import StoredArray
+from daskmem.io.folder import Folder
+from daskmem.io.healpix_writer import Cards, map_cards, write_map
+from daskmem.io.spectrum_files import spectrum_text
+from daskmem.io.store import group
+from daskmem.kernels.modes import spans
+from daskmem.stages.inputs.cut import seen_array
+from daskmem.stages.outputs.synthesis import residual_fwhm
+from daskmem.stages.per_mode.estimates import map_errors
+
+FILE_FOLDERS = ("maps", "residuals", "spectra", "errors")
+PER_MODE_LABEL = "of the per-mode solution, not of the coupled one"
+
+
+def files(context: Context) -> list[Product]:
+    """files/<name>: no arrays; one product for each file."""
+    return [*_fits_files(context), *_text_files(context)]
+
+
+def _file(context: Context, name: str, key: str, function: Any, *fixed: Any) -> Product:
+    write = partial(task, function, context.store.out, name, *fixed)
+    return Product(group("files", name), key, {}, lambda ready: write(after=ready), (name,))
+
+
+def _fits_files(context: Context) -> list[Product]:
+    job, store = context.job, context.store
+    found: dict[str, tuple[StoredArray, int, Cards]] = {}
+    note = "rms error, of the per-mode solution" if job.coupled_iterations else "rms error, in the map's unit"
+    for field, error in zip(job.fields, map_errors(context), strict=True):
+        cards = map_cards(field.name, field.unit, job.frame, job.fwhm_arcmin, field.reference_ghz)
+        cards = {**cards, "ERRORRMS": (float(error), note)}
+        found[f"maps/{field.name}.fits"] = store.array(group("fields", field.name)), job.nside, cards
+        if field.order == 1:
+            name, unit = field.parameter_name, field.law.parameters[field.parameter].unit
+            cards = map_cards(name, unit, job.frame, job.fwhm_arcmin, field.reference_ghz)
+            found[f"maps/{name}.fits"] = store.array(group("parameters", name)), job.nside, cards
+    for c in job.channels:
+        cards = map_cards(c.name, c.unit, job.frame, residual_fwhm(job), c.frequency_ghz)
+        cards = {**cards, "CONTENT": ("data - per-mode model", "smoothed further by BEAMFWHM")}
+        found[f"residuals/{c.name}.fits"] = store.array(group("residuals", c.name)), job.residual_nside, cards
+    if seen := seen_array(context, nside := job.input_nsides[-1]):
+        found["mask.fits"] = seen, nside, map_cards("mask", "", job.frame, None, None)
+    return [
+        _file(context, name, digest(context.key(array.product), cards), _write_fits, array, nside, cards)
+        for name, (array, nside, cards) in found.items()
+    ]
+
+
+def _write_fits(out: Folder, name: str, array: StoredArray, nside: int, cards: Cards) -> None:
+    blocks = map(array.span, spans(array.shape[0], array.chunks[0]))
+    with out.writing(name) as file:
+        write_map(file, nside, np.result_type(array.dtype, np.float32), blocks, cards)
+
+
+def _text_files(context: Context) -> list[Product]:
+    label = f", {PER_MODE_LABEL}" if context.job.coupled_iterations else ""
+    spectra, errors = (partial(context.store.array, product) for product in ("spectra", "errors"))
+    tables: list[tuple[str, str, str, dict[str, StoredArray], int | None]] = [
+        ("chi2.txt", f"chi2 a mode{label}", "1", {n: errors(n) for n in ("chi2", "chi2_expected")}, None)
+    ]
+    for i, field in enumerate(context.job.fields):
+        title = f"Unbiased power spectrum of {field.name}, without beam, with 1-sigma errors{label}"
+        columns = {"C_l": spectra("TT"), "sigma": spectra("sigma")}
+        tables.append((f"spectra/{field.name}.txt", title, field.unit, columns, i))
+        title = f"Power spectrum of the error in {field.name}, without beam{label}"
+        tables.append((f"errors/{field.name}.txt", title, field.unit, {"C_l": errors("TT")}, i))
+    keys = context.key("spectra"), context.key("errors")
+    return [
+        _file(context, name, digest(keys, rest[0], rest[1], rest[3]), _write_text, *rest)
+        for name, *rest in tables
+    ]
+
+
+def _write_text(
+    out: Folder, name: str, title: str, unit: str, columns: dict[str, StoredArray], index: int | None
+) -> None:
+    values = {label: array[:] if index is None else array[:, index] for label, array in columns.items()}
+    out.write(name, spectrum_text(title, unit, **values))

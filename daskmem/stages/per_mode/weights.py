@@ -1,0 +1,103 @@
+"""w_lm, computed once for each distinct pattern of noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from dask.delayed import Delayed
+
+from daskmem.engine.graph import Context, Product, Summary, digest, shared, task, whole
+from daskmem.io.arrays import StoredArray
+from daskmem.io.store import group
+from daskmem.kernels.evidence import sample_of_modes
+from daskmem.kernels.modes import Span
+from daskmem.kernels.rings import rings_of
+from daskmem.kernels.weights import distinct_patterns, fold_rings, rounding_of, weights_of_modes
+from daskmem.stages.inputs.alm import sampled
+from daskmem.stages.inputs.pixel_sums import ring_summaries
+
+UNIFORM = -1  # the pattern of even noise on a full sky, whose w_lm is 1 / (4 pi)
+
+
+def mode_weights(context: Context) -> list[Product]:
+    """weights: T (pattern, mode) and its sample. A channel's w_lm is scale[channel] * T[pattern[channel]]."""
+    job = context.job
+    patterns, summary = _patterns(context)
+    count = sum(map(len, patterns))
+    layouts = {"T": context.mode_layout(float, pattern=count)}
+    layouts["sample"] = whole(pattern=count, sample=len(sample_of_modes(job.lmax)))
+    target, sample = context.store.array("weights"), context.store.array("weights", "sample")
+
+    def build(ready: Delayed) -> Delayed:
+        if not count:
+            return task(dict, summary, after=ready)
+        node = shared(patterns)
+        parts = [
+            task(_weigh, job.lmax, target, modes, patterns=node, after=ready)
+            for modes in context.mode_spans()
+        ]
+        return task(_finish, sample, summary, samples=parts)
+
+    return [Product("weights", digest(job.lmax, summary, *patterns), layouts if count else {}, build)]
+
+
+def _patterns(context: Context) -> tuple[list[np.ndarray], Summary]:
+    """For each nside the folded ring sums (pattern, ring) that need a recurrence, and who uses which."""
+    job = context.job
+    even = even_weights(context)
+    pattern, scale = np.array(even.pattern), np.array(even.scale)
+    found: list[np.ndarray] = []
+    for nside in job.input_nsides if job.per_mode_weights else []:
+        members = [i for i, channel in enumerate(job.channels) if channel.nside == nside]
+        channels = [job.channels[i] for i in members]
+        rows = [context.store.array(group("rings", c.name), "inverse_variance")[:] for c in channels]
+        rounding = rounding_of([c.maps.noise.dtype for c in channels if c.maps.noise])
+        # Even noise goes first, so that it is pattern 0 and can be dropped.
+        distinct, index, sums = distinct_patterns(
+            fold_rings(np.array([rings_of(nside).size, *rows])), rounding
+        )
+        pattern[members] = np.where(index[1:] == 0, UNIFORM, index[1:] - 1 + sum(map(len, found)))
+        scale[members] = sums[1:]
+        if len(distinct) > 1:
+            found.append(distinct[1:])
+    return found, {"pattern": pattern.tolist(), "scale": scale.tolist()}
+
+
+def _weigh(lmax: int, target: StoredArray, modes: Span, patterns: list[np.ndarray]) -> np.ndarray:
+    weights = np.concatenate([weights_of_modes(folded, lmax, modes) for folded in patterns])
+    target.put(modes, weights)
+    return sampled(weights, lmax, modes)
+
+
+def _finish(target: StoredArray, summary: Summary, samples: list[np.ndarray]) -> Summary:
+    target[:] = np.hstack(samples)
+    return summary
+
+
+@dataclass(frozen=True)
+class StoredWeights:
+    """The channels' w_lm for white noise, as tasks read them."""
+
+    patterns: StoredArray
+    pattern: list[int]
+    scale: list[float]
+
+    def span(self, modes: Span) -> np.ndarray:
+        """(channel, mode)."""
+        weights = np.full((len(self.scale), modes[1] - modes[0]), 1 / (4 * np.pi))
+        if max(self.pattern) != UNIFORM:
+            stored = self.patterns.span(modes)
+            for channel, row in enumerate(self.pattern):
+                if row != UNIFORM:
+                    weights[channel] = stored[row]
+        weights *= np.array(self.scale)[:, None]
+        return weights
+
+
+def even_weights(context: Context) -> StoredWeights:
+    """One over the noise power, for every mode."""
+    scale = 4 * np.pi / ring_summaries(context, "noise_power")
+    return StoredWeights(context.store.array("weights"), [UNIFORM] * len(scale), scale.tolist())
+
+
+def stored_weights(context: Context, name: str = "T") -> StoredWeights:
+    return StoredWeights(context.store.array("weights", name), **context.summary("weights"))
