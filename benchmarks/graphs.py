@@ -13,22 +13,23 @@ import time
 from pathlib import Path
 
 import numpy as np
-from dask.delayed import Delayed
 
 import daskmem
-from daskmem.engine.graph import Context, Product
+from daskmem.engine.products import Draft, Product, Sealed
 from daskmem.errors import Findings
+from daskmem.io.arrays import StoredArray
 from daskmem.io.folder import Folder
 from daskmem.io.healpix_writer import map_cards, write_map
-from daskmem.io.store import Record, Store
 from daskmem.run.resolve.whole_run import resolve_channels, resolve_job
 from daskmem.stages import pipeline
 from daskmem.stages.budget import cluster_plan
+from daskmem.stages.context import Context
 from daskmem.stages.inputs import maps
 
 NSIDE, LMAX, CHANNELS = 8192, 16384, 20
 THREADS, BYTES_A_THREAD = 400, 1.4e9
 SUMMARY = {"seen": 12 * NSIDE**2, "weight_scale": 1.0, "offsets": [], "tapered_mean": 0.0, "alpha": 4.0}
+SUMMARY["content"] = ""
 SUMMARY |= dict.fromkeys(["noise_power", "unevenness", "taper_square", "effective_sky_fraction"], 1.0)
 
 
@@ -50,62 +51,58 @@ def large_context(folder: Path) -> Context:
     run, findings = daskmem.Run(lmax=LMAX, channels=channels, components=components), Findings()
     job = resolve_job(run, resolve_channels(run, findings), findings)
     assert job, findings.problems
-    return Context(job, cluster_plan(job, THREADS, BYTES_A_THREAD), Store(Folder.at(folder / "out")))
+    return Context(job)
 
 
-def pretend_done(context: Context, product: Product) -> None:
+class CountingDraft(Draft):
+    scratch_bytes = 0
+
+    def scratch(self, layout):
+        self.scratch_bytes += math.prod(layout.grid.chunk_files)
+        return super().scratch(layout)
+
+
+def pretend_done(product: Product, draft: Draft, folder: Folder) -> Sealed:
     """Later stages read the ring sums and the errors as they are built."""
-    weights = {"pattern": list(range(CHANNELS)), "scale": [1.0] * CHANNELS}
-    context.records[product.path] = Record(
-        product.key, weights if product.path == "weights" else SUMMARY, {}, {}
-    )
-    if product.path.startswith(("rings", "errors")):
-        context.store.begin(product.path, product.arrays)
-        for name in product.arrays:
-            array = context.store.array(product.path, name)
+    arrays = {}
+    for name, layout in draft.layouts.items():
+        array = StoredArray(folder / product.path / name, layout.grid, key=product.key)
+        if product.path.startswith(("rings", "errors")):
+            array.folder.create()
             array[:] = np.random.default_rng().random(array.shape)
-
-
-def scratch_bytes(context: Context, graph: dict) -> int:
-    """Each split transform at full size writes one complex number for every ring and m."""
-    transforms = sum(str(key).startswith("discard") for key in graph)
-    transforms -= CHANNELS * any(
-        str(key).startswith("write_pixels") for key in graph
-    )  # the small residual maps
-    return transforms * 16 * 4 * NSIDE * (LMAX + 1)
+        arrays[name] = array
+    weights = {"pattern": list(range(CHANNELS)), "scale": [1.0] * CHANNELS}
+    return Sealed(product.key, weights if product.path == "weights" else SUMMARY, arrays)
 
 
 def main() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        context = large_context(Path(folder))
-        names = [channel.name for channel in context.job.channels]
-        first = (
-            "maps",
-            lambda c: maps.stored_maps(c, dict.fromkeys(names, ""), dict.fromkeys(names, SUMMARY)),
-        )
-        print(f"{context.plan}\n")
+    with tempfile.TemporaryDirectory() as name:
+        context, folder = large_context(Path(name)), Folder.at(name)
+        plan = cluster_plan(context.job, THREADS, BYTES_A_THREAD)
+        scans = {channel.name: SUMMARY for channel in context.job.channels}
+        print(f"{plan}\n")
         print(
             "| stage | tasks | graph, MB | written, GB | chunk files | scratch, GB | s to build |\n|---|"
             + "--:|" * 6
         )
-        for stage, products_of in [first, *pipeline.PER_MODE, *pipeline.OUTPUT]:
+        for stage, products_of in [("maps", lambda c: maps.stored_maps(c, scans)), *pipeline.STAGES]:
             started = time.perf_counter()
-            products = products_of(context)
-            lasts: list[Delayed] = [product.graph(context.store) for product in products]
+            drafts = {
+                product: CountingDraft(folder / "draft", plan, None) for product in products_of(context)
+            }
+            lasts = [draft.record(p.key, p.recipe(draft, *p.inputs)) for p, draft in drafts.items()]
             graph = {key: value for last in lasts for key, value in last.dask.items()}
-            seconds, files = (
-                time.perf_counter() - started,
-                [a.chunk_files for p in products for a in p.arrays.values()],
-            )
-            if products:
+            seconds = time.perf_counter() - started
+            files = [
+                layout.grid.chunk_files for draft in drafts.values() for layout in draft.layouts.values()
+            ]
+            if drafts:
                 print(
-                    f"| {stage} | {len(graph)} | {len(pickle.dumps(graph)) / 1e6:.1f} | "
-                    f"{sum(map(math.prod, files)) / 1e9:.1f} "
-                    f"| {sum(count for count, _ in files)} | {scratch_bytes(context, graph) / 1e9:.0f} | "
-                    f"{seconds:.1f} |"
+                    f"| {stage} | {len(graph)} | {len(pickle.dumps(graph)) / 1e6:.1f} "
+                    f"| {sum(map(math.prod, files)) / 1e9:.1f} | {sum(count for count, _ in files)} "
+                    f"| {sum(draft.scratch_bytes for draft in drafts.values()) / 1e9:.0f} | {seconds:.1f} |"
                 )
-            for product in products:
-                pretend_done(context, product)
+            context.sealed |= {p.path: pretend_done(p, draft, folder) for p, draft in drafts.items()}
 
 
 if __name__ == "__main__":

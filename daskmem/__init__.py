@@ -6,6 +6,7 @@ The names in `__all__` are the public interface. Everything else is private, and
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from daskmem import provenance  # noqa: F401  (notes the code as it is now, before any late import)
 from daskmem.errors import InputError, Notice
 from daskmem.version import __version__
 

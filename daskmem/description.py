@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from daskmem.engine.graph import Context
 from daskmem.errors import Findings
 from daskmem.run.model import Run
 from daskmem.run.reading import plain
+from daskmem.stages.context import Context
 from daskmem.stages.inputs.cut import sky_fraction
 from daskmem.stages.outputs.synthesis import residual_fwhm
 from daskmem.stages.per_mode.estimates import map_errors
@@ -19,11 +19,11 @@ _CHI2_FACTOR, _CHI2_SIGMAS = 1.5, 6  # a misfit is both this far from what is ex
 
 def describe(run: Run, context: Context, findings: Findings) -> dict[str, Any]:
     job = context.job
-    chi2, expected = (context.store.array("errors", name)[:] for name in ("chi2", "chi2_expected"))
+    chi2, expected = (context["errors"][name][:] for name in ("chi2", "chi2_expected"))
     modes = 2 * np.arange(job.lmax + 1) + 1
     modes[:2] *= job.subtract == "none"
     _notice_misfit(chi2, expected, modes, sky_fraction(context), findings)
-    if unconverged := context.summary("solution")["unconverged"]:
+    if unconverged := context["solution"].summary["unconverged"]:
         findings.notice(
             f"{unconverged} modes did not converge; is some channel's stated noise far too small?"
         )
@@ -63,11 +63,11 @@ def describe(run: Run, context: Context, findings: Findings) -> dict[str, Any]:
             if f.order == 1
         ],
         "sky_fraction": sky_fraction(context),
-        "alpha": context.summary("alpha")["alpha"],
+        "alpha": context["alpha"].summary["alpha"],
         "chi2_per_mode": float(np.average(chi2, weights=modes)),
         "chi2_expected": float(np.average(expected, weights=modes)),
         "unconverged": unconverged,
-        "coupled": context.summary("coupled") if job.coupled_iterations else None,
+        "coupled": context["coupled"].summary if job.coupled_iterations else None,
         "notices": findings.notices,
     }
 

@@ -5,12 +5,13 @@ arrays are both accepted, and nothing is computed until the result is.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
-from daskmem.engine.graph import shared
+from daskmem.engine.tasks import shared
 from daskmem.errors import InputError
 from daskmem.io.healpix_reader import float_type, mark_unseen
 from daskmem.kernels import mem, transforms
@@ -19,6 +20,7 @@ from daskmem.kernels.linear import prior_factor
 from daskmem.kernels.modes import Span, is_real, lmax_of, modes_of_orders, multipoles, spans
 from daskmem.kernels.rings import nside_of, rings_of
 from daskmem.kernels.weights import distinct_patterns, fold_rings, rounding_of, weights_of_modes
+from daskmem.provenance import code_digest, require_code
 
 _BLOCK = 128  # rings, or values of m, in a chunk
 
@@ -31,11 +33,13 @@ def mode_weights(inverse_variance: Any, lmax: int, *, block: int = _BLOCK) -> da
     maps, nside, leading = _ring_chunks(inverse_variance, block)
     rings = spans(4 * nside - 1, block)
     chunks = (maps.chunks[0], _lengths(rings))
-    sums = maps.map_blocks(_sum_rings, nside, rings, chunks=chunks, meta=_meta(float)).rechunk(-1)
+    sums = maps.map_blocks(_checked(_sum_rings), nside, rings, chunks=chunks, meta=_meta(float)).rechunk(-1)
     modes = _mode_chunks(lmax, block)
     rounding = rounding_of([float_type(maps.dtype)])
     positions, chunks = da.arange(len(modes), chunks=1)[None], ((len(maps),), _lengths(modes))
-    weights = da.map_blocks(_weigh, positions, sums, lmax, modes, rounding, chunks=chunks, meta=_meta(float))
+    weights = da.map_blocks(
+        _checked(_weigh), positions, sums, lmax, modes, rounding, chunks=chunks, meta=_meta(float)
+    )
     return weights.reshape(*leading, -1)
 
 
@@ -44,7 +48,9 @@ def map_to_alm(maps: Any, lmax: int, *, block: int = _BLOCK) -> da.Array:
     maps, nside, leading = _ring_chunks(maps, block)
     rings, orders, modes = spans(4 * nside - 1, block), spans(lmax + 1, block), _mode_chunks(lmax, block)
     chunks = (maps.chunks[0], _lengths(rings), (lmax + 1,))
-    leg = maps.map_blocks(_to_leg, nside, lmax, rings, chunks=chunks, new_axis=2, meta=_meta(complex, 3))
+    leg = maps.map_blocks(
+        _checked(_to_leg), nside, lmax, rings, chunks=chunks, new_axis=2, meta=_meta(complex, 3)
+    )
     leg = leg.rechunk((1, -1, block)).swapaxes(1, 2)
     alm = _rows_to_flat(_to_alm, leg, modes, complex, nside, lmax, orders)
     return alm.reshape(*leading, -1)
@@ -59,7 +65,9 @@ def alm_to_map(alm: Any, nside: int, *, block: int = _BLOCK) -> da.Array:
     rings, orders = spans(4 * nside - 1, block), spans(lmax + 1, block)
     alm = alm.reshape(-1, alm.shape[-1]).rechunk((1, _lengths(_mode_chunks(lmax, block))))
     chunks = (alm.chunks[0], _lengths(orders), (4 * nside - 1,))
-    leg = alm.map_blocks(_from_alm, nside, lmax, orders, chunks=chunks, new_axis=2, meta=_meta(complex, 3))
+    leg = alm.map_blocks(
+        _checked(_from_alm), nside, lmax, orders, chunks=chunks, new_axis=2, meta=_meta(complex, 3)
+    )
     leg = leg.rechunk((1, -1, block)).swapaxes(1, 2)
     pixels = [rings_of(nside).pixels_of(span) for span in rings]
     return _rows_to_flat(_from_leg, leg, pixels, float, nside, rings).reshape(*leading, -1)
@@ -98,7 +106,7 @@ def solve_modes(
     data, weights = data.rechunk(chunks), da.broadcast_to(_lazy(weights), data.shape).rechunk(chunks)
     tables, penalty = shared((response @ factor, factor)), Penalty.of(method, alpha)
     return da.map_blocks(
-        _solve,
+        _checked(_solve),
         data,
         weights,
         lmax,
@@ -108,6 +116,18 @@ def solve_modes(
         chunks=(fields, chunks[1]),
         meta=_meta(complex),
     )
+
+
+def _checked(function: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
+    """The same, but refusing to run on a worker that has another daskmem."""
+    return partial(_on_block, code_digest(), function)
+
+
+def _on_block(
+    code: str, function: Callable[..., Any], *inputs: Any, block_id: Any = None, **named: Any
+) -> Any:
+    require_code(code)
+    return function(*inputs, block_id=block_id, **named)
 
 
 def _lazy(array: Any) -> da.Array:
@@ -152,7 +172,7 @@ def _rows_to_flat(
     function: Callable[..., np.ndarray], leg: da.Array, pieces: list[Span], dtype: type, *fixed: Any
 ) -> da.Array:
     return leg.map_blocks(
-        function, *fixed, chunks=(leg.chunks[0], _lengths(pieces)), drop_axis=2, meta=_meta(dtype)
+        _checked(function), *fixed, chunks=(leg.chunks[0], _lengths(pieces)), drop_axis=2, meta=_meta(dtype)
     )
 
 
@@ -172,7 +192,7 @@ def _sum_rings(maps: np.ndarray, nside: int, rings: list[Span], block_id: Any = 
 
 
 def _weigh(
-    position: np.ndarray, sums: np.ndarray, lmax: int, modes: list[Span], rounding: float
+    position: np.ndarray, sums: np.ndarray, lmax: int, modes: list[Span], rounding: float, block_id: Any
 ) -> np.ndarray:
     patterns, index, scale = distinct_patterns(fold_rings(sums), rounding)
     weights = weights_of_modes(patterns, lmax, modes[position.item()])[index]

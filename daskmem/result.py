@@ -1,16 +1,21 @@
 """A finished run, read from its store."""
 
 import os
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from daskmem.errors import InputError
+from daskmem.io.failures import explained_failures
 from daskmem.io.folder import Folder
 from daskmem.io.healpix_reader import UNSEEN
-from daskmem.io.store import STORE_NAME, Store, group
+from daskmem.io.store import Store, group
 from daskmem.kernels.modes import mode_count, multipoles
 from daskmem.run.schema import suggestion
+
+if TYPE_CHECKING:
+    from daskmem.stages.per_mode.weights import StoredWeights
 
 
 class Result:
@@ -21,11 +26,8 @@ class Result:
     """
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self._store = Store(Folder.at(os.fspath(folder).rstrip("/").removesuffix(f"/{STORE_NAME}")))
-        if not self._store.is_ours():
-            raise InputError(
-                f"{self._store.out.address} holds no daskmem run; give the folder that `separate` wrote"
-            )
+        with explained_failures(Folder.at(folder)):
+            self._store = Store.find(folder)
         if (description := self._store.description()) is None:
             raise InputError(
                 f"the run in {self._store.out.address} is not finished; run the separation again to resume it"
@@ -91,22 +93,27 @@ class Result:
     def weights(self, channel: str) -> np.ndarray:
         """w_lm (mode), in the channel's unit to the power -2."""
         index = _index(channel, self.channels)
+        weights, modes = self._weights(), (0, mode_count(self.lmax))
+        white = weights.scale[index] * weights.pattern_span(weights.pattern[index], modes)
         transfer = self._read("model", "noise_transfer", np.s_[:, index])
-        row, scale = self._weight_pattern(index)
-        pattern = self._read("weights", "T", row) if row >= 0 else 1 / (4 * np.pi)
-        return scale * pattern / transfer[multipoles(self.lmax, (0, mode_count(self.lmax)))]
+        return white / transfer[multipoles(self.lmax, modes)]
 
-    def _weight_pattern(self, channel: int) -> tuple[int, float]:
+    def _weights(self) -> "StoredWeights":
+        from daskmem.stages.per_mode.weights import StoredWeights
+
         if (record := self._store.record("weights")) is None:
             raise InputError(f"the weights in {self.folder} are missing or damaged; run the separation again")
-        return record.summary["pattern"][channel], record.summary["scale"][channel]
+        weights = StoredWeights(None, **record.summary)
+        return replace(weights, patterns=self._store.array("weights")) if weights.sharing() else weights
 
     def _read(self, product: str, name: str = "T", selection: Any = ...) -> np.ndarray:
-        if (self._store.description() or {}).get("key") != self._run["key"]:
-            raise InputError(
-                f"another run has written to {self.folder} since this result was opened; open it again"
-            )
-        return self._store.array(product, name)[selection]
+        try:
+            return self._store.read(product, name, selection)
+        finally:  # afterwards, because another run may begin at any time
+            if (self._store.description() or {}).get("key") != self._run["key"]:
+                raise InputError(
+                    f"another run has written to {self.folder} since this result was opened; open it again"
+                )
 
 
 def _index(name: str, names: tuple[str, ...]) -> int:

@@ -5,20 +5,25 @@ import shutil
 import tempfile
 import time
 import weakref
+from contextlib import ExitStack
 from typing import Any
 
-from daskmem.checking import Checked, RunLike, check_run
+from daskmem.checking import Checked, check_run
 from daskmem.description import describe
-from daskmem.engine.graph import Context, digest
+from daskmem.engine.keys import key_of
+from daskmem.engine.maker import Maker
 from daskmem.engine.progress import progress_bars
 from daskmem.engine.resources import acquire
 from daskmem.engine.runner import Runner
-from daskmem.errors import Findings
+from daskmem.errors import Findings, InputError
 from daskmem.io.failures import explained_failures
 from daskmem.io.folder import Folder
 from daskmem.io.lock import locked
+from daskmem.io.ownership import refuse_if_foreign
 from daskmem.io.store import Store
+from daskmem.io.store_writer import StoreWriter, writing_to
 from daskmem.result import Result
+from daskmem.run.reading import RunLike
 from daskmem.stages.pipeline import run_stages
 
 REPORT_NAME = "report.html"
@@ -33,6 +38,7 @@ def separate(
     scheduler: Any = None,
     report: bool = True,
     progress: bool = False,
+    worker_wait: float | None = None,
 ) -> Result:
     """Separate the sky that `run`, a Run or a run file, describes.
 
@@ -40,77 +46,66 @@ def separate(
     Without it, the result lives in a temporary folder for as long as the object does, and has no report.
     `memory`, such as "2GB", is the budget of the whole local run, or of each worker on a cluster.
     `scheduler` is an address, a dask.distributed Client, or "threads"; by default the current Client
-    if there is one, and else `workers` local threads.
+    if there is one, and else `workers` local threads. A cluster that has lost all its workers is given
+    `worker_wait` seconds to find one.
 
     Raises InputError, before anything is written, if the run cannot be done. Doubts are Notice warnings.
     """
-    if out is None:
-        temporary = tempfile.mkdtemp(prefix="daskmem-")
-        try:
-            result = separate(
-                run,
-                temporary,
-                workers=workers,
-                memory=memory,
-                scheduler=scheduler,
-                report=False,
-                progress=progress,
-            )
-        except BaseException:
-            shutil.rmtree(temporary, ignore_errors=True)
-            raise
-        weakref.finalize(result, shutil.rmtree, temporary, ignore_errors=True)
+    with ExitStack() as cleanup:
+        folder, findings = Folder.at(tempfile.mkdtemp(prefix="daskmem-") if out is None else out), Findings()
+        if out is None:
+            cleanup.callback(shutil.rmtree, folder.address, ignore_errors=True)
+        store, report = Store.inside(folder), report and out is not None
+        with explained_failures(folder, resumes=out is not None):
+            refuse_if_foreign(store)
+            with (
+                progress_bars(progress) as bars,
+                acquire(workers, memory, scheduler, worker_wait, bars) as resources,
+            ):
+                checked, runner = check_run(run, resources, findings, store, report), resources.runner
+                runner.workers = checked.plan.workers
+                with writing_to(store) as writer:
+                    _compute(checked, Maker(writer, runner, checked.plan), findings)
+                    if report:
+                        _add_report(writer, runner)
+                    result = Result(folder.address)
+        if out is None:
+            weakref.finalize(result, cleanup.pop_all().close)
         return result
 
-    store, findings = Store(Folder.at(out)), Findings()
-    with (
-        explained_failures(store.out),
-        acquire(workers, memory, scheduler, report) as resources,
-        progress_bars(progress) as bars,
-    ):
-        store.refuse_if_foreign()
-        runner = Runner(resources.workers, resources.client, bars)
-        checked = check_run(run, resources, runner, findings, store)
-        runner.workers = checked.plan.workers
-        with locked(store.out):
-            store.initialise()
-            _compute(checked, store, runner, findings)
-            if report:
-                _add_report(store, runner)
-        return Result(out)
 
-
-def _compute(checked: Checked, store: Store, runner: Runner, findings: Findings) -> None:
-    context = Context(checked.job, checked.plan, store)
-    run_stages(context, runner, checked.keys, checked.scans)
+def _compute(checked: Checked, maker: Maker, findings: Findings) -> None:
+    context, runner = run_stages(checked.job, checked.scans, maker), maker.runner
     description = describe(checked.run, context, findings)
-    description["key"] = digest(sorted((path, record.key) for path, record in context.records.items()))
+    description["key"] = key_of(sorted(context.sealed.items()))
     description["seconds"] = runner.seconds
     description["reused"] = [stage for stage in runner.seconds if stage not in runner.computed]
-    if (store.description() or {}).get("key") != description["key"]:
-        store.out.remove(REPORT_NAME)  # it shows an earlier run
-    store.describe(description)
+    before = maker.writer.store.description() or {}
+    if any(before.get(entry) != description[entry] for entry in ("key", "settings")):
+        maker.writer.remove_file(REPORT_NAME)  # it shows an earlier run
+    maker.writer.describe(description)
 
 
-def _add_report(store: Store, runner: Runner) -> None:
+def _add_report(writer: StoreWriter, runner: Runner) -> None:
     from daskmem.report.page import write_page
 
     started = time.perf_counter()
-    result = Result(store.out.address)
-    write_page(result, runner, REPORT_NAME)
-    store.describe({**result._run, "seconds": {**result.seconds, "report": time.perf_counter() - started}})
+    result = Result(writer.store.out.address)
+    write_page(result, runner, REPORT_NAME, writer.lease)
+    writer.describe({**result._run, "seconds": {**result.seconds, "report": time.perf_counter() - started}})
 
 
 def write_report(folder: str | os.PathLike[str]) -> str:
     """Write report.html for the finished run in `folder`, and return its path."""
     from daskmem.report.page import write_page
 
-    out = Folder.at(folder)
-    with explained_failures(out), acquire(None, None, None) as resources:
+    with explained_failures(Folder.at(folder)):
         result = Result(folder)
-        with locked(result._store.out):
-            write_page(result, Runner(resources.workers, resources.client), REPORT_NAME)
-    return result._store.out.path(REPORT_NAME)
+        if (out := result._store.out).archive:
+            raise InputError(f"nothing can be written into {out.archive}; unpack it first")
+        with acquire() as resources, locked(out) as lease:
+            write_page(result, resources.runner, REPORT_NAME, lease)
+    return out.path(REPORT_NAME)
 
 
 def check(run: RunLike, *, workers: int | None = None, memory: str | float | None = None) -> tuple[str, ...]:
@@ -121,5 +116,5 @@ def check(run: RunLike, *, workers: int | None = None, memory: str | float | Non
 
 
 def inspect(run: RunLike, workers: int | None, memory: str | float | None, findings: Findings) -> Checked:
-    with acquire(workers, memory, None) as resources:
-        return check_run(run, resources, Runner(resources.workers, resources.client), findings, None)
+    with acquire(workers, memory) as resources:
+        return check_run(run, resources, findings, None)

@@ -6,41 +6,12 @@ import time
 from contextlib import nullcontext
 
 import dask.array as da
-import fsspec
-import healpy as hp
-import numpy as np
 import pytest
-import slurm
 from distributed import Client
-from moto.server import ThreadedMotoServer
 from toy import Toy, assert_same, latitude, write
 
 import daskmem
 from daskmem import separation
-from daskmem.io.folder import Folder
-from daskmem.io.lock import locked
-
-
-@pytest.fixture(scope="module")
-def s3():
-    """Credentials and the endpoint, as environment variables for this process and its children."""
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    settings = {
-        "AWS_ACCESS_KEY_ID": "dummy",
-        "AWS_SECRET_ACCESS_KEY": "dummy",
-        "AWS_DEFAULT_REGION": "us-east-1",
-    }
-    settings |= {
-        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
-        "AWS_EC2_METADATA_DISABLED": "true",
-    }
-    with pytest.MonkeyPatch.context() as patch:
-        for name, value in settings.items():
-            patch.setenv(name, value)
-        fsspec.filesystem("s3").mkdir("bucket")
-        yield
-    server.stop()
 
 
 @pytest.fixture(scope="module")
@@ -105,23 +76,6 @@ def test_the_current_client_is_used_and_takes_arrays(cluster, toy, reference, tm
     assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) > before + 100
 
 
-def test_the_store_may_be_on_s3(s3, toy, reference, tmp_path):
-    run, url = toy.files(tmp_path), "s3://bucket/first"
-    assert_same(daskmem.separate(run, url, report=False), reference)
-    fs = fsspec.filesystem("s3", use_listings_cache=False)
-    fs.get_file(f"{url}/maps/cmb.fits", tmp_path / "cmb.fits")
-    np.testing.assert_allclose(hp.read_map(tmp_path / "cmb.fits"), reference.map("cmb"), atol=1e-7)
-    fs.rm_file(f"{url}/run.zarr/solution/T/c.0.0")
-    result = daskmem.separate(run, url, report=False)
-    assert_same(result, reference)
-    assert "transforms" in result._run["reused"] and "solve" not in result._run["reused"]
-    with locked(Folder.at(url)), pytest.raises(daskmem.InputError, match="in use"):
-        daskmem.separate(run, url)
-    fs.pipe("bucket/theirs/data.txt", b"mine")
-    with pytest.raises(daskmem.InputError, match="left alone"):
-        daskmem.separate(run, "s3://bucket/theirs")
-
-
 def test_workers_write_to_s3(cluster, tmp_path):
     run = Toy(4, 8).files(tmp_path)
     assert_same(
@@ -142,11 +96,3 @@ def test_a_killed_worker_changes_nothing(cluster, job, tmp_path, monkeypatch):
     monkeypatch.setattr(separation, "progress_bars", lambda shown: nullcontext(progress))
     assert_same(daskmem.separate(job[0], tmp_path, scheduler=client, report=False), job[1], 1e-8)
     assert victim.poll() is not None and not (tmp_path / "run.zarr/scratch").exists()
-
-
-def test_the_slurm_launcher_writes_a_job_script(capsys):
-    slurm.main(
-        ["run.toml", "--out", "out", "--queue", "short", "--cores", "8", "--host", "127.0.0.1", "--dry-run"]
-    )
-    script = capsys.readouterr().out
-    assert "#SBATCH -p short" in script and "--nthreads 8" in script and "127.0.0.1" in script

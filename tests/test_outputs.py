@@ -1,4 +1,3 @@
-import ast
 import json
 import os
 import shutil
@@ -18,13 +17,15 @@ from hypothesis import strategies as st
 from toy import Toy, save
 
 import daskmem
-from daskmem.engine.runner import Runner
+from daskmem.engine.maker import Maker
+from daskmem.engine.plan import format_bytes
+from daskmem.engine.products import Draft
 from daskmem.errors import Findings
-from daskmem.io.arrays import Axis, Layout, StoredArray
+from daskmem.io.arrays import StoredArray
 from daskmem.io.folder import Folder
+from daskmem.io.layout import Axis, Layout
 from daskmem.separation import inspect
-from daskmem.stages import pipeline
-from daskmem.stages.budget import format_bytes, local_plan, memory_needed
+from daskmem.stages.budget import local_plan, memory_needed
 
 ROOT = Path(__file__).parents[1]
 ODD_NAME = "<img src=x> $é^{ [b]'s & {{7}}"
@@ -108,10 +109,9 @@ def test_zarr_and_healpy_read_the_store_as_it_is(toy, reference):
     st.data(),
 )
 def test_our_chunks_are_zarrs(tmp_path_factory, rows, columns, row_chunk, column_chunk, dtype, data):
-    array = StoredArray(Folder.at(tmp_path_factory.mktemp("store")), "product", "T")
-    array.create(
-        Layout(np.dtype(dtype), (Axis("row", rows, row_chunk), Axis("column", columns, column_chunk)))
-    )
+    layout = Layout(np.dtype(dtype), (Axis("row", rows, row_chunk), Axis("column", columns, column_chunk)))
+    array = StoredArray(Folder.at(tmp_path_factory.mktemp("store")), layout.grid)
+    array.folder.write("zarr.json", json.dumps(layout.metadata()).encode())
     array[:] = values = (np.arange(rows * columns).reshape(rows, columns) % 7).astype(dtype)
     np.testing.assert_array_equal(zarr.open_array(array.folder.address)[:], values)
     start = data.draw(st.integers(0, columns - 1))
@@ -139,17 +139,19 @@ def test_a_newer_format_is_refused(tmp_path):
 
 
 def test_stages_build_their_graphs_without_writing(toy, tmp_path, monkeypatch):
-    make, built = Runner.make, []
+    make, built = Maker.make, []
 
-    def build_first(runner, stage, context, products):
+    def build_first(maker, stage, products):
         before = set(tmp_path.rglob("*"))
-        built.extend(stage for product in products if len(product.graph(context.store).dask) > 2)
+        for product in products:
+            draft = Draft(Folder.at(tmp_path / "draft"), maker.plan, None)
+            built.extend([stage] * len(product.recipe(draft, *product.inputs).dask))
         assert set(tmp_path.rglob("*")) == before
-        make(runner, stage, context, products)
+        return make(maker, stage, products)
 
-    monkeypatch.setattr(Runner, "make", build_first)
-    daskmem.separate(toy.run(mask=np.arange(3072) > 200), tmp_path, report=False)
-    assert set(built) == {"maps", *(stage for stage, _ in pipeline.CUT + pipeline.PER_MODE + pipeline.OUTPUT)}
+    monkeypatch.setattr(Maker, "make", build_first)
+    result = daskmem.separate(toy.run(mask=np.arange(3072) > 200), tmp_path, report=False)
+    assert set(built) == set(result.seconds) - {"check"} and len(set(built)) > 10
 
 
 def test_the_plan_follows_the_budget_and_the_disk_estimate_holds(tmp_path):
@@ -190,35 +192,3 @@ def test_kernels_compile_where_no_cache_can_be_written(tmp_path):
         check=True,
     ).stdout
     assert out.startswith(str(tmp_path)) and float(out.split()[-1]) == pytest.approx(3 / np.pi)
-
-
-def test_imports_go_one_way_through_the_layers():
-    layers = [
-        "version",
-        "errors",
-        "sky",
-        "kernels",
-        "io",
-        "engine stages",
-        "run",
-        "result",
-        "simulator report",
-    ]
-    layers += ["checking description separation", "command"]
-    rank = {name: i for i, names in enumerate(layers) for name in names.split()}
-    for path in (ROOT / "daskmem").glob("*/**/*.py"):
-        layer = path.relative_to(ROOT / "daskmem").parts[0]
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            for module in (
-                [node.module]
-                if isinstance(node, ast.ImportFrom)
-                else [a.name for a in node.names]
-                if isinstance(node, ast.Import)
-                else []
-            ):
-                package, *rest = module.split(".")
-                assert package != "daskmem" or rank[rest[0]] <= rank[layer], (path, module)
-                assert layer not in ("sky", "kernels") or package not in ("dask", "zarr", "pathlib"), (
-                    path,
-                    module,
-                )

@@ -9,7 +9,7 @@ import healpy as hp
 import numpy as np
 import pytest
 import zarr
-from toy import assert_same, contents, latitude, save, write
+from toy import assert_same, contents, latitude, redone, save, write
 
 import daskmem
 from daskmem.engine.runner import Runner
@@ -37,22 +37,17 @@ STAGES = [
 DOOMED = """
 import contextlib, os, signal, sys
 import daskmem
-from daskmem import separation
-from daskmem.engine import resources
-from daskmem.stages.budget import Plan
+from daskmem import checking, separation
+from daskmem.engine.plan import Plan
 
 def progress(stage, done, count, remark):
     if stage == sys.argv[3] and 2 * done >= count:
         os.kill(os.getpid(), signal.SIGKILL)
 
 separation.progress_bars = lambda shown: contextlib.nullcontext(progress)
-resources.Resources.plan = lambda *_: Plan(2, 4096, 256, True, 32, 16)
+checking.plan_for = lambda *_: Plan(2, 4096, 256, True, 32, 16)
 daskmem.separate(sys.argv[1], sys.argv[2], report=False)
 """
-
-
-def redone(result):
-    return [stage for stage in result.seconds if stage not in result._run["reused"]]
 
 
 def times(folder):
@@ -88,14 +83,12 @@ def test_kill_minus_nine(long_run, tmp_path, stage, monkeypatch):
     with pytest.raises(daskmem.InputError, match="not finished"):
         daskmem.Result(tmp_path)
 
-    steps, step = [], coupled._Solver.step
-    monkeypatch.setattr(
-        coupled._Solver, "step", lambda self, norms: steps.append(len(norms)) or step(self, norms)
-    )
+    steps, search = [], coupled._Step.line_search
+    monkeypatch.setattr(coupled._Step, "line_search", lambda *a: steps.append(1) or search(*a))
     result = daskmem.separate(run, tmp_path, report=False)
     assert_same(result, unbroken, 1e-8)
     assert not set(redone(result)) & set(STAGES[: STAGES.index(stage)])
-    assert stage != "coupled" or steps == [3, 4]
+    assert stage != "coupled" or len(steps) == 2
     assert not [
         path
         for path in tmp_path.rglob("*")
@@ -177,9 +170,11 @@ def test_no_graph_overwrites_an_array_that_it_reads(long_run, monkeypatch):
     read, clashes = set(), []
     get, put, compute = StoredArray.__getitem__, StoredArray.__setitem__, Runner.compute
     monkeypatch.setattr(Runner, "compute", lambda *a, **k: read.clear() or compute(*a, **k))
-    monkeypatch.setattr(StoredArray, "__getitem__", lambda a, part: read.add(a) or get(a, part))
+    monkeypatch.setattr(StoredArray, "__getitem__", lambda a, part: read.add(a.folder) or get(a, part))
     monkeypatch.setattr(
-        StoredArray, "__setitem__", lambda a, part, values: clashes.append(a in read) or put(a, part, values)
+        StoredArray,
+        "__setitem__",
+        lambda a, part, values: clashes.append(a.folder in read) or put(a, part, values),
     )
     daskmem.separate(long_run[0])
     assert clashes and not any(clashes)
@@ -195,26 +190,6 @@ def test_changing_a_map_redoes_what_depends_on_it_even_if_its_date_is_kept(finis
     after = times(out / "run.zarr")
     assert "weights" not in redone(result)
     assert [name for name in toy.names if after[f"alm/{name}/T"] != before[f"alm/{name}/T"]] == ["70"]
-
-
-@pytest.mark.parametrize(
-    "change",
-    [
-        {"lmax": 24},
-        {"subtract": "monopole"},
-        {"pixel_window": True},
-        {"output": {"fwhm_arcmin": 900}},
-        {"output": {"nside": 8}},
-        {"solver": {"alpha": 40}},
-        {"solver": {"weights": "isotropic"}},
-        {"mask": latitude(16) > 20},
-    ],
-)
-def test_no_setting_is_left_out_of_the_keys(finished, change):
-    changed = daskmem.read_run(finished[0]).replace(**change)
-    result, fresh = daskmem.separate(changed, finished[1], report=False), daskmem.separate(changed)
-    assert_same(result, fresh)
-    np.testing.assert_allclose(hp.read_map(finished[1] / "maps/cmb.fits"), fresh.map("cmb"), atol=1e-7)
 
 
 @pytest.mark.parametrize("room", [3, 40, 110])

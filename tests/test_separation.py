@@ -12,9 +12,9 @@ from test_weights import direct_sum
 from toy import FIELDS, Toy, assert_same, latitude, rj_to_cmb
 
 import daskmem
-from daskmem.engine.resources import Resources
+from daskmem import checking
+from daskmem.engine.plan import Plan
 from daskmem.sky.beams import pixel_window
-from daskmem.stages.budget import Plan
 
 
 def diagonal(spectra):
@@ -82,7 +82,7 @@ def awkward():
 def test_chunks_and_workers_change_nothing(awkward, workers, pixels, modes, split, rings, orders):
     run, expected = awkward
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Resources, "plan", lambda *_: Plan(workers, pixels, modes, split, rings, orders))
+        patch.setattr(checking, "plan_for", lambda *_: Plan(workers, pixels, modes, split, rings, orders))
         result = daskmem.separate(run)
     assert zarr.open_array(f"{result.folder}/run.zarr/solution/T").chunks == (1, modes)
     assert_same(result, expected, 1e-8)

@@ -1,6 +1,9 @@
 """A small sky made with healpy and astropy alone, so that it shares no code with daskmem."""
 
 import hashlib
+import shutil
+import time
+from pathlib import Path
 
 import astropy.units as u
 import healpy as hp
@@ -134,3 +137,24 @@ def assert_same(result, other, tolerance=1e-9):
 
 def contents(folder):
     return {path: hashlib.sha1(path.read_bytes()).hexdigest() for path in folder.rglob("*") if path.is_file()}
+
+
+def redone(result):
+    return [stage for stage in result.seconds if stage not in result._run["reused"]]
+
+
+def copy_package(folder):
+    """A daskmem that a test may change."""
+    return shutil.copytree(Path(daskmem.__file__).parent, folder / "daskmem")
+
+
+def edit(path, old, new):
+    assert old in path.read_text()
+    path.write_text(path.read_text().replace(old, new))
+
+
+def wait_until(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)

@@ -103,13 +103,24 @@ def separate(
         str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")
     ] = None,
     report: Annotated[bool, typer.Option(help="Write report.html.")] = True,
+    worker_wait: Annotated[
+        float | None,
+        typer.Option(metavar="SECONDS", help="How long a cluster may be without workers. Default: 30."),
+    ] = None,
 ) -> None:
     """Separate a run's maps. The same command resumes an interrupted run."""
     from daskmem.command.printing import print_result
     from daskmem.separation import separate as separate_run
 
     result = separate_run(
-        run, out, workers=workers, memory=memory, scheduler=scheduler, report=report, progress=True
+        run,
+        out,
+        workers=workers,
+        memory=memory,
+        scheduler=scheduler,
+        report=report,
+        progress=True,
+        worker_wait=worker_wait,
     )
     print_result(result, report)
 

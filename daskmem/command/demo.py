@@ -4,8 +4,9 @@ from pathlib import Path
 
 from daskmem.io.failures import explained_failures
 from daskmem.io.folder import Folder
-from daskmem.io.lock import locked
+from daskmem.io.ownership import refuse_if_foreign
 from daskmem.io.store import Store
+from daskmem.io.store_writer import writing_to
 from daskmem.result import Result
 from daskmem.run.reading import read_run
 from daskmem.separation import separate
@@ -16,10 +17,9 @@ _NSIDE, _LMAX = 256, 512
 
 def run_demo(out: Path) -> Result:
     """`out` becomes an ordinary output folder, with the simulation in out/sky."""
-    store = Store(Folder.at(out))
+    store = Store.inside(Folder.at(out))
     with explained_failures(store.out):
-        store.refuse_if_foreign()
-        with locked(store.out):
-            store.initialise()
+        refuse_if_foreign(store)
+        with writing_to(store):
             simulate(out / "sky", nside=_NSIDE, lmax=_LMAX, instrument="paper")
     return separate(read_run(out / "sky" / "run.toml"), out, progress=True)

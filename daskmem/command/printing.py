@@ -5,9 +5,10 @@ from rich.table import Table
 from rich.text import Text
 
 from daskmem.checking import Checked
+from daskmem.engine.plan import format_bytes
 from daskmem.result import Result
 from daskmem.sky.fields import separability
-from daskmem.stages.budget import format_bytes, memory_needed
+from daskmem.stages.budget import memory_needed
 from daskmem.stages.outputs.export import PER_MODE_LABEL
 
 

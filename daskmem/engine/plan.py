@@ -1,8 +1,13 @@
-"""How work is cut into chunks and tasks."""
+"""How work is cut into chunks and tasks. It changes results only by rounding, so it is in no key."""
 
 from dataclasses import dataclass, replace
+from typing import Any
+
+from daskmem.io.layout import Axis, Layout
+from daskmem.kernels.modes import Span, mode_count, spans
 
 PIXEL_QUANTUM = 2**12  # pixel chunks are multiples of this
+_REDUCING_TASKS = 256  # each returns arrays by l, so their number is capped
 
 
 @dataclass(frozen=True)
@@ -19,6 +24,25 @@ class Plan:
     ring_block: int
     order_block: int
     threads: int = 1
+
+    def pixel_spans(self, nside: int) -> list[Span]:
+        return spans(12 * nside**2, self.pixel_chunk)
+
+    def mode_spans(self, lmax: int) -> list[Span]:
+        return spans(mode_count(lmax), self.mode_chunk)
+
+    def mode_span_groups(self, lmax: int) -> list[list[Span]]:
+        """The chunks of modes, dealt out to tasks that each return a sum."""
+        chunks = self.mode_spans(lmax)
+        return [chunks[start:stop] for start, stop in spans(len(chunks), -(-len(chunks) // _REDUCING_TASKS))]
+
+    def map_layout(self, nside: int, dtype: Any) -> Layout:
+        return Layout(dtype, (Axis("pixel", 12 * nside**2, self.pixel_chunk),))
+
+    def mode_layout(self, lmax: int, dtype: Any = complex, **rows: int) -> Layout:
+        """Modes on the last axis, and a chunk to each row of any other."""
+        leading = [Axis(name, length, 1) for name, length in rows.items()]
+        return Layout(dtype, (*leading, Axis("mode", mode_count(lmax), self.mode_chunk)))
 
     def halved(self) -> "Plan":
         return replace(

@@ -1,10 +1,14 @@
 """A progress bar for each stage."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from daskmem.engine.runner import Progress, no_progress
+Progress = Callable[[str, int, int, str], None]  # stage, steps done, steps in all, a remark
+
+
+def no_progress(stage: str, done: int, count: int, remark: str) -> None:
+    """Shows nothing."""
 
 
 @contextmanager

@@ -5,7 +5,6 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import psutil
@@ -13,49 +12,62 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 from threadpoolctl import threadpool_limits
 
+from daskmem.engine.cluster import Cluster
+from daskmem.engine.memory import free_memory
+from daskmem.engine.progress import Progress, no_progress
+from daskmem.engine.runner import Runner
 from daskmem.errors import InputError
-from daskmem.io.healpix_reader import forget_unpacked
-from daskmem.stages.budget import Plan, cluster_plan, local_plan
-from daskmem.stages.job import Job
+from daskmem.provenance import code_digest, require_code
 
 _SHARE = 0.7  # of the memory that is free, or of a worker's limit
+_LIBRARY_BYTES = 2e8
 _CONNECT_SECONDS = 15
 
 
 @dataclass(frozen=True)
 class Resources:
-    workers: int
+    runner: Runner
     memory: float | None  # bytes: of the whole local run, or of each worker of a cluster
-    client: Any
-    report: bool
 
-    def plan(self, job: Job) -> Plan:
-        if self.client is None:
-            return local_plan(job, self.workers, self.memory or _SHARE * _free_memory(), self.report)
-        workers = self.client.run_on_scheduler(_worker_sizes)
-        # A cluster that is still waiting for its workers is planned for modest ones.
-        limits = [(self.memory or limit or 4e9) / threads for limit, threads in workers] or [
-            self.memory or 2e9
-        ]
-        return cluster_plan(job, max(sum(threads for _, threads in workers), 1), _SHARE * min(limits))
+    def local_budget(self) -> float:
+        """In bytes, for the whole process: so the libraries, which are loaded by now, count as free."""
+        return self.memory or _SHARE * (
+            free_memory() + min(psutil.Process().memory_info().rss, _LIBRARY_BYTES)
+        )
 
-
-def _worker_sizes(dask_scheduler: Any) -> list[tuple[int, int]]:
-    return [(worker.memory_limit, worker.nthreads) for worker in dask_scheduler.workers.values()]
+    def cluster_threads(self) -> tuple[int, float]:
+        """How many there are, and the bytes for each."""
+        assert self.runner.cluster
+        workers = self.runner.cluster.worker_sizes()
+        limits = [(self.memory or limit or 4e9) / threads for limit, threads in workers]
+        return max(sum(threads for _, threads in workers), 1), _SHARE * min(
+            limits, default=self.memory or 2e9
+        )
 
 
 @contextmanager
 def acquire(
-    workers: int | None, memory: str | float | None, scheduler: Any, report: bool = True
+    workers: int | None = None,
+    memory: str | float | None = None,
+    scheduler: Any = None,
+    worker_wait: float | None = None,
+    progress: Progress = no_progress,
 ) -> Iterator[Resources]:
     """`scheduler` is an address, a Client, "threads", or None for the current Client if there is one."""
     if workers is not None and workers < 1:
         raise InputError(f"workers must be at least 1, not {workers}")
+    if worker_wait is not None and not (isinstance(worker_wait, int | float) and worker_wait >= 0):
+        raise InputError(f"the wait for workers must be 0 or more seconds, not {worker_wait!r}")
     budget = None if memory is None else _bytes(memory)
+    require_code(code_digest(), thorough=True)
     with ExitStack() as stack:
-        stack.callback(forget_unpacked)
         stack.enter_context(threadpool_limits(1, user_api="blas"))  # Dask's threads already fill the cores
-        yield Resources(workers or CPU_COUNT, budget, _client(scheduler, stack), report)
+        runner = Runner(workers or CPU_COUNT, progress=progress)
+        if client := _client(scheduler, stack):
+            runner.cluster = Cluster(client, worker_wait)
+            runner.cluster.prepare()
+        stack.callback(runner.release_inputs)
+        yield Resources(runner, budget)
 
 
 def _client(scheduler: Any, stack: ExitStack) -> Any:
@@ -81,16 +93,3 @@ def _bytes(memory: str | float) -> float:
         ) > 0:
             return count
     raise InputError(f'memory must be a size such as "2GB", not {memory!r}')
-
-
-def _free_memory() -> float:
-    """What the machine has free, or what a container or batch job allows if that is less."""
-    limits = [psutil.virtual_memory().available]
-    with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            own = Path(line.split(":", 2)[2].lstrip("/"))
-            for folder in (own, *own.parents):
-                for file in (f"{folder}/memory.max", f"memory/{folder}/memory.limit_in_bytes"):
-                    with suppress(OSError, ValueError):
-                        limits.append(int(Path("/sys/fs/cgroup", file).read_text()))
-    return min(limits)

@@ -5,18 +5,18 @@ blocks of m are tasks of their own, and the same code meets in a scratch array.
 """
 
 import itertools
-import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
 
-from daskmem.engine.graph import Context, Product, barrier, digest, shared, task
-from daskmem.io.arrays import Axis, Layout, StoredArray
-from daskmem.io.store import SCRATCH, Store
+from daskmem.engine.plan import Plan
+from daskmem.engine.products import Draft
+from daskmem.engine.tasks import barrier, shared, task
+from daskmem.io.arrays import StoredArray
+from daskmem.io.layout import Axis, Layout
 from daskmem.kernels import transforms
 from daskmem.kernels.modes import (
     Span,
@@ -27,8 +27,7 @@ from daskmem.kernels.modes import (
     orders_covering,
     spans,
 )
-from daskmem.kernels.rings import rings_of
-from daskmem.stages.budget import Plan
+from daskmem.kernels.rings import highest_multipole, rings_of
 
 Reader = Callable[[Span], np.ndarray]
 Writer = Callable[[Span, np.ndarray], None]
@@ -37,42 +36,46 @@ Leg = np.ndarray | StoredArray
 _BLOCKS_IN_A_TASK = 3  # chunks and blocks do not line up, so a task redoes a little at each end
 
 
-def analysis(context: Context, read: Reader, nside: int, write: Writer, after: Any) -> Delayed:
-    """Pixels to alm, written in whole chunks of modes."""
-    plan = context.plan
-    job = _Transform(nside, context.job.lmax, context.job.top(nside), plan)
+def analysis(draft: Draft, read: Reader, nside: int, lmax: int, write: Writer, after: Any = None) -> Delayed:
+    """Pixels to alm, written in whole chunks of modes. Those from l = 3 nside on are zero."""
+    plan = draft.plan
+    job = _Transform(nside, lmax, highest_multipole(nside, lmax), plan)
     if not plan.split:
         return task(_Transform.analyse, job, read, write, after=after)
-    leg, created = job.scratch(context.store, after)
-    blocks = spans(job.rings, plan.ring_block)
-    rows = barrier([task(_Transform.fill_rings, job, read, leg, rings, after=created) for rings in blocks])
-    groups = _runs(context.mode_spans(), lambda modes: orders_covering(job.lmax, modes), plan.order_block)
+    leg, blocks = draft.scratch(job.leg_layout), spans(job.rings, plan.ring_block)
+    rows = barrier([task(_Transform.fill_rings, job, read, leg, rings, after=after) for rings in blocks])
+    groups = _runs(plan.mode_spans(lmax), lambda modes: orders_covering(lmax, modes), plan.order_block)
     columns = [task(_Transform.write_modes, job, leg, write, modes, after=rows) for modes in groups]
-    return task(Store.discard, context.store, leg.product, after=columns)
-
-
-def alm_product(context: Context, path: str, source_key: str | None, read: Reader, nside: int) -> Product:
-    """A product whose array T (mode) is the transform of the pixels that `read` gives."""
-    build = partial(analysis, context, read, nside, context.store.array(path).put)
-    return Product(path, digest(source_key, nside, context.job.lmax), {"T": context.mode_layout()}, build)
+    return task(StoredArray.clear, leg, after=columns)
 
 
 def synthesis(
-    context: Context, read: Reader, window: np.ndarray, nside: int, write: Writer, after: Any
+    draft: Draft, read: Reader, lmax: int, window: np.ndarray, nside: int, write: Writer, after: Any = None
 ) -> Delayed:
     """alm times `window` (l), to pixels written in whole chunks. Multipoles past its end are left out."""
-    plan = context.plan
-    job = _Transform(nside, context.job.lmax, len(window) - 1, plan)
+    plan = draft.plan
+    job = _Transform(nside, lmax, len(window) - 1, plan)
     if not plan.split:
         return task(_Transform.synthesise, job, read, window, write, after=after)
-    leg, created = job.scratch(context.store, after)
-    blocks, node = spans(job.top + 1, plan.order_block), shared(window)
+    leg, blocks, node = draft.scratch(job.leg_layout), spans(job.top + 1, plan.order_block), shared(window)
     columns = barrier(
-        [task(_Transform.fill_orders, job, read, leg, m, window=node, after=created) for m in blocks]
+        [task(_Transform.fill_orders, job, read, leg, m, window=node, after=after) for m in blocks]
     )
-    groups = _runs(context.pixel_spans(nside), rings_of(nside).covering, plan.ring_block)
+    groups = _runs(plan.pixel_spans(nside), rings_of(nside).covering, plan.ring_block)
     rows = [task(_Transform.write_pixels, job, leg, write, pixels, after=columns) for pixels in groups]
-    return task(Store.discard, context.store, leg.product, after=rows)
+    return task(StoredArray.clear, leg, after=rows)
+
+
+def alm_recipe(draft: Draft, read: Reader, nside: int, lmax: int) -> Delayed:
+    """T (mode), the transform of the pixels that `read` gives."""
+    return analysis(draft, read, nside, lmax, draft.array("T", draft.plan.mode_layout(lmax)).put)
+
+
+def map_recipe(draft: Draft, read: Reader, lmax: int, window: np.ndarray, nside: int, dtype: Any) -> Delayed:
+    """T (pixel), from the alm that `read` gives."""
+    return synthesis(
+        draft, read, lmax, window, nside, draft.array("T", draft.plan.map_layout(nside, dtype)).put
+    )
 
 
 def _runs(chunks: list[Span], covering: Callable[[Span], Span], block: int) -> list[Span]:
@@ -115,10 +118,10 @@ class _Transform:
     def rings_in_chunk(self) -> int:
         return max(self.plan.pixel_chunk // (4 * self.nside), 1)
 
-    def scratch(self, store: Store, after: Any) -> tuple[StoredArray, Delayed]:
+    @property
+    def leg_layout(self) -> Layout:
         axes = Axis("ring", self.rings, self.plan.ring_block), Axis("m", self.top + 1, self.plan.order_block)
-        leg = store.array(f"{SCRATCH}/{uuid.uuid4().hex}", "leg")
-        return leg, task(Store.begin, store, leg.product, {leg.name: Layout(complex, axes)}, after=after)
+        return Layout(complex, axes)
 
     def analyse(self, read: Reader, write: Writer) -> None:
         leg = np.empty((self.rings, self.top + 1), complex)

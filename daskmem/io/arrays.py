@@ -1,159 +1,106 @@
 """Zarr arrays that never pass off a missing or damaged chunk as data.
 
 zarr-python writes the metadata, and can read all of it. The chunks (raw little-endian numbers and a
-CRC-32C) are moved here, because its one event-loop thread would copy and check those of every worker
-thread in turn, and because it reads an absent chunk as zeros.
+CRC-32C) are moved here, because that is faster (docs/performance.md) and Zarr's libraries read an absent
+chunk as zeros. Only an array that a user has encoded anew is read by zarr-python.
 """
 
-import itertools
-import json
-import math
-from collections.abc import Iterator
+import hashlib
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import google_crc32c
 import numpy as np
 
 from daskmem.errors import InputError
-from daskmem.io.folder import Folder
+from daskmem.io.folder import PARTIAL, Folder
+from daskmem.io.layout import CHECKSUM_BYTES, Bounds, Grid
 
-_CHECKSUM_BYTES = 4
+_CHUNK_NAME = re.compile(r"(c|\d+)(\.\d+)*")  # a file or a folder, in any of Zarr's encodings
 
 
 class DamagedStore(InputError):
-    """A file that the store should hold is missing or wrong. `product` is the group that it is in."""
+    """A file that the store should hold is missing or wrong. `product` is the sealed group that it is in."""
 
-    def __init__(self, message: str, product: str) -> None:
+    def __init__(self, message: str, product: str | None) -> None:
         super().__init__(message)
         self.product = product
 
     def __reduce__(self) -> Any:
         return type(self), (str(self), self.product)
 
-
-class Axis(NamedTuple):
-    name: str
-    length: int
-    chunk: int | None = None  # the whole length
-
-
-@dataclass(frozen=True)
-class Layout:
-    """An array's type and axes. Nothing is compressed: it saves 8% on noise, and doubles the time."""
-
-    dtype: Any
-    axes: tuple[Axis, ...]
-
-    @property
-    def chunks(self) -> tuple[int, ...]:
-        return tuple(max(min(axis.chunk or axis.length, axis.length), 1) for axis in self.axes)
-
-    @property
-    def chunk_files(self) -> tuple[int, int]:
-        """How many there are when all are written, and the size of each."""
-        count = math.prod(-(-axis.length // size) for axis, size in zip(self.axes, self.chunks, strict=True))
-        return count, math.prod(self.chunks) * np.dtype(self.dtype).itemsize + _CHECKSUM_BYTES
-
-
-class _Metadata(NamedTuple):
-    shape: tuple[int, ...]
-    chunks: tuple[int, ...]
-    dtype: np.dtype
-
-
-def _checksum(chunk: np.ndarray) -> bytes:
-    return int(google_crc32c.value(chunk.reshape(-1).view(np.uint8))).to_bytes(_CHECKSUM_BYTES, "little")
+    @classmethod
+    def at(cls, path: str, product: str | None) -> "DamagedStore":
+        if product is None:
+            return cls(f"{path} went missing during the run; does every worker see that folder?", None)
+        return cls(
+            f"{path} is missing or damaged; delete it if it is there, "
+            "and run the separation again to recompute it",
+            product,
+        )
 
 
 @dataclass(frozen=True)
 class StoredArray:
     """The address of an array: what tasks are given, in place of data.
 
-    Index it with integers, slices of step 1 and `...` to read, or to write whole chunks.
+    Index it with integers, slices of step 1 and `...` to read, or to write whole chunks. Once it belongs
+    to a sealed `product`, whose `key` then stands for its content, it can only be read.
     """
 
-    store: Folder
-    product: str
-    name: str
-
-    def __reduce__(self) -> Any:
-        return type(self), (self.store, self.product, self.name)
-
-    @cached_property
-    def folder(self) -> Folder:
-        return self.store / self.product / self.name
+    folder: Folder
+    grid: Grid
+    product: str | None = None
+    key: str | None = None
+    reencoded: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self._metadata.shape
-
-    @property
-    def chunks(self) -> tuple[int, ...]:
-        return self._metadata.chunks
+        return self.grid.shape
 
     @property
     def dtype(self) -> np.dtype:
-        return self._metadata.dtype
+        return np.dtype(self.grid.dtype)
 
-    def create(self, layout: Layout) -> None:
-        import zarr
-        from zarr.codecs import BytesCodec, Crc32cCodec
-
-        described: dict[str, Any] = {}
-        zarr.create_array(
-            described,
-            shape=tuple(axis.length for axis in layout.axes),
-            chunks=layout.chunks,
-            dtype=layout.dtype,
-            dimension_names=[axis.name for axis in layout.axes],
-            serializer=BytesCodec(endian="little"),
-            compressors=Crc32cCodec(),
-            chunk_key_encoding={"name": "default", "separator": "."},
-            zarr_format=3,
-        )
-        self.folder.write("zarr.json", described["zarr.json"].to_bytes())
-
-    def has_chunks(self, count: int, size: int) -> bool:
-        """Whether the metadata and every chunk are there at full length. Contents are checked on reading."""
-        try:
-            _ = self._metadata
-        except DamagedStore:
-            return False
-        return (
-            sum(name.startswith("c.") and found == size for name, found in self.folder.sizes().items())
-            == count
-        )
+    def fingerprint(self) -> Any:
+        if self.key is None:
+            raise TypeError(f"{self.folder.address} is not sealed, so nothing stands for its content")
+        return self.key, self.folder.address.rpartition("/")[2]
 
     def __getitem__(self, selection: Any) -> np.ndarray:
         bounds, shape = self._bounds(selection)
-        values = np.empty([stop - start for start, stop in bounds], self.dtype)
-        for name, in_chunk, in_values in self._overlaps(bounds):
+        if self.reencoded:
+            return self._read_by_zarr(tuple(slice(*pair) for pair in bounds)).reshape(shape)
+        values, chunks = np.empty([stop - start for start, stop in bounds], self.dtype), self.grid.chunks
+        for name, in_chunk, in_values in self.grid.overlaps(bounds):
             part = values[in_values]
-            direct = part.shape == self.chunks and part.flags.c_contiguous
-            chunk = part if direct else np.empty(self.chunks, self.dtype)
+            direct = part.shape == chunks and part.flags.c_contiguous
+            chunk = part if direct else np.empty(chunks, self.dtype)
             if self.folder.read_into(name, chunk.reshape(-1).view(np.uint8).data) != _checksum(chunk):
-                raise self._damaged(name)
+                raise DamagedStore.at(self.folder.path(name), self.product)
             if not direct:
                 part[...] = chunk[in_chunk]
         return values.reshape(shape)
 
     def __setitem__(self, selection: Any, values: np.ndarray) -> None:
+        if self.product is not None:
+            raise TypeError(f"{self.folder.address} is sealed")
         bounds, _ = self._bounds(selection)
-        for (start, stop), size, length in zip(bounds, self.chunks, self.shape, strict=True):
+        for (start, stop), size, length in zip(bounds, self.grid.chunks, self.shape, strict=True):
             if start % size or (stop % size and stop != length):
                 raise IndexError("only whole chunks are written: tasks that shared one would lose data")
         values = values.reshape([stop - start for start, stop in bounds])
-        for name, in_chunk, in_values in self._overlaps(bounds):
-            if (part := values[in_values]).shape == self.chunks:
-                chunk = np.ascontiguousarray(part, self.dtype)
-            else:
-                chunk = np.zeros(self.chunks, self.dtype)
-                chunk[in_chunk] = part
-            with self.folder.writing(name) as file:
-                file.write(chunk.reshape(-1).view(np.uint8).data)
-                file.write(_checksum(chunk))
+        for name, in_chunk, in_values in self.grid.overlaps(bounds):
+            chunk = self._padded(values[in_values], in_chunk)
+            try:
+                # A task that has outlived its run finds no folder, and must not make one.
+                with self.folder.writing(name, create=False) as file:
+                    file.write(chunk.reshape(-1).view(np.uint8).data)
+                    file.write(_checksum(chunk))
+            except FileNotFoundError:
+                raise DamagedStore.at(self.folder.address, None) from None
 
     def span(self, span: tuple[int, int], row: int | None = None) -> np.ndarray:
         """Read a span of the last axis, of every row or of one."""
@@ -162,7 +109,43 @@ class StoredArray:
     def put(self, span: tuple[int, int], values: np.ndarray, row: int | None = None) -> None:
         self[... if row is None else row, slice(*span)] = values
 
-    def _bounds(self, selection: Any) -> tuple[list[tuple[int, int]], list[int]]:
+    def clear(self) -> None:
+        remove_chunks(self.folder)
+
+    def checksum(self) -> str:
+        """A digest of the chunks' own checksums. Raises unless all are there at full length.
+
+        A re-encoded array is read whole and cut up as `grid` says, so equal numbers give the same digest.
+        """
+        chunks = list(self.grid.overlaps())
+        if self.reencoded:
+            return _digest(_checksum(self._padded(self._read_by_zarr(at), part)) for _, part, at in chunks)
+        size, sizes = self.grid.chunk_files[1], self.folder.sizes()
+
+        def tail(name: str) -> bytes:
+            if sizes.get(name) != size or not (found := self.folder.read(name, size - CHECKSUM_BYTES)):
+                raise DamagedStore.at(self.folder.path(name), self.product)
+            return found
+
+        return _digest(self.folder.each(tail, [name for name, _, _ in chunks]))
+
+    def _padded(self, part: np.ndarray, in_chunk: Any) -> np.ndarray:
+        if part.shape == self.grid.chunks:
+            return np.ascontiguousarray(part, self.dtype)
+        chunk = np.zeros(self.grid.chunks, self.dtype)
+        chunk[in_chunk] = part
+        return chunk
+
+    def _read_by_zarr(self, selection: tuple[slice, ...]) -> np.ndarray:
+        try:
+            array = open_by_zarr(self.folder)
+            if array.shape != self.shape:
+                raise ValueError
+            return np.asarray(array[selection], self.dtype)
+        except (ValueError, RuntimeError, KeyError, TypeError, FileNotFoundError):  # as its codecs may raise
+            raise DamagedStore.at(self.folder.address, self.product) from None
+
+    def _bounds(self, selection: Any) -> tuple[Bounds, list[int]]:
         """The start and stop on each axis, and the shape that NumPy would give the selection."""
         items = list(selection) if isinstance(selection, tuple) else [selection]
         if items[0] is ...:
@@ -172,33 +155,29 @@ class StoredArray:
         bounds = [part.indices(length)[:2] for part, length in zip(slices, self.shape, strict=True)]
         return bounds, [b - a for (a, b), item in zip(bounds, items, strict=True) if isinstance(item, slice)]
 
-    def _overlaps(self, bounds: list[tuple[int, int]]) -> Iterator[tuple[str, Any, Any]]:
-        """Each chunk that the bounds touch: its file, and the overlap as an index into it and into them."""
 
-        def along(axis: int) -> Iterator[tuple[str, slice, slice]]:
-            (start, stop), size = bounds[axis], self.chunks[axis]
-            for edge in range(start - start % size, stop, size):
-                low, high = max(start, edge), min(stop, edge + size)
-                yield str(edge // size), slice(low - edge, high - edge), slice(low - start, high - start)
+def open_by_zarr(folder: Folder) -> Any:
+    import zarr
 
-        for overlap in itertools.product(*map(along, range(len(bounds)))):
-            numbers, in_chunk, in_values = zip(*overlap, strict=True)
-            yield ".".join(["c", *numbers]), in_chunk, in_values
+    if folder.archive:
+        return zarr.open_array(zarr.storage.ZipStore(folder.archive), path=folder.fs_path(), mode="r")
+    if folder.is_local:
+        return zarr.open_array(zarr.storage.LocalStore(folder.address, read_only=True), mode="r")
+    return zarr.open_array(folder.address, mode="r", storage_options={"use_listings_cache": False})
 
-    @cached_property
-    def _metadata(self) -> _Metadata:
-        try:
-            found = json.loads(self.folder.read("zarr.json") or "")
-            chunks = found["chunk_grid"]["configuration"]["chunk_shape"]
-            return _Metadata(
-                tuple(found["shape"]), tuple(chunks), np.dtype(found["data_type"]).newbyteorder("<")
-            )
-        except (ValueError, KeyError, TypeError):
-            raise self._damaged("zarr.json") from None
 
-    def _damaged(self, file: str) -> DamagedStore:
-        return DamagedStore(
-            f"{self.folder.path(file)} is missing or damaged; delete it if it is there, "
-            "and run the separation again to recompute it",
-            self.product,
-        )
+def remove_chunks(folder: Folder) -> None:
+    """Of the array in `folder`. Its metadata, and whatever else lies there, stay."""
+    names = [name for name in folder.names() if _CHUNK_NAME.fullmatch(name) or PARTIAL.fullmatch(name)]
+    folder.remove_files([name for name in names if "." in name])
+    for name in names:
+        if "." not in name:
+            folder.remove(name)
+
+
+def _checksum(chunk: np.ndarray) -> bytes:
+    return int(google_crc32c.value(chunk.reshape(-1).view(np.uint8))).to_bytes(CHECKSUM_BYTES, "little")
+
+
+def _digest(checksums: Iterable[bytes]) -> str:
+    return hashlib.sha256(b"".join(checksums)).hexdigest()[:24]

@@ -1,30 +1,20 @@
 """Reading any span of RING pixels from a HEALPix FITS file, without reading the rest."""
 
-import gzip
-import shutil
-import tempfile
-import threading
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
-from functools import lru_cache
-from pathlib import Path
 from typing import IO
 
 import ducc0
 import numpy as np
 
 from daskmem.errors import InputError
-from daskmem.io.fits_tables import is_gzip
 from daskmem.io.healpix_header import Column, MapHeader
+from daskmem.io.unpacking import opened
 from daskmem.kernels.modes import Span, spans
 
 UNSEEN = -1.6375e30
 _TILE = 1024  # NESTED pixels that are fetched together: a patch of 32 x 32
 _READ_BYTES = 2**22
 _LONG_ROW = 4096
-_unpacking = threading.Lock()
 
 
 def float_type(dtype: np.dtype) -> np.dtype:
@@ -50,7 +40,7 @@ def dtype_of(header: MapHeader) -> np.dtype:
 
 def read_pixels(header: MapHeader, pixels: Span) -> np.ndarray:
     """These RING pixels, with NaN wherever the file has no value."""
-    with _opened(header.path) as file:
+    with opened(header.path) as file:
         if header.pixel_column:
             values = _read_partial(file, header, header.pixel_column, pixels)
         elif header.nested:
@@ -116,31 +106,3 @@ def _read_partial(file: IO[bytes], header: MapHeader, index_column: Column, pixe
                 file, header, header.column, span, values.dtype
             )[inside]
     return values
-
-
-@contextmanager
-def _opened(path: Path) -> Iterator[IO[bytes]]:
-    if not is_gzip(path):
-        with path.open("rb") as file:
-            yield file
-        return
-    with _unpacking:  # the copy has one position, so threads take turns
-        yield _unpacked(path, path.stat().st_ctime_ns)
-
-
-@lru_cache(maxsize=6)
-def _unpacked(path: Path, version: int) -> IO[bytes]:
-    """A gzip file cannot be entered in the middle. Its plain copy has no name, so it never outlives us."""
-    copy = tempfile.TemporaryFile()  # noqa: SIM115
-    try:
-        with gzip.open(path) as file:
-            shutil.copyfileobj(file, copy, _READ_BYTES)
-    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-        copy.close()
-        raise InputError(f"{path} is truncated or damaged ({error}); fetch it again") from None
-    return copy
-
-
-def forget_unpacked() -> None:
-    """Give back the disk space of unpacked gzip files."""
-    _unpacked.cache_clear()

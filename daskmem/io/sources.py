@@ -6,6 +6,7 @@ from typing import Any
 import dask
 import numpy as np
 
+from daskmem.errors import InputError
 from daskmem.io.healpix_header import MapHeader
 from daskmem.io.healpix_reader import dtype_of, float_type, mark_unseen, read_pixels
 from daskmem.kernels.modes import Span
@@ -13,7 +14,15 @@ from daskmem.kernels.modes import Span
 
 @dataclass(frozen=True)
 class FileSource:
+    """`stamp` is the file's size and times when it was opened. ctime catches a copy that keeps the date."""
+
     header: MapHeader
+    stamp: tuple[int, int, int]
+
+    @classmethod
+    def of(cls, header: MapHeader) -> "FileSource":
+        status = header.path.stat()
+        return cls(header, (status.st_size, status.st_mtime_ns, status.st_ctime_ns))
 
     def __str__(self) -> str:
         return str(self.header.path)
@@ -26,10 +35,9 @@ class FileSource:
     def dtype(self) -> np.dtype:
         return dtype_of(self.header)
 
-    def fingerprint(self) -> Any:
-        """Changes whenever the pixels may have. The change time catches copies that keep the date."""
-        status = self.header.path.stat()
-        return repr(self.header), status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    def require_unchanged(self) -> None:
+        if self.of(self.header).stamp[:2] != self.stamp[:2]:
+            raise InputError(f"{self} changed while it was being read; run the separation again")
 
     def for_task(self, pixels: Span) -> "FileSource":
         """What a task needs in order to `read` these pixels."""
@@ -57,7 +65,7 @@ class ArraySource:
 
     def fingerprint(self) -> Any:
         """Nothing short of its pixels tells an array from another, so the scan digests those."""
-        return self.nside
+        return self.nside, self.dtype
 
     def for_task(self, pixels: Span) -> Any:
         """Only its own part travels with a task."""

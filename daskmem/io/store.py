@@ -1,26 +1,34 @@
-"""The run's Zarr store: a tree of products, each a group that is sealed once its arrays are whole."""
+"""Reading the run's Zarr store: a tree of products, each a group that is sealed once its arrays are whole."""
 
 import json
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+import os
+import zipfile
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 from daskmem.errors import InputError
-from daskmem.io.arrays import Layout, StoredArray
-from daskmem.io.folder import PARTIAL_SUFFIX, Folder
-from daskmem.io.lock import LOCK_NAME
+from daskmem.io.arrays import DamagedStore, StoredArray, open_by_zarr
+from daskmem.io.folder import Folder
+from daskmem.io.layout import Grid
 
 FORMAT_VERSION = 1
 STORE_NAME = "run.zarr"
-SCRATCH = "scratch"
-_METADATA = "zarr.json"
-_CLUTTER = {LOCK_NAME, ".DS_Store"}
+METADATA = "zarr.json"
 
 
 def group(parent: str, name: str) -> str:
     """The path of the product for a channel or field that the user named."""
     return f"{parent}/{quote(name, safe='')}"
+
+
+class Written(NamedTuple):
+    """An array as it was sealed."""
+
+    grid: Grid
+    checksum: str
 
 
 @dataclass(frozen=True)
@@ -29,25 +37,64 @@ class Record:
 
     key: str
     summary: dict[str, Any]
-    chunk_files: dict[str, tuple[int, int]]  # for each array, their count and size
+    arrays: dict[str, Written]  # the first release did not record these
     files: dict[str, int]  # the size of each file that it wrote beside the store
+
+    ATTRIBUTES = ("key", "summary", "chunk_files", "written", "files")
+
+    @classmethod
+    def parse(cls, attributes: dict[str, Any]) -> "Record | None":
+        try:
+            written = attributes.get("written", {})
+            arrays = {name: Written(Grid.of(*grid), checksum) for name, (grid, checksum) in written.items()}
+            return cls(attributes["key"], dict(attributes["summary"]), arrays, dict(attributes["files"]))
+        except (KeyError, ValueError, TypeError, AttributeError):
+            return None
+
+    def attributes(self) -> dict[str, Any]:
+        chunk_files = {name: written.grid.chunk_files for name, written in self.arrays.items()}
+        values = self.key, self.summary, chunk_files, self.arrays, self.files
+        return dict(zip(self.ATTRIBUTES, values, strict=True))
 
 
 @dataclass(frozen=True)
 class Store:
-    """The store inside the output folder `out`."""
+    """The store at `root`, whose files are written to the output folder `out`."""
 
     out: Folder
+    root: Folder
 
-    @property
-    def root(self) -> Folder:
-        return self.out / STORE_NAME
+    @classmethod
+    def inside(cls, out: Folder) -> "Store":
+        return cls(out, out / STORE_NAME)
 
-    def array(self, product: str, name: str = "T") -> StoredArray:
-        return StoredArray(self.root, product, name)
+    @classmethod
+    def find(cls, where: str | os.PathLike[str]) -> "Store":
+        """To read: in an output folder, or itself under any name, or either of them zipped."""
+        folder = Folder.at(os.fspath(where).rstrip("/").removesuffix(f"/{STORE_NAME}") or "/")
+        for store in (cls.inside(folder), cls(folder, folder)):
+            if store.is_ours():
+                return store
+        for archive in (folder.address, folder.path(f"{STORE_NAME}.zip")) if folder.is_local else ():
+            if zipped := cls._zipped(archive):
+                return zipped
+        raise InputError(f"{folder.address} holds no daskmem run; give the folder that `separate` wrote")
+
+    @classmethod
+    def _zipped(cls, archive: str) -> "Store | None":
+        if not (Path(archive).is_file() and zipfile.is_zipfile(archive)):
+            return None
+        with zipfile.ZipFile(archive) as file:
+            groups = {name.rpartition("/")[0] for name in file.namelist() if Path(name).name == METADATA}
+        top = Folder(archive, archive)
+        roots = [top / name for name in sorted(groups) if not name or name.rpartition("/")[0] not in groups]
+        stores = [store for root in roots if (store := cls(top, root)).is_ours()]
+        if len(stores) > 1:
+            raise InputError(f"{archive} holds {len(stores)} runs; unpack it, and open one of them")
+        return stores[0] if stores else None
 
     def is_ours(self) -> bool:
-        version = self._attributes("").get("daskmem_format")
+        version = self.attributes("").get("daskmem_format")
         if version is not None and version != FORMAT_VERSION:
             raise InputError(
                 f"{self.root.address} has format {version}, and this daskmem reads {FORMAT_VERSION}; "
@@ -55,67 +102,59 @@ class Store:
             )
         return version is not None
 
-    def refuse_if_foreign(self) -> None:
-        """Only an empty folder, or one that holds a store of ours, may be written to."""
-        if self.out.fs.isfile(self.out.address):
-            raise InputError(f"{self.out.address} is a file; the output must be a folder")
-        if self.is_ours():
-            return
-        # A run killed as it began leaves an empty store.
-        inside = [name for name in self.root.names() if not name.endswith(PARTIAL_SUFFIX)]
-        if inside or set(self.out.names()) - _CLUTTER - {STORE_NAME}:
-            raise InputError(
-                f"{self.out.address} is not empty and holds no daskmem run, so it is left alone; "
-                "choose a new or empty folder"
-            )
-
-    def initialise(self) -> None:
-        if not self.is_ours():
-            self.describe(None)
-
     def description(self) -> dict[str, Any] | None:
         """The resolved run, present only while the store holds its finished results."""
-        return self._attributes("").get("run")
-
-    def describe(self, run: dict[str, Any] | None) -> None:
-        self._write_group("", {"daskmem_format": FORMAT_VERSION, "run": run})
+        return self.attributes("").get("run")
 
     def record(self, product: str) -> Record | None:
-        attributes = self._attributes(product)
-        return Record(**attributes) if "key" in attributes else None
+        return Record.parse(self.attributes(product))
 
-    def is_whole(self, product: str, record: Record) -> bool:
-        return all(
-            self.array(product, name).has_chunks(*n) for name, n in record.chunk_files.items()
-        ) and all(self.out.size(name) == size for name, size in record.files.items())
-
-    def begin(self, product: str, layouts: Mapping[str, Layout]) -> None:
-        """Replace the product by empty arrays."""
-        self.discard(product)
-        parent = product.rpartition("/")[0]
-        if parent and not self.root.size(f"{parent}/{_METADATA}"):
-            self._write_group(parent, {})
-        for name, layout in layouts.items():
-            self.array(product, name).create(layout)
-
-    def seal(self, product: str, record: Record) -> None:
-        self._write_group(product, vars(record))
-
-    def discard(self, product: str) -> None:
-        self.root.remove(f"{product}/{_METADATA}")  # first, so that a half-removed product is not sealed
-        self.root.remove(product)
-
-    def members(self, parent: str) -> list[str]:
-        """The paths of the products directly under `parent`."""
-        names = [n for n in self.root.names(parent) if n != _METADATA and not n.endswith(PARTIAL_SUFFIX)]
-        return [f"{parent}/{name}" for name in names]
-
-    def _attributes(self, path: str) -> dict[str, Any]:
+    def array(self, product: str, name: str = "T") -> StoredArray:
+        """To read, however a user has encoded it since. Damage in our own encoding shows on reading."""
+        folder, record = self.root / product / name, self.record(product)
+        written = record.arrays.get(name) if record else None
+        grid = Grid.if_ours(self.metadata(f"{product}/{name}"))
+        if grid and (written is None or written.grid == grid):
+            return StoredArray(folder, grid, product)
+        if written:
+            return self.verified(product, name, written)
         try:
-            return dict(json.loads(self.root.read(f"{path}/{_METADATA}".lstrip("/")) or "")["attributes"])
-        except (ValueError, KeyError, TypeError):
+            found = open_by_zarr(folder)
+        except (ValueError, KeyError, TypeError, FileNotFoundError):
+            raise DamagedStore.at(folder.path(METADATA), product) from None
+        return StoredArray(folder, Grid.of(found.shape, found.chunks, found.dtype), product, reencoded=True)
+
+    def read(self, product: str, name: str, selection: Any) -> Any:
+        try:
+            return self.array(product, name)[selection]
+        except DamagedStore as damage:
+            # zarr-python leaves out chunks of zeros when it copies an array.
+            if (record := self.record(product)) and name in record.arrays:
+                with suppress(DamagedStore):
+                    return self.verified(product, name, record.arrays[name])[selection]
+            raise damage
+
+    def verified(self, product: str, name: str, written: Written) -> StoredArray:
+        """Raises unless the array holds what was sealed, in those chunks or in others."""
+        array = StoredArray(self.root / product / name, written.grid, product)
+        is_ours = Grid.if_ours(self.metadata(f"{product}/{name}")) == written.grid
+        for candidate in [array] * is_ours + [replace(array, reencoded=True)]:
+            with suppress(DamagedStore):
+                if candidate.checksum() == written.checksum:
+                    return candidate
+        raise DamagedStore(
+            f"{array.folder.address} is missing or damaged, or no longer holds the numbers that the run "
+            "wrote; run the separation again to recompute it",
+            product,
+        )
+
+    def metadata(self, path: str) -> dict[str, Any]:
+        """Of a group or an array; empty if there are none that can be read."""
+        try:
+            return dict(json.loads((self.root / path).read(METADATA) or ""))
+        except (ValueError, TypeError):
             return {}
 
-    def _write_group(self, path: str, attributes: Mapping[str, Any]) -> None:
-        metadata = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-        self.root.write(f"{path}/{_METADATA}".lstrip("/"), json.dumps(metadata, indent=1).encode())
+    def attributes(self, path: str) -> dict[str, Any]:
+        found = self.metadata(path).get("attributes")
+        return found if isinstance(found, dict) else {}

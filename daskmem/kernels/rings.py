@@ -21,6 +21,11 @@ def pixel_area(nside: int) -> float:
     return np.pi / (3 * nside**2)
 
 
+def highest_multipole(nside: int, lmax: int) -> int:
+    """That is taken from a map."""
+    return min(lmax, 3 * nside - 1)
+
+
 @dataclass(frozen=True)
 class Rings:
     """Each array has one entry a ring, north to south; `start` has one more, the pixel count."""

@@ -14,6 +14,7 @@ from dask.delayed import Delayed
 from daskmem.engine.runner import Runner
 from daskmem.errors import InputError
 from daskmem.io.healpix_header import read_header
+from daskmem.io.lock import Lease
 from daskmem.io.sources import FileSource
 from daskmem.io.spectrum_files import read_spectrum
 from daskmem.io.store import group
@@ -34,7 +35,7 @@ class Picture(NamedTuple):
         return "data:image/png;base64," + base64.b64encode(self.png).decode()
 
 
-def write_page(result: Result, runner: Runner, name: str) -> None:
+def write_page(result: Result, runner: Runner, name: str, lease: Lease) -> None:
     truth, remark = _truth_maps(result)
     tasks = _image_tasks(result, truth)
     images = dict(zip(tasks, runner.compute("report", list(tasks.values())), strict=True))
@@ -61,6 +62,7 @@ def write_page(result: Result, runner: Runner, name: str) -> None:
     with result._store.out.writing(name) as file:
         for piece in page:
             file.write(piece.encode(errors="backslashreplace"))
+        lease.confirm()
 
 
 def _truth_file(result: Result, name: str) -> Path | None:
@@ -81,7 +83,7 @@ def _truth_maps(result: Result) -> tuple[dict[str, FileSource], str]:
             if header.nside == result.nside and np.isclose(
                 header.fwhm_arcmin or result.fwhm_arcmin, result.fwhm_arcmin
             ):
-                sources[name] = FileSource(header)
+                sources[name] = FileSource.of(header)
             else:
                 remark = (
                     "The true maps have another nside or beam than this run's, so only spectra are compared."
@@ -99,12 +101,12 @@ def _image_tasks(result: Result, truth: dict[str, FileSource]) -> dict[tuple[str
             ("map", name): samples.sky_image(array(group(parent, name)).span, result.nside) for name in names
         }
     tasks |= {("truth", name): samples.sky_image(source.read, result.nside) for name, source in truth.items()}
-    for index, name in enumerate(result.channels):
+    for name in result.channels:
         tasks["residual", name] = samples.sky_image(
             array(group("residuals", name)).span, run["residual_nside"]
         )
-        if (row := result._weight_pattern(index)[0]) >= 0:
-            tasks["weights", row] = samples.mode_image(partial(array("weights").span, row=row), result.lmax)
+    for row in result._weights().sharing():
+        tasks["weights", row] = samples.mode_image(partial(array("weights").span, row=row), result.lmax)
     if run["sky_fraction"] < 1:
         nside = min(channel["nside"] for channel in run["channels"])
         tasks["cut", None] = samples.sky_image(array(cut_path(nside), "seen").span, nside)
@@ -169,9 +171,8 @@ def _spectra(result: Result) -> Iterator[Picture]:
 
 
 def _weights(result: Result, images: Images) -> Iterator[Picture]:
-    rows = {name: result._weight_pattern(index)[0] for index, name in enumerate(result.channels)}
-    for row in sorted(set(rows.values()) - {-1}):
-        names = ", ".join(name for name in rows if rows[name] == row)
+    for row, channels in result._weights().sharing().items():
+        names = ", ".join(result.channels[index] for index in channels)
         yield Picture(names, "", figures.weights(4 * np.pi * images["weights", row], result.lmax))
 
 

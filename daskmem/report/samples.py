@@ -6,7 +6,7 @@ import ducc0
 import numpy as np
 from dask.delayed import Delayed
 
-from daskmem.engine.graph import task
+from daskmem.engine.tasks import task
 from daskmem.kernels.modes import Span, mode_count
 
 WIDTH = 720

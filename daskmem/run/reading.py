@@ -2,13 +2,17 @@
 
 import os
 import tomllib
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from daskmem.errors import InputError
+from daskmem.errors import Findings, InputError
 from daskmem.io.text import read_text
-from daskmem.run.model import Run
+from daskmem.run.model import Channel, Component, Run
 from daskmem.run.schema import Model
+
+RunLike = Run | str | os.PathLike[str]
 
 
 def read_run(path: str | os.PathLike[str]) -> Run:
@@ -56,3 +60,43 @@ def plain(value: Any) -> Any:
     if isinstance(value, Path):
         return str(value)
     return f"array {value.shape}" if hasattr(value, "shape") else value
+
+
+def load_run(given: RunLike, findings: Findings) -> tuple[Run, bool]:
+    """The run; or, if its file has mistakes, the parts that have none, so that they get checked too.
+
+    The flag says that no part had to be left out, so checks across parts will not mislead.
+    """
+    if isinstance(given, Run):
+        return anchored(given, Path.cwd()), True
+    tables = read_tables(Path(given))
+    try:
+        return anchored(Run(**tables), Path(given).absolute().parent), True
+    except InputError as error:
+        findings.problems += error.problems
+    channels = _valid_entries(Channel, tables.get("channel"))
+    components = _valid_entries(Component, tables.get("component"))
+    if not channels:
+        findings.raise_problems()
+    rest = Run(lmax=2, channels=channels, components=components or (Component(kind="cmb"),))
+    complete = bool(components) and (len(channels), len(components)) == (
+        len(tables["channel"]),
+        len(tables["component"]),
+    )
+    for key in sorted(tables.keys() & (Run.model_fields.keys() - {"channels", "components"})):
+        try:
+            rest = rest.replace(**{key: tables[key]})
+        except InputError:
+            complete = False
+    return anchored(rest, Path(given).absolute().parent), complete
+
+
+def _valid_entries(model: Any, tables: Any) -> tuple[Any, ...]:
+    entries = []
+    for table in tables if isinstance(tables, list) else []:
+        with suppress(InputError):
+            if isinstance(table, Mapping):
+                entries.append(
+                    model(**{key: value for key, value in table.items() if key in model.model_fields})
+                )
+    return tuple(entries)

@@ -3,6 +3,7 @@
 import math
 
 from daskmem.engine.plan import PIXEL_QUANTUM, Plan, format_bytes
+from daskmem.engine.resources import Resources
 from daskmem.errors import InputError
 from daskmem.kernels.modes import first_mode, mode_count
 from daskmem.stages.job import Job
@@ -39,6 +40,12 @@ def memory_needed(job: Job, plan: Plan, report: bool) -> float:
         + 2 * _table_bytes(job)
         + _SLACK * plan.workers * task_bytes(job, plan)
     )
+
+
+def plan_for(job: Job, resources: Resources, report: bool) -> Plan:
+    if resources.runner.cluster:
+        return cluster_plan(job, *resources.cluster_threads())
+    return local_plan(job, resources.runner.workers, resources.local_budget(), report)
 
 
 def local_plan(job: Job, workers: int, budget: float, report: bool) -> Plan:

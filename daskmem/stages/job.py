@@ -7,6 +7,7 @@ import numpy as np
 
 from daskmem.io.sources import Source
 from daskmem.kernels.prior_fit import Block
+from daskmem.kernels.rings import highest_multipole
 from daskmem.sky.fields import Field
 
 NoiseForm = Literal["uniform", "variance", "inverse variance", "hits"]
@@ -100,4 +101,4 @@ class Job:
 
     def top(self, nside: int) -> int:
         """The highest multipole that is taken from a map."""
-        return min(self.lmax, 3 * nside - 1)
+        return highest_multipole(nside, self.lmax)

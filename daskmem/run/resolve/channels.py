@@ -14,6 +14,7 @@ from daskmem.sky.beams import gaussian_beam, half_power_fwhm, pixel_window
 from daskmem.sky.units import Unit
 from daskmem.stages.job import ChannelMaps, ChannelModel
 
+_MAP_KEYS = ("map", "variance", "inverse_variance", "hits", "mask")
 _SMOOTHED_AWAY = 1e-3  # where smoothing leaves less than this, a map holds rounding and aliasing, not noise
 
 
@@ -24,16 +25,26 @@ class ResolvedChannel:
     unit: Unit
 
 
-def resolve_channel(
-    channel: Channel, lmax: int, with_pixel_window: bool, run_mask: Source | None, findings: Findings
-) -> ResolvedChannel | None:
-    """None if there are problems. Each part is tried, so that all of them are found."""
-    known = len(findings.problems)
+def open_sources(channel: Channel, findings: Findings) -> dict[str, Source]:
+    """By key: those of the channel's maps that can be opened."""
     sources: dict[str, Source] = {}
-    for key in ("map", "variance", "inverse_variance", "hits", "mask"):
+    for key in _MAP_KEYS:
         with findings.about(key):
             if (given := getattr(channel, key)) is not None:
                 sources[key] = open_map(given)
+    return sources
+
+
+def resolve_channel(
+    channel: Channel,
+    sources: dict[str, Source],
+    lmax: int,
+    with_pixel_window: bool,
+    run_mask: Source | None,
+    findings: Findings,
+) -> ResolvedChannel | None:
+    """None if there are problems. Each part is tried, so that all of them are found."""
+    known = len(findings.problems)
     with findings.about("map"):
         if "map" in sources:
             unit = map_unit(channel, sources["map"], findings)
@@ -41,11 +52,12 @@ def resolve_channel(
         band = _band(channel, findings)
     with findings.about("beam"):
         beam = _beam(channel, lmax, findings)
-    if len(findings.problems) > known:
+    unopened = [key for key in _MAP_KEYS if getattr(channel, key) is not None and key not in sources]
+    if unopened or len(findings.problems) > known:
         return None
 
-    sky, mask = sources.pop("map"), sources.pop("mask", None)
-    noise = next(iter(sources.values()), None)
+    sky, mask = sources["map"], sources.get("mask")
+    noise = sources.get("variance") or sources.get("inverse_variance") or sources.get("hits")
     form, scale = noise_of(channel, unit, band, sky.nside, noise, findings)
     maps = ChannelMaps(channel.name, sky, noise, form, scale, tuple(m for m in (run_mask, mask) if m))
 

@@ -20,7 +20,7 @@ _NO_UNIT = {"", "unknown", "none", "n/a", "na", "-"}
 
 def open_map(given: Any) -> Source:
     if isinstance(given, MapFile):
-        return FileSource(read_header(given.file, given.column, given.extension, given.ordering))
+        return FileSource.of(read_header(given.file, given.column, given.extension, given.ordering))
     nside = nside_of(given.shape[0]) if len(given.shape) == 1 and not np.isnan(given.shape[0]) else None
     if nside is None or nside > MAX_NSIDE:
         raise InputError(f"an array of shape {given.shape} is not a HEALPix map, which has 12 nside^2 pixels")

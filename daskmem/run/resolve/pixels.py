@@ -5,7 +5,7 @@ import operator
 
 import numpy as np
 
-from daskmem.engine.graph import Summary
+from daskmem.engine.products import Summary
 from daskmem.errors import Findings
 from daskmem.stages.inputs.scan import ABSURD
 from daskmem.stages.job import ChannelModel

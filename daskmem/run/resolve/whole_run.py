@@ -3,15 +3,14 @@
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable
-from contextlib import suppress
 
 import numpy as np
 
-from daskmem.errors import Findings, InputError
+from daskmem.errors import Findings
 from daskmem.io.sources import FileSource
 from daskmem.kernels.prior_fit import Block
 from daskmem.run.model import Run
-from daskmem.run.resolve.channels import ResolvedChannel, resolve_channel
+from daskmem.run.resolve.channels import ResolvedChannel, open_sources, resolve_channel
 from daskmem.run.resolve.components import fields_of
 from daskmem.run.resolve.map_units import open_map
 from daskmem.run.resolve.priors import fitted_blocks, given_covariance, given_spectrum
@@ -29,12 +28,15 @@ def resolve_channels(run: Run, findings: Findings) -> list[ResolvedChannel]:
     mask = None
     with findings.about("mask"):
         mask = None if run.mask is None else open_map(run.mask)
-    resolved = []
+    resolved, nsides = [], {}
     for channel in run.channels:
         with findings.about(f"channel {channel.name!r}"):
-            if found := resolve_channel(channel, run.lmax, run.pixel_window, mask, findings):
+            if "map" in (sources := open_sources(channel, findings)):
+                nsides[channel.name] = sources["map"].nside
+            if found := resolve_channel(channel, sources, run.lmax, run.pixel_window, mask, findings):
                 resolved.append(found)
     _check_distinct("channel", [channel.name for channel in run.channels], findings)
+    _check_lmax(run.lmax, nsides, findings)
     return resolved
 
 
@@ -66,7 +68,6 @@ def resolve_job(run: Run, channels: list[ResolvedChannel], findings: Findings) -
             f"or set it to 0"
         )
     frame = _common_frame(run, channels, findings)
-    _check_lmax(run, findings)
     if len(channels) < len(run.channels) or not fields:
         return None
 
@@ -174,11 +175,7 @@ def _check_distinct(section: str, names: Iterable[str], findings: Findings) -> N
         )
 
 
-def _check_lmax(run: Run, findings: Findings) -> None:
-    nsides, lmax = {}, run.lmax
-    for channel in run.channels:
-        with suppress(InputError):  # already reported
-            nsides[channel.name] = open_map(channel.map).nside
+def _check_lmax(lmax: int, nsides: dict[str, int], findings: Findings) -> None:
     if nsides and lmax >= 3 * (nside := max(nsides.values())):
         findings.problem(f"lmax = {lmax} is too high for maps of nside {nside}; the most is {3 * nside - 1}")
     elif coarse := ", ".join(name for name, nside in nsides.items() if lmax >= 3 * nside):

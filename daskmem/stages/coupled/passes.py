@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from daskmem.engine.products import Sealed
 from daskmem.io.arrays import StoredArray
-from daskmem.io.store import Store
-from daskmem.kernels.coupled import Modes, Preconditioner
-from daskmem.kernels.entropy import Penalty
+from daskmem.kernels.coupled import Modes
 from daskmem.kernels.modes import Span
 from daskmem.kernels.rings import pixel_area
 from daskmem.stages.inputs.pixel_sums import StoredChannel
@@ -35,18 +34,10 @@ class Matrices(NamedTuple):
     rest: np.ndarray
     factor: np.ndarray
 
-    @staticmethod
-    def save(store: Store, work: str, weights: np.ndarray, penalty: Penalty) -> None:
-        """Put the preconditioner in the product `work`."""
-        for name, values in vars(
-            Preconditioner.of(store.array("model", "gain")[:], weights, penalty)
-        ).items():
-            store.array(work, name)[:] = values
-
     @classmethod
-    def read(cls, store: Store, work: str) -> "Matrices":
-        gain, factor = (store.array("model", name)[:] for name in ("gain", "factor"))
-        inverse, rest = (store.array(work, name)[:] for name in ("pseudo_inverse", "rest"))
+    def read(cls, model: Sealed, preconditioner: Sealed) -> "Matrices":
+        gain, factor = model["gain"][:], model["factor"][:]
+        inverse, rest = preconditioner["pseudo_inverse"][:], preconditioner["rest"][:]
         return cls(gain, gain.mT.copy(), inverse, inverse.mT.copy(), rest, factor)
 
 

@@ -1,17 +1,18 @@
 """The channels' alm, and their cross-spectra."""
 
-from functools import partial
-
 import numpy as np
 from dask.delayed import Delayed
 
-from daskmem.engine.graph import Context, Product, Summary, digest, task, total, whole
-from daskmem.engine.transforms import alm_product
+from daskmem.engine.products import Draft, Product, Sealed, Summary
+from daskmem.engine.tasks import task, total
+from daskmem.engine.transforms import alm_recipe
 from daskmem.io.arrays import StoredArray
+from daskmem.io.layout import whole
 from daskmem.io.store import group
 from daskmem.kernels.evidence import sample_of_modes
 from daskmem.kernels.modes import Span
 from daskmem.kernels.power import auto_power, cross_power
+from daskmem.stages.context import Context
 from daskmem.stages.inputs.pixel_sums import StoredChannel, ring_summaries
 from daskmem.stages.inputs.taper import taper_array
 
@@ -23,20 +24,20 @@ def channel_alm(context: Context) -> list[Product]:
 
     On a cut sky also tapered_alm/<channel>, and the alm of the taper itself.
     """
-    products = []
+    products, lmax = [], context.job.lmax
     for channel in context.job.channels:
-        stored, key = StoredChannel.of(context, channel), context.key(group("rings", channel.name))
+        stored = StoredChannel.of(context, channel)
         readers = {"alm": stored.zero_filled} | ({"tapered_alm": stored.tapered} if stored.taper else {})
         for parent, read in readers.items():
-            products.append(alm_product(context, group(parent, channel.name), key, read, channel.nside))
+            products.append(Product(group(parent, channel.name), alm_recipe, read, channel.nside, lmax))
     finest = context.job.input_nsides[-1]
     if taper := taper_array(context, finest):
-        products.append(alm_product(context, _TAPER_ALM, context.key(taper.product), taper.span, finest))
+        products.append(Product(_TAPER_ALM, alm_recipe, taper.span, finest, lmax))
     return products
 
 
 def alm_arrays(context: Context, parent: str = "alm") -> list[StoredArray]:
-    return [context.store.array(group(parent, channel.name)) for channel in context.job.channels]
+    return [alm["T"] for alm in context.by_channel(parent)]
 
 
 def read_rows(arrays: list[StoredArray], modes: Span) -> np.ndarray:
@@ -57,39 +58,38 @@ def cross_spectra(context: Context) -> list[Product]:
 
     On a cut sky both are of the tapered maps, and they and `taper` (l) are scaled to a full sky.
     """
-    job, tapered = context.job, _TAPER_ALM in context.records
-    arrays = alm_arrays(context, "tapered_alm" if tapered else "alm")
-    count, mean_square = len(arrays), ring_summaries(context, "taper_square")
-    layouts = {
-        "TT": whole(ell=job.lmax + 1, channel=count, other_channel=count),
-        "sample": whole(complex, channel=count, sample=len(sample_of_modes(job.lmax))),
-    }
-    if tapered:
-        layouts["taper"] = whole(ell=job.lmax + 1)
-    target, finest = partial(context.store.array, "cross_spectra"), np.argmax([c.nside for c in job.channels])
-    summary = {"effective_sky_fraction": float(ring_summaries(context, "effective_sky_fraction")[finest])}
+    taper, finest = context.get(_TAPER_ALM), int(np.argmax([c.nside for c in context.job.channels]))
+    arrays = alm_arrays(context, "tapered_alm" if taper else "alm")
+    sums = [
+        ring_summaries(context, name) for name in ("taper_square", "tapered_mean", "effective_sky_fraction")
+    ]
+    return [Product("cross_spectra", _cross_spectra, arrays, context.job.lmax, taper, finest, *sums)]
 
-    def build(ready: Delayed) -> Delayed:
-        groups = context.mode_span_groups()
-        parts = [task(_multiply, arrays, job.lmax, chunks) for chunks in groups]
-        spectra, samples = total([part[0] for part in parts]), [part[1] for part in parts]
-        if tapered:
-            fixed = context.store.array(_TAPER_ALM), mean_square[finest], job.lmax
-            power = total([task(_taper_power, *fixed, chunks) for chunks in groups])
-            ready = task(StoredArray.__setitem__, target("taper"), ..., values=power, after=ready)
-        outputs = target("TT"), target("sample")
-        return task(
-            _save,
-            *outputs,
-            mean_square,
-            ring_summaries(context, "tapered_mean"),
-            summary,
-            spectra=spectra,
-            samples=samples,
-            after=ready,
+
+def _cross_spectra(
+    draft: Draft,
+    arrays: list[StoredArray],
+    lmax: int,
+    taper: Sealed | None,
+    finest: int,
+    mean_square: np.ndarray,
+    means: np.ndarray,
+    fractions: np.ndarray,
+) -> Delayed:
+    count, groups, tapered = len(arrays), draft.plan.mode_span_groups(lmax), None
+    outputs = (
+        draft.array("TT", whole(ell=lmax + 1, channel=count, other_channel=count)),
+        draft.array("sample", whole(complex, channel=count, sample=len(sample_of_modes(lmax)))),
+    )
+    if taper:
+        power = total(
+            [task(_taper_power, taper["T"], mean_square[finest], lmax, chunks) for chunks in groups]
         )
-
-    return [Product("cross_spectra", digest([context.key(a.product) for a in arrays]), layouts, build)]
+        tapered = task(StoredArray.__setitem__, draft.array("taper", whole(ell=lmax + 1)), ..., values=power)
+    parts = [task(_multiply, arrays, lmax, chunks) for chunks in groups]
+    spectra, samples = total([part[0] for part in parts]), [part[1] for part in parts]
+    summary = {"effective_sky_fraction": float(fractions[finest])}
+    return task(_save, *outputs, mean_square, means, summary, spectra=spectra, samples=samples, after=tapered)
 
 
 def _multiply(arrays: list[StoredArray], lmax: int, chunks: list[Span]) -> tuple[np.ndarray, np.ndarray]:

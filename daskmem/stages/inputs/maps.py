@@ -1,26 +1,25 @@
 """Reading a channel's input maps with their masks, and copying them to the store."""
 
+import hashlib
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from dask.delayed import Delayed
 
-from daskmem.engine.graph import Context, Product, Summary, digest, task
+from daskmem.engine.plan import PIXEL_QUANTUM
+from daskmem.engine.products import Draft, Product, Summary
+from daskmem.engine.tasks import task
+from daskmem.errors import InputError
 from daskmem.io.arrays import StoredArray
-from daskmem.io.sources import Source
+from daskmem.io.sources import ArraySource, Source
 from daskmem.io.store import group
 from daskmem.kernels.modes import Span, spans
 from daskmem.kernels.rings import containing_pixels, overlapping_pixels
+from daskmem.stages.context import Context
 from daskmem.stages.job import ChannelMaps, NoiseForm
-
-
-def maps_key(channel: ChannelMaps) -> str:
-    sources = [channel.map, channel.noise, *channel.masks]
-    return digest(
-        [source and source.fingerprint() for source in sources], channel.noise_form, channel.noise_scale
-    )
 
 
 def resample_seen(
@@ -87,40 +86,82 @@ def sources_for(channel: ChannelMaps, pixels: Span) -> dict[str, Any]:
     }
 
 
-def stored_maps(context: Context, keys: dict[str, str], scans: dict[str, Summary]) -> list[Product]:
+def has_arrays(channel: ChannelMaps) -> bool:
+    return any(isinstance(source, ArraySource) for source in channel.sources)
+
+
+def block_digests(block: Block) -> bytes:
+    """One for each quantum of pixels, so that their sequence is the same however a map is chunked."""
+    digests = []
+    for start, stop in spans(len(block.seen), PIXEL_QUANTUM):
+        state = hashlib.sha256()
+        for values in (block.values, block.seen, block.weight):
+            state.update(b"" if values is None else np.ascontiguousarray(values[start:stop]).data)
+        digests.append(state.digest()[:16])
+    return b"".join(digests)
+
+
+def content_of(digests: list[bytes]) -> str:
+    """Empty for files, which are known by their times."""
+    joined = b"".join(digests)
+    return hashlib.sha256(joined).hexdigest()[:24] if joined else ""
+
+
+@dataclass(frozen=True)
+class ScannedMaps:
+    """A channel's maps, and what the first pass over them found."""
+
+    maps: ChannelMaps
+    found: Summary
+
+    def fingerprint(self) -> Any:
+        """The rest of the scan follows from these."""
+        return self.maps, self.found["content"]
+
+
+def stored_maps(context: Context, scans: dict[str, Summary]) -> list[Product]:
     """maps/<channel>: T, with NaN where cut; and inverse_variance, unless the noise is uniform."""
-    return [_stored_map(context, c.maps, keys[c.name], scans[c.name]) for c in context.job.channels]
+    return [
+        Product(group("maps", c.name), _copy_maps, ScannedMaps(c.maps, scans[c.name]))
+        for c in context.job.channels
+    ]
 
 
-def _stored_map(context: Context, channel: ChannelMaps, key: str, found: Summary) -> Product:
-    path = group("maps", channel.name)
-    arrays = {"T": context.map_layout(channel.nside, channel.map.dtype)}
-    if channel.noise:
-        arrays["inverse_variance"] = context.map_layout(channel.nside, channel.noise.dtype)
-    targets = context.store.array(path), context.store.array(path, "inverse_variance")
-
-    def build(ready: Delayed) -> Delayed:
-        copies = [
-            task(_copy, channel.noise_form, found["weight_scale"], *targets, pixels, after=ready, **sources)
-            for pixels in context.pixel_spans(channel.nside)
-            for sources in [sources_for(channel, pixels)]
-        ]
-        return task(dict, found, after=copies)
-
-    return Product(path, key, arrays, build)
+def _copy_maps(draft: Draft, scanned: ScannedMaps) -> Delayed:
+    channel, found, layout = scanned.maps, scanned.found, partial(draft.plan.map_layout, scanned.maps.nside)
+    sky = draft.array("T", layout(channel.map.dtype))
+    weight = draft.array("inverse_variance", layout(channel.noise.dtype)) if channel.noise else None
+    fixed = channel.noise_form, found["weight_scale"], has_arrays(channel), sky, weight
+    copies = [
+        task(_copy, *fixed, pixels, **sources_for(channel, pixels))
+        for pixels in draft.plan.pixel_spans(channel.nside)
+    ]
+    return task(_confirm, channel.name, found, digests=copies)
 
 
 def _copy(
     form: NoiseForm,
     weight_scale: float,
+    hashed: bool,
     sky_out: StoredArray,
-    weight_out: StoredArray,
+    weight_out: StoredArray | None,
     pixels: Span,
     **sources: Any,
-) -> None:
+) -> bytes:
     block = read_block(form, pixels, **sources)
+    digests = block_digests(block) if hashed else b""
     if not block.seen.all():
         block.values[~block.seen] = np.nan
     sky_out.put(pixels, block.values)
-    if block.weight is not None:
+    if weight_out and block.weight is not None:
         weight_out.put(pixels, block.weight * weight_scale)
+    return digests
+
+
+def _confirm(name: str, found: Summary, digests: list[bytes]) -> Summary:
+    if content_of(digests) != found["content"]:
+        raise InputError(
+            f"channel {name!r}: an array gave other values when it was read again; compute it first, and "
+            "leave it alone during the run"
+        )
+    return found

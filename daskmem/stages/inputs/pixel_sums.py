@@ -5,11 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from dask.delayed import Delayed
 
-from daskmem.engine.graph import Context, Product, Summary, digest, task, total, whole
+from daskmem.engine.products import Draft, Product, Summary
+from daskmem.engine.tasks import task, total
 from daskmem.io.arrays import StoredArray
+from daskmem.io.layout import whole
 from daskmem.io.store import group
 from daskmem.kernels.modes import Span
 from daskmem.kernels.rings import directions, pixel_area, rings_of
+from daskmem.stages.context import Context
 from daskmem.stages.inputs.cut import seen_array
 from daskmem.stages.inputs.taper import taper_array
 from daskmem.stages.job import ChannelModel
@@ -31,12 +34,11 @@ class StoredChannel:
 
     @classmethod
     def of(cls, context: Context, channel: ChannelModel) -> "StoredChannel":
-        path, rings = group("maps", channel.name), context.records.get(group("rings", channel.name))
-        uniform = context.summary(path)["weight_scale"]
+        maps, rings = context[group("maps", channel.name)], context.get(group("rings", channel.name))
         return cls(
             channel.nside,
-            context.store.array(path),
-            context.store.array(path, "inverse_variance") if channel.maps.noise else uniform,
+            maps["T"],
+            maps["inverse_variance"] if channel.maps.noise else maps.summary["weight_scale"],
             seen_array(context, channel.nside),
             taper_array(context, channel.nside),
             tuple(rings.summary["offsets"]) if rings else (),
@@ -75,26 +77,22 @@ def _templates(nside: int, pixels: Span, terms: int) -> np.ndarray:
 
 def ring_sums(context: Context) -> list[Product]:
     """rings/<channel>: inverse_variance (ring)."""
-    return [_ring_sums(context, channel) for channel in context.job.channels]
+    terms = _OFFSET_TERMS[context.job.subtract]
+    return [
+        Product(group("rings", channel.name), _ring_sums, StoredChannel.of(context, channel), terms)
+        for channel in context.job.channels
+    ]
 
 
-def _ring_sums(context: Context, channel: ChannelModel) -> Product:
-    path, terms = group("rings", channel.name), _OFFSET_TERMS[context.job.subtract]
-    stored, target = StoredChannel.of(context, channel), context.store.array(path, "inverse_variance")
-
-    def build(ready: Delayed) -> Delayed:
-        chunks = context.pixel_spans(channel.nside)
-        noise = total([task(_sum_noise, stored, pixels) for pixels in chunks])
-        normal = total([task(_sum_offsets, stored, terms, pixels) for pixels in chunks]) if terms else None
-        tapered = (
-            total([task(_sum_tapered, stored, terms, pixels) for pixels in chunks]) if stored.taper else None
-        )
-        return task(_finish, channel.nside, target, noise=noise, normal=normal, tapered=tapered, after=ready)
-
-    key = digest(
-        context.key(group("maps", channel.name)), stored.taper and context.key(stored.taper.product), terms
+def _ring_sums(draft: Draft, channel: StoredChannel, terms: int) -> Delayed:
+    target = draft.array("inverse_variance", whole(ring=4 * channel.nside - 1))
+    chunks = draft.plan.pixel_spans(channel.nside)
+    noise = total([task(_sum_noise, channel, pixels) for pixels in chunks])
+    normal = total([task(_sum_offsets, channel, terms, pixels) for pixels in chunks]) if terms else None
+    tapered = (
+        total([task(_sum_tapered, channel, terms, pixels) for pixels in chunks]) if channel.taper else None
     )
-    return Product(path, key, {"inverse_variance": whole(ring=4 * channel.nside - 1)}, build)
+    return task(_finish, channel.nside, target, noise=noise, normal=normal, tapered=tapered)
 
 
 def _sum_noise(channel: StoredChannel, pixels: Span) -> np.ndarray:
@@ -144,4 +142,4 @@ def _finish(
 
 def ring_summaries(context: Context, name: str) -> np.ndarray:
     """One entry (channel) of these products' summaries."""
-    return np.array([context.summary(group("rings", channel.name))[name] for channel in context.job.channels])
+    return np.array([rings.summary[name] for rings in context.by_channel("rings")])

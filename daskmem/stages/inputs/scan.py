@@ -1,6 +1,7 @@
 """A first pass over a channel's input maps, which writes nothing. Checks and later stages use its summary:
 
 seen, negative, zero_variance, fractional, absurd   counts of pixels
+sources         a key of the channel's maps, but for the pixels of arrays
 content         a digest of the pixels, if some are in arrays; files are known by their times
 cut_checksum    equal for channels that have the same cut
 glimpse         in hexadecimal, a bit for each of a few thousand directions: is it seen?
@@ -15,12 +16,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from dask.delayed import Delayed
 
-from daskmem.engine.graph import Summary, digest, task
+from daskmem.engine.keys import key_of
+from daskmem.engine.products import Summary
+from daskmem.engine.tasks import task
 from daskmem.errors import InputError
-from daskmem.io.sources import ArraySource
 from daskmem.kernels.modes import Span, spans
 from daskmem.kernels.rings import containing_pixels
-from daskmem.stages.inputs.maps import Block, read_block, sources_for
+from daskmem.stages.inputs.maps import Block, block_digests, content_of, has_arrays, read_block, sources_for
 from daskmem.stages.job import ChannelMaps, NoiseForm
 
 _PROBE_LENGTH, _PROBES = 32, 384  # stretches of pixels in which the noise is measured
@@ -31,19 +33,24 @@ ABSURD = 1e26  # beyond any sky or weight, in any unit that is accepted
 
 class _Part(NamedTuple):
     sums: dict[str, Any]
-    content: str
+    digests: bytes
     glimpse: np.ndarray
     power: np.ndarray  # (order of difference, probe)
 
 
 def scan(channel: ChannelMaps, pixel_chunk: int) -> Delayed:
     """The summary; or the InputError, as a value, so that one broken file does not hide the next."""
-    hashed = any(isinstance(source, ArraySource) for source in channel.sources)
+    hashed = has_arrays(channel)
     parts = [
         task(_scan_block, channel.noise_form, channel.nside, hashed, pixels, **sources_for(channel, pixels))
         for pixels in spans(12 * channel.nside**2, pixel_chunk)
     ]
-    return task(_summarise, channel.noise_scale, parts=parts)
+    return task(_summarise, key_of(channel), channel.noise_scale, parts=parts)
+
+
+def still_holds(found: Summary, channel: ChannelMaps) -> bool:
+    """Whether an earlier scan is known to be of these maps without reading them."""
+    return found.get("sources") == key_of(channel) and not has_arrays(channel)
 
 
 def _scan_block(
@@ -64,9 +71,9 @@ def _scan_block(
         sums.update(hit=len(hits), inverse_hits=np.sum(1 / hits.astype(float)))
     glimpsed = _glimpsed_pixels(nside) - pixels[0]
     inside = (glimpsed >= 0) & (glimpsed < len(block.seen))
-    content = digest(block.values, block.seen, block.weight) if hashed else ""
+    digests = block_digests(block) if hashed else b""
     return _Part(
-        sums, content, inside & block.seen[np.where(inside, glimpsed, 0)], _probe(block, nside, pixels)
+        sums, digests, inside & block.seen[np.where(inside, glimpsed, 0)], _probe(block, nside, pixels)
     )
 
 
@@ -93,7 +100,7 @@ def _probe(block: Block, nside: int, pixels: Span) -> np.ndarray:
     )
 
 
-def _summarise(noise_scale: float, parts: list[Any]) -> Summary | InputError:
+def _summarise(sources: str, noise_scale: float, parts: list[Any]) -> Summary | InputError:
     if error := next((part for part in parts if isinstance(part, InputError)), None):
         return error
     sums = {name: sum(part.sums[name] for part in parts) for name in parts[0].sums}
@@ -102,7 +109,8 @@ def _summarise(noise_scale: float, parts: list[Any]) -> Summary | InputError:
     power = np.hstack([part.power for part in parts])
     return {
         **{name: int(count) for name, count in sums.items()},
-        "content": parts[0].content and digest([part.content for part in parts]),
+        "sources": sources,
+        "content": content_of([part.digests for part in parts]),
         "glimpse": np.packbits(np.any([part.glimpse for part in parts], axis=0)).tobytes().hex(),
         "weight_scale": weight_scale,
         "roughness": np.sqrt(np.median(power, axis=1) * weight_scale).tolist()

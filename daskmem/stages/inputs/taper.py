@@ -7,12 +7,14 @@ removes that on average, but the leak of one sky differs from the average by a t
 from functools import partial
 
 import numpy as np
+from dask.delayed import Delayed
 
-from daskmem.engine.graph import Context, Product, digest
-from daskmem.engine.transforms import alm_product, synthesis
+from daskmem.engine.products import Draft, Product
+from daskmem.engine.transforms import alm_recipe, synthesis
 from daskmem.io.arrays import StoredArray
 from daskmem.kernels.modes import Span
-from daskmem.stages.inputs.cut import cut_key, seen_array
+from daskmem.stages.context import Context
+from daskmem.stages.inputs.cut import seen_array
 
 _CUT_ALM = "cut/alm"
 _WIDTH = 5.0  # sigma of the smoothing, times lmax
@@ -21,28 +23,29 @@ _POWER = 5  # the smoothed cut is 1/2 at an edge; this power of it is nearly 0, 
 
 def taper_array(context: Context, nside: int) -> StoredArray | None:
     """None on a full sky."""
-    path = f"cut/taper{nside}"
-    return context.store.array(path) if path in context.records else None
+    taper = context.get(f"cut/taper{nside}")
+    return taper["T"] if taper else None
 
 
 def cut_alm(context: Context) -> list[Product]:
     nside = context.job.input_nsides[-1]
     seen = seen_array(context, nside)
-    return [alm_product(context, _CUT_ALM, cut_key(context), seen.span, nside)] if seen else []
+    return [Product(_CUT_ALM, alm_recipe, seen.span, nside, context.job.lmax)] if seen else []
 
 
 def tapers(context: Context) -> list[Product]:
     """cut/taper<nside>: T (pixel), from 0 in the cut to 1 far from it."""
-    job, products = context.job, []
-    window = np.exp(-0.5 * (_WIDTH * np.arange(job.lmax + 1) / job.lmax) ** 2)
-    for nside in job.input_nsides:
-        if seen := seen_array(context, nside):
-            target = context.store.array(f"cut/taper{nside}")
-            write = partial(_write, seen, target)
-            build = partial(synthesis, context, context.store.array(_CUT_ALM).span, window, nside, write)
-            key = digest(context.key(_CUT_ALM), nside)
-            products.append(Product(target.product, key, {"T": context.map_layout(nside, float)}, build))
-    return products
+    return [
+        Product(f"cut/taper{nside}", _taper, context[_CUT_ALM]["T"], context.job.lmax, seen, nside)
+        for nside in context.job.input_nsides
+        if (seen := seen_array(context, nside))
+    ]
+
+
+def _taper(draft: Draft, alm: StoredArray, lmax: int, seen: StoredArray, nside: int) -> Delayed:
+    window = np.exp(-0.5 * (_WIDTH * np.arange(lmax + 1) / lmax) ** 2)
+    write = partial(_write, seen, draft.array("T", draft.plan.map_layout(nside, float)))
+    return synthesis(draft, alm.span, lmax, window, nside, write)
 
 
 def _write(seen: StoredArray, target: StoredArray, pixels: Span, smoothed: np.ndarray) -> None:

@@ -1,17 +1,18 @@
 """The files beside the store: HEALPix FITS maps, and tables by multipole."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
+from dask.delayed import Delayed
 
-from daskmem.engine.graph import Context, Product, digest, task
+from daskmem.engine.products import Draft, DraftFile, Product
+from daskmem.engine.tasks import task
 from daskmem.io.arrays import StoredArray
-from daskmem.io.folder import Folder
 from daskmem.io.healpix_writer import Cards, map_cards, write_map
 from daskmem.io.spectrum_files import spectrum_text
 from daskmem.io.store import group
 from daskmem.kernels.modes import spans
+from daskmem.stages.context import Context
 from daskmem.stages.inputs.cut import seen_array
 from daskmem.stages.outputs.synthesis import residual_fwhm
 from daskmem.stages.per_mode.estimates import map_errors
@@ -25,62 +26,63 @@ def files(context: Context) -> list[Product]:
     return [*_fits_files(context), *_text_files(context)]
 
 
-def _file(context: Context, name: str, key: str, function: Any, *fixed: Any) -> Product:
-    write = partial(task, function, context.store.out, name, *fixed)
-    return Product(group("files", name), key, {}, lambda ready: write(after=ready), (name,))
+def _file(name: str, function: Any, *inputs: Any) -> Product:
+    return Product(group("files", name), _written, name, function, *inputs)
+
+
+def _written(draft: Draft, name: str, function: Any, *inputs: Any) -> Delayed:
+    return task(function, draft.file(name), *inputs)
 
 
 def _fits_files(context: Context) -> list[Product]:
-    job, store = context.job, context.store
+    job = context.job
     found: dict[str, tuple[StoredArray, int, Cards]] = {}
     note = "rms error, of the per-mode solution" if job.coupled_iterations else "rms error, in the map's unit"
     for field, error in zip(job.fields, map_errors(context), strict=True):
         cards = map_cards(field.name, field.unit, job.frame, job.fwhm_arcmin, field.reference_ghz)
         cards = {**cards, "ERRORRMS": (float(error), note)}
-        found[f"maps/{field.name}.fits"] = store.array(group("fields", field.name)), job.nside, cards
+        found[f"maps/{field.name}.fits"] = context[group("fields", field.name)]["T"], job.nside, cards
         if field.order == 1:
             name, unit = field.parameter_name, field.law.parameters[field.parameter].unit
             cards = map_cards(name, unit, job.frame, job.fwhm_arcmin, field.reference_ghz)
-            found[f"maps/{name}.fits"] = store.array(group("parameters", name)), job.nside, cards
+            found[f"maps/{name}.fits"] = context[group("parameters", name)]["T"], job.nside, cards
     for c in job.channels:
         cards = map_cards(c.name, c.unit, job.frame, residual_fwhm(job), c.frequency_ghz)
         cards = {**cards, "CONTENT": ("data - per-mode model", "smoothed further by BEAMFWHM")}
-        found[f"residuals/{c.name}.fits"] = store.array(group("residuals", c.name)), job.residual_nside, cards
+        found[f"residuals/{c.name}.fits"] = (
+            context[group("residuals", c.name)]["T"],
+            job.residual_nside,
+            cards,
+        )
     if seen := seen_array(context, nside := job.input_nsides[-1]):
         found["mask.fits"] = seen, nside, map_cards("mask", "", job.frame, None, None)
-    return [
-        _file(context, name, digest(context.key(array.product), cards), _write_fits, array, nside, cards)
-        for name, (array, nside, cards) in found.items()
-    ]
+    return [_file(name, _write_fits, *content) for name, content in found.items()]
 
 
-def _write_fits(out: Folder, name: str, array: StoredArray, nside: int, cards: Cards) -> None:
-    blocks = map(array.span, spans(array.shape[0], array.chunks[0]))
-    with out.writing(name) as file:
+def _write_fits(out: DraftFile, array: StoredArray, nside: int, cards: Cards) -> None:
+    blocks = map(array.span, spans(array.shape[0], array.grid.chunks[0]))
+    with out.writing() as file:
         write_map(file, nside, np.result_type(array.dtype, np.float32), blocks, cards)
 
 
 def _text_files(context: Context) -> list[Product]:
     label = f", {PER_MODE_LABEL}" if context.job.coupled_iterations else ""
-    spectra, errors = (partial(context.store.array, product) for product in ("spectra", "errors"))
+    spectra, errors = context["spectra"], context["errors"]
     tables: list[tuple[str, str, str, dict[str, StoredArray], int | None]] = [
-        ("chi2.txt", f"chi2 a mode{label}", "1", {n: errors(n) for n in ("chi2", "chi2_expected")}, None)
+        ("chi2.txt", f"chi2 a mode{label}", "1", {n: errors[n] for n in ("chi2", "chi2_expected")}, None)
     ]
     for i, field in enumerate(context.job.fields):
         title = f"Unbiased power spectrum of {field.name}, without beam, with 1-sigma errors{label}"
-        columns = {"C_l": spectra("TT"), "sigma": spectra("sigma")}
+        columns = {"C_l": spectra["TT"], "sigma": spectra["sigma"]}
         tables.append((f"spectra/{field.name}.txt", title, field.unit, columns, i))
         title = f"Power spectrum of the error in {field.name}, without beam{label}"
-        tables.append((f"errors/{field.name}.txt", title, field.unit, {"C_l": errors("TT")}, i))
-    keys = context.key("spectra"), context.key("errors")
-    return [
-        _file(context, name, digest(keys, rest[0], rest[1], rest[3]), _write_text, *rest)
-        for name, *rest in tables
-    ]
+        tables.append((f"errors/{field.name}.txt", title, field.unit, {"C_l": errors["TT"]}, i))
+    return [_file(name, _write_text, *content) for name, *content in tables]
 
 
 def _write_text(
-    out: Folder, name: str, title: str, unit: str, columns: dict[str, StoredArray], index: int | None
+    out: DraftFile, title: str, unit: str, columns: dict[str, StoredArray], index: int | None
 ) -> None:
     values = {label: array[:] if index is None else array[:, index] for label, array in columns.items()}
-    out.write(name, spectrum_text(title, unit, **values))
+    with out.writing() as file:
+        file.write(spectrum_text(title, unit, **values))

@@ -4,16 +4,16 @@ import math
 from functools import partial
 
 import numpy as np
-from dask.delayed import Delayed
 
-from daskmem.engine.graph import Context, Product, barrier, digest, task
-from daskmem.engine.transforms import synthesis
+from daskmem.engine.products import Product, pixel_by_pixel
+from daskmem.engine.transforms import map_recipe
 from daskmem.io.arrays import StoredArray
 from daskmem.io.store import group
 from daskmem.kernels.modes import Span
 from daskmem.sky.beams import gaussian_beam
 from daskmem.sky.fields import Field
-from daskmem.stages.inputs.cut import cut_key, seen_array
+from daskmem.stages.context import Context
+from daskmem.stages.inputs.cut import seen_array
 from daskmem.stages.inputs.maps import resample_seen
 from daskmem.stages.job import Job
 from daskmem.stages.per_mode.estimates import map_errors
@@ -38,13 +38,11 @@ def output_maps(context: Context) -> list[Product]:
 
     def product(path: str, source: StoredArray, row: int, window: np.ndarray, nside: int) -> Product:
         window = window[: np.flatnonzero(window > 1e-20)[-1] + 1]
-        build = partial(
-            synthesis, context, partial(source.span, row=row), window, nside, context.store.array(path).put
+        return Product(
+            path, map_recipe, partial(source.span, row=row), job.lmax, window, nside, job.map_dtype
         )
-        key = digest(context.key(source.product), row, nside, window)
-        return Product(path, key, {"T": context.map_layout(nside, job.map_dtype)}, build)
 
-    alm, residual = context.store.array(final_solution(context)), context.store.array("solution", "residual")
+    alm, residual = context[final_solution(context)]["T"], context["solution"]["residual"]
     smoothing = gaussian_beam(residual_fwhm(job), job.top(job.residual_nside))
     return [
         *(
@@ -66,25 +64,16 @@ def parameter_maps(context: Context) -> list[Product]:
 
 
 def _parameter_map(context: Context, moment: Field, errors: dict[str, float]) -> Product:
-    job, path = context.job, group("parameters", moment.parameter_name)
-    amplitude, first = (
-        context.store.array(group("fields", name)) for name in (moment.component, moment.name)
-    )
+    job, coarsest = context.job, context.job.input_nsides[0]
+    amplitude, first = (context[group("fields", name)]["T"] for name in (moment.component, moment.name))
     # Below this amplitude, either it is not detected or the parameter's error exceeds its natural spread.
     floor = max(
         DETECTION * errors[moment.component],
         errors[moment.name] / moment.law.parameters[moment.parameter].spread,
     )
-    centre, seen = getattr(moment.law, moment.parameter), seen_array(context, job.input_nsides[0])
-    fixed = amplitude, first, centre, floor, (seen, job.input_nsides[0], job.nside), context.store.array(path)
-
-    def build(ready: Delayed) -> Delayed:
-        return barrier(
-            [task(_divide, *fixed, pixels, after=ready) for pixels in context.pixel_spans(job.nside)]
-        )
-
-    key = digest(context.key(amplitude.product), context.key(first.product), cut_key(context), centre)
-    return Product(path, key, {"T": context.map_layout(job.nside, job.map_dtype)}, build)
+    centre, cut = getattr(moment.law, moment.parameter), (seen_array(context, coarsest), coarsest, job.nside)
+    inputs = job.nside, job.map_dtype, _divide, amplitude, first, centre, floor, cut
+    return Product(group("parameters", moment.parameter_name), pixel_by_pixel, *inputs)
 
 
 def _divide(
@@ -93,11 +82,10 @@ def _divide(
     centre: float,
     floor: float,
     cut: tuple[StoredArray | None, int, int],
-    target: StoredArray,
     pixels: Span,
-) -> None:
+) -> np.ndarray:
     values = amplitude.span(pixels)
     detected = values > floor
     if (seen := cut[0]) is not None:
         detected &= resample_seen(seen.span, cut[1], cut[2], pixels)
-    target.put(pixels, centre + moment.span(pixels) / np.where(detected, values, np.nan))
+    return centre + moment.span(pixels) / np.where(detected, values, np.nan)

@@ -1,38 +1,34 @@
 """The model by multipole: response, noise and prior; then alpha."""
 
-from functools import partial
-
 import numpy as np
-from dask.delayed import Delayed
 
-from daskmem.engine.graph import Context, Product, Summary, digest, task, whole
-from daskmem.io.store import Store
+from daskmem.engine.products import Product, Sealed, Summary, in_one_task
+from daskmem.io.layout import whole
 from daskmem.kernels.entropy import GAUSSIAN_ALPHA
 from daskmem.kernels.evidence import evidence_alpha, sample_of_modes
 from daskmem.kernels.linear import prior_factor
 from daskmem.kernels.mask_coupling import MaskCoupling
 from daskmem.kernels.modes import multipole_of
 from daskmem.kernels.prior_fit import Block, fit_prior
+from daskmem.stages.context import Context
 from daskmem.stages.inputs.cut import sky_fraction
 from daskmem.stages.inputs.pixel_sums import ring_summaries
 from daskmem.stages.per_mode.weights import StoredWeights, even_weights, stored_weights
 
 
-def cut_sky_fraction(context: Context) -> float | None:
-    """The share of the modes that spectra have in effect; None on a full sky."""
-    return context.summary("cross_spectra")["effective_sky_fraction"] if sky_fraction(context) < 1 else None
-
-
-def mask_coupling(store: Store, fraction: float | None) -> MaskCoupling | None:
-    return MaskCoupling(store.array("cross_spectra", "taper")[:], fraction) if fraction else None
+def mask_coupling(cross_spectra: Sealed) -> MaskCoupling | None:
+    """None on a full sky."""
+    if "taper" not in cross_spectra.arrays:
+        return None
+    return MaskCoupling(cross_spectra["taper"][:], cross_spectra.summary["effective_sky_fraction"])
 
 
 def model(context: Context) -> list[Product]:
     """model: the matrices by l that the solve and the estimates share. See docs/store.md."""
     job = context.job
-    ell, channels, fields = job.lmax + 1, len(job.channels), len(job.fields)
     noise = ring_summaries(context, "noise_power") * job.noise_transfer
     given = {"response": job.response, "noise": noise, "noise_transfer": job.noise_transfer}
+    ell, channels, fields = given["response"].shape
     layouts = {
         "response": whole(ell=ell, channel=channels, field=fields),
         "gain": whole(ell=ell, channel=channels, hidden=fields),
@@ -41,32 +37,22 @@ def model(context: Context) -> list[Product]:
         "prior": whole(ell=ell, field=fields, other_field=fields),
         "factor": whole(ell=ell, field=fields, hidden=fields),
     }
-    fit = partial(
-        task, _fit_prior, context.store, given, job.given_prior, job.blocks, cut_sky_fraction(context)
-    )
-    key = digest(context.key("cross_spectra"), job.given_prior, job.blocks, *given.values())
-    return [Product("model", key, layouts, lambda ready: fit(after=ready))]
+    inputs = context["cross_spectra"], given, job.given_prior, job.blocks
+    return [Product("model", in_one_task, layouts, _fit_prior, *inputs)]
 
 
 def _fit_prior(
-    store: Store,
+    cross_spectra: Sealed,
     given: dict[str, np.ndarray],
     given_prior: np.ndarray,
     blocks: tuple[Block, ...],
-    fraction: float | None,
-) -> None:
+) -> dict[str, np.ndarray]:
     # The spectra are not decoupled from the cut: that can make them negative, which no likelihood survives.
-    spectra, response = store.array("cross_spectra", "TT")[:], given["response"]
-    fitted = fit_prior(spectra, given["noise"], response, prior_factor(given_prior), blocks, fraction or 1)
-    coupling = mask_coupling(store, fraction)
+    spectra, response, coupling = cross_spectra["TT"][:], given["response"], mask_coupling(cross_spectra)
+    fraction = coupling.sky_fraction if coupling else 1
+    fitted = fit_prior(spectra, given["noise"], response, prior_factor(given_prior), blocks, fraction)
     factor = prior_factor(given_prior + (_with_leaked_offsets(fitted, coupling) if coupling else fitted))
-    for name, values in {
-        **given,
-        "prior": given_prior + fitted,
-        "factor": factor,
-        "gain": response @ factor,
-    }.items():
-        store.array("model", name)[:] = values
+    return given | {"prior": given_prior + fitted, "factor": factor, "gain": response @ factor}
 
 
 def _with_leaked_offsets(prior: np.ndarray, coupling: MaskCoupling) -> np.ndarray:
@@ -79,25 +65,27 @@ def _with_leaked_offsets(prior: np.ndarray, coupling: MaskCoupling) -> np.ndarra
 def regularisation(context: Context) -> list[Product]:
     """alpha: no arrays; its summary holds the value."""
     job = context.job
+    if job.alpha is not None or job.method != "mem":
+        return [Product("alpha", in_one_task, {}, dict, {"alpha": job.alpha or GAUSSIAN_ALPHA})]
+    # The sample stands for a full sky, or alpha would grow as 1 / f_sky.
+    weights = even_weights(context) if sky_fraction(context) < 1 else stored_weights(context, "sample")
+    return [
+        Product(
+            "alpha",
+            in_one_task,
+            {},
+            _choose_alpha,
+            job.lmax,
+            context["cross_spectra"],
+            context["model"],
+            weights,
+        )
+    ]
 
-    def build(ready: Delayed) -> Delayed:
-        if job.alpha is None and job.method == "mem":
-            weights = stored_weights(context, "sample")
-            if (
-                sky_fraction(context) < 1
-            ):  # the sample stands for a full sky, or alpha would grow as 1 / f_sky
-                weights = even_weights(context)
-            return task(_choose_alpha, context.store, job.lmax, weights, after=ready)
-        return task(dict, {"alpha": job.alpha or GAUSSIAN_ALPHA}, after=ready)
 
-    key = digest(context.key("model"), context.key("weights"), job.method, job.alpha)
-    return [Product("alpha", key, {}, build)]
-
-
-def _choose_alpha(store: Store, lmax: int, weights: StoredWeights) -> Summary:
-    read = partial(store.array, "model")
+def _choose_alpha(lmax: int, cross_spectra: Sealed, model: Sealed, weights: StoredWeights) -> Summary:
     sample = sample_of_modes(lmax)
     ell = np.array([multipole_of(lmax, index) for index in sample.tolist()])
-    sample_weights = weights.span((0, len(sample))) / read("noise_transfer")[:][ell].T
-    data = store.array("cross_spectra", "sample")[:]
-    return {"alpha": evidence_alpha(data, sample_weights, ell, sample <= lmax, read("gain")[:])}
+    sample_weights = weights.span((0, len(sample))) / model["noise_transfer"][:][ell].T
+    data = cross_spectra["sample"][:]
+    return {"alpha": evidence_alpha(data, sample_weights, ell, sample <= lmax, model["gain"][:])}

@@ -5,19 +5,21 @@ from dataclasses import dataclass
 import numpy as np
 from dask.delayed import Delayed
 
-from daskmem.engine.graph import Context, Product, Summary, digest, task, total, whole
-from daskmem.io.arrays import Axis, Layout, StoredArray
-from daskmem.io.store import Store
+from daskmem.engine.products import Draft, Product, Sealed, Summary
+from daskmem.engine.tasks import task, total
+from daskmem.io.arrays import StoredArray
+from daskmem.io.layout import Axis, Layout, whole
 from daskmem.kernels import mem
 from daskmem.kernels.entropy import Penalty
 from daskmem.kernels.modes import Span, first_mode, is_real, multipoles
 from daskmem.kernels.power import auto_power
+from daskmem.stages.context import Context
 from daskmem.stages.inputs.alm import alm_arrays, read_rows
 from daskmem.stages.per_mode.weights import StoredWeights, stored_weights
 
 
 def penalty_of(context: Context) -> Penalty:
-    return Penalty.of(context.job.method, context.summary("alpha")["alpha"])
+    return Penalty.of(context.job.method, context["alpha"].summary["alpha"])
 
 
 @dataclass(frozen=True)
@@ -29,14 +31,12 @@ class Tables:
     noise_transfer: np.ndarray  # (channel, l)
 
     @classmethod
-    def read(cls, store: Store) -> "Tables":
+    def read(cls, model: Sealed) -> "Tables":
         def l_innermost(name: str) -> np.ndarray:
             """As the kernel wants it, so that no task has to copy."""
-            return np.ascontiguousarray(store.array("model", name)[:].transpose(1, 2, 0)).transpose(2, 0, 1)
+            return np.ascontiguousarray(model[name][:].transpose(1, 2, 0)).transpose(2, 0, 1)
 
-        return cls(
-            l_innermost("gain"), l_innermost("factor"), store.array("model", "noise_transfer")[:].T.copy()
-        )
+        return cls(l_innermost("gain"), l_innermost("factor"), model["noise_transfer"][:].T.copy())
 
 
 @dataclass(frozen=True)
@@ -47,10 +47,17 @@ class ModeProblem:
     data: list[StoredArray]
     weights: StoredWeights
     penalty: Penalty
+    model: Sealed
 
     @classmethod
     def of(cls, context: Context) -> "ModeProblem":
-        return cls(context.job.lmax, alm_arrays(context), stored_weights(context), penalty_of(context))
+        return cls(
+            context.job.lmax,
+            alm_arrays(context),
+            stored_weights(context),
+            penalty_of(context),
+            context["model"],
+        )
 
     def solve(self, modes: Span, tables: Tables, factor: np.ndarray) -> mem.Solution:
         ell, weights = multipoles(self.lmax, modes), self.weights.span(modes)
@@ -63,28 +70,26 @@ class ModeProblem:
 
 def solution(context: Context) -> list[Product]:
     """solution: T (field, mode), without beam; residual (channel, mode); residual_power (l, channel)."""
-    job, store = context.job, context.store
+    job = context.job
     # Residuals are kept only as far in m as their maps reach.
     kept = first_mode(job.lmax, job.top(job.residual_nside) + 1)
-    axes = Axis("channel", len(job.channels), 1), Axis("mode", kept, context.plan.mode_chunk)
-    layouts = {
-        "T": context.mode_layout(field=len(job.fields)),
-        "residual": Layout(np.complex64, axes),
-        "residual_power": whole(ell=job.lmax + 1, channel=len(job.channels)),
-    }
-    fields, residual, power = (store.array("solution", name) for name in layouts)
+    return [Product("solution", _solution, ModeProblem.of(context), kept)]
 
-    def build(ready: Delayed) -> Delayed:
-        problem, tables = ModeProblem.of(context), task(Tables.read, store, after=ready)
-        parts = [
-            task(_solve, problem, fields, residual, chunks, tables=tables)
-            for chunks in context.mode_span_groups()
-        ]
-        return task(
-            _finish, power, power=total([p[0] for p in parts]), unconverged=total([p[1] for p in parts])
-        )
 
-    return [Product("solution", digest(context.key("alpha"), kept), layouts, build)]
+def _solution(draft: Draft, problem: ModeProblem, kept: int) -> Delayed:
+    (ell, channels, count), plan = problem.model["gain"].shape, draft.plan
+    fields = draft.array("T", plan.mode_layout(problem.lmax, field=count))
+    axes = Axis("channel", channels, 1), Axis("residual_mode", kept, plan.mode_chunk)
+    residual = draft.array("residual", Layout(np.complex64, axes))
+    power, tables = (
+        draft.array("residual_power", whole(ell=ell, channel=channels)),
+        task(Tables.read, problem.model),
+    )
+    parts = [
+        task(_solve, problem, fields, residual, chunks, tables=tables)
+        for chunks in plan.mode_span_groups(problem.lmax)
+    ]
+    return task(_finish, power, power=total([p[0] for p in parts]), unconverged=total([p[1] for p in parts]))
 
 
 def _solve(

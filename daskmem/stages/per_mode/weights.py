@@ -5,13 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 from dask.delayed import Delayed
 
-from daskmem.engine.graph import Context, Product, Summary, digest, shared, task, whole
+from daskmem.engine.products import Draft, Product, Summary
+from daskmem.engine.tasks import shared, task
 from daskmem.io.arrays import StoredArray
+from daskmem.io.layout import whole
 from daskmem.io.store import group
 from daskmem.kernels.evidence import sample_of_modes
 from daskmem.kernels.modes import Span
 from daskmem.kernels.rings import rings_of
 from daskmem.kernels.weights import distinct_patterns, fold_rings, rounding_of, weights_of_modes
+from daskmem.stages.context import Context
 from daskmem.stages.inputs.alm import sampled
 from daskmem.stages.inputs.pixel_sums import ring_summaries
 
@@ -20,24 +23,16 @@ UNIFORM = -1  # the pattern of even noise on a full sky, whose w_lm is 1 / (4 pi
 
 def mode_weights(context: Context) -> list[Product]:
     """weights: T (pattern, mode) and its sample. A channel's w_lm is scale[channel] * T[pattern[channel]]."""
-    job = context.job
-    patterns, summary = _patterns(context)
-    count = sum(map(len, patterns))
-    layouts = {"T": context.mode_layout(float, pattern=count)}
-    layouts["sample"] = whole(pattern=count, sample=len(sample_of_modes(job.lmax)))
-    target, sample = context.store.array("weights"), context.store.array("weights", "sample")
+    return [Product("weights", _weights, context.job.lmax, *_patterns(context))]
 
-    def build(ready: Delayed) -> Delayed:
-        if not count:
-            return task(dict, summary, after=ready)
-        node = shared(patterns)
-        parts = [
-            task(_weigh, job.lmax, target, modes, patterns=node, after=ready)
-            for modes in context.mode_spans()
-        ]
-        return task(_finish, sample, summary, samples=parts)
 
-    return [Product("weights", digest(job.lmax, summary, *patterns), layouts if count else {}, build)]
+def _weights(draft: Draft, lmax: int, patterns: list[np.ndarray], summary: Summary) -> Delayed:
+    if not (count := sum(map(len, patterns))):
+        return task(dict, summary)
+    target, node = draft.array("T", draft.plan.mode_layout(lmax, float, pattern=count)), shared(patterns)
+    sample = draft.array("sample", whole(pattern=count, sample=len(sample_of_modes(lmax))))
+    parts = [task(_weigh, lmax, target, modes, patterns=node) for modes in draft.plan.mode_spans(lmax)]
+    return task(_finish, sample, summary, samples=parts)
 
 
 def _patterns(context: Context) -> tuple[list[np.ndarray], Summary]:
@@ -49,7 +44,7 @@ def _patterns(context: Context) -> tuple[list[np.ndarray], Summary]:
     for nside in job.input_nsides if job.per_mode_weights else []:
         members = [i for i, channel in enumerate(job.channels) if channel.nside == nside]
         channels = [job.channels[i] for i in members]
-        rows = [context.store.array(group("rings", c.name), "inverse_variance")[:] for c in channels]
+        rows = [context[group("rings", c.name)]["inverse_variance"][:] for c in channels]
         rounding = rounding_of([c.maps.noise.dtype for c in channels if c.maps.noise])
         # Even noise goes first, so that it is pattern 0 and can be dropped.
         distinct, index, sums = distinct_patterns(
@@ -77,27 +72,32 @@ def _finish(target: StoredArray, summary: Summary, samples: list[np.ndarray]) ->
 class StoredWeights:
     """The channels' w_lm for white noise, as tasks read them."""
 
-    patterns: StoredArray
+    patterns: StoredArray | None  # if all are UNIFORM
     pattern: list[int]
     scale: list[float]
 
     def span(self, modes: Span) -> np.ndarray:
         """(channel, mode)."""
-        weights = np.full((len(self.scale), modes[1] - modes[0]), 1 / (4 * np.pi))
-        if max(self.pattern) != UNIFORM:
-            stored = self.patterns.span(modes)
-            for channel, row in enumerate(self.pattern):
-                if row != UNIFORM:
-                    weights[channel] = stored[row]
-        weights *= np.array(self.scale)[:, None]
+        rows = {row: self.pattern_span(row, modes) for row in set(self.pattern)}
+        weights = np.empty((len(self.scale), modes[1] - modes[0]))
+        for out, row, scale in zip(weights, self.pattern, self.scale, strict=True):
+            np.multiply(rows[row], scale, out=out)
         return weights
+
+    def pattern_span(self, row: int, modes: Span) -> np.ndarray | float:
+        return self.patterns.span(modes, row) if self.patterns and row != UNIFORM else 1 / (4 * np.pi)
+
+    def sharing(self) -> dict[int, list[int]]:
+        """The channels that have each stored pattern."""
+        rows = sorted(set(self.pattern) - {UNIFORM})
+        return {row: [channel for channel, own in enumerate(self.pattern) if own == row] for row in rows}
 
 
 def even_weights(context: Context) -> StoredWeights:
     """One over the noise power, for every mode."""
     scale = 4 * np.pi / ring_summaries(context, "noise_power")
-    return StoredWeights(context.store.array("weights"), [UNIFORM] * len(scale), scale.tolist())
+    return StoredWeights(None, [UNIFORM] * len(scale), scale.tolist())
 
 
 def stored_weights(context: Context, name: str = "T") -> StoredWeights:
-    return StoredWeights(context.store.array("weights", name), **context.summary("weights"))
+    return StoredWeights(context["weights"].arrays.get(name), **context["weights"].summary)

@@ -1,0 +1,278 @@
+"""Whatever changes, a resumed run equals a fresh one."""
+
+import shutil
+import typing
+import zlib
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+import zarr
+from astropy.io import fits
+from hypothesis import given
+from hypothesis import strategies as st
+from toy import Toy, latitude, redone, write
+
+import daskmem
+from daskmem import checking
+from daskmem.engine.keys import key_of
+from daskmem.engine.plan import Plan
+from daskmem.engine.products import Product
+from daskmem.io.arrays import StoredArray
+from daskmem.io.folder import Folder
+from daskmem.io.layout import whole
+from daskmem.io.store import Store
+from daskmem.run import model
+from daskmem.run.schema import Model
+
+MODELS = [cls for cls in vars(model).values() if isinstance(cls, type) and Model in cls.__mro__[1:]]
+KEYS = [(cls, key) for cls in MODELS for key in cls.model_fields]
+WORDS = ["mK_CMB", "mK_CMB^2", "K_RJ", "9 uK_CMB deg", "renamed", "freefree"]  # for keys of free text
+CHANGES_NO_NUMBER = {"truth"}
+
+
+def write_inputs(folder, variant):
+    """Files whose headers leave everything to the run file. Each has two tables, or two columns."""
+    folder.mkdir()
+    toy, random = Toy(8, 16, seed=variant), np.random.default_rng(variant)
+
+    def tables(name, make, units=(None, None, None), **cards):
+        hdus = [fits.PrimaryHDU()]
+        for _ in range(2):
+            columns = [fits.Column(f"c{i}", "D", units[i], array=a) for i, a in enumerate(make())]
+            hdus.append(fits.BinTableHDU.from_columns(columns, fits.Header(cards)))
+        fits.HDUList(hdus).writeto(folder / name)
+
+    def twice(values):
+        return [values * random.uniform(0.9, 1, np.shape(values)) for _ in range(2)]
+
+    ell, ghz = np.arange(25.0), np.linspace(25, 35, 9)
+    for i in range(4):
+        tables(f"sky{i}.fits", partial(twice, toy.maps[i]), NSIDE=8)
+        tables(f"noise{i}.fits", partial(twice, toy.variance[i]), NSIDE=8)
+    for name, degrees in {"mask": 10, "own_mask": 20}.items():
+        write(folder / f"{name}.fits", latitude(8) > degrees + 5 * variant, coord=None)
+    tables("beam.fits", lambda: twice(np.exp(-((ell / 20) ** 2))))
+    tables("band.fits", lambda: [ghz, *twice(np.ones(9))], ("GHz", None, None))
+    np.savetxt(folder / "spectrum.txt", np.transpose([ell, *twice(900 / (ell + 1) ** 2)]))
+    np.savetxt(folder / "law.txt", np.transpose([[10, 100, 900], *twice(np.array([9, 1, 3.0]))]))
+    np.save(folder / "prior.npy", twice(1e-13 / (ell[:, None, None] + 1) ** 2)[0])
+
+
+def full_run(folder, cut):
+    """A run in which every key has a value."""
+
+    def file(name, **keys):
+        return {"file": folder / name, "column": 0, "extension": 1, **keys}
+
+    noises = [
+        {"variance": file("noise0.fits", ordering="RING", unit="uK_CMB^2")},
+        {"inverse_variance": file("noise1.fits", ordering="RING")},
+        {"hits": file("noise2.fits", ordering="RING"), "depth": "7 uK_CMB deg"},
+        {"depth": "5 uK_CMB deg"},
+    ]
+    channels = [
+        {"name": f"c{i}", "map": file(f"sky{i}.fits", ordering="RING"), "unit": "uK_CMB"}
+        | {"frequency_ghz": ghz, "fwhm_arcmin": 600, **noise}
+        for i, (ghz, noise) in enumerate(zip(Toy.ghz, noises, strict=True))
+    ]
+    channels[0] |= {"beam": file("beam.fits"), "fwhm_arcmin": None}
+    channels[0] |= {"bandpass": file("band.fits", column=1, weighting="rj")}
+    channels[1] |= {"mask": folder / "own_mask.fits"} if cut else {}
+    spectrum = {"file": folder / "spectrum.txt", "column": 1, "form": "C_l", "unit": "uK_CMB^2"}
+    components = [
+        {"kind": "synchrotron", "name": "radio", "beta": -3, "reference_ghz": 30},
+        {"kind": "cmb", "spectrum": spectrum},
+        {"kind": "dust", "temperature_k": 19, "expand": {"temperature": 1}},
+        {"kind": "tsz", "temperature_kev": 1},
+        {"kind": "table", "file": folder / "law.txt", "column": 1, "unit": "uK_RJ", "spectrum": spectrum},
+    ]
+    return daskmem.Run(
+        lmax=16,
+        channels=channels,
+        components=components,
+        mask=folder / "mask.fits" if cut else None,
+        frame="G",
+        output={"fwhm_arcmin": 700, "nside": 8, "residual_nside": 8},
+        solver={"alpha": 4.5, "coupled_iterations": 1, "coupled_tolerance": 0.6},
+        prior={"fields": ["tsz"], "covariance": folder / "prior.npy"},
+        truth=folder,
+    )
+
+
+def other_values(value, annotation, key, folder, random):
+    """Candidates to put in place of a value, from its type."""
+    choices = [c for part in (annotation, *typing.get_args(annotation)) for c in typing.get_args(part)]
+    if isinstance(value, bool):
+        yield not value
+    elif isinstance(value, int):
+        yield from (value + 1, value - 1)
+    elif isinstance(value, float):
+        yield from (value * random.uniform(1.02, 1.1), value * random.uniform(0.001, 0.01))
+    elif isinstance(value, Path):
+        yield folder.with_name("other") / value.name
+    elif isinstance(value, str):
+        yield from [choice for choice in choices if isinstance(choice, str)] or WORDS
+    elif isinstance(value, dict):
+        yield {name: order - 1 for name, order in value.items()}
+    elif isinstance(value, tuple):
+        yield from (value[:-1], value[::-1], ("radio",))
+    elif isinstance(value, Model):
+        first = next(iter(type(value).model_fields))
+        yield from variants(value, type(value), first, folder, random)
+    else:
+        yield from (folder / f"{key}.fits", folder / "mask.fits", 700.0)
+
+
+def variants(node, cls, key, folder, random):
+    """Copies of `node` in which one object of the class `cls` has another value for `key`."""
+    if isinstance(node, tuple):
+        for i, item in enumerate(node):
+            for changed in variants(item, cls, key, folder, random):
+                yield (*node[:i], changed, *node[i + 1 :])
+    elif isinstance(node, Model):
+        options = [(name, new) for name, item in node for new in variants(item, cls, key, folder, random)]
+        if type(node) is cls:
+            annotation, value = cls.model_fields[key].annotation, getattr(node, key)
+            options += [
+                (key, new) for new in other_values(value, annotation, key, folder, random) if new != value
+            ]
+        for name, new in options:
+            try:
+                yield node.replace(**{name: new})
+            except daskmem.InputError:
+                continue
+
+
+def exactly(run, out):
+    """On one thread: with more, ducc0's last bits depend on their timing."""
+    return daskmem.separate(run, out, report=False, workers=1)
+
+
+def everything_in(folder):
+    """The files, and the store's arrays and summaries, byte for byte."""
+    store = Store.inside(Folder.at(folder))
+    found = {}
+    for path in sorted(folder.rglob("*")):
+        name = path.relative_to(folder).as_posix()
+        if path.is_file() and path.name != "zarr.json":
+            found[name] = path.read_bytes()
+        elif record := store.record(name.removeprefix("run.zarr/")):
+            found[name] = {k: v for k, v in record.summary.items() if k != "sources"}
+    return found | {k: v for k, v in store.description().items() if k not in ("seconds", "reused", "key")}
+
+
+@pytest.fixture(scope="module", params=["full", "cut"])
+def first_run(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp(request.param)
+    write_inputs(folder / "inputs", 0)
+    write_inputs(folder / "other", 1)
+    run = full_run(folder / "inputs", request.param == "cut")
+    exactly(run, folder / "out")
+    assert redone(daskmem.separate(run, shutil.copytree(folder / "out", folder / "copy"), report=False)) == []
+    return run, folder
+
+
+@pytest.mark.parametrize(("cls", "key"), KEYS, ids=[f"{cls.__name__}.{key}" for cls, key in KEYS])
+def test_after_a_change_of_any_key_resumed_equals_fresh(first_run, tmp_path, cls, key):
+    run, folder = first_run
+    before = everything_in(folder / "out")
+    random = np.random.default_rng(zlib.crc32(key.encode()))
+    starts = [run, run.replace(solver=run.solver.replace(coupled_iterations=0))]
+    for start in starts:  # some keys cannot be had with the coupled solve
+        for number, changed in enumerate(variants(start, cls, key, folder / "inputs", random)):
+            try:
+                exactly(changed, fresh := tmp_path / f"fresh{start is run}{number}")
+            except daskmem.InputError:
+                continue
+            expected = everything_in(fresh)
+            if key in CHANGES_NO_NUMBER or expected | {"settings": 0} != before | {"settings": 0}:
+                shutil.copytree(folder / "out", tmp_path / "resumed")
+                if start is not run:
+                    exactly(start, tmp_path / "resumed")
+                exactly(changed, tmp_path / "resumed")
+                found = everything_in(tmp_path / "resumed")
+                differing = [name for name in found | expected if found.get(name) != expected.get(name)]
+                assert not differing, " ".join(differing)
+                return
+    pytest.fail(f"no change of {key} was valid and made a difference; give it a value in full_run")
+
+
+def module_level(*_):
+    pass
+
+
+@dataclass
+class Holder:
+    value: object
+
+
+def test_a_recipe_cannot_be_given_what_no_key_can_follow(tmp_path):
+    folder = Folder.at(tmp_path)
+    unsealed = StoredArray(folder, whole(ell=3).grid)
+    for value in (
+        folder,
+        Store.inside(folder),
+        unsealed,
+        unsealed.span,
+        object(),
+        da.ones(3),
+        lambda: 0,
+        {1},
+    ):
+        for wrapped in (value, [Holder({"deep": partial(module_level, value)})]):
+            with pytest.raises(TypeError):
+                Product("path", module_level, wrapped)
+    with pytest.raises(TypeError, match="define it in its module"):
+        Product("path", lambda draft: folder)
+
+
+values = st.recursive(
+    st.none() | st.booleans() | st.integers(0, 2) | st.sampled_from([0.0, 1.0, "", "1", "0", b"1"]),
+    lambda inner: (
+        st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from("ab"), inner) | inner.map(Holder)
+    ),
+    max_leaves=4,
+)
+
+
+@given(st.lists(values, min_size=20, max_size=40))
+def test_keys_are_equal_just_when_values_are(found):
+    assert len({key_of(value) for value in found}) == len({repr(value) for value in found})
+
+
+def test_arrays_are_told_apart_by_every_number_their_shape_and_their_type():
+    base = np.zeros((40, 50))
+    other = base.copy()
+    other[20, 25] = 1e-300  # where repr shows dots
+    arrays = [base, other, base.T, base.ravel(), base.view(np.int64), base[:0]]
+    assert len({key_of(Holder(array)) for array in arrays}) == len(arrays)
+    assert key_of(other) == key_of(np.asfortranarray(other))
+
+
+def test_an_array_keeps_its_key_however_it_or_the_run_is_chunked(tmp_path, monkeypatch):
+    toy = Toy(64, 16)
+    keys = {"variance": None, "depth": "9 uK_CMB deg", "hits": 1 / toy.variance[1], "mask": latitude(8) > 9}
+    daskmem.separate(toy.run_with(1, **keys), tmp_path, report=False)
+    monkeypatch.setattr(checking, "plan_for", lambda *_: Plan(2, 8192, 256, True, 32, 16))
+    for sky in (toy.maps[1], da.from_array(toy.maps[1], 999), zarr.array(toy.maps[1], chunks=(5000,))):
+        assert redone(daskmem.separate(toy.run_with(1, map=sky, **keys), tmp_path, report=False)) == ["check"]
+
+
+def test_an_array_that_changes_between_two_readings_is_refused(toy):
+    restless = dask.delayed(lambda: np.random.default_rng().normal(size=3072) + toy.maps[1])()
+    with pytest.raises(daskmem.InputError, match="other values when it was read again"):
+        daskmem.separate(toy.run_with(1, map=da.from_delayed(restless, (3072,), float)))
+
+
+def test_a_file_that_changes_during_the_run_is_refused_and_not_remembered(toy, tmp_path, monkeypatch):
+    run, check_pixels = toy.files(tmp_path), checking.check_pixels
+    with monkeypatch.context() as patch, pytest.raises(daskmem.InputError, match=r"sky70\.fits changed"):
+        rewrite = partial(write, tmp_path / "sky70.fits", 2 * toy.maps[1], "uK_CMB")
+        patch.setattr(checking, "check_pixels", lambda *a: rewrite() and check_pixels(*a))
+        daskmem.separate(run, tmp_path / "out", report=False)
+    assert "maps" in redone(daskmem.separate(run, tmp_path / "out", report=False))
