@@ -17,6 +17,7 @@ import pytest
 import slurm
 from distributed import Client, LocalCluster
 from distributed.deploy.spec import SpecCluster
+from distributed.worker import thread_state
 from toy import Toy, assert_same, contents, copy_package, edit, redone, wait_until
 
 import daskmem
@@ -71,7 +72,7 @@ def test_a_task_of_an_interrupted_run_cannot_touch_the_next(tmp_path, monkeypatc
 
     @contextmanager
     def late(folder, name, **options):
-        by_task = threading.current_thread().name.startswith("Dask")
+        by_task = hasattr(thread_state, "key")
         if is_late := by_task and now[-1] == stage and first.acquire(blocking=False):
             signal.raise_signal(signal.SIGINT)
             go.wait(90)

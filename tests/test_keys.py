@@ -148,22 +148,41 @@ def variants(node, cls, key, folder, random):
                 continue
 
 
-def exactly(run, out):
-    """On one thread: with more, ducc0's last bits depend on their timing."""
-    return daskmem.separate(run, out, report=False, workers=1)
+def flattened(name, value):
+    if isinstance(value, dict | list):
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            if key not in ("seconds", "reused", "key", "sources"):
+                yield from flattened(f"{name}.{key}", item)
+    else:
+        yield name, value
 
 
 def everything_in(folder):
-    """The files, and the store's arrays and summaries, byte for byte."""
+    """The files with their headers, and the store's arrays, summaries and description."""
     store = Store.inside(Folder.at(folder))
-    found = {}
+    found = {"run": store.description()}
     for path in sorted(folder.rglob("*")):
-        name = path.relative_to(folder).as_posix()
-        if path.is_file() and path.name != "zarr.json":
-            found[name] = path.read_bytes()
-        elif record := store.record(name.removeprefix("run.zarr/")):
-            found[name] = {k: v for k, v in record.summary.items() if k != "sources"}
-    return found | {k: v for k, v in store.description().items() if k not in ("seconds", "reused", "key")}
+        name = path.relative_to(folder).as_posix().removeprefix("run.zarr/")
+        if path.suffix == ".fits" and path.is_file():
+            pixels, header = fits.getdata(path, header=True, memmap=False)
+            found[name] = [np.where(pixels.field(0) < -1e30, np.nan, pixels.field(0)), dict(header)]
+        elif path.suffix == ".txt" and path.is_file():
+            found[name] = [*np.loadtxt(path).T, path.read_text().splitlines()[:3]]
+        elif record := store.record(name):
+            found[name] = [record.summary, {array: store.array(name, array)[:] for array in record.arrays}]
+    return dict(flattened("", found))
+
+
+def differences(found, expected):
+    """The names of what differs by more than rounding."""
+
+    def same(a, b):
+        if not isinstance(a, np.ndarray | float) or b is None or np.shape(a) != np.shape(b):
+            return np.array_equal(a, b)
+        size = np.abs(np.nan_to_num(np.asarray(b) * 1.0, posinf=0)).max(initial=0)
+        return np.allclose(a, b, rtol=0, atol=1e-6 * size, equal_nan=True)
+
+    return [name for name in found | expected if not same(found.get(name), expected.get(name))]
 
 
 @pytest.fixture(scope="module", params=["full", "cut"])
@@ -172,32 +191,29 @@ def first_run(request, tmp_path_factory):
     write_inputs(folder / "inputs", 0)
     write_inputs(folder / "other", 1)
     run = full_run(folder / "inputs", request.param == "cut")
-    exactly(run, folder / "out")
+    daskmem.separate(run, folder / "out", report=False)
     assert redone(daskmem.separate(run, shutil.copytree(folder / "out", folder / "copy"), report=False)) == []
-    return run, folder
+    return run, folder, everything_in(folder / "out")
 
 
 @pytest.mark.parametrize(("cls", "key"), KEYS, ids=[f"{cls.__name__}.{key}" for cls, key in KEYS])
 def test_after_a_change_of_any_key_resumed_equals_fresh(first_run, tmp_path, cls, key):
-    run, folder = first_run
-    before = everything_in(folder / "out")
+    run, folder, before = first_run
     random = np.random.default_rng(zlib.crc32(key.encode()))
     starts = [run, run.replace(solver=run.solver.replace(coupled_iterations=0))]
     for start in starts:  # some keys cannot be had with the coupled solve
         for number, changed in enumerate(variants(start, cls, key, folder / "inputs", random)):
             try:
-                exactly(changed, fresh := tmp_path / f"fresh{start is run}{number}")
+                daskmem.separate(changed, fresh := tmp_path / f"fresh{start is run}{number}", report=False)
             except daskmem.InputError:
                 continue
             expected = everything_in(fresh)
-            if key in CHANGES_NO_NUMBER or expected | {"settings": 0} != before | {"settings": 0}:
+            if key in CHANGES_NO_NUMBER or any(".settings." not in n for n in differences(before, expected)):
                 shutil.copytree(folder / "out", tmp_path / "resumed")
                 if start is not run:
-                    exactly(start, tmp_path / "resumed")
-                exactly(changed, tmp_path / "resumed")
-                found = everything_in(tmp_path / "resumed")
-                differing = [name for name in found | expected if found.get(name) != expected.get(name)]
-                assert not differing, " ".join(differing)
+                    daskmem.separate(start, tmp_path / "resumed", report=False)
+                daskmem.separate(changed, tmp_path / "resumed", report=False)
+                assert differences(everything_in(tmp_path / "resumed"), expected) == []
                 return
     pytest.fail(f"no change of {key} was valid and made a difference; give it a value in full_run")
 
