@@ -114,6 +114,13 @@ def test_our_chunks_are_zarrs(tmp_path_factory, rows, columns, row_chunk, column
     array.folder.write("zarr.json", json.dumps(layout.metadata()).encode())
     array[:] = values = (np.arange(rows * columns).reshape(rows, columns) % 7).astype(dtype)
     np.testing.assert_array_equal(zarr.open_array(array.folder.address)[:], values)
+    options = {
+        "compressors": zarr.codecs.Crc32cCodec(),
+        "chunk_key_encoding": {"name": "default", "separator": "."},
+    }
+    options |= {"chunks": layout.grid.chunks, "dimension_names": ["row", "column"]}
+    zarr.create_array(theirs := {}, shape=values.shape, dtype=dtype, **options)
+    assert layout.metadata() == json.loads(theirs["zarr.json"].to_bytes())
     start = data.draw(st.integers(0, columns - 1))
     selection = (
         data.draw(st.integers(0, rows - 1) | st.just(...)),

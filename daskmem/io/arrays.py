@@ -1,8 +1,8 @@
 """Zarr arrays that never pass off a missing or damaged chunk as data.
 
-zarr-python writes the metadata, and can read all of it. The chunks (raw little-endian numbers and a
-CRC-32C) are moved here, because that is faster (docs/performance.md) and Zarr's libraries read an absent
-chunk as zeros. Only an array that a user has encoded anew is read by zarr-python.
+The chunks (raw little-endian numbers and a CRC-32C) are moved here, because a run is faster so than with
+any Zarr library (docs/performance.md), and most read an absent chunk as zeros. All can read the result.
+Only an array that a user has encoded anew is read by zarr-python.
 """
 
 import hashlib

@@ -1,7 +1,6 @@
 """The shape and chunks of a stored array, and the Zarr metadata that say so."""
 
 import itertools
-import json
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -82,23 +81,22 @@ class Layout:
         return Grid.of([axis.length for axis in self.axes], chunks, self.dtype)
 
     def metadata(self) -> dict[str, Any]:
-        """The content of zarr.json, as zarr-python writes it."""
-        import zarr
-        from zarr.codecs import BytesCodec, Crc32cCodec
-
-        described: dict[str, Any] = {}
-        zarr.create_array(
-            described,
-            shape=self.grid.shape,
-            chunks=self.grid.chunks,
-            dtype=self.dtype,
-            dimension_names=[axis.name for axis in self.axes],
-            serializer=BytesCodec(endian="little"),
-            compressors=Crc32cCodec(),
-            chunk_key_encoding={"name": "default", "separator": "."},
-            zarr_format=3,
-        )
-        return dict(json.loads(described["zarr.json"].to_bytes()))
+        """The content of zarr.json. A test holds it to zarr-python's, which a run then need not import."""
+        dtype = np.dtype(self.dtype)
+        order = {"configuration": {"endian": "little"}} if dtype.itemsize > 1 else {}
+        return {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": list(self.grid.shape),
+            "dimension_names": [axis.name for axis in self.axes],
+            "data_type": dtype.name,
+            "fill_value": [0.0, 0.0] if dtype.kind == "c" else dtype.type(0).item(),
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(self.grid.chunks)}},
+            "chunk_key_encoding": _CHUNK_KEYS,
+            "codecs": [{"name": "bytes", **order}, {"name": "crc32c"}],
+            "storage_transformers": [],
+            "attributes": {},
+        }
 
 
 def whole(dtype: Any = float, **lengths: int) -> Layout:
