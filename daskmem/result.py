@@ -110,7 +110,10 @@ class Result:
         try:
             return self._store.read(product, name, selection)
         finally:  # afterwards, because another run may begin at any time
-            if (self._store.description() or {}).get("key") != self._run["key"]:
+            record, key = self._store.record(product), self._run.get("products", {}).get(product)
+            if (self._store.description() or {}).get("key") != self._run["key"] or (
+                key and record and record.key != key
+            ):
                 raise InputError(
                     f"another run has written to {self.folder} since this result was opened; open it again"
                 )

@@ -19,14 +19,12 @@ from daskmem.errors import Findings, InputError
 from daskmem.io.failures import explained_failures
 from daskmem.io.folder import Folder
 from daskmem.io.lock import locked
-from daskmem.io.ownership import refuse_if_foreign
+from daskmem.io.ownership import REPORT_NAME, has_our_report, refuse_if_foreign
 from daskmem.io.store import Store
 from daskmem.io.store_writer import StoreWriter, writing_to
 from daskmem.result import Result
 from daskmem.run.reading import RunLike
 from daskmem.stages.pipeline import run_stages
-
-REPORT_NAME = "report.html"
 
 
 def separate(
@@ -78,10 +76,12 @@ def _compute(checked: Checked, maker: Maker, findings: Findings) -> None:
     context, runner = run_stages(checked.job, checked.scans, maker), maker.runner
     description = describe(checked.run, context, findings)
     description["key"] = key_of(sorted(context.sealed.items()))
+    description["products"] = {path: maker.keys[path] for path in context.sealed}
     description["seconds"] = runner.seconds
     description["reused"] = [stage for stage in runner.seconds if stage not in runner.computed]
     before = maker.writer.store.description() or {}
-    if any(before.get(entry) != description[entry] for entry in ("key", "settings")):
+    is_outdated = any(before.get(entry) != description[entry] for entry in ("key", "settings"))
+    if is_outdated and has_our_report(maker.writer.store.out):
         maker.writer.remove_file(REPORT_NAME)  # it shows an earlier run
     maker.writer.describe(description)
 
@@ -91,7 +91,7 @@ def _add_report(writer: StoreWriter, runner: Runner) -> None:
 
     started = time.perf_counter()
     result = Result(writer.store.out.address)
-    write_page(result, runner, REPORT_NAME, writer.lease)
+    write_page(result, runner, writer.lease)
     writer.describe({**result._run, "seconds": {**result.seconds, "report": time.perf_counter() - started}})
 
 
@@ -104,7 +104,7 @@ def write_report(folder: str | os.PathLike[str]) -> str:
         if (out := result._store.out).archive:
             raise InputError(f"nothing can be written into {out.archive}; unpack it first")
         with acquire() as resources, locked(out) as lease:
-            write_page(result, resources.runner, REPORT_NAME, lease)
+            write_page(result, resources.runner, lease)
     return out.path(REPORT_NAME)
 
 

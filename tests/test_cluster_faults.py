@@ -152,6 +152,14 @@ def test_the_lazy_pieces_refuse_other_code_too(tmp_path):
 
 def test_when_all_workers_are_gone_the_run_says_so_waits_and_ends(toy, reference, tmp_path, monkeypatch):
     with cluster_of(1) as client:
+        nthreads, failures = client.nthreads, [OSError("one lost request")]
+
+        def unreliable():
+            if failures and threading.current_thread().daemon:
+                raise failures.pop()
+            return nthreads()
+
+        monkeypatch.setattr(client, "nthreads", unreliable)
         at_stage(
             monkeypatch, "solve", lambda: (client.cluster.scale(0), wait_until(lambda: not client.nthreads()))
         )

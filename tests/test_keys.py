@@ -151,7 +151,7 @@ def variants(node, cls, key, folder, random):
 def flattened(name, value):
     if isinstance(value, dict | list):
         for key, item in value.items() if isinstance(value, dict) else enumerate(value):
-            if key not in ("seconds", "reused", "key", "sources"):
+            if key not in ("seconds", "reused", "key", "products", "sources", "crc32c"):
                 yield from flattened(f"{name}.{key}", item)
     else:
         yield name, value

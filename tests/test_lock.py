@@ -130,3 +130,9 @@ def test_a_run_that_lost_its_lock_changes_nothing_more(toy, tmp_path, quick, mon
     with pytest.raises(daskmem.InputError, match="lost its lock"):
         daskmem.separate(toy.run(), tmp_path, report=False)
     assert contents(Path(tmp_path)) == after
+
+
+def test_a_run_stops_at_once_if_its_folder_is_emptied(folder):
+    with locked(folder) as lease, pytest.raises(daskmem.InputError, match="lost its lock"):
+        folder.remove_files(folder.names())
+        lease.confirm(thorough=True)

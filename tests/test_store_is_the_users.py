@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import xarray
 import zarr
+from astropy.io import fits
 from toy import assert_same, contents, latitude, redone
 
 import daskmem
@@ -123,7 +124,11 @@ def test_every_array_may_be_encoded_anew(original, out, encoding):
             options = {"compressors": zarr.codecs.Crc32cCodec()}
             options["chunk_key_encoding"] = {"name": "default", "separator": "."}
         store.create_array(path, data=values, chunks=chunks, overwrite=True, **options)
-    before = {path: digest for path, digest in contents(out).items() if path.parent.name != "run.zarr"}
+    before = {
+        path: digest
+        for path, digest in contents(out).items()
+        if path.parent.name not in ("run.zarr", "daskmem")
+    }
     assert_same(daskmem.Result(out), original[1], 1e-300)
     assert (
         redone(daskmem.separate(original[0], out, report=encoding == "default"))
@@ -190,3 +195,36 @@ def test_a_run_takes_over_a_store_of_the_first_release(toy, reference, tmp_path)
         *(f"run.zarr/{parent}/zarr.json" for parent in ("cut", "tapered_alm", "parameters")),
     }
     assert (tmp_path / "run.zarr/fields/mine/T/c/0").exists()
+
+
+def test_xarray_may_add_to_the_root_and_an_old_handle_may_write_there(original, out):
+    stale = zarr.open_group(out / "run.zarr", mode="r+")
+    xarray.Dataset({"mine": ("x", [1.0])}).to_zarr(out / "run.zarr", mode="a", consolidated=False)
+    assert_same(daskmem.Result(out), original[1])
+    reordered = original[0].replace(components=original[0].components[::-1])
+    expected = daskmem.separate(reordered, out, report=False).alm("cmb")
+    stale.attrs["note"] = "and the old description with it"
+    np.testing.assert_array_equal(daskmem.Result(out).alm("cmb"), expected)
+
+
+def test_a_product_of_another_run_is_not_served(original, out):
+    other = daskmem.separate(another(original[0]))
+    shutil.copytree(f"{other.folder}/run.zarr/fields", out / "run.zarr/fields", dirs_exist_ok=True)
+    with pytest.raises(daskmem.InputError, match="another run has written"):
+        daskmem.Result(out).map("cmb")
+
+
+def test_files_are_known_by_their_content(original, out):
+    other = daskmem.separate(another(original[0]))
+    shutil.copy(f"{other.folder}/maps/cmb.fits", out / "maps")
+    assert redone(daskmem.separate(original[0], out, report=False)) == ["check", "files"]
+    np.testing.assert_array_equal(hp.read_map(out / "maps/cmb.fits"), original[1].map("cmb"))
+    fits.setval(out / "maps/dust.fits", "NOTE", value="mine", ext=1)
+    (out / "report.html").write_text("mine")
+    daskmem.separate(another(original[0]), out)
+    assert fits.getval(out / "maps/dust.fits", "NOTE", 1) == (out / "report_kept1.html").read_text() == "mine"
+
+
+def test_the_output_folder_may_be_named_like_the_store(toy, reference, tmp_path):
+    assert_same(daskmem.separate(toy.run(), tmp_path / "run.zarr", report=False), reference)
+    assert daskmem.Result(tmp_path / "run.zarr/run.zarr").folder == str(tmp_path / "run.zarr")

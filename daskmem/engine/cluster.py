@@ -61,9 +61,8 @@ class Cluster:
                 self._watch(finished)
             except InputError as error:
                 trouble.append(error)
-                self._client.cancel(list(held.copy().values()))  # which ends any waiting below
-            except Exception:
-                pass  # the scheduler is gone, and the futures will say so
+                with suppress(OSError, RuntimeError):  # the scheduler is gone, and the futures say so
+                    self._client.cancel(list(held.copy().values()))  # which ends any waiting below
 
         threading.Thread(target=watch, daemon=True).start()
         try:
@@ -94,9 +93,14 @@ class Cluster:
     def _watch(self, finished: threading.Event) -> None:
         deadline = None
         while not finished.wait(_POLL_SECONDS):
-            if workers := self._client.nthreads():
+            try:
+                self._vet(workers := self._client.nthreads())
+            except InputError:
+                raise
+            except Exception:
+                continue  # if the scheduler is really gone, the futures will say so
+            if workers:
                 deadline = None
-                self._vet(workers)
             elif deadline is None:
                 deadline = time.monotonic() + (seconds := self._patience())
                 state = "all workers are gone" if self._vetted else "the cluster has no workers yet"

@@ -1,7 +1,7 @@
 """Bringing products up to date: reusing what the store holds, and making the rest."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from dask.delayed import Delayed
@@ -21,10 +21,12 @@ class Maker:
     writer: StoreWriter
     runner: Runner
     plan: Plan
+    keys: dict[str, str] = field(default_factory=dict)  # of what it has been asked for, by path
 
     def make(self, stage: str, products: Sequence[Product], show: bool = True) -> dict[str, Sealed]:
         """By path. Those that are missing are one graph, and each is sealed as soon as it is whole."""
         sealed = {product.path: found for product in products if (found := self.find(product))}
+        self.keys.update({product.path: product.key for product in products})
         missing = [product for product in products if product.path not in sealed]
         if products:
             self.runner.seconds.setdefault(stage, 0.0)
@@ -55,7 +57,7 @@ class Maker:
         record = store.record(product.path)
         if record is None or record.key != product.key:
             return None
-        if any(store.out.size(name) != size for name, size in record.files.items()):
+        if not all(store.has_file(record, name) for name in record.files):
             return None
         try:
             arrays = {name: store.verified(product.path, name, w) for name, w in record.arrays.items()}

@@ -1,7 +1,8 @@
 """Products, the groups of the store, and the recipes that fill them.
 
-A recipe is a module's function `recipe(draft, *inputs)`. It asks the draft for the arrays and files that
+A recipe is a module's function `recipe(draft, *inputs)`. It asks the draft for the arrays that
 it will write, and returns the task that writes last, whose result is the product's summary.
+recipes.py has the common ones.
 
 The product's key is a digest of that function and of those inputs, and the recipe is given nothing else:
 no run, no store. Earlier products reach it as `Sealed` objects or their arrays, which carry their own
@@ -9,21 +10,19 @@ keys. So it cannot read anything that its key leaves out.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import IO, Any, Protocol
+from typing import Any, Protocol
 
 from dask.delayed import Delayed
 
 from daskmem.engine.keys import key_of
 from daskmem.engine.plan import Plan
-from daskmem.engine.tasks import barrier, task
+from daskmem.engine.tasks import task
 from daskmem.io.arrays import DamagedStore, StoredArray
 from daskmem.io.folder import Folder
 from daskmem.io.layout import Layout
 from daskmem.io.store import Record, Written
 from daskmem.io.store_writer import staged_name
-from daskmem.kernels.modes import Span
 
 Summary = dict[str, Any]  # a few JSON values that a product hands on to later stages
 Recipe = Callable[..., Delayed]
@@ -50,19 +49,6 @@ class Sealed:
 
     def fingerprint(self) -> str:
         return self.key
-
-
-@dataclass(frozen=True)
-class DraftFile:
-    """Where a task writes a file that will stand beside the store."""
-
-    folder: Folder
-    name: str
-
-    @contextmanager
-    def writing(self) -> Iterator[IO[bytes]]:
-        with self.folder.writing(self.name, create=False) as file:
-            yield file
 
 
 class Steps(Protocol):
@@ -101,9 +87,10 @@ class Draft:
         self._scratch_count += 1
         return self._array(f"scratch {self._scratch_count}", layout)
 
-    def file(self, name: str) -> DraftFile:
+    def file(self, name: str) -> tuple[Folder, str]:
+        """Where a task writes a file that will stand beside the store."""
         self.files.append(name)
-        return DraftFile(self._folder, staged_name(name))
+        return self._folder, staged_name(name)
 
     def compute(self, last: Delayed) -> Any:
         return self.steps.compute(last, self)
@@ -135,29 +122,3 @@ def _record(
     return Record(
         key, summary or {}, {name: Written(a.grid, a.checksum()) for name, a in arrays.items()}, sizes
     )
-
-
-def in_one_task(
-    draft: Draft, layouts: dict[str, Layout], function: Callable[..., Any], *inputs: Any
-) -> Delayed:
-    """For small results: `function(*inputs)` returns the arrays by name, and the summary's entries."""
-    targets = {name: draft.array(name, layout) for name, layout in layouts.items()}
-    return task(_save, targets, values=task(function, *inputs))
-
-
-def _save(targets: dict[str, StoredArray], values: dict[str, Any]) -> Summary:
-    for name, target in targets.items():
-        target[:] = values[name]
-    return {name: value for name, value in values.items() if name not in targets}
-
-
-def pixel_by_pixel(
-    draft: Draft, nside: int, dtype: Any, function: Callable[..., Any], *inputs: Any
-) -> Delayed:
-    """For a map T (pixel) of which `function(*inputs, pixels)` gives any span."""
-    target = draft.array("T", draft.plan.map_layout(nside, dtype))
-    return barrier([task(_put, target, function, inputs, pixels) for pixels in draft.plan.pixel_spans(nside)])
-
-
-def _put(target: StoredArray, function: Callable[..., Any], inputs: tuple[Any, ...], pixels: Span) -> None:
-    target.put(pixels, function(*inputs, pixels))

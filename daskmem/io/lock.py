@@ -39,14 +39,20 @@ class Lease:
         self._folder, self._name = folder, f"{LOCK_NAME}.{uuid.uuid4().hex}"
         self._renewed, self._lost, self._renewing = 0.0, False, threading.Lock()
 
-    def confirm(self) -> None:
-        """Raise unless the folder is still ours. Call it before each change to what other runs read."""
+    def confirm(self, thorough: bool = False) -> None:
+        """Raise unless the folder is still ours. Call it before each change to what other runs read.
+
+        Someone may have emptied the folder. On an object store, only `thorough` spends a request to see.
+        """
+        if thorough or self._folder.is_local:
+            with self._renewing:  # on some file systems a file is absent for a moment as it is replaced
+                self._lost |= not self._folder.exists(self._name)
         if time.time() - self._renewed > _EXPIRE_SECONDS / 2:
             self.renew()
         if self._lost:
             raise InputError(
-                f"this run lost its lock on {self._folder.address}, as another took over while it was "
-                "suspended or cut off, and has stopped"
+                f"this run lost its lock on {self._folder.address}, and has stopped: the lock was "
+                "removed, or another run took over while this one was suspended or cut off"
             )
 
     def acquire(self) -> None:

@@ -1,11 +1,17 @@
 """What in an output folder is daskmem's. All else is the user's, and is never deleted or overwritten."""
 
+import itertools
 import re
+import warnings
 from dataclasses import dataclass, field
+from pathlib import PurePosixPath
 from typing import Any
 
-from daskmem.errors import InputError
+from daskmem.errors import InputError, Notice
+from daskmem.io.folder import Folder
 from daskmem.io.store import METADATA, STORE_NAME, Store, group
+
+REPORT_NAME = "report.html"
 
 # What systems, and the launching of a job, leave in a folder that its owner would call empty.
 _LEAVINGS = re.compile(
@@ -51,7 +57,7 @@ class Ledger:
 
     @classmethod
     def of(cls, store: Store) -> "Ledger":
-        if (found := store.attributes("").get(cls.ATTRIBUTE)) is not None:
+        if (found := store.own_attributes().get(cls.ATTRIBUTE)) is not None:
             return cls(found["arrays"], found["files"])
         return cls._of_first_release(store) if store.is_ours() else cls()
 
@@ -92,3 +98,17 @@ def refuse_if_foreign(store: Store) -> None:
             f"{out.address} is not empty (it has {min(found)!r}) and holds no daskmem run, so it is left "
             "alone; choose a new or empty folder"
         )
+
+
+def set_aside(folder: Folder, name: str) -> None:
+    """Rename something of the user's that has a name which the run needs."""
+    path = PurePosixPath(name)
+    choices = (str(path.with_stem(f"{path.stem}_kept{number}")) for number in itertools.count(1))
+    free = next(choice for choice in choices if not folder.exists(choice))
+    folder.move(name, folder, free)
+    message = f"{folder.path(name)} is not this run's, which needs the name; it is now {folder.path(free)}"
+    warnings.warn(message, Notice, stacklevel=1)
+
+
+def has_our_report(out: Folder) -> bool:
+    return b"<title>daskmem report</title>" in (out.read(REPORT_NAME) or b"")[:2000]

@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import quote
 
+import google_crc32c
+
 from daskmem.errors import InputError
 from daskmem.io.arrays import DamagedStore, StoredArray, open_by_zarr
 from daskmem.io.folder import Folder
@@ -17,6 +19,8 @@ from daskmem.io.layout import Grid
 FORMAT_VERSION = 1
 STORE_NAME = "run.zarr"
 METADATA = "zarr.json"
+# Holds the root's attributes again: xarray wipes those, and a zarr.Group left open writes old ones back.
+OWN_GROUP = "daskmem"
 
 
 def group(parent: str, name: str) -> str:
@@ -71,8 +75,10 @@ class Store:
     @classmethod
     def find(cls, where: str | os.PathLike[str]) -> "Store":
         """To read: in an output folder, or itself under any name, or either of them zipped."""
-        folder = Folder.at(os.fspath(where).rstrip("/").removesuffix(f"/{STORE_NAME}") or "/")
-        for store in (cls.inside(folder), cls(folder, folder)):
+        folder = Folder.at(where)
+        parent, _, name = os.fspath(where).rstrip("/").rpartition("/")
+        beside = Folder.at(parent or ".") if name == STORE_NAME else folder  # where its files go
+        for store in (cls.inside(folder), cls(beside, folder)):
             if store.is_ours():
                 return store
         for archive in (folder.address, folder.path(f"{STORE_NAME}.zip")) if folder.is_local else ():
@@ -94,7 +100,7 @@ class Store:
         return stores[0] if stores else None
 
     def is_ours(self) -> bool:
-        version = self.attributes("").get("daskmem_format")
+        version = self.attributes("").get("daskmem_format") or self.own_attributes().get("daskmem_format")
         if version is not None and version != FORMAT_VERSION:
             raise InputError(
                 f"{self.root.address} has format {version}, and this daskmem reads {FORMAT_VERSION}; "
@@ -104,7 +110,11 @@ class Store:
 
     def description(self) -> dict[str, Any] | None:
         """The resolved run, present only while the store holds its finished results."""
-        return self.attributes("").get("run")
+        return self.own_attributes().get("run")
+
+    def own_attributes(self) -> dict[str, Any]:
+        found = self.attributes(OWN_GROUP)
+        return found if "daskmem_format" in found else self.attributes("")
 
     def record(self, product: str) -> Record | None:
         return Record.parse(self.attributes(product))
@@ -147,6 +157,18 @@ class Store:
             "wrote; run the separation again to recompute it",
             product,
         )
+
+    def has_file(self, record: Record, name: str) -> bool:
+        """Whether a file beside the store is as that product wrote it."""
+        if self.out.size(name) != record.files.get(name):
+            return False
+        if "crc32c" not in record.summary:  # as in the first release
+            return True
+        checksum = 0
+        with self.out.fs.open(self.out.fs_path(name), "rb") as file:
+            while block := file.read(2**22):
+                checksum = google_crc32c.extend(checksum, block)
+        return bool(checksum == record.summary["crc32c"])
 
     def metadata(self, path: str) -> dict[str, Any]:
         """Of a group or an array; empty if there are none that can be read."""

@@ -4,23 +4,19 @@ Tasks write to a draft, a folder in `scratch` whose name no other run or attempt
 place here, once it is whole. So whatever a dead run's tasks still write, no run ever reads it.
 """
 
-import itertools
 import json
 import re
 import uuid
-import warnings
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from pathlib import PurePosixPath
 from typing import Any
 
-from daskmem.errors import Notice
 from daskmem.io.arrays import remove_chunks
 from daskmem.io.folder import PARTIAL, Folder
 from daskmem.io.layout import Layout
 from daskmem.io.lock import Lease, locked
-from daskmem.io.ownership import Ledger
-from daskmem.io.store import FORMAT_VERSION, METADATA, Record, Store
+from daskmem.io.ownership import Ledger, set_aside
+from daskmem.io.store import FORMAT_VERSION, METADATA, OWN_GROUP, Record, Store
 
 _SCRATCH = "scratch"
 _DRAFT_NAME = re.compile(r"[0-9a-f]{32}")
@@ -41,9 +37,9 @@ class StoreWriter:
     def describe(self, run: dict[str, Any] | None) -> None:
         """Record the finished run, or with None that the store no longer holds one."""
         self._description = run
-        self._write_group(
-            "", {"daskmem_format": FORMAT_VERSION, "run": run, Ledger.ATTRIBUTE: vars(self._ledger)}
-        )
+        for path in ("", OWN_GROUP):
+            ours = {"daskmem_format": FORMAT_VERSION, "run": run, Ledger.ATTRIBUTE: vars(self._ledger)}
+            self._write_group(path, ours)
 
     def new_draft(self) -> Folder:
         """Only an address: nothing is created."""
@@ -96,6 +92,7 @@ class StoreWriter:
         for name in record.files:
             self.lease.confirm()
             draft.move(staged_name(name), self.store.out, name)
+        self.lease.confirm(thorough=True)
         self._write_group(product, record.attributes())
         self._remove_draft(draft.address.rpartition("/")[2])
 
@@ -105,15 +102,12 @@ class StoreWriter:
         for product in outdated:
             record = self.store.record(product)
             for name in self._ledger.files.pop(product, []):
-                if record is None or record.files.get(name) == self.store.out.size(
-                    name
-                ):  # else it was edited
+                if record is None or self.store.has_file(record, name):  # else it was edited
                     self.remove_file(name)
             self.vacate(product)
             for name in self._ledger.arrays[product]:
                 self._remove_array(product, name)
-            if not self.store.attributes(product) and self.store.root.names(product) == [METADATA]:
-                self.store.root.remove(product)
+            self._remove_if_empty_group(product)
             del self._ledger.arrays[product]
             if parent := product.rpartition("/")[0]:
                 self._write_group(parent, {})
@@ -129,8 +123,7 @@ class StoreWriter:
         self.lease.confirm()
         self._drafts.update(filter(_DRAFT_NAME.fullmatch, self.store.root.names(_SCRATCH)))
         self.remove_drafts()
-        if self.store.root.names(_SCRATCH) == [METADATA] and not self.store.attributes(_SCRATCH):
-            self.store.root.remove(_SCRATCH)
+        self._remove_if_empty_group(_SCRATCH)
         if self.store.out.is_local:
             folders = {name.rpartition("/")[0] for names in self._ledger.files.values() for name in names}
             groups = {"", *self._ledger.arrays, *(path.rpartition("/")[0] for path in self._ledger.arrays)}
@@ -151,6 +144,12 @@ class StoreWriter:
             self.store.root.remove(f"{_SCRATCH}/{name}")
             self._drafts.discard(name)
 
+    def _remove_if_empty_group(self, path: str) -> None:
+        metadata = self.store.metadata(path)
+        is_bare = metadata.get("node_type") == "group" and not metadata.get("attributes")
+        if is_bare and self.store.root.names(path) == [METADATA]:
+            self.store.root.remove(path)
+
     def _remove_array(self, product: str, name: str) -> None:
         self.lease.confirm()
         remove_chunks(folder := self.store.root / product / name)
@@ -159,15 +158,8 @@ class StoreWriter:
         self._ledger.arrays[product] = [other for other in self._ledger.arrays[product] if other != name]
 
     def _set_aside(self, folder: Folder, name: str) -> None:
-        path = PurePosixPath(name)
-        choices = (str(path.with_stem(f"{path.stem}_kept{number}")) for number in itertools.count(1))
-        free = next(choice for choice in choices if not folder.exists(choice))
         self.lease.confirm()
-        folder.move(name, folder, free)
-        message = (
-            f"{folder.path(name)} is not this run's, which needs the name; it is now {folder.path(free)}"
-        )
-        warnings.warn(message, Notice, stacklevel=1)
+        set_aside(folder, name)
 
     def _write_group(self, path: str, ours: Mapping[str, Any], without: Collection[str] = ()) -> None:
         """Users' attributes stay. Consolidated metadata go, as they would be out of date."""
@@ -184,8 +176,8 @@ def writing_to(store: Store) -> Iterator[StoreWriter]:
     """Lock the output folder, and make it ours if it is new."""
     with locked(store.out) as lease:
         writer = StoreWriter(store, lease)
-        if not store.is_ours():
-            writer.describe(None)
+        if not store.attributes(OWN_GROUP):
+            writer.describe(store.description())
         writer.remove_leftovers()
         try:
             yield writer

@@ -15,6 +15,7 @@ from daskmem.engine.runner import Runner
 from daskmem.errors import InputError
 from daskmem.io.healpix_header import read_header
 from daskmem.io.lock import Lease
+from daskmem.io.ownership import REPORT_NAME, has_our_report, set_aside
 from daskmem.io.sources import FileSource
 from daskmem.io.spectrum_files import read_spectrum
 from daskmem.io.store import group
@@ -35,7 +36,7 @@ class Picture(NamedTuple):
         return "data:image/png;base64," + base64.b64encode(self.png).decode()
 
 
-def write_page(result: Result, runner: Runner, name: str, lease: Lease) -> None:
+def write_page(result: Result, runner: Runner, lease: Lease) -> None:
     truth, remark = _truth_maps(result)
     tasks = _image_tasks(result, truth)
     images = dict(zip(tasks, runner.compute("report", list(tasks.values())), strict=True))
@@ -59,7 +60,9 @@ def write_page(result: Result, runner: Runner, name: str, lease: Lease) -> None:
         truth_remark=remark,
         **{key: list(pictures) for key, pictures in sections.items()},
     )
-    with result._store.out.writing(name) as file:
+    if (out := result._store.out).exists(REPORT_NAME) and not has_our_report(out):
+        set_aside(out, REPORT_NAME)
+    with out.writing(REPORT_NAME) as file:
         for piece in page:
             file.write(piece.encode(errors="backslashreplace"))
         lease.confirm()

@@ -16,7 +16,8 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed
 
-from daskmem.engine.products import Draft, Product, Sealed, in_one_task
+from daskmem.engine.products import Draft, Product, Sealed
+from daskmem.engine.recipes import in_one_task
 from daskmem.engine.tasks import barrier, task, total
 from daskmem.engine.transforms import analysis, synthesis
 from daskmem.io.arrays import StoredArray

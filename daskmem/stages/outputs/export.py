@@ -1,12 +1,11 @@
 """The files beside the store: HEALPix FITS maps, and tables by multipole."""
 
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
-from dask.delayed import Delayed
 
-from daskmem.engine.products import Draft, DraftFile, Product
-from daskmem.engine.tasks import task
+from daskmem.engine.products import Product
+from daskmem.engine.recipes import as_file
 from daskmem.io.arrays import StoredArray
 from daskmem.io.healpix_writer import Cards, map_cards, write_map
 from daskmem.io.spectrum_files import spectrum_text
@@ -27,11 +26,7 @@ def files(context: Context) -> list[Product]:
 
 
 def _file(name: str, function: Any, *inputs: Any) -> Product:
-    return Product(group("files", name), _written, name, function, *inputs)
-
-
-def _written(draft: Draft, name: str, function: Any, *inputs: Any) -> Delayed:
-    return task(function, draft.file(name), *inputs)
+    return Product(group("files", name), as_file, name, function, *inputs)
 
 
 def _fits_files(context: Context) -> list[Product]:
@@ -59,10 +54,9 @@ def _fits_files(context: Context) -> list[Product]:
     return [_file(name, _write_fits, *content) for name, content in found.items()]
 
 
-def _write_fits(out: DraftFile, array: StoredArray, nside: int, cards: Cards) -> None:
+def _write_fits(file: IO[bytes], array: StoredArray, nside: int, cards: Cards) -> None:
     blocks = map(array.span, spans(array.shape[0], array.grid.chunks[0]))
-    with out.writing() as file:
-        write_map(file, nside, np.result_type(array.dtype, np.float32), blocks, cards)
+    write_map(file, nside, np.result_type(array.dtype, np.float32), blocks, cards)
 
 
 def _text_files(context: Context) -> list[Product]:
@@ -81,8 +75,7 @@ def _text_files(context: Context) -> list[Product]:
 
 
 def _write_text(
-    out: DraftFile, title: str, unit: str, columns: dict[str, StoredArray], index: int | None
+    file: IO[bytes], title: str, unit: str, columns: dict[str, StoredArray], index: int | None
 ) -> None:
     values = {label: array[:] if index is None else array[:, index] for label, array in columns.items()}
-    with out.writing() as file:
-        file.write(spectrum_text(title, unit, **values))
+    file.write(spectrum_text(title, unit, **values))

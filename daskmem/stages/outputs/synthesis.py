@@ -5,7 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from daskmem.engine.products import Product, pixel_by_pixel
+from daskmem.engine.products import Product
+from daskmem.engine.recipes import pixel_by_pixel
 from daskmem.engine.transforms import map_recipe
 from daskmem.io.arrays import StoredArray
 from daskmem.io.store import group

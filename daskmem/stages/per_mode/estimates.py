@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from daskmem.engine.products import Product, Sealed, in_one_task
+from daskmem.engine.products import Product, Sealed
+from daskmem.engine.recipes import in_one_task
 from daskmem.io.arrays import StoredArray
 from daskmem.io.layout import whole
 from daskmem.kernels.entropy import GAUSSIAN_ALPHA

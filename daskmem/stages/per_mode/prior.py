@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from daskmem.engine.products import Product, Sealed, Summary, in_one_task
+from daskmem.engine.products import Product, Sealed, Summary
+from daskmem.engine.recipes import in_one_task
 from daskmem.io.layout import whole
 from daskmem.kernels.entropy import GAUSSIAN_ALPHA
 from daskmem.kernels.evidence import evidence_alpha, sample_of_modes

@@ -1,0 +1,61 @@
+"""Recipes for the common kinds of product, which leave a stage only its arithmetic to write."""
+
+from collections.abc import Callable
+from typing import IO, Any
+
+import google_crc32c
+import numpy as np
+from dask.delayed import Delayed
+
+from daskmem.engine.products import Draft, Summary
+from daskmem.engine.tasks import barrier, task
+from daskmem.io.arrays import StoredArray
+from daskmem.io.folder import Folder
+from daskmem.io.layout import Layout
+from daskmem.kernels.modes import Span
+
+
+def in_one_task(
+    draft: Draft, layouts: dict[str, Layout], function: Callable[..., Any], *inputs: Any
+) -> Delayed:
+    """For small results: `function(*inputs)` returns the arrays by name, and the summary's entries."""
+    targets = {name: draft.array(name, layout) for name, layout in layouts.items()}
+    return task(_save, targets, values=task(function, *inputs))
+
+
+def _save(targets: dict[str, StoredArray], values: dict[str, Any]) -> Summary:
+    for name, target in targets.items():
+        target[:] = values[name]
+    return {name: value for name, value in values.items() if name not in targets}
+
+
+def pixel_by_pixel(
+    draft: Draft, nside: int, dtype: Any, function: Callable[..., Any], *inputs: Any
+) -> Delayed:
+    """For a map T (pixel) of which `function(*inputs, pixels)` gives any span."""
+    target = draft.array("T", draft.plan.map_layout(nside, dtype))
+    return barrier([task(_put, target, function, inputs, pixels) for pixels in draft.plan.pixel_spans(nside)])
+
+
+def _put(target: StoredArray, function: Callable[..., Any], inputs: tuple[Any, ...], pixels: Span) -> None:
+    target.put(pixels, function(*inputs, pixels))
+
+
+def as_file(draft: Draft, name: str, function: Callable[..., None], *inputs: Any) -> Delayed:
+    """For a file beside the store, which `function(file, *inputs)` writes from start to end."""
+    return task(_write, *draft.file(name), function, inputs)
+
+
+def _write(folder: Folder, name: str, function: Callable[..., None], inputs: tuple[Any, ...]) -> Summary:
+    with folder.writing(name, create=False) as file:
+        function(summed := _Summed(file), *inputs)
+    return {"crc32c": summed.checksum}
+
+
+class _Summed:
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file, self.checksum = file, 0
+
+    def write(self, content: bytes | memoryview) -> None:
+        self.checksum = google_crc32c.extend(self.checksum, np.frombuffer(content, np.uint8))
+        self._file.write(content)
