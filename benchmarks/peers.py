@@ -1,6 +1,6 @@
 """Two blind methods on a simulation's folder, for comparison. Each writes the CMB at 15 arcmin, in uK.
 
-    python benchmarks/peers.py {hilc,broom} SKY OUT.fits
+    python benchmarks/peers.py {hilc,broom} SKY OUT.fits [ILC_BIAS [PEAK ...]]
 
 This file imports no daskmem, so it also runs in an environment made for cmbroom.
 """
@@ -50,8 +50,8 @@ def harmonic_ilc(sky: Path, run: dict) -> np.ndarray:
     return hp.alm2map(sum(map(hp.almxfl, alm, weights)), hp.get_nside(pixels))
 
 
-def needlet_ilc(sky: Path, run: dict) -> np.ndarray:
-    """cmbroom's, with cosine needlets and otherwise the settings of its demo."""
+def needlet_ilc(sky: Path, run: dict, bias: float = 0.001, *peaks: float) -> np.ndarray:
+    """cmbroom's, with cosine needlets. `bias` sets the size of its regions; the default is its demo's."""
     import broom
 
     maps, lmax = np.array(list(maps_in_uk(sky, run["channel"]))), run["lmax"]
@@ -61,15 +61,15 @@ def needlet_ilc(sky: Path, run: dict) -> np.ndarray:
         "depth_I": [1.0] * len(maps),  # only its simulator uses this
         "beams": "gaussian",
     }
-    peaks = [0, *(peak for peak in (100, 200, 400, 700, 1000, 1500, 2000) if peak < lmax), lmax]
+    edges = [0, *(int(peak) for peak in peaks or (100, 200, 400, 700, 1000, 1500, 2000) if peak < lmax), lmax]
     method = {
         "method": "ilc",
         "domain": "needlet",
-        "ilc_bias": 0.001,
+        "ilc_bias": bias,
         "adapt_nside": True,
         "save_needlets": False,
     }
-    method["needlet_config"] = [{"needlet_windows": "cosine"}, {"ell_peaks": peaks}]
+    method["needlet_config"] = [{"needlet_windows": "cosine"}, {"ell_peaks": edges}]
     with tempfile.TemporaryDirectory() as scratch:
         Path(scratch, "instrument.yaml").write_text(json.dumps({"simulated": instrument}))
         settings = {
@@ -96,5 +96,5 @@ def needlet_ilc(sky: Path, run: dict) -> np.ndarray:
 
 if __name__ == "__main__":
     separate, folder = {"hilc": harmonic_ilc, "broom": needlet_ilc}[sys.argv[1]], Path(sys.argv[2])
-    cmb = separate(folder, tomllib.loads((folder / "run.toml").read_text()))
+    cmb = separate(folder, tomllib.loads((folder / "run.toml").read_text()), *map(float, sys.argv[4:]))
     hp.write_map(sys.argv[3], cmb, dtype=np.float32, overwrite=True)

@@ -13,7 +13,7 @@ from daskmem.version import __version__
 if TYPE_CHECKING:
     from daskmem.lazy import alm_to_map, map_to_alm, mode_weights, solve_modes
     from daskmem.result import Result
-    from daskmem.run.model import Channel, Component, Output, Prior, Run, Solver
+    from daskmem.run.model import Channel, Component, Local, Output, Prior, Run, Solver
     from daskmem.run.reading import read_run
     from daskmem.separation import check, separate, write_report
     from daskmem.simulator.files import simulate
@@ -22,6 +22,7 @@ __all__ = [
     "Channel",
     "Component",
     "InputError",
+    "Local",
     "Notice",
     "Output",
     "Prior",
@@ -43,7 +44,7 @@ __all__ = [
 # Imported on first use, so that the command starts quickly and workers load only what their tasks need.
 _HOMES = {
     "result": ("Result",),
-    "run.model": ("Channel", "Component", "Output", "Prior", "Run", "Solver"),
+    "run.model": ("Channel", "Component", "Local", "Output", "Prior", "Run", "Solver"),
     "run.reading": ("read_run",),
     "separation": ("check", "separate", "write_report"),
     "simulator.files": ("simulate",),

@@ -6,23 +6,34 @@ from typing import Any
 import numpy as np
 
 from daskmem.errors import Findings
+from daskmem.kernels.blind import Gap
 from daskmem.run.model import Run
 from daskmem.run.reading import plain
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.cut import sky_fraction
+from daskmem.stages.inputs.cut import is_filled, sky_fraction
+from daskmem.stages.local.bands import needlets
+from daskmem.stages.local.cleaning import local_path
+from daskmem.stages.outputs.export import fitted_values
 from daskmem.stages.outputs.synthesis import residual_fwhm
 from daskmem.stages.per_mode.estimates import map_errors
 from daskmem.version import __version__
 
+_MODES_A_CHANNEL = 50
 _CHI2_FACTOR, _CHI2_SIGMAS = 1.5, 6  # a misfit is both this far from what is expected, and this significant
 
 
 def describe(run: Run, context: Context, findings: Findings) -> dict[str, Any]:
     job = context.job
-    chi2, expected = (context["errors"][name][:] for name in ("chi2", "chi2_expected"))
-    modes = 2 * np.arange(job.lmax + 1) + 1
-    modes[:2] *= job.subtract == "none"
-    _notice_misfit(chi2, expected, modes, sky_fraction(context), findings)
+    fit: dict[str, Any] = dict.fromkeys(("alpha", "chi2_per_mode", "chi2_expected"))
+    if job.has_model:
+        chi2, expected = (context["errors"][name][:] for name in ("chi2", "chi2_expected"))
+        modes = 2 * np.arange(job.lmax + 1) + 1
+        modes[:2] *= job.subtract == "none"
+        _notice_misfit(chi2, expected, modes, sky_fraction(context), findings)
+        means = [float(np.average(values, weights=modes)) for values in (chi2, expected)]
+        fit = dict(zip(fit, [context["alpha"].summary["alpha"], *means], strict=True))
+    if guard := context.get("guard"):
+        _notice_gap([Gap(**gap) for gap in guard.summary["gaps"]], findings)
     if unconverged := context["solution"].summary["unconverged"]:
         findings.notice(
             f"{unconverged} modes did not converge; is some channel's stated noise far too small?"
@@ -63,9 +74,10 @@ def describe(run: Run, context: Context, findings: Findings) -> dict[str, Any]:
             if f.order == 1
         ],
         "sky_fraction": sky_fraction(context),
-        "alpha": context["alpha"].summary["alpha"],
-        "chi2_per_mode": float(np.average(chi2, weights=modes)),
-        "chi2_expected": float(np.average(expected, weights=modes)),
+        "filled": is_filled(context),
+        "local": _local(context, findings),
+        "fitted": fitted_values(context),
+        **fit,
         "unconverged": unconverged,
         "coupled": context["coupled"].summary if job.coupled_iterations else None,
         "notices": findings.notices,
@@ -89,3 +101,47 @@ def _notice_misfit(
             f"chi^2 is {ratio:.3g} times what is expected at l = {start} to {stop - 1}: {cause}stated. "
             "See the residual maps"
         )
+
+
+def _notice_gap(gaps: list[Gap], findings: Findings) -> None:
+    if beyond := [gap for gap in gaps if gap.found > gap.limit]:
+        found, expected = np.sqrt(np.sum([(gap.found, gap.expected) for gap in beyond], axis=0))
+        findings.notice(
+            f"the model's CMB differs from a blind one by {found:.3g} uK rms at l = {beyond[0].start} to "
+            f"{beyond[-1].stop - 1}, where their errors allow {expected:.3g} uK: the model does not fit "
+            "these maps, and the CMB's stated error is too small. Set local = true on the CMB, which needs "
+            "no model"
+        )
+
+
+def _local(context: Context, findings: Findings) -> dict[str, Any] | None:
+    if not (bands := needlets(context)):
+        return None
+    job = context.job
+    if (modes := sky_fraction(context) * sum(band.modes for band in bands)) < _MODES_A_CHANNEL * len(
+        job.channels
+    ):
+        findings.notice(
+            f"only about {modes:.0f} modes are seen, too few to learn the weights of {len(job.channels)} "
+            "channels: the local fields come out low by several percent or more. "
+            "Raise lmax, or give a model"
+        )
+    return {
+        "zones": job.zones,
+        "bands": [
+            {
+                "start": int(np.flatnonzero(b.window)[0]),
+                "stop": b.top + 1,
+                "nside": b.nside,
+                "channels": b.channels,
+            }
+            for b in bands
+        ],
+        "fields": {
+            job.fields[i].name: {
+                "trusted_fraction": context[local_path(context, "local_spectra", i)].summary["sky_fraction"],
+                "mixing": context.mixing[:, i].tolist(),
+            }
+            for i in job.local
+        },
+    }

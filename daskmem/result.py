@@ -1,5 +1,6 @@
 """A finished run, read from its store."""
 
+import math
 import os
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -40,8 +41,12 @@ class Result:
         self.channels, self.fields, self.parameters = (
             tuple(entry["name"] for entry in description[key]) for key in ("channels", "fields", "parameters")
         )
-        self.alpha: float = description["alpha"]
-        self.chi2_per_mode: float = description["chi2_per_mode"]
+        self.local: tuple[str, ...] = tuple((description.get("local") or {}).get("fields", ()))
+        self.fitted: dict[str, dict[str, Any]] = description.get("fitted", {})
+        self.alpha, self.chi2_per_mode = (
+            math.nan if description[key] is None else float(description[key])
+            for key in ("alpha", "chi2_per_mode")
+        )
         self.unconverged: int = description["unconverged"]
         self.notices: tuple[str, ...] = tuple(description["notices"])
         self.seconds: dict[str, float] = description["seconds"]
@@ -70,33 +75,64 @@ class Result:
         return self._read("spectra", "TT", column), self._read("spectra", "sigma", column)
 
     def error_spectrum(self, field: str) -> np.ndarray:
-        """The expected C_l of (per-mode solution - truth), away from any cut."""
+        """The expected C_l of (per-mode or local solution - truth), away from any cut."""
         return self._read("errors", "TT", np.s_[:, _index(field, self.fields)])
 
     def map_error(self, field: str) -> float:
         """The same error as an rms in the field's map."""
         return float(self._run["fields"][_index(field, self.fields)]["error"])
 
+    def error_map(self, field: str, noise_only: bool = False) -> np.ndarray:
+        """The rms error in each pixel of a local field's map; UNSEEN in the cut."""
+        values = self._read(self._confidence(field), "noise" if noise_only else "total")
+        values[np.isnan(values)] = UNSEEN
+        return values
+
+    def confidence_mask(self, field: str) -> np.ndarray:
+        """True where a local field's map is trusted, and its spectrum was measured."""
+        return self._read(self._confidence(field), "trusted")
+
     def prior(self) -> np.ndarray:
         """The covariance (l, field, field) that was used, given or fitted."""
+        self._require_model("prior")
         return self._read("model", "prior")
 
     def residual(self, channel: str) -> np.ndarray:
-        """The map of data minus per-mode model, in the channel's unit."""
+        """The map of data minus all the fields, in the channel's unit."""
         _index(channel, self.channels)
         return self._read(group("residuals", channel))
 
     def chi2(self) -> tuple[np.ndarray, np.ndarray]:
         """chi^2 a mode by l, summed over channels, and what a right model would give."""
+        self._require_model("chi^2")
         return self._read("errors", "chi2"), self._read("errors", "chi2_expected")
 
     def weights(self, channel: str) -> np.ndarray:
         """w_lm (mode), in the channel's unit to the power -2."""
         index = _index(channel, self.channels)
+        self._require_model("w_lm")
         weights, modes = self._weights(), (0, mode_count(self.lmax))
         white = weights.scale[index] * weights.pattern_span(weights.pattern[index], modes)
         transfer = self._read("model", "noise_transfer", np.s_[:, index])
         return white / transfer[multipoles(self.lmax, modes)]
+
+    @property
+    def _has_model(self) -> bool:
+        return self.local != self.fields
+
+    def _require_model(self, what: str) -> None:
+        if not self._has_model:
+            raise InputError(
+                f"this result has no {what}: all its fields are local, so there was no per-mode solve"
+            )
+
+    def _confidence(self, field: str) -> str:
+        _index(field, self.fields)
+        if field not in self.local:
+            raise InputError(
+                f"{field!r} is not local, so its error is one number for the whole sky: map_error"
+            )
+        return group("confidence", field)
 
     def _weights(self) -> "StoredWeights":
         from daskmem.stages.per_mode.weights import StoredWeights

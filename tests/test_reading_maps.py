@@ -11,7 +11,7 @@ from toy import assert_same, latitude, save, write
 import daskmem
 from daskmem.io.healpix_header import read_header
 from daskmem.io.healpix_reader import read_pixels
-from daskmem.stages.inputs.maps import resample_seen
+from daskmem.stages.regrid import resample_seen
 
 
 def read(path, column=None, pieces=3):

@@ -57,11 +57,15 @@ def simulate(
         float, typer.Option(help="Cut Galactic latitudes nearer the plane than this.")
     ] = 0.0,
     dust_temperature_rms: Annotated[float, typer.Option(help="In K.")] = 1.0,
-    synchrotron_beta_rms: float = 0.0,
+    synchrotron_beta_rms: Annotated[
+        float | None, typer.Option(help="Default: 0, or 0.1 if realistic.")
+    ] = None,
     dust_order: Annotated[int, typer.Option(help="Order of the dust expansion in run.toml.")] = 2,
     template: Annotated[
         list[str] | None, typer.Option(metavar="NAME=FILE", help="Your own map. Repeatable.")
     ] = None,
+    sky: Annotated[str, typer.Option(help="paper, which obeys its model, or realistic.")] = "paper",
+    gain_rms: Annotated[float, typer.Option(help="Calibration errors, such as 0.005.")] = 0.0,
 ) -> None:
     """Write a seeded Planck-like sky: FITS maps, the truth, and a run.toml that works as it is."""
     from daskmem.simulator.files import simulate as simulate_sky
@@ -80,6 +84,8 @@ def simulate(
         synchrotron_beta_rms=synchrotron_beta_rms,
         dust_order=dust_order,
         templates=dict(entry.split("=", 1) for entry in template or []),
+        sky=sky,
+        gain_rms=gain_rms,
     )
     print(f"Wrote {out / 'run.toml'}, its maps, and {out / 'truth'}")
 

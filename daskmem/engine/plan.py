@@ -36,13 +36,12 @@ class Plan:
         chunks = self.mode_spans(lmax)
         return [chunks[start:stop] for start, stop in spans(len(chunks), -(-len(chunks) // _REDUCING_TASKS))]
 
-    def map_layout(self, nside: int, dtype: Any) -> Layout:
-        return Layout(dtype, (Axis("pixel", 12 * nside**2, self.pixel_chunk),))
+    def map_layout(self, nside: int, dtype: Any, **rows: int) -> Layout:
+        """Pixels on the last axis, and a chunk to each row of any other."""
+        return _by_rows(dtype, rows, Axis("pixel", 12 * nside**2, self.pixel_chunk))
 
     def mode_layout(self, lmax: int, dtype: Any = complex, **rows: int) -> Layout:
-        """Modes on the last axis, and a chunk to each row of any other."""
-        leading = [Axis(name, length, 1) for name, length in rows.items()]
-        return Layout(dtype, (*leading, Axis("mode", mode_count(lmax), self.mode_chunk)))
+        return _by_rows(dtype, rows, Axis("mode", mode_count(lmax), self.mode_chunk))
 
     def halved(self) -> "Plan":
         return replace(
@@ -52,6 +51,10 @@ class Plan:
             ring_block=max(self.ring_block // 2, 8),
             order_block=max(self.order_block // 2, 8),
         )
+
+
+def _by_rows(dtype: Any, rows: dict[str, int], last: Axis) -> Layout:
+    return Layout(dtype, (*(Axis(name, length, 1) for name, length in rows.items()), last))
 
 
 def format_bytes(count: float) -> str:

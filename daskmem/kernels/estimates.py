@@ -104,7 +104,7 @@ class LinearisedSolve:
         softness: float,
     ) -> None:
         self._assumed_noise, self._factor, self._softness = assumed_noise, factor, softness
-        self._alive = np.isfinite(noise)
+        self._noise, self._alive = noise, np.isfinite(noise)
         self._excess = np.divide(noise, assumed_noise, out=np.ones_like(noise), where=self._alive)
         projection, root = inverse_root(whiten(response @ factor, assumed_noise).mT * np.sqrt(softness))
         # From whitened data to h, and to the residual; and from the true h to what is missed of it.
@@ -116,6 +116,23 @@ class LinearisedSolve:
         """(l, field)."""
         from_noise = np.sum((self._factor @ self._to_hidden) ** 2 * self._excess[:, None], axis=2)
         return np.sum((self._factor @ self._missed) ** 2, axis=2) + self._softness * from_noise
+
+    def error_power_given(
+        self, response: np.ndarray, weights: np.ndarray, leftover: np.ndarray
+    ) -> np.ndarray:
+        """(l, field), if other fields with this `response` (l, channel, known) were taken out of the data.
+
+        Their estimates mix the channels' noise by `weights` (l, known, channel), and have a further error
+        with the spectrum `leftover` (l, known).
+        """
+        passed, noise = self.filter() @ response, np.where(self._alive, self._noise, 0)
+        from_noise = np.sum((self.filter() - passed @ weights) ** 2 * noise[:, None], axis=2)
+        from_known = np.sum(passed**2 * leftover[:, None], axis=2)
+        return np.sum((self._factor @ self._missed) ** 2, axis=2) + from_noise + from_known
+
+    def filter(self) -> np.ndarray:
+        """(l, field, channel): from data to fields."""
+        return self._factor @ self._to_hidden * np.sqrt(self._softness / self._assumed_noise)[:, None]
 
     def expected_chi2(self) -> np.ndarray:
         """A mode (l), if noise and prior are right."""

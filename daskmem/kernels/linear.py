@@ -38,3 +38,20 @@ def inverse_root(gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def quadratic_form(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """The diagonal of rows @ matrix @ rows^T."""
     return np.sum((rows @ matrix) * rows, axis=-1)
+
+
+def whitener(covariance: np.ndarray) -> np.ndarray:
+    """W (..., n, n) with W C W^T = 1, for a C whose entries span many decades."""
+    rms = np.sqrt(np.einsum("...ii->...i", covariance))
+    values, axes = np.linalg.eigh(covariance / rms[..., :, None] / rms[..., None, :])
+    return (axes / np.sqrt(np.maximum(values, 1e-14))[..., None, :]).mT / rms[..., None, :]
+
+
+def split_by_response(response: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Mixes of channels for a field with this `response` (channel).
+
+    One (channel) that passes it whole, and the differences (channel - 1, channel), which hold none of it.
+    """
+    best, identity = int(np.argmax(response**2 / noise)), np.eye(len(response))
+    reference = identity[best] / response[best]
+    return reference, np.delete(identity - np.outer(response, reference), best, axis=0)

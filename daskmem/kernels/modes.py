@@ -58,3 +58,14 @@ def multipole_of(lmax: int, index: int) -> int:
 def is_real(lmax: int, modes: Span) -> np.ndarray:
     """Which modes of the span have m = 0."""
     return np.arange(*modes) <= lmax
+
+
+def within(lmax: int, modes: Span, top: int) -> tuple[np.ndarray, np.ndarray]:
+    """Which modes of the span have l <= top, and their indices in a set of alm that ends at `top`."""
+    first, stop = orders_covering(lmax, modes)
+    orders = np.arange(first, min(stop, top + 1))
+    lengths, starts = top + 1 - orders, orders * (2 * lmax + 3 - orders) // 2
+    there = np.arange(lengths.sum()) + first_mode(top, min(first, top + 1))
+    here = there + np.repeat(starts - orders * (2 * top + 3 - orders) // 2, lengths)
+    kept = (here >= modes[0]) & (here < modes[1])
+    return here[kept] - modes[0], there[kept]

@@ -63,12 +63,13 @@ def rings_of(nside: int) -> Rings:
     return Rings(nside, info["theta"], info["phi0"], size, np.concatenate([[0], np.cumsum(size)]))
 
 
-def directions(nside: int, pixels: Span) -> np.ndarray:
-    """Unit vectors (pixel, 3) to the pixels' centres."""
-    return ducc0.healpix.Healpix_Base(nside, "RING").pix2vec(np.arange(*pixels))
+def directions(nside: int, pixels: Span | np.ndarray) -> np.ndarray:
+    """Unit vectors (pixel, 3) to the centres of a span of pixels, or of those with these numbers."""
+    numbers = np.arange(*pixels) if isinstance(pixels, tuple) else pixels
+    return ducc0.healpix.Healpix_Base(nside, "RING").pix2vec(numbers)
 
 
-def containing_pixels(nside: int, pixels: Span, other_nside: int) -> np.ndarray:
+def containing_pixels(nside: int, pixels: Span | np.ndarray, other_nside: int) -> np.ndarray:
     """For each of these pixels, the pixel at `other_nside` in which its centre lies."""
     return ducc0.healpix.Healpix_Base(other_nside, "RING").vec2pix(directions(nside, pixels))
 

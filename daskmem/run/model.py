@@ -14,6 +14,7 @@ from daskmem.run.schema import Model, suggestion
 
 MAX_ENTRIES = 100  # channels, and components
 MAX_ORDER = 12
+_LOCAL_KINDS = ("cmb", "tsz")
 _PARAMETER_KEYS = {
     "cmb": (),
     "ksz": (),
@@ -157,6 +158,7 @@ class Component(Model):
 
     kind: Annotated[str, AfterValidator(_known_kind)]
     name: Name | None = None
+    local: bool = False
     beta: Annotated[Number, Field(ge=-10, le=10)] | None = None
     temperature_k: Annotated[Number, Field(ge=1, le=1e4)] | None = None
     temperature_kev: Annotated[Number, Field(ge=0, le=50)] | None = None
@@ -176,6 +178,12 @@ class Component(Model):
             for key in foreign
             if getattr(self, key) is not None
         ]
+        if self.local and self.kind not in _LOCAL_KINDS:
+            problems.append(
+                f"only {' and '.join(_LOCAL_KINDS)} can be local: their spectra are the same everywhere"
+            )
+        elif self.local and (self.spectrum is not None or any(self.expand.values())):
+            problems.append("a local component has no prior and no expansion; leave out spectrum and expand")
         if self.kind == "table" and not (self.file and self.unit):
             problems.append('a table needs file, and the unit of its values, such as unit = "K_RJ"')
         if problems:
@@ -211,16 +219,34 @@ class Solver(Model):
     coupled_tolerance: Annotated[Number, Field(ge=0, lt=1)] = 1e-10
 
 
+class Local(Model):
+    """The cells in which local components are cleaned. By default they follow from the data and lmax."""
+
+    bands: tuple[Annotated[Count, Field(ge=0)], ...] | None = None
+    zones: Annotated[Count, Field(ge=1, le=20)] | None = None
+
+    @model_validator(mode="after")
+    def _bands_rise(self) -> Self:
+        if self.bands is not None and not (
+            0 < len(self.bands) <= 60 and list(self.bands) == sorted(set(self.bands))
+        ):
+            raise InputError("bands should be 1 to 60 rising multipoles, at which the bands peak")
+        return self
+
+
 class Run(Model):
     """Everything that decides the result of a separation. See docs/run-file.md."""
 
     lmax: Annotated[Count, Field(ge=2, le=3 * MAX_NSIDE)]
     channels: tuple[Channel, ...] = Field(validation_alias=AliasChoices("channel", "channels"))
-    components: tuple[Component, ...] = Field(validation_alias=AliasChoices("component", "components"))
+    components: tuple[Component, ...] = Field((), validation_alias=AliasChoices("component", "components"))
     mask: Map = None
     pixel_window: bool = True
     subtract: Literal["none", "monopole", "dipole"] = "none"
     frame: Literal["G", "C", "E"] | None = None
+    fill: Literal["zero", "smooth"] | None = None
+    calibration: Literal["given", "fit"] | None = None
+    local: Local = Field(default_factory=Local)
     output: Output = Field(default_factory=Output)
     solver: Solver = Field(default_factory=Solver)
     prior: Prior | None = None
@@ -228,7 +254,9 @@ class Run(Model):
 
     @model_validator(mode="after")
     def _counts(self) -> Self:
-        for section, entries in (("channel", self.channels), ("component", self.components)):
-            if not 1 <= len(entries) <= MAX_ENTRIES:
-                raise InputError(f"a run needs 1 to {MAX_ENTRIES} [[{section}]] tables, not {len(entries)}")
+        for section, entries, least in (("channel", self.channels, 1), ("component", self.components, 0)):
+            if not least <= len(entries) <= MAX_ENTRIES:
+                raise InputError(
+                    f"a run needs {least} to {MAX_ENTRIES} [[{section}]] tables, not {len(entries)}"
+                )
         return self

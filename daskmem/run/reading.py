@@ -78,10 +78,11 @@ def load_run(given: RunLike, findings: Findings) -> tuple[Run, bool]:
     components = _valid_entries(Component, tables.get("component"))
     if not channels:
         findings.raise_problems()
-    rest = Run(lmax=2, channels=channels, components=components or (Component(kind="cmb"),))
-    complete = bool(components) and (len(channels), len(components)) == (
-        len(tables["channel"]),
-        len(tables["component"]),
+    rest, listed = Run(lmax=2, channels=channels, components=components), tables.get("component", [])
+    complete = (
+        len(channels) == len(tables["channel"])
+        and isinstance(listed, list)
+        and len(components) == len(listed)
     )
     for key in sorted(tables.keys() & (Run.model_fields.keys() - {"channels", "components"})):
         try:

@@ -1,5 +1,6 @@
 """A simulation as files: maps, run files that work as they are, and the truth."""
 
+import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,15 +16,18 @@ from daskmem.io.healpix_writer import map_cards, write_map
 from daskmem.io.spectrum_files import spectrum_text
 from daskmem.kernels.modes import mode_count
 from daskmem.kernels.power import auto_power
-from daskmem.run.model import MAX_ORDER, Component, Run
+from daskmem.run.model import MAX_ORDER, Run
 from daskmem.run.reading import plain, read_run
 from daskmem.simulator.instruments import INSTRUMENTS
+from daskmem.simulator.realistic import RealisticSky
 from daskmem.simulator.sky import COMPONENTS, Sky, model_fields
 from daskmem.simulator.survey import NOISE_PATTERNS, Survey, latitude_cut, true_prior
 from daskmem.simulator.templates import load_templates
+from daskmem.sky.fields import Field
 from daskmem.sky.units import parse_unit
 
 _MARKER = ".daskmem-simulation"
+_SKIES: dict[str, type[Sky]] = {"paper": Sky, "realistic": RealisticSky}
 _MAX_NSIDE = 4096  # the simulator holds whole maps
 
 
@@ -37,17 +41,21 @@ def simulate(
     noise: str = "scan",
     cut_degrees: float = 0.0,
     dust_temperature_rms: float = 1.0,
-    synchrotron_beta_rms: float = 0.0,
+    synchrotron_beta_rms: float | None = None,
     dust_order: int = 2,
     templates: Mapping[str, Any] | None = None,
+    sky: str = "paper",
+    gain_rms: float = 0.0,
 ) -> Run:
     """Write a simulated survey to the folder `out`, and return the run in its run.toml.
 
     `lmax` (default 2 nside) limits both the sky and the run. `instrument` is "planck2018" or "paper";
-    `noise` is "scan", "scan-per-channel" or "uniform". `templates` maps the name of a component, or
-    "dust_temperature" or "synchrotron_beta", to a file or array that replaces it. See docs/simulator.md.
+    `noise` is "scan", "scan-per-channel" or "uniform"; `sky` is "paper" or "realistic". `templates` maps the
+    name of an ingredient to a file or array that replaces it. See docs/simulator.md.
     """
     lmax = 2 * nside if lmax is None else lmax
+    if synchrotron_beta_rms is None:
+        synchrotron_beta_rms = 0.1 if sky == "realistic" else 0.0
     findings = Findings()
     for name, value, low, high in (
         ("nside", nside, 2, _MAX_NSIDE),
@@ -57,35 +65,41 @@ def simulate(
         ("dust_temperature_rms", dust_temperature_rms, 0, 2.5),
         ("synchrotron_beta_rms", synchrotron_beta_rms, 0, 1),
         ("dust_order", dust_order, 0, MAX_ORDER),
+        ("gain_rms", gain_rms, 0, 0.1),
     ):
         if not low <= value <= high:
             findings.problem(f"{name} must be from {low} to {high}, not {value}")
-    for name, choice, choices in (("instrument", instrument, INSTRUMENTS), ("noise", noise, NOISE_PATTERNS)):
+    for name, choice, choices in (
+        ("instrument", instrument, INSTRUMENTS),
+        ("noise", noise, NOISE_PATTERNS),
+        ("sky", sky, _SKIES),
+    ):
         if choice not in choices:
             findings.problem(f"{name} must be one of {', '.join(choices)}, not {choice!r}")
     findings.raise_problems()
-    maps = load_templates(templates or {}, nside, findings)
+    maps = load_templates(templates or {}, _SKIES[sky].ingredients, nside, findings)
     findings.raise_problems()
 
-    sky = Sky(nside, lmax, seed, {"dust": dust_temperature_rms, "synchrotron": synchrotron_beta_rms}, maps)
-    expansions = {
-        "dust": {"temperature": dust_order},
-        "synchrotron": {"beta": int("synchrotron" in sky.parameters)},
-    }
-    components = [
-        component.replace(expand={key: order for key, order in expansions.get(name, {}).items() if order})
-        for name, component in COMPONENTS.items()
-    ]
+    rms = {"dust": dust_temperature_rms, "synchrotron": synchrotron_beta_rms}
+    survey = Survey(_SKIES[sky](nside, lmax, seed, rms, maps), INSTRUMENTS[instrument], noise, gain_rms)
     folder = Folder.at(out)
     with explained_failures(folder):
         _claim(folder)
-        survey = Survey(sky, INSTRUMENTS[instrument], noise)
         run: dict[str, Any] = {"lmax": lmax, "truth": "truth"}
         if cut_degrees:
             run["mask"] = _write(folder, "mask.fits", latitude_cut(nside, cut_degrees), "")
         run["channel"] = [_write_channel(folder, survey, index) for index in range(len(survey.detectors))]
-        names = _write_truth(folder, survey, components)
-        _write_runs(folder, run, components, names, f"{instrument} instrument, seed {seed}")
+        if gain_rms:
+            gains = {detector.name: survey.gain(index) for index, detector in enumerate(survey.detectors)}
+            folder.write("truth/gains.json", json.dumps(gains, indent=1).encode())
+        if sky == "paper":
+            runs = _runs_with_the_right_model(folder, survey, run, dust_order)
+        else:
+            _write_truth(folder, survey, model_fields([COMPONENTS["cmb"], COMPONENTS["tsz"]]))
+            runs = {"run.toml": {**run, "component": []}}
+        for name, content in runs.items():
+            title = f"# Simulated by daskmem: {instrument} instrument, seed {seed}."
+            folder.write(name, f"{title}\n{_toml(content)}".encode())
     return read_run(Path(folder.path("run.toml")))
 
 
@@ -127,9 +141,9 @@ def _write_channel(folder: Folder, survey: Survey, index: int) -> dict[str, Any]
     }
 
 
-def _write_truth(folder: Folder, survey: Survey, components: list[Component]) -> list[str]:
-    """Maps at the run's resolution, their spectra, and the priors. Returns the fields' names."""
-    sky, fields = survey.sky, model_fields(components)
+def _write_truth(folder: Folder, survey: Survey, fields: list[Field]) -> np.ndarray:
+    """Maps at the run's resolution, and their spectra. Returns the alm (field, mode)."""
+    sky = survey.sky
     fwhm = min(detector.fwhm_arcmin for detector in survey.detectors)
     alm = np.array([sky.truth(field) for field in fields])
     spectra = auto_power(alm, sky.lmax, (0, mode_count(sky.lmax)))
@@ -151,8 +165,26 @@ def _write_truth(folder: Folder, survey: Survey, components: list[Component]) ->
                 field.law.parameters[field.parameter].unit,
                 fwhm,
             )
+    return alm
 
-    prior, names = true_prior(sky, fields, alm), [field.name for field in fields]
+
+def _runs_with_the_right_model(
+    folder: Folder, survey: Survey, run: dict[str, Any], dust_order: int
+) -> dict[str, dict[str, Any]]:
+    """By file name. Their truth and priors are written too."""
+    expansions = {
+        "dust": {"temperature": dust_order},
+        "synchrotron": {"beta": int("synchrotron" in survey.sky.parameters)},
+    }
+    components = [
+        component.replace(expand={key: order for key, order in expansions.get(name, {}).items() if order})
+        for name, component in COMPONENTS.items()
+    ]
+    fields = model_fields(components)
+    prior, names = (
+        true_prior(survey.sky, fields, _write_truth(folder, survey, fields)),
+        [field.name for field in fields],
+    )
     with folder.writing("truth/prior.npy") as file:
         np.save(file, prior)
     kinetic = names.index("ksz")
@@ -160,17 +192,11 @@ def _write_truth(folder: Folder, survey: Survey, components: list[Component]) ->
         "ksz_prior.txt",
         spectrum_text("Prior of the kinetic SZ effect", "uK_CMB", C_l=prior[:, kinetic, kinetic]),
     )
-    return names
-
-
-def _write_runs(
-    folder: Folder, run: dict[str, Any], components: list[Component], names: list[str], title: str
-) -> None:
     tables = [plain(component) for component in components]
     with_kinetic = [
         {**table, "spectrum": "ksz_prior.txt"} if table["kind"] == "ksz" else table for table in tables
     ]
-    runs = {
+    return {
         "run_true_priors.toml": {
             **run,
             "prior": {"fields": names, "covariance": "truth/prior.npy"},
@@ -178,8 +204,6 @@ def _write_runs(
         },
         "run.toml": {**run, "component": with_kinetic},
     }
-    for name, content in runs.items():
-        folder.write(name, f"# Simulated by daskmem: {title}.\n{_toml(content)}".encode())
 
 
 def _toml(run: dict[str, Any]) -> str:

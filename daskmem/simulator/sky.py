@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 from dask.system import CPU_COUNT
@@ -46,6 +47,7 @@ _STREAMS = (
     "dust_temperature",
     "synchrotron_beta",
     "noise",
+    *("dust_beta", "spinning_dust", "spinning_dust_peak", "co", "radio", "cib", "gains"),
 )
 
 
@@ -63,6 +65,8 @@ class Sky:
 
     `templates` (pixel) replace the components, or the parameter maps, of the same name.
     """
+
+    ingredients: ClassVar[tuple[str, ...]] = (*COMPONENTS, *(f"{c}_{p}" for c, p in VARYING.items()))
 
     nside: int
     lmax: int
@@ -106,7 +110,7 @@ class Sky:
 
     @cached_property
     def amplitudes(self) -> dict[str, np.ndarray]:
-        made = {"cmb": self._gaussian("cmb", cmb_spectrum(self.lmax)), **self._clusters()}
+        made = {"cmb": self.gaussian("cmb", cmb_spectrum(self.lmax)), **self._clusters()}
         given = {**self.galaxy, **{name: self.templates[name] for name in made if name in self.templates}}
         return {**made, **{name: self.analyse(pixels) for name, pixels in given.items()}}
 
@@ -116,10 +120,10 @@ class Sky:
         x, y, z = directions(self.nside, (0, 12 * self.nside**2)).T
         height = np.hypot(np.degrees(np.arcsin(z)), 0.5)
         along = 0.25 + np.exp(-((np.degrees(np.arctan2(y, x)) / 50) ** 2))
-        slab, gas = 1 / (np.sin(np.radians(height)) + 0.03), self._clouds("gas")
+        slab, gas = 1 / (np.sin(np.radians(height)) + 0.03), self.clouds("gas")
         maps = {}
         for name, (polar, disc, thickness, scatter) in _GALAXY.items():
-            clouds = np.exp(scatter * (0.7 * gas + 0.7 * self._clouds(name)) - scatter**2 / 2)
+            clouds = np.exp(scatter * (0.7 * gas + 0.7 * self.clouds(name)) - scatter**2 / 2)
             maps[name] = self.templates.get(
                 name, polar * (slab + disc * along * np.exp(-height / thickness)) * clouds
             )
@@ -133,24 +137,24 @@ class Sky:
             if (key := f"{name}_{parameter}") in self.templates:
                 maps[name] = self.templates[key]
             elif rms := self.parameter_rms.get(name):
-                clouds = self._clouds(key)
+                clouds = self.clouds(key)
                 maps[name] = (
                     getattr(law_of(COMPONENTS[name]), parameter)
                     + rms * (clouds - clouds.mean()) / clouds.std()
                 )
         return maps
 
-    def _gaussian(self, stream: str, spectrum: np.ndarray) -> np.ndarray:
-        alm = self.random(stream).normal(size=2 * len(self.ell)).view(complex) / np.sqrt(2)
+    def gaussian(self, stream: str, spectrum: np.ndarray, index: int = 0) -> np.ndarray:
+        alm = self.random(stream, index).normal(size=2 * len(self.ell)).view(complex) / np.sqrt(2)
         alm[: self.lmax + 1] = np.sqrt(2) * alm[: self.lmax + 1].real
         return alm * np.sqrt(spectrum)[self.ell]
 
-    def _clouds(self, stream: str) -> np.ndarray:
+    def clouds(self, stream: str) -> np.ndarray:
         """A Gaussian map with C_l ~ l^-2.7, of unit variance if lmax were infinite."""
         ell = np.arange(100_000)
         spectrum = np.where(ell > 0, (ell + 5.0) ** -2.7, 0.0)
         spectrum /= spectrum @ (2 * ell + 1) / (4 * np.pi)
-        return self.synthesise(self._gaussian(stream, spectrum), np.ones(self.lmax + 1))
+        return self.synthesise(self.gaussian(stream, spectrum), np.ones(self.lmax + 1))
 
     def _clusters(self) -> dict[str, np.ndarray]:
         """Beta-model clusters, whose size and temperature grow with their integrated y."""

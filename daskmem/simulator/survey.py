@@ -27,6 +27,11 @@ class Survey:
     sky: Sky
     detectors: tuple[Detector, ...]
     noise: str
+    gain_rms: float = 0.0
+
+    def gain(self, index: int) -> float:
+        """What the sky is multiplied by in a detector. Its noise is not."""
+        return float(1 + self.gain_rms * self.sky.random("gains", index).normal())
 
     def window(self, fwhm_arcmin: float) -> np.ndarray:
         return gaussian_beam(fwhm_arcmin, self.sky.lmax) * pixel_window(self.sky.nside, self.sky.lmax)
@@ -39,7 +44,9 @@ class Survey:
         variance = (
             self._pattern(index) * (depth * band.conversion(depth_unit, unit)) ** 2 * 3 * sky.nside**2 / np.pi
         )
-        pixels = sky.synthesise(sky.emission(band, unit), self.window(detector.fwhm_arcmin))
+        pixels = sky.synthesise(
+            sky.emission(band, unit), self.gain(index) * self.window(detector.fwhm_arcmin)
+        )
         pixels += np.sqrt(variance) * sky.random("noise", index).normal(size=len(pixels))
         return Channel(
             name=detector.name,

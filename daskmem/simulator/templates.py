@@ -12,31 +12,33 @@ from daskmem.run.model import Map, MapFile
 from daskmem.run.resolve.components import law_of
 from daskmem.run.resolve.map_units import header_unit, open_map, settle_unit
 from daskmem.run.schema import Model, suggestion
-from daskmem.simulator.sky import COMPONENTS, VARYING
+from daskmem.simulator.sky import COMPONENTS
 from daskmem.sky.bands import Band
 from daskmem.sky.units import recognise_unit
-
-_NAMES = [*COMPONENTS, *(f"{name}_{parameter}" for name, parameter in VARYING.items())]
 
 
 class _Template(Model):
     map: Map
 
 
-def load_templates(templates: Mapping[str, Any], nside: int, findings: Findings) -> dict[str, np.ndarray]:
+def load_templates(
+    templates: Mapping[str, Any], names: tuple[str, ...], nside: int, findings: Findings
+) -> dict[str, np.ndarray]:
     """Each as a whole sky (pixel) at `nside`, in its field's unit."""
     maps = {}
     for name, given in templates.items():
         with findings.about(f"template {name!r}"):
-            if name not in _NAMES:
-                raise InputError(f"there is no such ingredient; {suggestion(name, _NAMES)}")
+            if name not in names:
+                raise InputError(f"there is no such ingredient; {suggestion(name, list(names))}")
             given = _Template(map=given).map
             source = open_map(given)
             if isinstance(source, FileSource) and source.header.frame not in ("", "G"):
                 raise InputError(f"{source} is not in Galactic coordinates; rotate it")
             values = np.asarray(source.read((0, 12 * source.nside**2)), float)
-            if np.isnan(values).any() or (name == "dust_temperature" and values.min() < 1):
-                raise InputError(f"{source} must have a value in every pixel (above 1 K, for a temperature)")
+            if np.isnan(values).any() or (name.endswith(("_temperature", "_peak")) and values.min() < 1):
+                raise InputError(
+                    f"{source} must have a value in every pixel (above 1 K, or 1 GHz for a peak)"
+                )
             maps[name] = _regridded(values, source.nside, nside) * _unit_factor(name, given, source, findings)
     return maps
 
@@ -49,6 +51,7 @@ def _regridded(values: np.ndarray, nside_in: int, nside: int) -> np.ndarray:
 
 
 def _unit_factor(name: str, given: Any, source: Source, findings: Findings) -> float:
+    name = "synchrotron" if name in ("spinning_dust", "radio") else name  # all are uK_RJ at 30 GHz
     law = law_of(COMPONENTS[name]) if name in COMPONENTS else None
     if law is None or not isinstance(given, MapFile) or (own := recognise_unit(law.unit)) is None:
         return 1.0

@@ -68,6 +68,12 @@ class Job:
     given_prior: np.ndarray  # (l, field, field); zero for the fields in `blocks`, which are fitted
     blocks: tuple[Block, ...]
     cut_sky_blocks: tuple[Block, ...]  # fitted afresh for the spectra, if the sky is cut
+    local: tuple[int, ...]  # the fields that are cleaned locally
+    peaks: tuple[int, ...] | None  # of their bands; None: from the data
+    zones: int
+    cmb_mixing: np.ndarray  # (channel), whether or not the CMB is a field
+    fit_gains: bool
+    smooth_fill: bool
     subtract: str
     method: str
     alpha: float | None  # None: from the evidence
@@ -81,9 +87,14 @@ class Job:
     frame: str
 
     @property
-    def response(self) -> np.ndarray:
-        """R (l, channel, field)."""
-        return np.stack([channel.window for channel in self.channels], axis=1)[:, :, None] * self.mixing
+    def has_model(self) -> bool:
+        """Whether any field is left for the per-mode solve."""
+        return len(self.local) < len(self.fields)
+
+    @property
+    def windows(self) -> np.ndarray:
+        """(l, channel)."""
+        return np.stack([channel.window for channel in self.channels], axis=1)
 
     @property
     def noise_transfer(self) -> np.ndarray:

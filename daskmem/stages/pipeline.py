@@ -8,12 +8,18 @@ from daskmem.io.arrays import DamagedStore
 from daskmem.io.sources import FileSource
 from daskmem.stages.context import Context
 from daskmem.stages.coupled import solver
-from daskmem.stages.inputs import alm, cut, maps, pixel_sums, taper
+from daskmem.stages.inputs import alm, cut, fill, maps, noise_pattern, pixel_sums, taper
 from daskmem.stages.job import Job
+from daskmem.stages.local import bands, calibration, cells, cleaning, errors, spectrum
 from daskmem.stages.outputs import export, synthesis
-from daskmem.stages.per_mode import estimates, prior, solve, weights
+from daskmem.stages.per_mode import estimates, guard, prior, solve, weights
 
 Stage = tuple[str, Callable[[Context], list[Product]]]
+
+
+def _if_modelled(stage: Callable[[Context], list[Product]]) -> Callable[[Context], list[Product]]:
+    return lambda context: stage(context) if context.job.has_model else []
+
 
 STAGES: list[Stage] = [  # after the maps are stored. One that a run does not need has no products
     ("cut", cut.common_cut),
@@ -22,15 +28,29 @@ STAGES: list[Stage] = [  # after the maps are stored. One that a run does not ne
     ("cut", taper.tapers),
     ("ring sums", pixel_sums.ring_sums),
     ("transforms", alm.channel_alm),
-    ("weights", weights.mode_weights),
-    ("cross-spectra", alm.cross_spectra),
-    ("prior", prior.model),
-    ("prior", prior.regularisation),
+    ("filling", fill.filled_alm),
+    ("noise pattern", noise_pattern.noise_pattern),
+    ("gains", calibration.gain_band),
+    ("gains", calibration.gain_cells),
+    ("gains", calibration.gains),
+    ("bands", bands.band_maps),
+    ("cells", cells.cells),
+    ("cleaning", cleaning.cell_weights),
+    ("cleaning", cleaning.local_alm),
+    ("local errors", errors.zone_maps),
+    ("local errors", errors.error_maps),
+    ("local spectra", spectrum.local_spectra),
+    ("weights", _if_modelled(weights.mode_weights)),
+    ("cross-spectra", _if_modelled(alm.cross_spectra)),
+    ("prior", _if_modelled(prior.model)),
+    ("prior", _if_modelled(prior.regularisation)),
     ("solve", solve.solution),
     ("spectra", estimates.estimates),
+    ("spectra", guard.guard),
     ("coupled", solver.refinement),
     ("synthesis", synthesis.output_maps),
     ("synthesis", synthesis.parameter_maps),
+    ("synthesis", synthesis.confidence_maps),
     ("files", export.files),
 ]
 _REPAIRS = 20

@@ -8,15 +8,17 @@ import numpy as np
 
 from daskmem.errors import Findings
 from daskmem.io.sources import FileSource
+from daskmem.kernels.needlets import reach_of
 from daskmem.kernels.prior_fit import Block
-from daskmem.run.model import Run
+from daskmem.kernels.zones import DEFAULT_ZONES
+from daskmem.run.model import Component, Local, Run
 from daskmem.run.resolve.channels import ResolvedChannel, open_sources, resolve_channel
 from daskmem.run.resolve.components import fields_of
 from daskmem.run.resolve.map_units import open_map
 from daskmem.run.resolve.priors import fitted_blocks, given_covariance, given_spectrum
 from daskmem.sky.beams import gaussian_beam, pixel_window
 from daskmem.sky.fields import Field, mixing_row, separability
-from daskmem.sky.laws import Tabulated
+from daskmem.sky.laws import CMB, Tabulated
 from daskmem.stages.job import Job
 
 _RESIDUAL_NSIDE = 128
@@ -43,7 +45,13 @@ def resolve_channels(run: Run, findings: Findings) -> list[ResolvedChannel]:
 def resolve_job(run: Run, channels: list[ResolvedChannel], findings: Findings) -> Job | None:
     """None if there is any problem."""
     known = len(findings.problems)
+    run = (
+        run if run.components else run.model_copy(update={"components": (Component(kind="cmb", local=True),)})
+    )
     fields, prior, free = _fields_and_prior(run, findings)
+    local_names = {component.name or component.kind for component in run.components if component.local}
+    local = tuple(i for i, field in enumerate(fields) if field.name in local_names)
+    _check_local(run, [fields[i].name for i in local if i not in free], findings)
     fields_whole = len(findings.problems) == known
     _check_distinct(
         "component", [f.name for f in fields] + [f.parameter_name for f in fields if f.order == 1], findings
@@ -81,6 +89,10 @@ def resolve_job(run: Run, channels: list[ResolvedChannel], findings: Findings) -
         return None
 
     models = tuple(channel.model for channel in channels)
+    windows = np.stack([model.window for model in models], axis=1)
+    if local and reach_of(windows) < 2:
+        findings.problem("no channel's beam reaches l = 2, so there is nothing to clean; check the beams")
+        return None
     finest = max(model.nside for model in models)
     nside = run.output.nside or finest
     fwhm = min(m.fwhm_arcmin for m in models) if run.output.fwhm_arcmin is None else run.output.fwhm_arcmin
@@ -97,6 +109,12 @@ def resolve_job(run: Run, channels: list[ResolvedChannel], findings: Findings) -
         given_prior=prior,
         blocks=fitted_blocks(fields, free),
         cut_sky_blocks=_cut_sky_blocks(fields, free, mixing),
+        local=local,
+        peaks=run.local.bands,
+        zones=run.local.zones or DEFAULT_ZONES,
+        cmb_mixing=np.array([c.band.reading(CMB().intensity(c.band.ghz), c.unit) for c in channels]),
+        fit_gains=(run.calibration or ("fit" if local else "given")) == "fit" and reach_of(windows) >= 2,
+        smooth_fill=(run.fill or ("smooth" if local else "zero")) == "smooth",
         subtract=run.subtract,
         method=run.solver.method,
         alpha=None if run.solver.alpha == "evidence" else float(run.solver.alpha),
@@ -109,6 +127,25 @@ def resolve_job(run: Run, channels: list[ResolvedChannel], findings: Findings) -
         residual_nside=run.output.residual_nside or min(finest, _RESIDUAL_NSIDE),
         frame=frame,
     )
+
+
+def _check_local(run: Run, with_prior: list[str], findings: Findings) -> None:
+    if with_prior:
+        findings.problem(
+            f"prior: {', '.join(with_prior)} is local, and so has no prior; leave it out of `fields`"
+        )
+    if not any(component.local for component in run.components):
+        if run.local != Local():
+            findings.notice("[local] has no effect, as no component has local = true")
+    elif len(run.channels) < 2:
+        findings.problem(
+            "a local component needs at least two channels; a run with no [[component]] is the local CMB"
+        )
+    elif run.solver.coupled_iterations:
+        findings.problem(
+            "coupled_iterations refines a model of all components, so none may be local; set it to 0. "
+            'Beside a cut, fill = "smooth" does its work'
+        )
 
 
 def _cut_sky_blocks(fields: list[Field], free: list[int], mixing: np.ndarray) -> tuple[Block, ...]:

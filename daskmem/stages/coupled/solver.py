@@ -27,7 +27,7 @@ from daskmem.kernels.entropy import Penalty
 from daskmem.kernels.rings import highest_multipole
 from daskmem.stages.context import Context
 from daskmem.stages.coupled.passes import Matrices, ModePasses, PixelPasses, State
-from daskmem.stages.inputs.cut import sky_fraction
+from daskmem.stages.inputs.cut import weighted_fraction
 from daskmem.stages.inputs.pixel_sums import StoredChannel, ring_summaries
 from daskmem.stages.per_mode.solve import ModeProblem, Tables
 
@@ -51,7 +51,7 @@ def refinement(context: Context) -> list[Product]:
         return []
     modes, weights = ModeProblem.of(context), 1 / ring_summaries(context, "noise_power")
     if job.per_mode_weights:
-        weights = np.array(modes.weights.scale) / (4 * np.pi * sky_fraction(context))
+        weights = np.array(modes.weights.scale) / (4 * np.pi * weighted_fraction(context))
     channels = [StoredChannel.of(context, channel) for channel in job.channels]
     problem = _Problem(modes, channels, weights, job.method != "mem", job.coupled_tolerance)
     return [Product("coupled", _refine, problem, job.coupled_iterations)]

@@ -1,11 +1,14 @@
 """The channels' alm, and their cross-spectra."""
 
+from collections.abc import Sequence
+from functools import partial
+
 import numpy as np
 from dask.delayed import Delayed
 
 from daskmem.engine.products import Draft, Product, Sealed, Summary
 from daskmem.engine.tasks import task, total
-from daskmem.engine.transforms import alm_recipe
+from daskmem.engine.transforms import Reader, alm_recipe
 from daskmem.io.arrays import StoredArray
 from daskmem.io.layout import whole
 from daskmem.io.store import group
@@ -13,6 +16,7 @@ from daskmem.kernels.evidence import sample_of_modes
 from daskmem.kernels.modes import Span
 from daskmem.kernels.power import auto_power, cross_power
 from daskmem.stages.context import Context
+from daskmem.stages.inputs.cut import is_filled
 from daskmem.stages.inputs.pixel_sums import StoredChannel, ring_summaries
 from daskmem.stages.inputs.taper import taper_array
 
@@ -22,28 +26,32 @@ _TAPER_ALM = "cut/taper_alm"
 def channel_alm(context: Context) -> list[Product]:
     """alm/<channel>: T (mode), of the map with the cut set to zero.
 
-    On a cut sky also tapered_alm/<channel>, and the alm of the taper itself.
+    Not if the cut is filled. For a model's spectra on a cut sky, tapered_alm/<channel> and the taper's own.
     """
-    products, lmax = [], context.job.lmax
-    for channel in context.job.channels:
+    products, job = [], context.job
+    for channel in job.channels:
         stored = StoredChannel.of(context, channel)
-        readers = {"alm": stored.zero_filled} | ({"tapered_alm": stored.tapered} if stored.taper else {})
+        readers = {} if is_filled(context) else {"alm": stored.zero_filled}
+        readers |= {"tapered_alm": stored.tapered} if stored.taper and job.has_model else {}
         for parent, read in readers.items():
-            products.append(Product(group(parent, channel.name), alm_recipe, read, channel.nside, lmax))
-    finest = context.job.input_nsides[-1]
-    if taper := taper_array(context, finest):
-        products.append(Product(_TAPER_ALM, alm_recipe, taper.span, finest, lmax))
+            products.append(Product(group(parent, channel.name), alm_recipe, read, channel.nside, job.lmax))
+    finest = job.input_nsides[-1]
+    if job.has_model and (taper := taper_array(context, finest)):
+        products.append(Product(_TAPER_ALM, alm_recipe, taper.span, finest, job.lmax))
     return products
 
 
-def alm_arrays(context: Context, parent: str = "alm") -> list[StoredArray]:
-    return [alm["T"] for alm in context.by_channel(parent)]
+def alm_readers(context: Context) -> list[Reader]:
+    """For each channel, of the alm that are solved."""
+    if filled := context.get("filled_alm"):
+        return [partial(filled["T"].span, row=row) for row in range(len(context.job.channels))]
+    return [alm["T"].span for alm in context.by_channel("alm")]
 
 
-def read_rows(arrays: list[StoredArray], modes: Span) -> np.ndarray:
-    rows = np.empty((len(arrays), modes[1] - modes[0]), complex)
-    for row, array in zip(rows, arrays, strict=True):
-        row[:] = array.span(modes)
+def read_rows(readers: Sequence[Reader], modes: Span) -> np.ndarray:
+    rows = np.empty((len(readers), modes[1] - modes[0]), complex)
+    for row, read in zip(rows, readers, strict=True):
+        row[:] = read(modes)
     return rows
 
 
@@ -59,16 +67,16 @@ def cross_spectra(context: Context) -> list[Product]:
     On a cut sky both are of the tapered maps, and they and `taper` (l) are scaled to a full sky.
     """
     taper, finest = context.get(_TAPER_ALM), int(np.argmax([c.nside for c in context.job.channels]))
-    arrays = alm_arrays(context, "tapered_alm" if taper else "alm")
+    readers = [alm["T"].span for alm in context.by_channel("tapered_alm" if taper else "alm")]
     sums = [
         ring_summaries(context, name) for name in ("taper_square", "tapered_mean", "effective_sky_fraction")
     ]
-    return [Product("cross_spectra", _cross_spectra, arrays, context.job.lmax, taper, finest, *sums)]
+    return [Product("cross_spectra", _cross_spectra, readers, context.job.lmax, taper, finest, *sums)]
 
 
 def _cross_spectra(
     draft: Draft,
-    arrays: list[StoredArray],
+    readers: list[Reader],
     lmax: int,
     taper: Sealed | None,
     finest: int,
@@ -76,7 +84,7 @@ def _cross_spectra(
     means: np.ndarray,
     fractions: np.ndarray,
 ) -> Delayed:
-    count, groups, tapered = len(arrays), draft.plan.mode_span_groups(lmax), None
+    count, groups, tapered = len(readers), draft.plan.mode_span_groups(lmax), None
     outputs = (
         draft.array("TT", whole(ell=lmax + 1, channel=count, other_channel=count)),
         draft.array("sample", whole(complex, channel=count, sample=len(sample_of_modes(lmax)))),
@@ -86,16 +94,16 @@ def _cross_spectra(
             [task(_taper_power, taper["T"], mean_square[finest], lmax, chunks) for chunks in groups]
         )
         tapered = task(StoredArray.__setitem__, draft.array("taper", whole(ell=lmax + 1)), ..., values=power)
-    parts = [task(_multiply, arrays, lmax, chunks) for chunks in groups]
+    parts = [task(_multiply, readers, lmax, chunks) for chunks in groups]
     spectra, samples = total([part[0] for part in parts]), [part[1] for part in parts]
     summary = {"effective_sky_fraction": float(fractions[finest])}
     return task(_save, *outputs, mean_square, means, summary, spectra=spectra, samples=samples, after=tapered)
 
 
-def _multiply(arrays: list[StoredArray], lmax: int, chunks: list[Span]) -> tuple[np.ndarray, np.ndarray]:
-    spectra, samples = np.zeros((lmax + 1, len(arrays), len(arrays))), []
+def _multiply(readers: list[Reader], lmax: int, chunks: list[Span]) -> tuple[np.ndarray, np.ndarray]:
+    spectra, samples = np.zeros((lmax + 1, len(readers), len(readers))), []
     for modes in chunks:
-        alm = read_rows(arrays, modes)
+        alm = read_rows(readers, modes)
         spectra += cross_power(alm, lmax, modes)
         samples.append(sampled(alm, lmax, modes))
     return spectra, np.hstack(samples)

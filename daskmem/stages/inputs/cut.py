@@ -6,6 +6,7 @@ that its edges are the same in every map.
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from dask.delayed import Delayed
@@ -16,7 +17,7 @@ from daskmem.errors import InputError
 from daskmem.io.arrays import StoredArray
 from daskmem.kernels.modes import Span
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.maps import resample_seen
+from daskmem.stages.regrid import resample_seen
 
 
 def cut_path(nside: int) -> str:
@@ -29,9 +30,32 @@ def seen_array(context: Context, nside: int) -> StoredArray | None:
     return cut["seen"] if cut else None
 
 
+class Cut(NamedTuple):
+    seen: StoredArray
+    nside: int
+
+    def at(self, nside: int, pixels: Span) -> np.ndarray:
+        """Which of these pixels are wholly seen."""
+        return resample_seen(self.seen.span, self.nside, nside, pixels)
+
+
+def coarsest_cut(context: Context) -> Cut | None:
+    seen = seen_array(context, nside := context.job.input_nsides[0])
+    return Cut(seen, nside) if seen else None
+
+
 def sky_fraction(context: Context) -> float:
     cut = context.get(cut_path(context.job.input_nsides[0]))
     return cut.summary["sky_fraction"] if cut else 1.0
+
+
+def is_filled(context: Context) -> bool:
+    return context.job.smooth_fill and sky_fraction(context) < 1
+
+
+def weighted_fraction(context: Context) -> float:
+    """The share of the sky that counts in w_lm."""
+    return 1.0 if is_filled(context) else sky_fraction(context)
 
 
 def common_cut(context: Context) -> list[Product]:

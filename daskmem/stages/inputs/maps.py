@@ -1,7 +1,6 @@
 """Reading a channel's input maps with their masks, and copying them to the store."""
 
 import hashlib
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,27 +16,10 @@ from daskmem.io.arrays import StoredArray
 from daskmem.io.sources import ArraySource, Source
 from daskmem.io.store import group
 from daskmem.kernels.modes import Span, spans
-from daskmem.kernels.rings import containing_pixels, overlapping_pixels
+from daskmem.kernels.rings import overlapping_pixels
 from daskmem.stages.context import Context
 from daskmem.stages.job import ChannelMaps, NoiseForm
-
-
-def resample_seen(
-    seen_in: Callable[[Span], np.ndarray], nside_in: int, nside: int, pixels: Span
-) -> np.ndarray:
-    """Which `pixels` are seen, from a mask at another nside. One cut sub-pixel cuts a coarser pixel."""
-    needed = overlapping_pixels(nside, pixels, nside_in)
-    if nside_in == nside:
-        return seen_in(needed)
-    if nside_in < nside:
-        return seen_in(needed)[containing_pixels(nside, pixels, nside_in) - needed[0]]
-    seen = np.ones(pixels[1] - pixels[0], bool)
-    for start, stop in spans(needed[1] - needed[0], max(len(seen), 2**16)):
-        part = (needed[0] + start, needed[0] + stop)
-        if (cut := ~seen_in(part)).any():
-            coarse = containing_pixels(nside_in, part, nside)[cut]
-            seen[coarse[(coarse >= pixels[0]) & (coarse < pixels[1])] - pixels[0]] = False
-    return seen
+from daskmem.stages.regrid import resample_seen
 
 
 class Block(NamedTuple):

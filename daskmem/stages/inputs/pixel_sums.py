@@ -13,7 +13,7 @@ from daskmem.io.store import group
 from daskmem.kernels.modes import Span
 from daskmem.kernels.rings import directions, pixel_area, rings_of
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.cut import seen_array
+from daskmem.stages.inputs.cut import is_filled, seen_array
 from daskmem.stages.inputs.taper import taper_array
 from daskmem.stages.job import ChannelModel
 
@@ -76,15 +76,21 @@ def _templates(nside: int, pixels: Span, terms: int) -> np.ndarray:
 
 
 def ring_sums(context: Context) -> list[Product]:
-    """rings/<channel>: inverse_variance (ring)."""
+    """rings/<channel>: inverse_variance (ring). A cut pixel counts as 0, or if it is filled, as the mean."""
     terms = _OFFSET_TERMS[context.job.subtract]
     return [
-        Product(group("rings", channel.name), _ring_sums, StoredChannel.of(context, channel), terms)
+        Product(
+            group("rings", channel.name),
+            _ring_sums,
+            StoredChannel.of(context, channel),
+            terms,
+            is_filled(context),
+        )
         for channel in context.job.channels
     ]
 
 
-def _ring_sums(draft: Draft, channel: StoredChannel, terms: int) -> Delayed:
+def _ring_sums(draft: Draft, channel: StoredChannel, terms: int, filled: bool) -> Delayed:
     target = draft.array("inverse_variance", whole(ring=4 * channel.nside - 1))
     chunks = draft.plan.pixel_spans(channel.nside)
     noise = total([task(_sum_noise, channel, pixels) for pixels in chunks])
@@ -92,20 +98,20 @@ def _ring_sums(draft: Draft, channel: StoredChannel, terms: int) -> Delayed:
     tapered = (
         total([task(_sum_tapered, channel, terms, pixels) for pixels in chunks]) if channel.taper else None
     )
-    return task(_finish, channel.nside, target, noise=noise, normal=normal, tapered=tapered)
+    return task(_finish, channel.nside, target, filled, noise=noise, normal=normal, tapered=tapered)
 
 
 def _sum_noise(channel: StoredChannel, pixels: Span) -> np.ndarray:
-    """1 / variance by ring; then the sums of t^2, t^4, t^2 variance and its square, for the taper t."""
-    weight = channel.inverse_variance(pixels).astype(float)
+    """1 / variance and cut pixels by ring; then sums of t^2, t^4, t^2 variance and its square (t: taper)."""
+    weight, rings = channel.inverse_variance(pixels).astype(float), rings_of(channel.nside)
     if channel.taper:
         square = channel.taper.span(pixels) ** 2
         noise = square / np.where(square > 0, weight, 1)
         weight *= square > 0
-        area = [square.sum(), square @ square]
+        area, cut = [square.sum(), square @ square], rings.sums(square == 0, pixels[0])
     else:
-        noise, area = 1 / weight, [len(weight)] * 2
-    return np.append(rings_of(channel.nside).sums(weight, pixels[0]), [*area, noise.sum(), noise @ noise])
+        noise, area, cut = 1 / weight, [len(weight)] * 2, np.zeros(len(rings))
+    return np.concatenate([rings.sums(weight, pixels[0]), cut, area, [noise.sum(), noise @ noise]])
 
 
 def _sum_offsets(channel: StoredChannel, terms: int, pixels: Span) -> np.ndarray:
@@ -124,11 +130,17 @@ def _sum_tapered(channel: StoredChannel, terms: int, pixels: Span) -> np.ndarray
 
 
 def _finish(
-    nside: int, target: StoredArray, noise: np.ndarray, normal: np.ndarray | None, tapered: np.ndarray | None
+    nside: int,
+    target: StoredArray,
+    filled: bool,
+    noise: np.ndarray,
+    normal: np.ndarray | None,
+    tapered: np.ndarray | None,
 ) -> Summary:
     offsets = np.zeros(0) if normal is None else np.linalg.lstsq(normal[:, :-1], normal[:, -1])[0]
     mean = 0 if tapered is None else (tapered[0] - tapered[1:][: len(offsets)] @ offsets) / tapered[1]
-    target[:] = noise[:-4]
+    seen, cut = noise[:-4].reshape(2, -1)
+    target[:] = seen + filled * cut * seen.sum() / (12 * nside**2 - cut.sum())
     square, fourth, variance, variance_square = (noise[-4:] / (12 * nside**2)).tolist()
     return {
         "noise_power": pixel_area(nside) * variance / square,
@@ -143,3 +155,8 @@ def _finish(
 def ring_summaries(context: Context, name: str) -> np.ndarray:
     """One entry (channel) of these products' summaries."""
     return np.array([rings.summary[name] for rings in context.by_channel("rings")])
+
+
+def noise_power(context: Context) -> np.ndarray:
+    """N (l, channel)."""
+    return ring_summaries(context, "noise_power") * context.job.noise_transfer

@@ -5,6 +5,7 @@ removes that on average, but the leak of one sky differs from the average by a t
 """
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
@@ -16,7 +17,7 @@ from daskmem.kernels.modes import Span
 from daskmem.stages.context import Context
 from daskmem.stages.inputs.cut import seen_array
 
-_CUT_ALM = "cut/alm"
+CUT_ALM = "cut/alm"
 _WIDTH = 5.0  # sigma of the smoothing, times lmax
 _POWER = 5  # the smoothed cut is 1/2 at an edge; this power of it is nearly 0, yet never 0 on a narrow patch
 
@@ -30,22 +31,34 @@ def taper_array(context: Context, nside: int) -> StoredArray | None:
 def cut_alm(context: Context) -> list[Product]:
     nside = context.job.input_nsides[-1]
     seen = seen_array(context, nside)
-    return [Product(_CUT_ALM, alm_recipe, seen.span, nside, context.job.lmax)] if seen else []
+    return [Product(CUT_ALM, alm_recipe, seen.span, nside, context.job.lmax)] if seen else []
 
 
 def tapers(context: Context) -> list[Product]:
     """cut/taper<nside>: T (pixel), from 0 in the cut to 1 far from it."""
     return [
-        Product(f"cut/taper{nside}", _taper, context[_CUT_ALM]["T"], context.job.lmax, seen, nside)
+        Product(f"cut/taper{nside}", _taper, context[CUT_ALM]["T"], context.job.lmax, seen, nside)
         for nside in context.job.input_nsides
         if (seen := seen_array(context, nside))
     ]
 
 
 def _taper(draft: Draft, alm: StoredArray, lmax: int, seen: StoredArray, nside: int) -> Delayed:
+    return soften(draft, alm, lmax, seen, nside, draft.array("T", draft.plan.map_layout(nside, float)))
+
+
+def soften(
+    draft: Draft,
+    alm: StoredArray,
+    lmax: int,
+    seen: StoredArray,
+    nside: int,
+    out: StoredArray,
+    after: Any = None,
+) -> Delayed:
+    """Write the taper of the mask `seen`, whose `alm` are given."""
     window = np.exp(-0.5 * (_WIDTH * np.arange(lmax + 1) / lmax) ** 2)
-    write = partial(_write, seen, draft.array("T", draft.plan.map_layout(nside, float)))
-    return synthesis(draft, alm.span, lmax, window, nside, write)
+    return synthesis(draft, alm.span, lmax, window, nside, partial(_write, seen, out), after)
 
 
 def _write(seen: StoredArray, target: StoredArray, pixels: Span, smoothed: np.ndarray) -> None:

@@ -1,5 +1,6 @@
 """The files beside the store: HEALPix FITS maps, and tables by multipole."""
 
+import json
 from typing import IO, Any
 
 import numpy as np
@@ -16,13 +17,23 @@ from daskmem.stages.inputs.cut import seen_array
 from daskmem.stages.outputs.synthesis import residual_fwhm
 from daskmem.stages.per_mode.estimates import map_errors
 
-FILE_FOLDERS = ("maps", "residuals", "spectra", "errors")
+FILE_FOLDERS = ("maps", "residuals", "spectra", "errors", "noise", "confidence")
 PER_MODE_LABEL = "of the per-mode solution, not of the coupled one"
 
 
 def files(context: Context) -> list[Product]:
     """files/<name>: no arrays; one product for each file."""
-    return [*_fits_files(context), *_text_files(context)]
+    values = [_file("fitted.json", _write_json, fitted)] if (fitted := fitted_values(context)) else []
+    return [*_fits_files(context), *_text_files(context), *values]
+
+
+def fitted_values(context: Context) -> dict[str, dict[str, Any]]:
+    gains = context.get("gains")
+    return {
+        f"gain.{channel.name}": {name: values[index] for name, values in gains.summary.items()}
+        for index, channel in enumerate(context.job.channels)
+        if gains
+    }
 
 
 def _file(name: str, function: Any, *inputs: Any) -> Product:
@@ -41,9 +52,24 @@ def _fits_files(context: Context) -> list[Product]:
             name, unit = field.parameter_name, field.law.parameters[field.parameter].unit
             cards = map_cards(name, unit, job.frame, job.fwhm_arcmin, field.reference_ghz)
             found[f"maps/{name}.fits"] = context[group("parameters", name)]["T"], job.nside, cards
+    for field in (job.fields[index] for index in job.local):
+        maps = context[group("confidence", field.name)]
+        cards = map_cards(field.name, field.unit, job.frame, job.fwhm_arcmin, None)
+        for name, array, content in (
+            ("errors", "total", "rms error: noise, foregrounds and chance"),
+            ("noise", "noise", "rms error: noise alone"),
+        ):
+            found[f"{name}/{field.name}.fits"] = maps[array], job.nside, {**cards, "CONTENT": (content, "")}
+        cards = map_cards(field.name, "", job.frame, None, None)
+        found[f"confidence/{field.name}.fits"] = (
+            maps["trusted"],
+            job.nside,
+            {**cards, "CONTENT": ("1 where the map is trusted", "")},
+        )
+    subtracted = "per-mode model" if job.has_model else "local fields"
     for c in job.channels:
         cards = map_cards(c.name, c.unit, job.frame, residual_fwhm(job), c.frequency_ghz)
-        cards = {**cards, "CONTENT": ("data - per-mode model", "smoothed further by BEAMFWHM")}
+        cards = {**cards, "CONTENT": (f"data - {subtracted}", "smoothed further by BEAMFWHM")}
         found[f"residuals/{c.name}.fits"] = (
             context[group("residuals", c.name)]["T"],
             job.residual_nside,
@@ -62,9 +88,11 @@ def _write_fits(file: IO[bytes], array: StoredArray, nside: int, cards: Cards) -
 def _text_files(context: Context) -> list[Product]:
     label = f", {PER_MODE_LABEL}" if context.job.coupled_iterations else ""
     spectra, errors = context["spectra"], context["errors"]
-    tables: list[tuple[str, str, str, dict[str, StoredArray], int | None]] = [
-        ("chi2.txt", f"chi2 a mode{label}", "1", {n: errors[n] for n in ("chi2", "chi2_expected")}, None)
-    ]
+    tables: list[tuple[str, str, str, dict[str, StoredArray], int | None]] = []
+    if context.job.has_model:
+        tables.append(
+            ("chi2.txt", f"chi2 a mode{label}", "1", {n: errors[n] for n in ("chi2", "chi2_expected")}, None)
+        )
     for i, field in enumerate(context.job.fields):
         title = f"Unbiased power spectrum of {field.name}, without beam, with 1-sigma errors{label}"
         columns = {"C_l": spectra["TT"], "sigma": spectra["sigma"]}
@@ -79,3 +107,7 @@ def _write_text(
 ) -> None:
     values = {label: array[:] if index is None else array[:, index] for label, array in columns.items()}
     file.write(spectrum_text(title, unit, **values))
+
+
+def _write_json(file: IO[bytes], content: Any) -> None:
+    file.write(json.dumps(content, indent=1).encode() + b"\n")

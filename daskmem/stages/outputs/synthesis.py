@@ -4,9 +4,11 @@ import math
 from functools import partial
 
 import numpy as np
+from dask.delayed import Delayed
 
-from daskmem.engine.products import Product
+from daskmem.engine.products import Draft, Product, Sealed
 from daskmem.engine.recipes import pixel_by_pixel
+from daskmem.engine.tasks import barrier, task
 from daskmem.engine.transforms import map_recipe
 from daskmem.io.arrays import StoredArray
 from daskmem.io.store import group
@@ -14,10 +16,11 @@ from daskmem.kernels.modes import Span
 from daskmem.sky.beams import gaussian_beam
 from daskmem.sky.fields import Field
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.cut import seen_array
-from daskmem.stages.inputs.maps import resample_seen
+from daskmem.stages.inputs.cut import Cut, coarsest_cut
 from daskmem.stages.job import Job
+from daskmem.stages.local.cleaning import local_path
 from daskmem.stages.per_mode.estimates import map_errors
+from daskmem.stages.regrid import at_centres_of
 
 DETECTION = 5  # an amplitude this many errors above zero is detected
 
@@ -65,15 +68,15 @@ def parameter_maps(context: Context) -> list[Product]:
 
 
 def _parameter_map(context: Context, moment: Field, errors: dict[str, float]) -> Product:
-    job, coarsest = context.job, context.job.input_nsides[0]
+    job = context.job
     amplitude, first = (context[group("fields", name)]["T"] for name in (moment.component, moment.name))
     # Below this amplitude, either it is not detected or the parameter's error exceeds its natural spread.
     floor = max(
         DETECTION * errors[moment.component],
         errors[moment.name] / moment.law.parameters[moment.parameter].spread,
     )
-    centre, cut = getattr(moment.law, moment.parameter), (seen_array(context, coarsest), coarsest, job.nside)
-    inputs = job.nside, job.map_dtype, _divide, amplitude, first, centre, floor, cut
+    centre, cut = getattr(moment.law, moment.parameter), coarsest_cut(context)
+    inputs = job.nside, job.map_dtype, _divide, amplitude, first, centre, floor, cut, job.nside
     return Product(group("parameters", moment.parameter_name), pixel_by_pixel, *inputs)
 
 
@@ -82,11 +85,44 @@ def _divide(
     moment: StoredArray,
     centre: float,
     floor: float,
-    cut: tuple[StoredArray | None, int, int],
+    cut: Cut | None,
+    nside: int,
     pixels: Span,
 ) -> np.ndarray:
     values = amplitude.span(pixels)
     detected = values > floor
-    if (seen := cut[0]) is not None:
-        detected &= resample_seen(seen.span, cut[1], cut[2], pixels)
+    if cut:
+        detected &= cut.at(nside, pixels)
     return centre + moment.span(pixels) / np.where(detected, values, np.nan)
+
+
+def confidence_maps(context: Context) -> list[Product]:
+    """confidence/<field>: a local field's `noise` and `total` error, NaN in the cut, and `trusted`."""
+    return [
+        Product(
+            local_path(context, "confidence", field),
+            _confidence,
+            context[local_path(context, "local_errors", field)],
+            coarsest_cut(context),
+            context.job.nside,
+        )
+        for field in context.job.local
+    ]
+
+
+def _confidence(draft: Draft, errors: Sealed, cut: Cut | None, nside: int) -> Delayed:
+    out = {
+        name: draft.array(name, draft.plan.map_layout(nside, errors[name].dtype))
+        for name in ("noise", "total", "trusted")
+    }
+    return barrier(
+        [task(_regrid, errors, cut, nside, out, pixels) for pixels in draft.plan.pixel_spans(nside)]
+    )
+
+
+def _regrid(errors: Sealed, cut: Cut | None, nside: int, out: dict[str, StoredArray], pixels: Span) -> None:
+    seen = cut.at(nside, pixels) if cut else True
+    for (name, target), values in zip(
+        out.items(), at_centres_of([errors[name] for name in out], nside, pixels), strict=True
+    ):
+        target.put(pixels, np.where(seen, values, False if name == "trusted" else np.nan))

@@ -1,5 +1,7 @@
 """Spectra, errors and chi^2 by multipole."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,17 +15,34 @@ from daskmem.kernels.estimates import LinearisedSolve, signal_spectra, unbiased_
 from daskmem.kernels.linear import prior_factor
 from daskmem.kernels.prior_fit import Block, fit_prior
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.cut import sky_fraction
+from daskmem.stages.inputs.cut import sky_fraction, weighted_fraction
 from daskmem.stages.inputs.pixel_sums import ring_summaries
+from daskmem.stages.local.cleaning import local_path
 from daskmem.stages.per_mode.prior import mask_coupling
 from daskmem.stages.per_mode.weights import stored_weights
 
 
 def estimates(context: Context) -> list[Product]:
-    return [_spectra_product(context), _errors_product(context)]
+    """spectra and errors, of every field. Those of a local field are its own, and not the model's."""
+    job = context.job
+    spectra, errors = (
+        {i: context[local_path(context, parent, i)] for i in job.local}
+        for parent in ("local_spectra", "local_errors")
+    )
+    if job.has_model:
+        return [_spectra_product(context, spectra), _errors_product(context, errors)]
+    layout = whole(ell=job.lmax + 1, field=len(job.fields))
+    return [
+        Product("spectra", in_one_task, {"TT": layout, "sigma": layout}, _stacked, spectra, ("TT", "sigma")),
+        Product("errors", in_one_task, {"TT": layout}, _stacked, errors, ("TT",)),
+    ]
 
 
-def _spectra_product(context: Context) -> Product:
+def _stacked(local: dict[int, Sealed], names: tuple[str, ...]) -> dict[str, np.ndarray]:
+    return {name: np.column_stack([product[name][:] for product in local.values()]) for name in names}
+
+
+def _spectra_product(context: Context, local: dict[int, Sealed]) -> Product:
     """spectra: TT and sigma (l, field)."""
     job, ell = context.job, np.arange(context.job.lmax + 1)
     is_white = np.array([(ell <= job.top(c.nside)) * (not c.smoothed) for c in job.channels]).T
@@ -34,7 +53,7 @@ def _spectra_product(context: Context) -> Product:
     refit = job.cut_sky_blocks if sky_fraction(context) < 1 else ()
     fitted = [index for block in refit or job.blocks for index in block.fields]
     layouts = dict.fromkeys(("TT", "sigma"), whole(ell=job.lmax + 1, field=len(job.fields)))
-    inputs = context["cross_spectra"], context["model"], white, unevenness, fitted, refit
+    inputs = context["cross_spectra"], context["model"], white, unevenness, fitted, refit, local
     return Product("spectra", in_one_task, layouts, _spectra, *inputs)
 
 
@@ -45,6 +64,7 @@ def _spectra(
     unevenness: np.ndarray,
     fitted: list[int],
     refit: tuple[Block, ...],
+    local: dict[int, Sealed],
 ) -> dict[str, Any]:
     spectra = cross_spectra["TT"][:]
     noise, response, prior = (model[name][:] for name in ("noise", "response", "prior"))
@@ -56,29 +76,61 @@ def _spectra(
     power, sigma = unbiased_spectra(
         spectra, noise, unevenness, response, prior_factor(prior), fitted, coupling
     )
+    for field, own in local.items():
+        power[:, field], sigma[:, field] = own["TT"][:], own["sigma"][:]
     return {"TT": power, "sigma": sigma}
 
 
-def _errors_product(context: Context) -> Product:
+def _errors_product(context: Context, local: dict[int, Sealed]) -> Product:
     """errors: TT (l, field), and chi2 and chi2_expected (l)."""
-    job, fraction, by_l = context.job, sky_fraction(context), whole(ell=context.job.lmax + 1)
-    # Averaged over m, w_lm is its scale / (4 pi). A cut lowers the weights and the data alike.
-    assumed = 4 * np.pi / np.array(stored_weights(context).scale) * (fraction if job.per_mode_weights else 1)
-    softness = GAUSSIAN_ALPHA / context["alpha"].summary["alpha"]
+    job, by_l = context.job, whole(ell=context.job.lmax + 1)
     layouts = {"TT": whole(ell=job.lmax + 1, field=len(job.fields)), "chi2": by_l, "chi2_expected": by_l}
-    # On a cut sky the residuals ring at the edge whatever the model; the tapered maps do not.
-    misfit = context["solution"]["residual_power"] if fraction == 1 else context["cross_spectra"]["TT"]
-    return Product("errors", in_one_task, layouts, _errors, context["model"], misfit, assumed, softness)
+    # Beside a cut the residuals ring whatever the model, and local fields leave others than the model's.
+    is_plain = sky_fraction(context) == 1 and not local
+    misfit = context["solution"]["residual_power"] if is_plain else context["cross_spectra"]["TT"]
+    return Product("errors", in_one_task, layouts, _errors, Linearisation.of(context), misfit, local)
 
 
-def _errors(model: Sealed, misfit: StoredArray, assumed: np.ndarray, softness: float) -> dict[str, Any]:
+@dataclass(frozen=True)
+class Linearisation:
+    model: Sealed
+    assumed: np.ndarray  # (channel): the white noise that the weights stand for
+    softness: float
+
+    @classmethod
+    def of(cls, context: Context) -> "Linearisation":
+        # Averaged over m, w_lm is its scale / (4 pi). A cut lowers the weights and the data alike.
+        assumed = 4 * np.pi / np.array(stored_weights(context).scale)
+        assumed *= weighted_fraction(context) if context.job.per_mode_weights else 1
+        return cls(context["model"], assumed, GAUSSIAN_ALPHA / context["alpha"].summary["alpha"])
+
+    def solve(self, known: Sequence[int] = ()) -> LinearisedSolve:
+        noise, transfer, response, factor = (
+            self.model[n][:] for n in ("noise", "noise_transfer", "response", "factor")
+        )
+        factor[:, :, list(known)] = 0
+        return LinearisedSolve(noise, self.assumed * transfer, response, factor, self.softness)
+
+
+def _errors(linear: Linearisation, misfit: StoredArray, local: dict[int, Sealed]) -> dict[str, Any]:
     """`misfit` is the residuals' power (l, channel), or the data's cross-spectra (l, channel, channel)."""
-    noise, transfer, response, factor = (
-        model[n][:] for n in ("noise", "noise_transfer", "response", "factor")
+    solve, known = linear.solve(), list(local)
+    chi2 = (
+        np.sum(misfit[:] / linear.model["noise"][:], axis=1)
+        if len(misfit.shape) == 2
+        else solve.chi2(misfit[:])
     )
-    solve = LinearisedSolve(noise, assumed * transfer, response, factor, softness)
-    chi2 = np.sum(misfit[:] / noise, axis=1) if len(misfit.shape) == 2 else solve.chi2(misfit[:])
-    return {"TT": solve.error_power(), "chi2": chi2, "chi2_expected": solve.expected_chi2()}
+    if local:
+        weights, leftover = (
+            np.stack([e[name][:] for e in local.values()], axis=1) for name in ("weights", "leftover")
+        )
+        power = linear.solve(known).error_power_given(
+            linear.model["response"][:][:, :, known], weights, leftover
+        )
+        power[:, known] = _stacked(local, ("TT",))["TT"]
+    else:
+        power = solve.error_power()
+    return {"TT": power, "chi2": chi2, "chi2_expected": solve.expected_chi2()}
 
 
 def map_errors(context: Context) -> np.ndarray:

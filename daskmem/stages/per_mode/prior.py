@@ -13,7 +13,7 @@ from daskmem.kernels.modes import multipole_of
 from daskmem.kernels.prior_fit import Block, fit_prior
 from daskmem.stages.context import Context
 from daskmem.stages.inputs.cut import sky_fraction
-from daskmem.stages.inputs.pixel_sums import ring_summaries
+from daskmem.stages.inputs.pixel_sums import noise_power
 from daskmem.stages.per_mode.weights import StoredWeights, even_weights, stored_weights
 
 
@@ -27,8 +27,11 @@ def mask_coupling(cross_spectra: Sealed) -> MaskCoupling | None:
 def model(context: Context) -> list[Product]:
     """model: the matrices by l that the solve and the estimates share. See docs/store.md."""
     job = context.job
-    noise = ring_summaries(context, "noise_power") * job.noise_transfer
-    given = {"response": job.response, "noise": noise, "noise_transfer": job.noise_transfer}
+    given = {
+        "response": context.response,
+        "noise": noise_power(context),
+        "noise_transfer": job.noise_transfer,
+    }
     ell, channels, fields = given["response"].shape
     layouts = {
         "response": whole(ell=ell, channel=channels, field=fields),

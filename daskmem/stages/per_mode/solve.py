@@ -1,12 +1,15 @@
 """The per-mode solve, a chunk of modes at a time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
 
 from daskmem.engine.products import Draft, Product, Sealed, Summary
-from daskmem.engine.tasks import task, total
+from daskmem.engine.tasks import shared, task, total
+from daskmem.engine.transforms import Reader
 from daskmem.io.arrays import StoredArray
 from daskmem.io.layout import Axis, Layout, whole
 from daskmem.kernels import mem
@@ -14,7 +17,8 @@ from daskmem.kernels.entropy import Penalty
 from daskmem.kernels.modes import Span, first_mode, is_real, multipoles
 from daskmem.kernels.power import auto_power
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.alm import alm_arrays, read_rows
+from daskmem.stages.inputs.alm import alm_readers, read_rows
+from daskmem.stages.local.cleaning import local_path
 from daskmem.stages.per_mode.weights import StoredWeights, stored_weights
 
 
@@ -31,12 +35,38 @@ class Tables:
     noise_transfer: np.ndarray  # (channel, l)
 
     @classmethod
-    def read(cls, model: Sealed) -> "Tables":
+    def read(cls, model: Sealed, known: Sequence[int] = ()) -> "Tables":
+        """The `known` fields get no room. They are uncorrelated with the others, whose prior thus stays."""
+
         def l_innermost(name: str) -> np.ndarray:
             """As the kernel wants it, so that no task has to copy."""
-            return np.ascontiguousarray(model[name][:].transpose(1, 2, 0)).transpose(2, 0, 1)
+            values = np.ascontiguousarray(model[name][:].transpose(1, 2, 0))
+            values[:, list(known)] = 0
+            return values.transpose(2, 0, 1)
 
         return cls(l_innermost("gain"), l_innermost("factor"), model["noise_transfer"][:].T.copy())
+
+
+@dataclass(frozen=True)
+class Known:
+    """The local fields, which are taken out of the data before the others are solved."""
+
+    fields: tuple[int, ...]
+    alm: Sequence[Reader]
+    response: np.ndarray  # (known, channel, l)
+
+    @classmethod
+    def of(cls, context: Context) -> "Known":
+        local = context.job.local
+        alm = [context[local_path(context, "local_alm", field)]["T"].span for field in local]
+        return cls(local, alm, context.response[:, :, list(local)].T.copy())
+
+    def take_out(self, data: np.ndarray, modes: Span) -> np.ndarray:
+        """In place. Returns their alm (known, mode)."""
+        known = read_rows(self.alm, modes)
+        for alm, response in zip(known, self.response, strict=True):
+            data -= response[:, multipoles(response.shape[1] - 1, modes)] * alm
+        return known
 
 
 @dataclass(frozen=True)
@@ -44,7 +74,7 @@ class ModeProblem:
     """Where a task finds the data and weights of its modes."""
 
     lmax: int
-    data: list[StoredArray]
+    data: list[Reader]
     weights: StoredWeights
     penalty: Penalty
     model: Sealed
@@ -53,18 +83,19 @@ class ModeProblem:
     def of(cls, context: Context) -> "ModeProblem":
         return cls(
             context.job.lmax,
-            alm_arrays(context),
+            alm_readers(context),
             stored_weights(context),
             penalty_of(context),
             context["model"],
         )
 
-    def solve(self, modes: Span, tables: Tables, factor: np.ndarray) -> mem.Solution:
+    def solve(self, modes: Span, tables: Tables, factor: np.ndarray, data: Any = None) -> mem.Solution:
+        """For the stored alm, unless other `data` are given."""
         ell, weights = multipoles(self.lmax, modes), self.weights.span(modes)
         for row, transfer in zip(weights, tables.noise_transfer, strict=True):
             if np.any(transfer != 1):
                 row /= transfer[ell]
-        data, real = read_rows(self.data, modes), is_real(self.lmax, modes)
+        data, real = read_rows(self.data, modes) if data is None else data, is_real(self.lmax, modes)
         return mem.solve(data, weights, ell, real, tables.gain, factor, self.penalty)
 
 
@@ -73,35 +104,53 @@ def solution(context: Context) -> list[Product]:
     job = context.job
     # Residuals are kept only as far in m as their maps reach.
     kept = first_mode(job.lmax, job.top(job.residual_nside) + 1)
-    return [Product("solution", _solution, ModeProblem.of(context), kept)]
+    problem = ModeProblem.of(context) if job.has_model else None
+    inputs = job.lmax, len(job.fields), alm_readers(context), Known.of(context), problem, kept
+    return [Product("solution", _solution, *inputs)]
 
 
-def _solution(draft: Draft, problem: ModeProblem, kept: int) -> Delayed:
-    (ell, channels, count), plan = problem.model["gain"].shape, draft.plan
-    fields = draft.array("T", plan.mode_layout(problem.lmax, field=count))
-    axes = Axis("channel", channels, 1), Axis("residual_mode", kept, plan.mode_chunk)
+def _solution(
+    draft: Draft,
+    lmax: int,
+    count: int,
+    data: list[Reader],
+    known: Known,
+    problem: ModeProblem | None,
+    kept: int,
+) -> Delayed:
+    fields = draft.array("T", draft.plan.mode_layout(lmax, field=count))
+    axes = Axis("channel", len(data), 1), Axis("residual_mode", kept, draft.plan.mode_chunk)
     residual = draft.array("residual", Layout(np.complex64, axes))
-    power, tables = (
-        draft.array("residual_power", whole(ell=ell, channel=channels)),
-        task(Tables.read, problem.model),
-    )
+    power = draft.array("residual_power", whole(ell=lmax + 1, channel=len(data)))
+    inputs = {"known": shared(known), "tables": problem and task(Tables.read, problem.model, known.fields)}
     parts = [
-        task(_solve, problem, fields, residual, chunks, tables=tables)
-        for chunks in plan.mode_span_groups(problem.lmax)
+        task(_solve, lmax, data, problem, fields, residual, chunks, **inputs)
+        for chunks in draft.plan.mode_span_groups(lmax)
     ]
     return task(_finish, power, power=total([p[0] for p in parts]), unconverged=total([p[1] for p in parts]))
 
 
 def _solve(
-    problem: ModeProblem, fields: StoredArray, residual: StoredArray, chunks: list[Span], tables: Tables
+    lmax: int,
+    readers: list[Reader],
+    problem: ModeProblem | None,
+    fields: StoredArray,
+    residual: StoredArray,
+    chunks: list[Span],
+    known: Known,
+    tables: Tables,
 ) -> tuple[np.ndarray, int]:
-    power, unconverged = np.zeros((problem.lmax + 1, len(problem.data))), 0
+    power, unconverged = np.zeros((lmax + 1, len(readers))), 0
     for modes in chunks:
-        solved = problem.solve(modes, tables, tables.factor)
+        local = known.take_out(data := read_rows(readers, modes), modes)
+        solved = (
+            problem.solve(modes, tables, tables.factor, data) if problem else mem.Solution(local, data, 0)
+        )
+        solved.fields[list(known.fields)] = local
         fields.put(modes, solved.fields)
         if (kept := min(modes[1], residual.shape[1]) - modes[0]) > 0:
             residual.put((modes[0], modes[0] + kept), solved.residual[:, :kept])
-        power += auto_power(solved.residual, problem.lmax, modes)
+        power += auto_power(solved.residual, lmax, modes)
         unconverged += solved.unconverged
     return power, unconverged
 

@@ -1,0 +1,91 @@
+"""The bands of l in which local components are cleaned: cosine needlets, whose squares sum to 1."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+_PEAKS = (12, 25, 50, 100, 200, 400, 640, 900, 1200, 1600, 2000, 2560)
+_LATER_RATIO = 1.28  # between peaks beyond those
+_LAST_GAP = 1.15  # a peak nearer the end than this would cost a band of full size, and add few modes
+_FEWEST_MODES = 100  # seen, in the first band
+_FADED = 1e-3  # of the sharpest window: a channel below this is left out of a band
+_GONE = 1e-5  # where every window is below this, maps hold only rounding
+_ELL_A_NSIDE = 2.5
+_FEWEST_PIXELS = 8000  # seen, in any band
+
+
+@dataclass(frozen=True)
+class Needlet:
+    """A band map is a channel's alm times `gain`. So it has h x `common` in place of the channel's window."""
+
+    window: np.ndarray  # h (l), up to the band's end
+    common: np.ndarray  # (l); it makes the CMB nearly white, so that all the band's modes count alike
+    channels: tuple[int, ...]
+    gain: np.ndarray  # (these channels, l)
+    noise: np.ndarray  # (these channels): the mean variance of their band maps' noise
+    modes: float  # independent ones, on the whole sky
+    nside: int
+
+    @property
+    def top(self) -> int:
+        return len(self.window) - 1
+
+    @property
+    def undo(self) -> np.ndarray:
+        """(l): from a cleaned band map to its share of the field, with no beam."""
+        return self.window / self.common
+
+    def spectrum_of_unit_variance(self) -> np.ndarray:
+        """This band's share of the C_l of something that is white in its maps, with variance 1."""
+        ell = np.arange(self.top + 1)
+        return self.undo**2 * 4 * np.pi / ((2 * ell + 1) @ self.window**2)
+
+
+def reach_of(windows: np.ndarray) -> int:
+    """The highest l up to which some channel of `windows` (l, channel) sees without a gap."""
+    return int(np.cumprod(windows > _GONE, axis=0).sum(axis=0).max()) - 1
+
+
+def default_peaks(windows: np.ndarray, sky_fraction: float) -> list[int]:
+    """Fewer at low l if little sky is seen, and one where a channel's window or grid ends abruptly."""
+    top, peaks = reach_of(windows), list(_PEAKS)
+    while peaks[-1] < top:
+        peaks.append(round(peaks[-1] * _LATER_RATIO))
+    for window in windows[: top + 1].T:
+        end = int(np.cumprod(window > 0).sum()) - 1
+        if 2 < end < top and window[end] > _FADED and not any(end / _LAST_GAP < p <= end for p in peaks):
+            peaks = [peak for peak in peaks if not end < peak < end * _LAST_GAP] + [end]
+    lowest = math.sqrt(_FEWEST_MODES / sky_fraction)
+    return sorted(peak for peak in peaks if lowest <= peak <= top / _LAST_GAP)
+
+
+def cosine_windows(peaks: Sequence[int], top: int) -> list[np.ndarray]:
+    """h (l) for a band at l = 0 and at each peak. The last stays at 1 to `top`. None has l < 2."""
+    peaks, ell = sorted({0, *(peak for peak in peaks if peak <= top)}), np.arange(top + 1)
+    distance = np.abs(np.interp(ell, peaks, np.arange(len(peaks))) - np.arange(len(peaks))[:, None])
+    windows = np.where((distance < 1) & (ell > 1), np.cos(np.pi / 2 * distance), 0)
+    return [np.trim_zeros(window, "b") for window in windows if window.any()]
+
+
+def needlet(
+    window: np.ndarray, windows: np.ndarray, noise: np.ndarray, order: Sequence[int], sky_fraction: float
+) -> Needlet:
+    """`windows` and `noise` are (l, channel), and `order` lists the channels by rising frequency."""
+    top, ell = len(window) - 1, np.arange(len(window))
+    weakest = windows[: top + 1].min(axis=0)
+    channels = [channel for channel in order if weakest[channel] > _FADED * weakest.max()]
+    sharpest = windows[: top + 1, weakest.argmax()]
+    common = sharpest * (ell + 0.5)
+    gain, power = window * common / windows[: top + 1, channels].T, (window * sharpest) ** 2
+    nside = max(top / _ELL_A_NSIDE, math.sqrt(_FEWEST_PIXELS / 12 / max(sky_fraction, 1e-3)))
+    return Needlet(
+        window,
+        common,
+        tuple(channels),
+        gain,
+        noise=(gain**2 * noise[: top + 1, channels].T) @ (2 * ell + 1) / (4 * np.pi),
+        modes=float(((2 * ell + 1) @ power) ** 2 / ((2 * ell + 1) @ power**2)),
+        nside=4 * math.ceil(nside / 4),
+    )

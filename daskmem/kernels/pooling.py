@@ -1,0 +1,140 @@
+"""Weights for every cell of the sky, each learning from its neighbours. See docs/local.md.
+
+In a cell, y is a mix of channels that passes the field whole, and z are the differences, which hold none
+of it: whitened, and turned so that z_i has a share f_i of foreground and 1 - f_i of noise. The best estimate
+is y - c.z, with c = Cov(z, y) less the field's chance correlation with z. An ILC takes c as measured.
+Here the foregrounds' part of c is `design` @ g, where the leakage g is nearly the same from cell to cell.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from daskmem.kernels.linear import quadratic_form, split_by_response, whitener
+
+_REACHES = np.array([(5, 1.2, 2.5), (1.5, 0.7, 1)])  # of a wide and a narrow pool, in bands, zones and tints
+_NARROW_STRICTNESS = 4  # the narrow pool counts once it departs from the wide by this many times chance
+_OWN_STRICTNESS = 2  # and a cell's own measurement, once it departs from the pools by this many
+_OVERLAP = 2.5  # cells share their modes, so a pool has this many times fewer than their sum
+_ROUNDS = 4
+
+
+class Cells(NamedTuple):
+    """One band's, with the leading axes (zone, 2)."""
+
+    covariance: np.ndarray  # (..., channel, channel)
+    noise: np.ndarray  # (..., channel): variance
+    modes: np.ndarray  # (...)
+
+
+class Weights(NamedTuple):
+    """With the leading axes (band, zone, 2). Variances are those of the cleaned band map."""
+
+    weights: np.ndarray  # (..., channel); their response to the field is 1
+    leftover: np.ndarray  # the variance of what is neither field nor noise
+    variance: np.ndarray  # of all of it
+
+
+def pooled_weights(bands: Sequence[Cells], response: np.ndarray) -> Weights:
+    """For consecutive bands that have the same channels, and a field with that `response` (channel)."""
+    shape, count = (len(bands), *bands[0].modes.shape), len(response)
+    covariance, noise, modes = (
+        np.concatenate([a.reshape(-1, *a.shape[2:]) for a in p]) for p in zip(*bands, strict=True)
+    )
+    modes = np.maximum(modes, 1e-6)
+    # A cell with hardly any modes may show no noise in some direction, but it is there.
+    covariance = covariance + (3 * noise / modes[:, None])[:, :, None] * np.eye(count)
+    reference, differences = split_by_response(response, noise[-1])
+    if count == 1:
+        weights, leftover = np.tile(reference, (len(modes), 1)), np.zeros(len(modes))
+    else:
+        weights, leftover = _pool(covariance, noise, modes, reference, differences, shape)
+    variance = quadratic_form(weights[:, None], covariance)[:, 0]
+    beyond_noise = (variance - np.sum(weights**2 * noise, axis=1)).reshape(shape)
+    leftover = _with_visible_excess(
+        leftover.reshape(shape), beyond_noise, variance.reshape(shape), modes.reshape(shape)
+    )
+    return Weights(weights.reshape(*shape, count), leftover, variance.reshape(shape))
+
+
+def _pool(
+    covariance: np.ndarray,
+    noise: np.ndarray,
+    modes: np.ndarray,
+    reference: np.ndarray,
+    differences: np.ndarray,
+    shape: tuple[int, ...],
+) -> tuple[np.ndarray, np.ndarray]:
+    whiten = whitener(differences @ covariance @ differences.T)
+    null = whiten @ differences
+    noise_share, axes = np.linalg.eigh((null * noise[:, None]) @ null.mT)
+    whiten, null, share = axes.mT @ whiten, axes.mT @ null, (1 - noise_share).clip(0)
+    measured = null @ covariance @ reference
+    from_noise = (null * noise[:, None]) @ reference / np.maximum(noise_share, 1)
+    design, target = share[:, :, None] * np.linalg.inv(whiten).mT, measured - from_noise
+
+    # Few modes understate the field's variance, so the faintest zone, which is the widest, sets a floor.
+    variance = (reference @ covariance @ reference - np.sum(measured**2, axis=1)).reshape(shape)
+    floor = _of_faintest(np.abs(variance), modes.reshape(shape))
+    chance = (np.maximum(variance, floor).ravel() / modes)[:, None]
+
+    position = np.indices(shape).reshape(3, -1).T
+    nearness = [np.exp(-0.5 * sum(np.subtract.outer(p, p) ** 2 for p in (position / r).T)) for r in _REACHES]
+    design, scatter = _conditioned(design, chance), np.zeros_like(chance)
+    for _ in range(_ROUNDS):
+        precision = 1 / (chance + scatter * share)
+        (predicted, doubt), (narrow, narrow_doubt) = (
+            _fit(design, target, precision, near) for near in nearness
+        )
+        departure = np.sum((narrow - predicted) ** 2, axis=1) + 1e-300
+        towards = np.clip(1 - _NARROW_STRICTNESS * narrow_doubt / departure, 0, 1)
+        predicted += towards[:, None] * (narrow - predicted)
+        doubt += towards * (narrow_doubt - doubt)
+        excess = np.sum(share * ((target - predicted) ** 2 - _OWN_STRICTNESS * chance), axis=1, keepdims=True)
+        scatter = np.maximum(excess, 0) / np.maximum(np.sum(share**2, axis=1, keepdims=True), 1e-9)
+    trust = scatter * share / (scatter * share + chance)
+    foreground = predicted + trust * (target - predicted)
+    c = from_noise + foreground
+    # Noise keeps the weights from cancelling all of a foreground; and chance keeps them from being known.
+    kept = np.sum((foreground - share * c) ** 2 / np.maximum(share, 1e-9), axis=1)
+    leftover = kept + _OVERLAP * doubt + np.sum(trust * chance, axis=1)
+    return reference - np.einsum("nic,ni->nc", null, c), leftover
+
+
+def _conditioned(design: np.ndarray, chance: np.ndarray) -> np.ndarray:
+    """In coordinates of g that all cells together measure equally well, so that normal equations are safe."""
+    rows = (design / np.sqrt(chance)[:, :, None]).reshape(-1, design.shape[2])
+    size = np.linalg.norm(rows, axis=0) + 1e-300
+    _, values, axes = np.linalg.svd(rows / size, full_matrices=False)
+    return design / size @ axes.T / np.where(values > 1e-12, values, np.inf)
+
+
+def _fit(
+    design: np.ndarray, target: np.ndarray, precision: np.ndarray, nearness: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's target as its neighbours predict it, and the summed variance of that prediction."""
+    weighted = design.mT * precision[:, None]
+    normal, right = weighted @ design, weighted @ target[:, :, None]
+    spread = design @ np.linalg.pinv(np.tensordot(nearness, normal, 1), 1e-13, hermitian=True)
+    predicted = spread @ np.tensordot(nearness, right, 1)
+    return predicted[:, :, 0], np.abs(
+        quadratic_form(spread, np.tensordot(nearness**2, normal, 1)).sum(axis=1)
+    )
+
+
+def _of_faintest(values: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """The mean (band, 1, 1) over the last zone's cells."""
+    return np.average(values[:, -1:], axis=2, weights=modes[:, -1:], keepdims=True)
+
+
+def _with_visible_excess(
+    leftover: np.ndarray, beyond_noise: np.ndarray, variance: np.ndarray, modes: np.ndarray
+) -> np.ndarray:
+    """The field is alike everywhere, so what a cell clearly has beyond the faintest is left over."""
+    scatter = _of_faintest(variance, modes) * np.sqrt(
+        2 / modes + 2 / modes[:, -1:].sum(axis=2, keepdims=True)
+    )
+    excess = beyond_noise - _of_faintest(beyond_noise, modes)
+    significant = np.clip(excess / scatter - 3, 0, 1) * (modes > 10)
+    return np.maximum(leftover, significant * (excess + _of_faintest(leftover, modes)))

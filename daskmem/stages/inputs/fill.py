@@ -1,0 +1,151 @@
+"""The channels' alm with the cut filled smoothly.
+
+Diffusion alone leaves each channel's own beam and noise in a hole, and those differences would pass for a
+foreground. So it is done again on what is left after taking out the channels' mean sky, seen through each
+one's beam. All of it is linear in the maps.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from dask.delayed import Delayed
+
+from daskmem.engine.products import Draft, Product
+from daskmem.engine.tasks import barrier, task
+from daskmem.engine.transforms import analysis, synthesis
+from daskmem.io.arrays import StoredArray
+from daskmem.kernels.diffusion import Holes, grids, with_margin
+from daskmem.kernels.modes import Span, multipoles, spans
+from daskmem.kernels.rings import containing_pixels, highest_multipole, overlapping_pixels
+from daskmem.stages.context import Context
+from daskmem.stages.inputs.cut import is_filled
+from daskmem.stages.inputs.pixel_sums import StoredChannel, noise_power
+
+_REFILLS = 2
+
+
+def filled_alm(context: Context) -> list[Product]:
+    """filled_alm: T (channel, mode)."""
+    if not is_filled(context):
+        return []
+    job = context.job
+    response = job.windows * job.cmb_mixing
+    # Weighted by inverse noise, the mean holds no more noise than any channel that it is put back into.
+    weights = response / noise_power(context)
+    weights /= np.maximum(np.sum(weights * response, axis=1, keepdims=True), 1e-300)
+    channels = [StoredChannel.of(context, channel) for channel in job.channels]
+    return [Product("filled_alm", _fill, channels, job.lmax, response.T.copy(), weights.T.copy())]
+
+
+@dataclass(frozen=True)
+class _MeanSky:
+    alm: StoredArray
+    lmax: int
+    response: np.ndarray  # (l), of one channel
+
+    def add_and_write(self, out: StoredArray, row: int, modes: Span, rest: np.ndarray) -> None:
+        out.put(modes, rest + self.alm.span(modes) * self.response[multipoles(self.lmax, modes)], row)
+
+
+def _fill(
+    draft: Draft, channels: list[StoredChannel], lmax: int, response: np.ndarray, weights: np.ndarray
+) -> Delayed:
+    plan, mean = draft.plan, None
+    layout = plan.mode_layout(lmax, channel=len(channels))
+    for number in range(_REFILLS + 1):
+        draft.steps.progress(number, _REFILLS + 1, "")
+        out = draft.scratch(layout) if number < _REFILLS else draft.array("T", layout)
+        used: list[StoredArray] = []
+        written = []
+        for nside in sorted({channel.nside for channel in channels}):
+            rows = [row for row, channel in enumerate(channels) if channel.nside == nside]
+            skies = [mean and _MeanSky(mean, lmax, response[row]) for row in rows]
+            filled, done = _filled_maps(draft, [channels[row] for row in rows], skies, used)
+            for index, (row, sky) in enumerate(zip(rows, skies, strict=True)):
+                write = partial(sky.add_and_write, out, row) if sky else partial(out.put, row=row)
+                written.append(analysis(draft, partial(filled.span, row=index), nside, lmax, write, done))
+        draft.compute(barrier(written))
+        if number < _REFILLS:
+            mean = draft.scratch(plan.mode_layout(lmax))
+            draft.compute(
+                barrier([task(_average, out, weights, mean, modes) for modes in plan.mode_spans(lmax)])
+            )
+            used.append(out)
+        for array in used:
+            array.clear()
+    draft.steps.progress(_REFILLS + 1, _REFILLS + 1, "")
+    return barrier([])
+
+
+def _average(alm: StoredArray, weights: np.ndarray, out: StoredArray, modes: Span) -> None:
+    out.put(modes, np.sum(alm.span(modes) * weights[:, multipoles(weights.shape[1] - 1, modes)], axis=0))
+
+
+def _filled_maps(
+    draft: Draft, channels: list[StoredChannel], skies: list[Any], used: list[StoredArray]
+) -> tuple[StoredArray, Delayed]:
+    """Of channels with one nside, less their mean skies. The scratch arrays are added to `used`."""
+
+    def maps(nside: int) -> StoredArray:
+        used.append(draft.scratch(draft.plan.map_layout(nside, float, channel=len(channels))))
+        return used[-1]
+
+    def each(nside: int, after: Any, function: Callable[..., None], *fixed: Any) -> Delayed:
+        return barrier([task(function, *fixed, span, after=after) for span in draft.plan.pixel_spans(nside)])
+
+    nsides = grids(channels[0].nside)
+    holed, tasks = [maps(nside) for nside in nsides], []
+    for row, (channel, sky) in enumerate(zip(channels, skies, strict=True)):
+        write = partial(_write_rest, channel, holed[0], row)
+        if sky:
+            window = sky.response[: highest_multipole(channel.nside, sky.lmax) + 1]
+            tasks.append(synthesis(draft, sky.alm.span, sky.lmax, window, channel.nside, write))
+        else:
+            tasks.append(each(channel.nside, None, _write_rest, channel, holed[0], row))
+    done = barrier(tasks)
+    for i in range(1, len(nsides)):
+        done = each(nsides[i], done, _coarsen, holed[i - 1], nsides[i - 1], holed[i], nsides[i])
+    filled = None
+    for i in reversed(range(len(nsides))):
+        below, filled = filled, maps(nsides[i])
+        done = each(nsides[i], done, _diffuse, holed[i], nsides[i], below, filled)
+    assert filled
+    return filled, done
+
+
+def _write_rest(channel: StoredChannel, out: StoredArray, row: int, pixels: Span, sky: Any = 0.0) -> None:
+    assert channel.seen
+    out.put(pixels, np.where(channel.seen.span(pixels), channel.values(pixels) - sky, np.nan), row)
+
+
+def _coarsen(fine: StoredArray, fine_nside: int, out: StoredArray, nside: int, pixels: Span) -> None:
+    """The mean of the seen pixels in each; a hole only where there is none."""
+    needed, count = overlapping_pixels(nside, pixels, fine_nside), pixels[1] - pixels[0]
+    pieces = []
+    for start, stop in spans(needed[1] - needed[0], fine.grid.chunks[-1]):
+        part = needed[0] + start, needed[0] + stop
+        parents = containing_pixels(fine_nside, part, nside) - pixels[0]
+        parents[(parents < 0) | (parents >= count) | np.isnan(fine.span(part, 0))] = count
+        pieces.append((part, parents.astype(np.int32)))
+    seen = sum(np.bincount(parents, minlength=count + 1) for _, parents in pieces)
+    for row in range(fine.shape[0]):
+        sums = sum(np.bincount(parents, fine.span(part, row), count + 1) for part, parents in pieces)
+        out.put(pixels, (sums / np.where(seen, seen, np.nan))[:count], row)
+
+
+def _diffuse(
+    holed: StoredArray, nside: int, below: StoredArray | None, out: StoredArray, pixels: Span
+) -> None:
+    wide, holes = with_margin(nside, pixels), None
+    for row in range(holed.shape[0]):
+        values = holed.span(wide, row)
+        holes = holes or Holes.of(np.isnan(values), nside, wide, -(-nside // 2))
+        if len(holes.index):
+            first, stop = int(holes.parents.min()), int(holes.parents.max()) + 1
+            holes.fill(
+                values, below.span((first, stop), row)[holes.parents - first] if below else np.nanmean(values)
+            )
+        out.put(pixels, values[pixels[0] - wide[0] : pixels[1] - wide[0]], row)

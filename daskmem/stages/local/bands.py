@@ -1,0 +1,70 @@
+"""Every channel as a map in each band of l, all with one window."""
+
+from functools import partial
+
+import numpy as np
+from dask.delayed import Delayed
+
+from daskmem.engine.products import Draft, Product
+from daskmem.engine.tasks import barrier
+from daskmem.engine.transforms import Reader, synthesis
+from daskmem.io.arrays import StoredArray
+from daskmem.kernels.modes import Span
+from daskmem.kernels.needlets import Needlet, cosine_windows, default_peaks, needlet, reach_of
+from daskmem.sky.beams import gaussian_beam
+from daskmem.stages.context import Context
+from daskmem.stages.inputs.alm import alm_readers
+from daskmem.stages.inputs.cut import seen_array, sky_fraction
+from daskmem.stages.inputs.pixel_sums import noise_power
+from daskmem.stages.inputs.taper import CUT_ALM
+from daskmem.stages.regrid import at_centres
+
+_EDGE = 7  # the FWHM in radians over which a cut's filling reaches into a band, times its highest l
+
+
+def needlet_of(context: Context, window: np.ndarray) -> Needlet:
+    job = context.job
+    order = np.argsort([channel.frequency_ghz for channel in job.channels], kind="stable").tolist()
+    return needlet(window, job.windows, noise_power(context), order, sky_fraction(context))
+
+
+def needlets(context: Context) -> list[Needlet]:
+    job = context.job
+    if not job.local:
+        return []
+    peaks = default_peaks(job.windows, sky_fraction(context)) if job.peaks is None else job.peaks
+    return [needlet_of(context, window) for window in cosine_windows(peaks, reach_of(job.windows))]
+
+
+def band_maps(context: Context) -> list[Product]:
+    return [band_product(context, str(number), band) for number, band in enumerate(needlets(context))]
+
+
+def band_product(context: Context, name: str, band: Needlet) -> Product:
+    """bands/<name>: T (band's channel, pixel). On a cut sky also seen (pixel), a weight for covariances."""
+    readers, seen = alm_readers(context), seen_array(context, context.job.input_nsides[0])
+    cut = seen and (seen, context[CUT_ALM]["T"])
+    return Product(f"bands/{name}", _band, [readers[i] for i in band.channels], context.job.lmax, band, cut)
+
+
+def _band(
+    draft: Draft, readers: list[Reader], lmax: int, band: Needlet, cut: tuple[StoredArray, StoredArray] | None
+) -> Delayed:
+    maps = draft.array("T", draft.plan.map_layout(band.nside, np.float32, channel=len(readers)))
+    tasks = [
+        synthesis(draft, read, lmax, gain, band.nside, partial(maps.put, row=row))
+        for row, (read, gain) in enumerate(zip(readers, band.gain, strict=True))
+    ]
+    if cut:
+        weight = draft.array("seen", draft.plan.map_layout(band.nside, np.float32))
+        smoothing = gaussian_beam(60 * np.degrees(_EDGE / band.top), band.top)
+        write = partial(_write_weight, cut[0], band.nside, weight)
+        tasks.append(synthesis(draft, cut[1].span, lmax, smoothing, band.nside, write))
+    return barrier(tasks)
+
+
+def _write_weight(
+    seen: StoredArray, nside: int, out: StoredArray, pixels: Span, smoothed: np.ndarray
+) -> None:
+    """Nothing in the cut, and little beside it."""
+    out.put(pixels, at_centres(seen, nside, pixels) * np.clip(2 * smoothed - 1, 0.03, 1) ** 2)

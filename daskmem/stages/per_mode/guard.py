@@ -1,0 +1,46 @@
+"""A check of the model's CMB against a blind one, from the cross-spectra alone."""
+
+from typing import Any
+
+import numpy as np
+
+from daskmem.engine.products import Product, Sealed
+from daskmem.engine.recipes import in_one_task
+from daskmem.io.arrays import StoredArray
+from daskmem.kernels.blind import gaps
+from daskmem.stages.context import Context
+from daskmem.stages.per_mode.estimates import Linearisation
+from daskmem.stages.per_mode.prior import mask_coupling
+
+
+def guard(context: Context) -> list[Product]:
+    """guard: no arrays. Its summary has the gap in each octave of l."""
+    job = context.job
+    field = next((i for i, field in enumerate(job.fields) if field.kind == "cmb"), None)
+    if field is None or field in job.local:
+        return []
+    inputs = context["cross_spectra"], Linearisation.of(context), context["errors"]["TT"], field
+    given = job.windows, context.mixing[:, field], job.output_window
+    return [Product("guard", in_one_task, {}, _compare, *inputs, *given)]
+
+
+def _compare(
+    cross_spectra: Sealed,
+    linear: Linearisation,
+    errors: StoredArray,
+    field: int,
+    windows: np.ndarray,
+    mixing: np.ndarray,
+    output_window: np.ndarray,
+) -> dict[str, Any]:
+    gain, noise, coupling = linear.model["gain"][:], linear.model["noise"][:], mask_coupling(cross_spectra)
+    modelled = gain @ gain.mT
+    if coupling:  # which mixes multipoles, and so puts some CMB in the differences of unlike beams
+        modelled[0] = 0
+        modelled = coupling.couple(modelled.reshape(len(gain), -1)).reshape(modelled.shape)
+    modelled += np.where(np.isfinite(noise), noise, 0)[:, :, None] * np.eye(len(mixing))
+    weights, fraction = linear.solve().filter()[:, field], coupling.sky_fraction if coupling else 1
+    found = gaps(
+        cross_spectra["TT"][:], modelled, weights, windows, mixing, errors[:, field], output_window, fraction
+    )
+    return {"gaps": [gap._asdict() for gap in found]}
