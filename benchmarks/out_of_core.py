@@ -3,7 +3,8 @@
     python benchmarks/out_of_core.py --out out/large
 
 Needs about 40 GB of disk, and 8 GB of memory to make the inputs. The skies are plain Gaussian fields,
-which are quick to make; the cost of a run hardly depends on its sky.
+which are quick to make; the cost of a run hardly depends on its sky. The floor is one bare transform for
+each channel and for each field of the model.
 """
 
 import argparse
@@ -48,6 +49,7 @@ def write_inputs(folder: Path, nside: int, lmax: int, count: int) -> int:
         components += [{"kind": kind} for kind in ("tsz", "synchrotron", "freefree")]
     run = {"lmax": lmax, "pixel_window": False, "channel": channels, "component": components}
     (folder / "run.toml").write_text(tomli_w.dumps(run))
+    (folder / "local.toml").write_text(tomli_w.dumps({**run, "component": []}))
     return 8 if count == 9 else 2
 
 
@@ -56,19 +58,19 @@ def main() -> None:
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--memory", default="1.5GB")
     arguments = parser.parse_args()
-    print(
-        "| nside | lmax | channels | fields | peak memory, GB | "
-        "time / its transforms |\n|--:|--:|--:|--:|--:|--:|"
-    )
+    print("| nside | lmax | channels | fields | peak memory, GB | time / floor |\n|--:|--:|--:|--:|--:|--:|")
     for nside, lmax, count in CASES:
         folder = arguments.out / f"nside{nside}"
         fields = write_inputs(folder, nside, lmax, count)
         floor = np.dot([count, fields], transform_times(nside, lmax, repeats=1 if nside > 2048 else 2))
-        seconds, peak = run_separation(folder / "run.toml", folder / "result", "--memory", arguments.memory)
-        print(
-            f"| {nside} | {lmax} | {count} | {fields} | {peak / 1e9:.2f} | {seconds / floor:.2f} |",
-            flush=True,
-        )
+        for name, title in {"run.toml": fields, "local.toml": "local CMB"}.items():
+            if name == "run.toml" or count == 9:
+                seconds, peak = run_separation(folder / name, folder / "result", "--memory", arguments.memory)
+                print(
+                    f"| {nside} | {lmax} | {count} | {title} | {peak / 1e9:.2f} | {seconds / floor:.2f} |",
+                    flush=True,
+                )
+                shutil.rmtree(folder / "result")
         shutil.rmtree(folder)
 
 

@@ -33,18 +33,29 @@ def main() -> None:
     )
     daskmem.simulate(sky, nside=nside, lmax=lmax, instrument="paper", noise="scan-per-channel")
 
-    floors, runs = [], []
+    text = (sky / "run.toml").read_text()
+    (sky / "local.toml").write_text(text[: text.index("[[component]]")])
+    ours = {
+        "daskmem, 8 fields": ["run.toml"],
+        "daskmem, local CMB": ["local.toml"],
+        "the same in 900 MB": ["local.toml", "--memory", "900MB"],
+    }
+    floors, runs, maps, stages = [], {title: [] for title in ours}, {}, {}
     for _ in range(4):  # the first warms the caches
-        shutil.rmtree(out, ignore_errors=True)
         floors.append(np.dot([9, 8], transform_times(nside, lmax)))
-        runs.append(run_separation(sky / "run.toml", out, "--no-report"))
-    floor, result = np.median(floors[1:]), daskmem.Result(out)
-    extra = np.radians(np.sqrt(SCORE_ARCMIN**2 - result.fwhm_arcmin**2) / 60)
-    truth, ours = (
+        for title, (name, *options) in ours.items():
+            shutil.rmtree(out, ignore_errors=True)
+            runs[title].append(run_separation(sky / name, out, "--no-report", *options))
+            result = daskmem.Result(out)
+            maps[title], stages[title] = result.map("cmb"), result.seconds
+    floor, extra = np.median(floors[1:]), np.radians(np.sqrt(SCORE_ARCMIN**2 - result.fwhm_arcmin**2) / 60)
+    truth, *smoothed = (
         hp.smoothing(m.astype(float), extra, lmax=lmax, iter=0)
-        for m in (hp.read_map(sky / "truth/cmb.fits"), result.map("cmb"))
+        for m in (hp.read_map(sky / "truth/cmb.fits"), *maps.values())
     )
-    rows = [("daskmem, 8 fields", *np.median(runs[1:], axis=0), ours)]
+    rows = [
+        (title, *np.median(runs[title][1:], axis=0), cmb) for title, cmb in zip(ours, smoothed, strict=True)
+    ]
     peers = {
         "hilc": ("harmonic ILC on healpy", sys.executable),
         "broom": ("needlet ILC of cmbroom", arguments.broom_python),
@@ -71,7 +82,8 @@ def main() -> None:
             f"{np.std((cmb - truth)[high]):.2f} |"
         )
     print(f"\nThe floor was {floor:.1f} s. Stages over the floor:")
-    print(", ".join(f"{stage} {seconds / floor:.2f}" for stage, seconds in result.seconds.items()))
+    for title, times in stages.items():
+        print(f"{title}: " + ", ".join(f"{stage} {seconds / floor:.2f}" for stage, seconds in times.items()))
 
 
 if __name__ == "__main__":

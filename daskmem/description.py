@@ -12,6 +12,7 @@ from daskmem.run.reading import plain
 from daskmem.stages.context import Context
 from daskmem.stages.inputs.cut import is_filled, sky_fraction
 from daskmem.stages.local.bands import needlets
+from daskmem.stages.local.calibration import has_gain_errors
 from daskmem.stages.local.cleaning import local_path
 from daskmem.stages.outputs.export import fitted_values
 from daskmem.stages.outputs.synthesis import residual_fwhm
@@ -29,7 +30,7 @@ def describe(run: Run, context: Context, findings: Findings) -> dict[str, Any]:
         chi2, expected = (context["errors"][name][:] for name in ("chi2", "chi2_expected"))
         modes = 2 * np.arange(job.lmax + 1) + 1
         modes[:2] *= job.subtract == "none"
-        _notice_misfit(chi2, expected, modes, sky_fraction(context), findings)
+        _notice_misfit(chi2, expected, modes, sky_fraction(context), has_gain_errors(context), findings)
         means = [float(np.average(values, weights=modes)) for values in (chi2, expected)]
         fit = dict(zip(fit, [context["alpha"].summary["alpha"], *means], strict=True))
     if guard := context.get("guard"):
@@ -85,7 +86,12 @@ def describe(run: Run, context: Context, findings: Findings) -> dict[str, Any]:
 
 
 def _notice_misfit(
-    chi2: np.ndarray, expected: np.ndarray, modes: np.ndarray, fraction: float, findings: Findings
+    chi2: np.ndarray,
+    expected: np.ndarray,
+    modes: np.ndarray,
+    fraction: float,
+    gain_errors: bool,
+    findings: Findings,
 ) -> None:
     """Look at each octave of l, because the many modes at high l would hide a wrong model at low l."""
     misfits = []
@@ -97,6 +103,7 @@ def _notice_misfit(
     if misfits:
         _, ratio, start, stop = max(misfits)
         cause = "the model misses something, or the noise is under" if ratio > 1 else "the noise is over"
+        cause = f"the fitted gains are not exact, {cause}" if gain_errors and ratio > 1 else cause
         findings.notice(
             f"chi^2 is {ratio:.3g} times what is expected at l = {start} to {stop - 1}: {cause}stated. "
             "See the residual maps"

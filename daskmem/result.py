@@ -159,3 +159,8 @@ def _index(name: str, names: tuple[str, ...]) -> int:
     if name not in names:
         raise InputError(f"this result has no {name!r}; {suggestion(name, list(names))}")
     return names.index(name)
+
+
+def fitted_text(entry: dict[str, Any]) -> str:
+    """One entry of `Result.fitted`, for people."""
+    return f"{entry['value']:.4f} +- {entry['sigma']:.4f}" if entry["measured"] else "1, not measured"

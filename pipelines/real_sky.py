@@ -32,11 +32,13 @@ smica = hp.read_map(arguments.folder / "map_smica_nside_128.fits")
 
 *others, dust = run.components
 variants = {
+    "local": run.replace(components=[]),
+    "local_common_mask": run.replace(components=[], mask=seen),
     "full_sky": run,
     "common_mask": run.replace(mask=seen),
     "no_expansion": run.replace(components=[*others, dust.replace(expand={})]),
 }
 for name, variant in variants.items():
-    result = daskmem.separate(variant, arguments.out / name, report=name == "full_sky")
+    result = daskmem.separate(variant, arguments.out / name, report=name == "local")
     difference = hp.remove_dipole(np.where(seen, result.map("cmb") - smica, hp.UNSEEN))
     print(f"{name}: {np.std(np.asarray(difference)[seen]):.2f} uK rms from SMICA inside the common mask")

@@ -65,6 +65,11 @@ def test_a_cluster_gives_the_local_result(cluster, job, command, tmp_path):
     assert int(progress.split("transforms: ")[1].split()[0]) > 20 * 4
 
 
+def test_a_cluster_cleans_locally_as_threads_do(cluster, toy):
+    run = toy.run(components=[], mask=latitude(16) > 10)
+    assert_same(daskmem.separate(run, scheduler=cluster[0]), daskmem.separate(run), 1e-4)
+
+
 def test_the_current_client_is_used_and_takes_arrays(cluster, toy, reference, tmp_path):
     client = cluster[0]
     before = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)

@@ -50,6 +50,7 @@ def test_every_key_and_public_name_is_documented():
         daskmem.Run,
         daskmem.Channel,
         daskmem.Component,
+        daskmem.Local,
         daskmem.Output,
         daskmem.Solver,
         daskmem.Prior,

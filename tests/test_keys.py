@@ -32,7 +32,7 @@ from daskmem.run.schema import Model
 MODELS = [cls for cls in vars(model).values() if isinstance(cls, type) and Model in cls.__mro__[1:]]
 KEYS = [(cls, key) for cls in MODELS for key in cls.model_fields]
 WORDS = ["mK_CMB", "mK_CMB^2", "K_RJ", "9 uK_CMB deg", "renamed", "freefree"]  # for keys of free text
-CHANGES_NO_NUMBER = {"truth"}
+CHANGES_NO_NUMBER = {False: {"truth", "fill"}, True: {"truth"}}  # by whether the sky is cut
 
 
 def write_inputs(folder, variant):
@@ -97,6 +97,8 @@ def full_run(folder, cut):
         components=components,
         mask=folder / "mask.fits" if cut else None,
         frame="G",
+        fill="zero",
+        calibration="given",
         output={"fwhm_arcmin": 700, "nside": 8, "residual_nside": 8},
         solver={"alpha": 4.5, "coupled_iterations": 1, "coupled_tolerance": 0.6},
         prior={"fields": ["tsz"], "covariance": folder / "prior.npy"},
@@ -180,7 +182,7 @@ def differences(found, expected):
         if not isinstance(a, np.ndarray | float) or b is None or np.shape(a) != np.shape(b):
             return np.array_equal(a, b)
         size = np.abs(np.nan_to_num(np.asarray(b) * 1.0, posinf=0)).max(initial=0)
-        return np.allclose(a, b, rtol=0, atol=1e-6 * size, equal_nan=True)
+        return np.allclose(a, b, rtol=0, atol=1e-5 * size, equal_nan=True)
 
     return [name for name in found | expected if not same(found.get(name), expected.get(name))]
 
@@ -201,17 +203,22 @@ def test_after_a_change_of_any_key_resumed_equals_fresh(first_run, tmp_path, cls
     run, folder, before = first_run
     random = np.random.default_rng(zlib.crc32(key.encode()))
     starts = [run, run.replace(solver=run.solver.replace(coupled_iterations=0))]
-    for start in starts:  # some keys cannot be had with the coupled solve
+    local = (run.components[0], daskmem.Component(kind="cmb", local=True), run.components[3])
+    starts.append(starts[1].replace(components=local, local={"bands": (5, 10), "zones": 3}))
+    for start in starts[2 * (cls is daskmem.Local or key == "local") :]:  # no one run can have every key
+        if start is not run:
+            daskmem.separate(start, earlier := tmp_path / f"start{id(start)}", report=False)
+            before = everything_in(earlier)
         for number, changed in enumerate(variants(start, cls, key, folder / "inputs", random)):
             try:
-                daskmem.separate(changed, fresh := tmp_path / f"fresh{start is run}{number}", report=False)
+                daskmem.separate(changed, fresh := tmp_path / f"fresh{id(start)}_{number}", report=False)
             except daskmem.InputError:
                 continue
             expected = everything_in(fresh)
-            if key in CHANGES_NO_NUMBER or any(".settings." not in n for n in differences(before, expected)):
-                shutil.copytree(folder / "out", tmp_path / "resumed")
-                if start is not run:
-                    daskmem.separate(start, tmp_path / "resumed", report=False)
+            if key in CHANGES_NO_NUMBER[run.mask is not None] or any(
+                ".settings." not in n for n in differences(before, expected)
+            ):
+                shutil.copytree(folder / "out" if start is run else earlier, tmp_path / "resumed")
                 daskmem.separate(changed, tmp_path / "resumed", report=False)
                 assert differences(everything_in(tmp_path / "resumed"), expected) == []
                 return

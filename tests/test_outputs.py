@@ -176,6 +176,9 @@ def test_the_plan_follows_the_budget_and_the_disk_estimate_holds(tmp_path):
     run = run.replace(output={}, mask=np.arange(3072) > 200)
     used = Folder.at(daskmem.separate(run, tmp_path).folder).used_bytes()
     assert used < inspect(run, None, None, Findings()).disk_bytes < 2 * used
+    run = run.replace(components=[])
+    used = Folder.at(daskmem.separate(run, tmp_path).folder).used_bytes()
+    assert used < inspect(run, None, None, Findings()).disk_bytes < 3 * used
 
 
 def test_kernels_compile_where_no_cache_can_be_written(tmp_path):

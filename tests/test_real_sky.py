@@ -6,6 +6,7 @@ from pathlib import Path
 import healpy as hp
 import numpy as np
 import pytest
+import template_sky
 
 import daskmem
 
@@ -27,6 +28,23 @@ def test_the_cmb_is_close_to_smica(data, command, tmp_path):
     assert score(hp.read_map(tmp_path / "maps/cmb.fits"), data / "real_sky") < 7.8
 
 
+def test_with_no_model_it_is_closer_still(data):
+    run = daskmem.read_run(data / "real_sky/run.toml").replace(components=[])
+    result = daskmem.separate(run)
+    assert score(result.map("cmb"), data / "real_sky") < 5.2 and not [
+        n for n in result.notices if "modes" in n
+    ]
+
+
+def test_the_template_sky_has_the_templates_dust_and_can_be_cleaned(data, tmp_path):
+    maps = template_sky.templates(data / "templates", 64, 0)
+    assert 1.4 < np.median(maps["dust_beta"]) < 1.7 and 18 < np.median(maps["dust_temperature"]) < 23
+    run = template_sky.simulate(data / "templates", tmp_path, nside=64, seed=0)
+    result = daskmem.separate(run)
+    error = (result.map("cmb") - hp.read_map(tmp_path / "truth/cmb.fits"))[result.confidence_mask("cmb")]
+    assert error.std() < 3
+
+
 def test_it_is_closer_with_the_common_mask(data):
     run = daskmem.read_run(data / "real_sky/run.toml").replace(mask=data / "real_sky" / MASK)
     assert score(daskmem.separate(run).map("cmb"), data / "real_sky") < 7.3
@@ -37,6 +55,6 @@ def test_the_pipeline_reports_the_same_score(data, tmp_path, monkeypatch, capsys
     runpy.run_path(str(PIPELINE), run_name="__main__")
     printed = float(capsys.readouterr().out.split("uK")[0].split()[-1])
     assert printed == pytest.approx(
-        score(hp.read_map(tmp_path / "full_sky/maps/cmb.fits"), data / "real_sky"), abs=0.01
+        score(hp.read_map(tmp_path / "local/maps/cmb.fits"), data / "real_sky"), abs=0.01
     )
-    assert printed < 7.8
+    assert printed < 5.2

@@ -65,6 +65,14 @@ def long_run(toy, tmp_path_factory):
     return run, daskmem.separate(run)
 
 
+@pytest.fixture(scope="module")
+def local_run(toy, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("inputs")
+    write(folder / "mask.fits", latitude(toy.nside) > 10)
+    run = toy.files(folder, mask="mask.fits", component=[])
+    return run, daskmem.separate(run)
+
+
 @pytest.fixture
 def finished(toy, tmp_path):
     run = toy.files(tmp_path)
@@ -94,6 +102,18 @@ def test_kill_minus_nine(long_run, tmp_path, stage, monkeypatch):
         for path in tmp_path.rglob("*")
         if path.name == "scratch" or "coupled_" in path.name or path.suffix == ".partial"
     ]
+
+
+@pytest.mark.parametrize("stage", ["filling", "bands", "cells", "cleaning", "local spectra"])
+def test_kill_minus_nine_in_a_local_run(local_run, tmp_path, stage):
+    run, unbroken = local_run
+    killed = subprocess.run([sys.executable, "-c", DOOMED, run, tmp_path, stage], capture_output=True)
+    assert killed.returncode == -signal.SIGKILL, killed.stderr
+    result, stages = daskmem.separate(run, tmp_path, report=False), list(unbroken.seconds)
+    assert_same(result, unbroken, 1e-4)
+    assert not set(redone(result)) & set(stages[: stages.index(stage)]) and not list(
+        tmp_path.rglob("scratch")
+    )
 
 
 def truncate(path):
@@ -165,7 +185,7 @@ def test_a_zarr_input_is_known_by_its_pixels(toy, tmp_path):
     assert_same(result, daskmem.separate(toy.run_with(1, map=2 * toy.maps[1])))
 
 
-def test_no_graph_overwrites_an_array_that_it_reads(long_run, monkeypatch):
+def test_no_graph_overwrites_an_array_that_it_reads(long_run, local_run, monkeypatch):
     """So a cluster can run any of a graph's tasks again, after losing a worker."""
     read, clashes = set(), []
     get, put, compute = StoredArray.__getitem__, StoredArray.__setitem__, Runner.compute
@@ -177,6 +197,7 @@ def test_no_graph_overwrites_an_array_that_it_reads(long_run, monkeypatch):
         lambda a, part, values: clashes.append(a.folder in read) or put(a, part, values),
     )
     daskmem.separate(long_run[0])
+    daskmem.separate(local_run[0])
     assert clashes and not any(clashes)
 
 

@@ -13,7 +13,7 @@ from daskmem.errors import Findings, InputError, Notice
 from daskmem.version import __version__
 
 app = typer.Typer(
-    help="Separate microwave sky maps into the CMB and its foregrounds, by harmonic-space maximum entropy.",
+    help="Separate microwave sky maps into the CMB and its foregrounds, with a model or without.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -38,7 +38,7 @@ def _options(version: Annotated[bool, typer.Option("--version", help="Print the 
 def demo(
     out: Annotated[Path, typer.Option(help="Folder for the result and its sky.")] = Path("daskmem-demo"),
 ) -> None:
-    """Simulate a small sky, separate it and write a report. Needs no network."""
+    """Simulate a realistic sky, clean it and write a report. Needs no network."""
     from daskmem.command.demo import run_demo
     from daskmem.command.printing import print_result
 

@@ -21,5 +21,5 @@ def run_demo(out: Path) -> Result:
     with explained_failures(store.out):
         refuse_if_foreign(store)
         with writing_to(store):
-            simulate(out / "sky", nside=_NSIDE, lmax=_LMAX, instrument="paper")
+            simulate(out / "sky", nside=_NSIDE, lmax=_LMAX, sky="realistic", gain_rms=0.005)
     return separate(read_run(out / "sky" / "run.toml"), out, progress=True)

@@ -6,7 +6,7 @@ from rich.text import Text
 
 from daskmem.checking import Checked
 from daskmem.engine.plan import format_bytes
-from daskmem.result import Result
+from daskmem.result import Result, fitted_text
 from daskmem.sky.fields import separability
 from daskmem.stages.budget import memory_needed
 from daskmem.stages.outputs.export import PER_MODE_LABEL
@@ -21,7 +21,7 @@ def _print_table(headings: list[str], rows: list[list[str]]) -> None:
 
 def _print_facts(facts: dict[str, str]) -> None:
     for name, value in facts.items():
-        print(f"{name:<19}{value}")
+        print(f"{name:<18} {value}")
 
 
 def print_check(checked: Checked) -> None:
@@ -47,7 +47,7 @@ def print_check(checked: Checked) -> None:
             f.name,
             f.unit,
             f"{f.reference_ghz:g} GHz" if f.reference_ghz else "",
-            "fitted" if i in free else "given",
+            "none: local" if i in job.local else "fitted" if i in free else "given",
         ]
         for i, f in enumerate(job.fields)
     ]
@@ -75,11 +75,19 @@ def print_result(result: Result, with_report: bool) -> None:
         [stage, "reused" if stage in run["reused"] else f"{s:.2f} s"] for stage, s in result.seconds.items()
     ]
     _print_table(["stage", "time"], [*rows, ["total", f"{sum(result.seconds.values()):.2f} s"]])
-    facts = {
-        "chi^2 per mode": f"{result.chi2_per_mode:.4g} ({run['chi2_expected']:.4g} expected)",
-        "alpha": f"{result.alpha:.4g}",
-        "unconverged modes": str(result.unconverged),
-    }
+    if result.fitted:
+        _print_table(
+            ["fitted", "value"], [[name, fitted_text(entry)] for name, entry in result.fitted.items()]
+        )
+    facts = {}
+    for name in result.local:
+        facts[f"local {name}"] = (
+            f"rms error {result.map_error(name):.3g} {result.unit(name)} over the seen sky; "
+            f"{run['local']['fields'][name]['trusted_fraction']:.1%} of the sky is trusted"
+        )
+    if result._has_model:
+        facts["chi^2 per mode"] = f"{result.chi2_per_mode:.4g} ({run['chi2_expected']:.4g} expected)"
+        facts |= {"alpha": f"{result.alpha:.4g}", "unconverged modes": str(result.unconverged)}
     if coupled := run["coupled"]:
         state = "converged" if coupled["converged"] else "stopped at the limit"
         facts["coupled solve"] = (
@@ -87,10 +95,16 @@ def print_result(result: Result, with_report: bool) -> None:
             f"gradient down to {coupled['gradient'][-1]:.2g}"
         )
         facts["note"] = f"spectra, errors, residuals and chi^2 are those {PER_MODE_LABEL}"
+    elif run["filled"]:
+        facts["note"] = "the cut was filled: the maps hold no data in it, and are worse than stated beside it"
     elif run["sky_fraction"] < 1:
-        facts["note"] = "near a cut the maps are far worse than their stated error; see coupled_iterations"
+        facts["note"] = (
+            "near a cut the maps are far worse than their stated error; see fill and coupled_iterations"
+        )
     facts["maps"] = f"{result.folder}/maps: {', '.join(result.fields + result.parameters)}"
     facts["spectra"] = f"{result.folder}/spectra"
+    if result.local:
+        facts["error maps"] = f"{result.folder}/errors, with masks in {result.folder}/confidence"
     facts["store"] = result._store.root.address
     if with_report:
         facts["report"] = f"{result.folder}/report.html"

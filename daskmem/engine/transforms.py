@@ -1,7 +1,8 @@
 """Graphs for one spherical harmonic transform, from store to store.
 
 When memory allows, one task does it and keeps `leg` (ring, m) in memory. Otherwise blocks of rings and
-blocks of m are tasks of their own, and the same code meets in a scratch array.
+blocks of m are tasks of their own, and the same code meets in a scratch array. `single` precision halves
+`leg`, and is for maps that are stored so.
 """
 
 import itertools
@@ -36,10 +37,12 @@ Leg = np.ndarray | StoredArray
 _BLOCKS_IN_A_TASK = 3  # chunks and blocks do not line up, so a task redoes a little at each end
 
 
-def analysis(draft: Draft, read: Reader, nside: int, lmax: int, write: Writer, after: Any = None) -> Delayed:
+def analysis(
+    draft: Draft, read: Reader, nside: int, lmax: int, write: Writer, after: Any = None, single: bool = False
+) -> Delayed:
     """Pixels to alm, written in whole chunks of modes. Those from l = 3 nside on are zero."""
     plan = draft.plan
-    job = _Transform(nside, lmax, highest_multipole(nside, lmax), plan)
+    job = _Transform(nside, lmax, highest_multipole(nside, lmax), plan, np.complex64 if single else complex)
     if not plan.split:
         return task(_Transform.analyse, job, read, write, after=after)
     leg, blocks = draft.scratch(job.leg_layout), spans(job.rings, plan.ring_block)
@@ -50,11 +53,18 @@ def analysis(draft: Draft, read: Reader, nside: int, lmax: int, write: Writer, a
 
 
 def synthesis(
-    draft: Draft, read: Reader, lmax: int, window: np.ndarray, nside: int, write: Writer, after: Any = None
+    draft: Draft,
+    read: Reader,
+    lmax: int,
+    window: np.ndarray,
+    nside: int,
+    write: Writer,
+    after: Any = None,
+    single: bool = False,
 ) -> Delayed:
     """alm times `window` (l), to pixels written in whole chunks. Multipoles past its end are left out."""
     plan = draft.plan
-    job = _Transform(nside, lmax, len(window) - 1, plan)
+    job = _Transform(nside, lmax, len(window) - 1, plan, np.complex64 if single else complex)
     if not plan.split:
         return task(_Transform.synthesise, job, read, window, write, after=after)
     leg, blocks, node = draft.scratch(job.leg_layout), spans(job.top + 1, plan.order_block), shared(window)
@@ -109,6 +119,7 @@ class _Transform:
     lmax: int
     top: int
     plan: Plan
+    dtype: Any
 
     @property
     def rings(self) -> int:
@@ -121,15 +132,15 @@ class _Transform:
     @property
     def leg_layout(self) -> Layout:
         axes = Axis("ring", self.rings, self.plan.ring_block), Axis("m", self.top + 1, self.plan.order_block)
-        return Layout(complex, axes)
+        return Layout(self.dtype, axes)
 
     def analyse(self, read: Reader, write: Writer) -> None:
-        leg = np.empty((self.rings, self.top + 1), complex)
+        leg = np.empty((self.rings, self.top + 1), self.dtype)
         self.fill_rings(read, leg, (0, self.rings))
         self.write_modes(leg, write, (0, mode_count(self.lmax)))
 
     def synthesise(self, read: Reader, window: np.ndarray, write: Writer) -> None:
-        leg = np.empty((self.rings, self.top + 1), complex)
+        leg = np.empty((self.rings, self.top + 1), self.dtype)
         self.fill_orders(read, leg, (0, self.top + 1), window)
         self.write_pixels(leg, write, (0, 12 * self.nside**2))
 
@@ -137,7 +148,7 @@ class _Transform:
         geometry = rings_of(self.nside)
         pixels = geometry.pixels_of(rings)
         block_leg = (
-            leg if isinstance(leg, np.ndarray) else np.empty((rings[1] - rings[0], self.top + 1), complex)
+            leg if isinstance(leg, np.ndarray) else np.empty((rings[1] - rings[0], self.top + 1), self.dtype)
         )
         blocks = _aligned(rings, self.rings_in_chunk)
         stream = map(read, _aligned(pixels, self.plan.pixel_chunk))
@@ -171,7 +182,9 @@ class _Transform:
             modes = modes_of_orders(self.lmax, block)
             alm = read(modes) * padded[multipoles(self.lmax, modes)]
             out = leg[:, slice(*block)] if isinstance(leg, np.ndarray) else None
-            out = transforms.alm_to_leg(alm, self.nside, self.lmax, self.top, block, self.plan.threads, out)
+            out = transforms.alm_to_leg(
+                alm, self.nside, self.lmax, self.top, block, self.plan.threads, out, self.dtype
+            )
             if not isinstance(leg, np.ndarray):
                 leg[:, slice(*block)] = out
 

@@ -14,6 +14,9 @@ from daskmem.kernels.linear import quadratic_form, split_by_response, whitener
 
 _FALSE_ALARMS = 1e-6  # in an octave
 _ERROR_MARGIN = 3  # in power, over the model's stated error
+# A cut's edge has both the large-scale CMB and the foregrounds, in few modes. So chance is up to this many
+# times more at low l, and half of that at the second number.
+_EDGE_MARGIN, _EDGE_ELL = 3, 48
 _FADED = 1e-3  # of the sharpest window
 _WINDOW_DOUBT = 1e-2  # differences are never trusted to hold less than this of the CMB
 
@@ -36,12 +39,12 @@ def gaps(
     mixing: np.ndarray,
     error: np.ndarray,
     output_window: np.ndarray,
-    sky_fraction: float,
+    sky_fraction: float | None,
 ) -> list[Gap]:
     """`spectra` (l, channel, channel) are measured, and `modelled` is what the model expects of them.
 
     The model's CMB has the `weights` (l, channel) and the `error` spectrum. The CMB's response is
-    `windows` (l, channel) times `mixing` (channel).
+    `windows` (l, channel) times `mixing` (channel). `sky_fraction` is None on a full sky.
     """
     found, lmax = [], len(spectra) - 1
     for start, stop in pairwise([2, *(2**k for k in range(3, 20) if 1.5 * 2**k < lmax), lmax + 1]):
@@ -63,7 +66,8 @@ def gaps(
             continue
         whiten = whitener(total)
         shared = whiten @ (in_map @ (z @ (spectra[part] - modelled[part]) @ m)[:, :, 0])
-        scatter = np.tensordot(in_map**2 * own / ((2 * ell + 1) * sky_fraction), among, 1)
+        share = 1 if sky_fraction is None else sky_fraction / (1 + _EDGE_MARGIN / (1 + ell / _EDGE_ELL))
+        scatter = np.tensordot(in_map**2 * own / ((2 * ell + 1) * share), among, 1)
         chance, stated = np.trace(whiten @ scatter @ whiten.T), in_map @ error[part]
         limit = chance * chdtri(len(shared), _FALSE_ALARMS) / len(shared) + _ERROR_MARGIN * stated
         found.append(Gap(start, stop, float(shared @ shared), float(chance + stated), float(limit)))

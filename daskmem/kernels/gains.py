@@ -4,12 +4,18 @@ import numpy as np
 
 from daskmem.kernels.linear import whitener
 
-_LOOSENESS = (0.1, 0.03, 0.03)  # in each round, gain errors below this cannot make the weights cancel the CMB
+_LOOSENESS = (
+    0.1,
+    0.03,
+    0.01,
+    0.01,
+)  # in each round, gain errors below this cannot make the weights cancel the CMB
 _LEFTOVER = (
     0.02  # the foreground that stays in the cleaned map, over the CMB; it acts like a chance correlation
 )
 _NOISE_DOUBT = 0.3  # of the stated noise power
 _SPREADS = np.geomspace(1e-4, 0.1, 61)  # that the channels' gains might have
+_MEASURED = 0.5  # a gain is measured if the data leave less than this of its variance
 _EVIDENCE = 6.0  # in log likelihood, before gains move from 1
 UNMEASURED_SIGMA = 0.005  # the spread that errors assume, unless the data show a larger
 
@@ -67,9 +73,9 @@ def _posterior(rows: np.ndarray, scatter: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def _measured(doubt: np.ndarray, spread: float) -> np.ndarray:
-    """Those whose ratio to some other is known at least twice as well as without the data."""
+    """Judged by its ratio to the channel that it is best known against."""
     between = np.add.outer(np.diag(doubt), np.diag(doubt)) - 2 * doubt + np.diag(np.full(len(doubt), np.inf))
-    return between.min(axis=1) < 2 * spread**2 / 4
+    return between.min(axis=1) < 2 * spread**2 * _MEASURED
 
 
 def _average_of(chosen: np.ndarray) -> np.ndarray:

@@ -8,11 +8,11 @@ import numpy as np
 
 _PEAKS = (12, 25, 50, 100, 200, 400, 640, 900, 1200, 1600, 2000, 2560)
 _LATER_RATIO = 1.28  # between peaks beyond those
-_LAST_GAP = 1.15  # a peak nearer the end than this would cost a band of full size, and add few modes
+_NEAR = 1.15  # peaks closer than this ratio serve as one
+_COSTLY = 1000  # from here on, bands take most of a run's time, so they are fewer and their grids coarser
 _FEWEST_MODES = 100  # seen, in the first band
 _FADED = 1e-3  # of the sharpest window: a channel below this is left out of a band
 _GONE = 1e-5  # where every window is below this, maps hold only rounding
-_ELL_A_NSIDE = 2.5
 _FEWEST_PIXELS = 8000  # seen, in any band
 
 
@@ -49,16 +49,20 @@ def reach_of(windows: np.ndarray) -> int:
 
 
 def default_peaks(windows: np.ndarray, sky_fraction: float) -> list[int]:
-    """Fewer at low l if little sky is seen, and one where a channel's window or grid ends abruptly."""
+    """Fewer at low l if little sky is seen, and two where a channel's window or grid ends abruptly."""
     top, peaks = reach_of(windows), list(_PEAKS)
     while peaks[-1] < top:
         peaks.append(round(peaks[-1] * _LATER_RATIO))
-    for window in windows[: top + 1].T:
-        end = int(np.cumprod(window > 0).sum()) - 1
-        if 2 < end < top and window[end] > _FADED and not any(end / _LAST_GAP < p <= end for p in peaks):
-            peaks = [peak for peak in peaks if not end < peak < end * _LAST_GAP] + [end]
+    ends: list[int] = []
+    lasts = np.cumprod(windows > 0, axis=0).sum(axis=0) - 1
+    for end, channel in sorted((int(last), channel) for channel, last in enumerate(lasts)):
+        if 2 < end < top and windows[end, channel] > _FADED and not any(end / _NEAR < done for done in ends):
+            ends.append(end)
+            peaks = [peak for peak in peaks if not end / _NEAR**2 < peak < end * _NEAR]
+            peaks += [int(end / _NEAR), end]  # so that the band which lacks it begins just below
     lowest = math.sqrt(_FEWEST_MODES / sky_fraction)
-    return sorted(peak for peak in peaks if lowest <= peak <= top / _LAST_GAP)
+    highest = min(top, max(top / _NEAR, _COSTLY))
+    return sorted(peak for peak in peaks if lowest <= peak <= highest)
 
 
 def cosine_windows(peaks: Sequence[int], top: int) -> list[np.ndarray]:
@@ -67,6 +71,14 @@ def cosine_windows(peaks: Sequence[int], top: int) -> list[np.ndarray]:
     distance = np.abs(np.interp(ell, peaks, np.arange(len(peaks))) - np.arange(len(peaks))[:, None])
     windows = np.where((distance < 1) & (ell > 1), np.cos(np.pi / 2 * distance), 0)
     return [np.trim_zeros(window, "b") for window in windows if window.any()]
+
+
+def grid_for(top: int, sky_fraction: float = 1) -> int:
+    """The nside of a band's maps. It can be coarse, as only a small correction is ever analysed from it."""
+    nside = max(
+        top / (2.9 if top > _COSTLY else 2.5), math.sqrt(_FEWEST_PIXELS / 12 / max(sky_fraction, 1e-3))
+    )
+    return 4 * math.ceil(nside / 4)
 
 
 def needlet(
@@ -79,7 +91,6 @@ def needlet(
     sharpest = windows[: top + 1, weakest.argmax()]
     common = sharpest * (ell + 0.5)
     gain, power = window * common / windows[: top + 1, channels].T, (window * sharpest) ** 2
-    nside = max(top / _ELL_A_NSIDE, math.sqrt(_FEWEST_PIXELS / 12 / max(sky_fraction, 1e-3)))
     return Needlet(
         window,
         common,
@@ -87,5 +98,5 @@ def needlet(
         gain,
         noise=(gain**2 * noise[: top + 1, channels].T) @ (2 * ell + 1) / (4 * np.pi),
         modes=float(((2 * ell + 1) @ power) ** 2 / ((2 * ell + 1) @ power**2)),
-        nside=4 * math.ceil(nside / 4),
+        nside=grid_for(top, sky_fraction),
     )

@@ -14,9 +14,9 @@ import numpy as np
 from daskmem.kernels.linear import quadratic_form, split_by_response, whitener
 
 _REACHES = np.array([(5, 1.2, 2.5), (1.5, 0.7, 1)])  # of a wide and a narrow pool, in bands, zones and tints
-_NARROW_STRICTNESS = 4  # the narrow pool counts once it departs from the wide by this many times chance
+_NARROW_STRICTNESS = 3  # the narrow pool counts once it departs from the wide by this many times chance
 _OWN_STRICTNESS = 2  # and a cell's own measurement, once it departs from the pools by this many
-_OVERLAP = 2.5  # cells share their modes, so a pool has this many times fewer than their sum
+_OVERLAP = 1.5  # cells share their modes, so a pool has this many times fewer than their sum
 _ROUNDS = 4
 
 
@@ -56,6 +56,11 @@ def pooled_weights(bands: Sequence[Cells], response: np.ndarray) -> Weights:
         leftover.reshape(shape), beyond_noise, variance.reshape(shape), modes.reshape(shape)
     )
     return Weights(weights.reshape(*shape, count), leftover, variance.reshape(shape))
+
+
+def mean_over_tints(values: np.ndarray) -> np.ndarray:
+    """(band, zone, 2, ...) to (band, zone, ...). A single zone uses its first tint alone."""
+    return values[:, :, : 2 if values.shape[1] > 1 else 1].mean(axis=2)
 
 
 def _pool(
@@ -136,5 +141,5 @@ def _with_visible_excess(
         2 / modes + 2 / modes[:, -1:].sum(axis=2, keepdims=True)
     )
     excess = beyond_noise - _of_faintest(beyond_noise, modes)
-    significant = np.clip(excess / scatter - 3, 0, 1) * (modes > 10)
+    significant = np.clip(excess / scatter - 4 - 8 / np.sqrt(modes), 0, 1)  # with few modes the tail is long
     return np.maximum(leftover, significant * (excess + _of_faintest(leftover, modes)))

@@ -2,7 +2,7 @@
 
 The halves meet in `leg`, complex (ring, m): FFTs join it to pixels ring by ring, and Legendre sums
 join it to alm one m at a time. `lmax` always fixes the layout of the alm; `top` <= lmax is the highest
-multipole that takes part.
+multipole that takes part. The type of `leg` sets the precision of the FFTs.
 """
 
 from typing import Any
@@ -38,7 +38,7 @@ def _order_geometry(nside: int, lmax: int, top: int, orders: Span) -> dict[str, 
 def pixels_to_leg(pixels: np.ndarray, nside: int, rings: Span, leg: np.ndarray, threads: int = 1) -> None:
     """Fill `leg` (ring, m) from the pixels of whole rings, each weighted by its area."""
     ducc0.sht.map2leg(
-        map=pixels.astype(float, copy=False)[None],
+        map=pixels.astype(leg.real.dtype, copy=False)[None],
         leg=leg[None],
         mmax=leg.shape[1] - 1,
         ringfactor=np.full(len(leg), pixel_area(nside)),
@@ -52,7 +52,7 @@ def leg_to_alm(
 ) -> np.ndarray:
     """The modes of `orders` from `leg` (every ring, these m); zero above `top`."""
     start, stop = modes_of_orders(lmax, orders)
-    alm = np.zeros(stop - start, complex)
+    alm = np.zeros(stop - start, leg.dtype)
     geometry = _order_geometry(nside, lmax, top, orders)
     ducc0.sht.leg2alm(leg=leg[None], alm=alm[None], nthreads=threads, **geometry)
     return alm
@@ -66,13 +66,14 @@ def alm_to_leg(
     orders: Span,
     threads: int = 1,
     out: np.ndarray | None = None,
+    dtype: Any = complex,
 ) -> np.ndarray:
     """`leg` (every ring, these m) from the modes of `orders`; in `out`, if that is given."""
     geometry = _order_geometry(nside, lmax, top, orders)
     leg = None if out is None else out[None]
-    return ducc0.sht.alm2leg(
-        alm=alm.astype(complex, copy=False)[None], leg=leg, nthreads=threads, **geometry
-    )[0]
+    return ducc0.sht.alm2leg(alm=alm.astype(dtype, copy=False)[None], leg=leg, nthreads=threads, **geometry)[
+        0
+    ]
 
 
 def leg_to_pixels(leg: np.ndarray, nside: int, rings: Span, threads: int = 1) -> np.ndarray:

@@ -114,14 +114,21 @@ def cell_shares(places: np.ndarray, zones: int) -> np.ndarray:
 
 def at_places(table: np.ndarray, places: np.ndarray) -> np.ndarray:
     """Values by cell (zone, 2, ...), as (..., pixel)."""
-    return np.tensordot(table, cell_shares(places, len(table)), ([0, 1], [0, 1]))
+    values = np.empty((table[0, 0].size, places.shape[1]))
+    _look_up(np.ascontiguousarray(places), _with_spare_zone(table), values)
+    return values.reshape(*table.shape[2:], -1)
 
 
 def weighted_sum(maps: np.ndarray, places: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """(pixel): the band maps (channel, pixel) under the weights of their cells (zone, 2, channel)."""
-    total = np.empty(maps.shape[1])
-    _weigh(maps, places, np.concatenate([weights, weights[-1:]]).reshape(-1, len(maps)), total)
+    total = np.empty(maps.shape[1], np.float32)
+    _weigh(maps, places, _with_spare_zone(weights), total)
     return total
+
+
+def _with_spare_zone(table: np.ndarray) -> np.ndarray:
+    """As (cell, any), so that the last zone has a next one too."""
+    return np.concatenate([table, table[-1:]]).reshape(2 * len(table) + 2, -1)
 
 
 def _quantiles(values: np.ndarray, shares: np.ndarray | float) -> np.ndarray:
@@ -171,7 +178,6 @@ def _accumulate(maps: np.ndarray, places: np.ndarray, seen: np.ndarray, sums: np
 
 @kernel
 def _weigh(maps: np.ndarray, places: np.ndarray, weights: np.ndarray, total: np.ndarray) -> None:
-    """`weights` (cell, channel) has a spare zone at its end."""
     for p in range(maps.shape[1]):
         z = int(places[0, p])
         a = b = c = d = 0.0
@@ -183,3 +189,14 @@ def _weigh(maps: np.ndarray, places: np.ndarray, weights: np.ndarray, total: np.
             d += weights[2 * z + 3, i] * value
         part, tint = np.float64(places[0, p]) - z, np.float64(places[1, p])
         total[p] = (1 - part) * (a + tint * (b - a)) + part * (c + tint * (d - c))
+
+
+@kernel
+def _look_up(places: np.ndarray, table: np.ndarray, values: np.ndarray) -> None:
+    for i in range(len(values)):
+        column = table[:, i].copy()
+        for p in range(places.shape[1]):
+            z = int(places[0, p])
+            part, tint = np.float64(places[0, p]) - z, np.float64(places[1, p])
+            a, b, c, d = column[2 * z], column[2 * z + 1], column[2 * z + 2], column[2 * z + 3]
+            values[i, p] = (1 - part) * (a + tint * (b - a)) + part * (c + tint * (d - c))

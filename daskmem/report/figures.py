@@ -2,6 +2,7 @@
 
 import gc
 import io
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps, colors
@@ -40,19 +41,26 @@ def unit_label(unit: str) -> str:
 
 
 def scale_for(image: np.ndarray, style: str) -> tuple[str, colors.Normalize]:
-    """A colour map and its limits. `style` is "signed", "intensity" or "parameter"."""
+    """A colour map and its limits. `style` is "signed", "intensity", "parameter" or "error"."""
     values = image[np.isfinite(image)]
     if not values.any():
         return "RdBu_r", colors.Normalize(-1, 1)
     low, middle, high = np.percentile(values, [0.5, 50, 99.9 if style == "intensity" else 99.5])
     if style == "parameter":
         return "viridis", colors.Normalize(low, high)
+    if style == "error":
+        return "viridis", colors.Normalize(0, min(high, 4 * middle))
     if style == "intensity" and low > 0 and high > 20 * middle:
         return "magma", colors.LogNorm(low, high)
     typical, limit = np.percentile(np.abs(values[values != 0]), [60, 99.8])
     if limit > 20 * typical:
         return "RdBu_r", colors.SymLogNorm(10 ** np.ceil(np.log10(typical)), vmin=-limit, vmax=limit)
     return "RdBu_r", colors.Normalize(-limit, limit)
+
+
+def ranks(count: int) -> tuple[str, colors.Normalize]:
+    """The scale for values from 0 to count - 1."""
+    return "magma_r" if count > 2 else "cividis", colors.Normalize(0, max(count - 1, 1))
 
 
 def draw_sky(axes: Axes, image: np.ndarray, scale: tuple[str, colors.Normalize]) -> AxesImage:
@@ -106,7 +114,7 @@ def spectrum(
     ell = np.arange(len(power))
     edges, to_d = band_edges(len(power) - 1, not linear), ell * (ell + 1) / (2 * np.pi)
     centres, value = band_mean(ell, edges), band_mean(to_d * power, edges)
-    bar = np.sqrt(band_mean((to_d * sigma) ** 2, edges) / np.diff(edges))
+    bar = np.sqrt(band_mean((np.maximum(to_d, 1e-30) * sigma) ** 2, edges) / np.diff(edges))
     figure, axes = _plot(
         "multipole \u2113", f"\u2113(\u2113+1) C\u2113 / 2\u03c0   [{unit_label(unit)}]\u00b2"
     )
@@ -158,6 +166,55 @@ def weights(image: np.ndarray, lmax: int) -> bytes:
         vmax=high,
     )
     figure.colorbar(drawn, ax=axes, label="w\u2113m / its mean over m")
+    return png(figure)
+
+
+def band_weights(shares: np.ndarray, bands: list[dict[str, Any]], channels: list[dict[str, Any]]) -> bytes:
+    """`shares` (band, channel) are weights times the field's response, so each band's sum to 1."""
+    figure, axes = _plot("multipole \u2113", "share of the field")
+    centres = [(band["start"] + band["stop"]) / 2 for band in bands]
+    order = np.argsort([channel["frequency_ghz"] for channel in channels])
+    for index, shade in zip(order, np.linspace(0.05, 0.95, len(order)), strict=True):
+        used = [index in band["channels"] for band in bands]
+        label = f"{channels[index]['frequency_ghz']:g} GHz"
+        axes.plot(
+            centres,
+            np.where(used, shares[:, index], np.nan),
+            "o-",
+            ms=3,
+            lw=1,
+            color=colormaps["turbo"](shade),
+            label=label,
+        )
+    axes.axhline(0, color=_GREY, lw=0.5)
+    axes.set(xscale="log", position=(0.13, 0.14, 0.67, 0.82))
+    axes.legend(
+        frameon=False, fontsize=7, loc="center left", bbox_to_anchor=(1, 0.5), ncols=1 + len(order) // 20
+    )
+    return png(figure)
+
+
+def gains(channels: list[dict[str, Any]], fitted: dict[str, dict[str, Any]]) -> bytes:
+    figure, axes = _plot("frequency [GHz]", "gain \u2212 1 [%]")
+    rows = [
+        (c["frequency_ghz"], *(fitted[f"gain.{c['name']}"][k] for k in ("value", "sigma", "measured")))
+        for c in channels
+    ]
+    ghz, value, sigma, measured = np.transpose(rows)
+    measured = measured > 0
+    axes.axhline(0, color=_GREY, lw=0.5)
+    axes.errorbar(
+        ghz[measured],
+        100 * (value - 1)[measured],
+        100 * sigma[measured],
+        fmt="o",
+        ms=4,
+        color=_BLUE,
+        label="measured",
+    )
+    axes.plot(ghz[~measured], 0 * ghz[~measured], "o", ms=4, mfc="none", color=_GREY, label="left at 1")
+    axes.set_xscale("log")
+    axes.legend(frameon=False, fontsize=8)
     return png(figure)
 
 

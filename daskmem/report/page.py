@@ -13,14 +13,17 @@ from dask.delayed import Delayed
 
 from daskmem.engine.runner import Runner
 from daskmem.errors import InputError
+from daskmem.io.arrays import StoredArray
 from daskmem.io.healpix_header import read_header
 from daskmem.io.lock import Lease
 from daskmem.io.ownership import REPORT_NAME, has_our_report, set_aside
 from daskmem.io.sources import FileSource
 from daskmem.io.spectrum_files import read_spectrum
 from daskmem.io.store import group
+from daskmem.kernels.pooling import mean_over_tints
+from daskmem.kernels.rings import nside_of
 from daskmem.report import figures, samples
-from daskmem.result import Result
+from daskmem.result import Result, fitted_text
 from daskmem.stages.inputs.cut import cut_path
 
 Images = dict[tuple[str, Any], np.ndarray]
@@ -45,7 +48,13 @@ def write_page(result: Result, runner: Runner, lease: Lease) -> None:
         "maps": _maps(result, images),
         "comparisons": _comparisons(result, images),
         "spectra": _spectra(result),
-        "weights": _weights(result, images),
+        "local": _local(result, images),
+        "gains": [
+            Picture("Gains", "with 1\u03c3 errors", figures.gains(result._run["channels"], result.fitted))
+        ]
+        if result.fitted
+        else [],
+        "weights": _weights(result, images) if result._has_model else [],
         "residuals": _residuals(result, images),
         "convergence": [Picture("Coupled solve", "", figures.convergence(run["coupled"]["gradient"]))]
         if run["coupled"]
@@ -54,7 +63,9 @@ def write_page(result: Result, runner: Runner, lease: Lease) -> None:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     template = environment.from_string(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))
     page = template.generate(
-        run=run,
+        run={"local": None, "filled": False, **run},  # which the first release's stores lack
+        has_model=result._has_model,
+        fitted={name: fitted_text(entry) for name, entry in result.fitted.items()},
         settings=json.dumps(run["settings"], indent=2, ensure_ascii=False),
         true_errors={field: _rms(_difference(images, field)) for field in result.fields if field in truth},
         truth_remark=remark,
@@ -108,12 +119,30 @@ def _image_tasks(result: Result, truth: dict[str, FileSource]) -> dict[tuple[str
         tasks["residual", name] = samples.sky_image(
             array(group("residuals", name)).span, run["residual_nside"]
         )
-    for row in result._weights().sharing():
+    for name in result.local:
+        for kind in ("total", "trusted"):
+            tasks[kind, name] = samples.sky_image(array(group("confidence", name), kind).span, result.nside)
+        places = array(group("zones", name), "places")
+        for band in _shown_bands(result):
+            tasks["zones", (name, band)] = samples.sky_image(
+                partial(_zone_of, places, band), nside_of(places.shape[-1]) or 1
+            )
+    for row in result._weights().sharing() if result._has_model else ():
         tasks["weights", row] = samples.mode_image(partial(array("weights").span, row=row), result.lmax)
     if run["sky_fraction"] < 1:
         nside = min(channel["nside"] for channel in run["channels"])
         tasks["cut", None] = samples.sky_image(array(cut_path(nside), "seen").span, nside)
     return tasks
+
+
+def _shown_bands(result: Result) -> list[int]:
+    """One at large scales, and the finest."""
+    count = len(result._run["local"]["bands"])
+    return sorted({count // 3, count - 1})
+
+
+def _zone_of(places: StoredArray, band: int, pixels: tuple[int, int]) -> np.ndarray:
+    return places[band, 0, slice(*pixels)]
 
 
 def _seen(images: Images, image: np.ndarray) -> np.ndarray:
@@ -173,6 +202,26 @@ def _spectra(result: Result) -> Iterator[Picture]:
         )
 
 
+def _local(result: Result, images: Images) -> Iterator[Picture]:
+    for name in result.local:
+        local, error = result._run["local"], images["total", name]
+        yield Picture(
+            name, "rms error", figures.sky(error, result.unit(name), figures.scale_for(error, "error"))
+        )
+        caption = f"confidence mask, {local['fields'][name]['trusted_fraction']:.1%} of the sky"
+        yield Picture(name, caption, figures.sky(images["trusted", name], "1 is trusted", figures.ranks(2)))
+        for number in _shown_bands(result):
+            band, image = local["bands"][number], _seen(images, images["zones", (name, number)])
+            caption = f"zones at \u2113 = {band['start']} to {band['stop'] - 1}"
+            yield Picture(
+                name, caption, figures.sky(image, "0 is the brightest", figures.ranks(local["zones"]))
+            )
+        shares = mean_over_tints(result._read(group("cell_weights", name))) * local["fields"][name]["mixing"]
+        for title, zone in {"faintest": -1, "brightest": 0}.items():
+            picture = figures.band_weights(shares[:, zone], local["bands"], result._run["channels"])
+            yield Picture(name, f"weights in the {title} zone", picture)
+
+
 def _weights(result: Result, images: Images) -> Iterator[Picture]:
     for row, channels in result._weights().sharing().items():
         names = ", ".join(result.channels[index] for index in channels)
@@ -180,7 +229,8 @@ def _weights(result: Result, images: Images) -> Iterator[Picture]:
 
 
 def _residuals(result: Result, images: Images) -> Iterator[Picture]:
-    yield Picture("All channels", "\u03c7\u00b2 by multipole", figures.chi2(*result.chi2()))
+    if result._has_model:
+        yield Picture("All channels", "\u03c7\u00b2 by multipole", figures.chi2(*result.chi2()))
     for channel in result._run["channels"]:
         image, unit = _seen(images, images["residual", channel["name"]]), channel["unit"]
         if unit.startswith("K_"):

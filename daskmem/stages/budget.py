@@ -1,11 +1,14 @@
 """Chunk sizes that keep a run inside its memory budget, and the disk that it needs."""
 
 import math
+from collections.abc import Callable
 
 from daskmem.engine.plan import PIXEL_QUANTUM, Plan, format_bytes
 from daskmem.engine.resources import Resources
 from daskmem.errors import InputError
+from daskmem.kernels.diffusion import SWEEPS
 from daskmem.kernels.modes import first_mode, mode_count
+from daskmem.kernels.needlets import cosine_windows, default_peaks, grid_for, reach_of
 from daskmem.stages.job import Job
 
 _BASE_BYTES = 330e6  # the interpreter, the libraries, and Numba's compiler at its peak
@@ -25,7 +28,16 @@ def task_bytes(job: Job, plan: Plan) -> float:
     else:
         transform = reading + 16 * rings * orders + 64 * (modes + rings * plan.order_block)
     solving = modes * (72 * channels + (160 if job.coupled_iterations else 40) * fields) + _table_bytes(job)
-    return max(110 * pixels, transform, solving, 3 * _table_bytes(job))
+    heaviest = max(110 * pixels, transform, solving, 3 * _table_bytes(job))
+    if job.smooth_fill:
+        heaviest = max(heaviest, 60 * (pixels + 2 * (SWEEPS + 1) * rings))
+    if job.local or job.fit_gains:
+        band_pixels = min(plan.pixel_chunk, 12 * max(nside, grid_for(job.lmax)) ** 2)
+        # Reading every channel's band map into a transform; and the weights of a chunk of the error map.
+        heaviest = max(
+            heaviest, transform + (4 * channels + 24) * band_pixels, 2**15 * (50 * channels + 1000)
+        )
+    return heaviest
 
 
 def _table_bytes(job: Job) -> int:
@@ -127,4 +139,26 @@ def disk_needed(job: Job, plan: Plan, is_cut: bool) -> int:
     scratch = max((1 + is_cut) * sum(leg(c.nside) for c in job.channels), fields * leg(job.nside))
     if job.coupled_iterations:
         scratch += modes * (32 * channels + 112 * fields) + 8 * sum(pixels(c.nside) for c in job.channels)
+    if is_cut and job.smooth_fill:
+        scratch = max(
+            scratch, sum(22 * pixels(c.nside) + leg(c.nside) for c in job.channels) + 16 * modes * channels
+        )
+    if job.local or job.fit_gains:
+        kept, passing = _local_bytes(job, plan, is_cut, pixels)
+        harmonic, scratch = harmonic + kept + 16 * modes * len(job.local), max(scratch, passing)
     return int(inputs + cut + harmonic + outputs + scratch + 10e6)
+
+
+def _local_bytes(job: Job, plan: Plan, is_cut: bool, pixels: Callable[[int], int]) -> tuple[int, int]:
+    """On disk, for bands, cells and error maps: what stays, and the most scratch. `pixels` counts padding."""
+    top, channels, local = reach_of(job.windows), len(job.channels), max(len(job.local), 1)
+    peaks = default_peaks(job.windows, 1) if job.peaks is None else job.peaks
+    ends = [len(window) for window in cosine_windows(peaks, top)] * bool(job.local) + [
+        min(top, 400)
+    ] * job.fit_gains
+    in_bands, coarse = sum(pixels(grid_for(end)) for end in ends), 12 * min(job.input_nsides[-1], 256) ** 2
+    kept = 4 * in_bands * (channels + is_cut + 2 * local) + (channels + local * (8 * len(ends) + 9)) * coarse
+    legs = plan.split * sum(32 * grid_for(end) * end for end in ends)
+    return kept + 21 * len(job.local) * pixels(job.nside), max(
+        channels * legs, local * (16 * in_bands + 2 * legs)
+    )

@@ -8,7 +8,7 @@ from dask.delayed import Delayed
 
 from daskmem.engine.products import Draft, Product, Sealed, Summary
 from daskmem.engine.tasks import task, total
-from daskmem.engine.transforms import Reader, alm_recipe
+from daskmem.engine.transforms import Reader, alm_recipe, analysis
 from daskmem.io.arrays import StoredArray
 from daskmem.io.layout import whole
 from daskmem.io.store import group
@@ -32,6 +32,9 @@ def channel_alm(context: Context) -> list[Product]:
     for channel in job.channels:
         stored = StoredChannel.of(context, channel)
         readers = {} if is_filled(context) else {"alm": stored.zero_filled}
+        if job.local and not stored.seen:
+            products.append(Product(group("alm", channel.name), _about_the_mean, stored, job.lmax))
+            continue
         readers |= {"tapered_alm": stored.tapered} if stored.taper and job.has_model else {}
         for parent, read in readers.items():
             products.append(Product(group(parent, channel.name), alm_recipe, read, channel.nside, job.lmax))
@@ -39,6 +42,11 @@ def channel_alm(context: Context) -> list[Product]:
     if job.has_model and (taper := taper_array(context, finest)):
         products.append(Product(_TAPER_ALM, alm_recipe, taper.span, finest, job.lmax))
     return products
+
+
+def _about_the_mean(draft: Draft, channel: StoredChannel, lmax: int) -> Delayed:
+    write = partial(channel.put_with_mean, draft.array("T", draft.plan.mode_layout(lmax)).put)
+    return analysis(draft, channel.centred, channel.nside, lmax, write)
 
 
 def alm_readers(context: Context) -> list[Reader]:
@@ -89,6 +97,7 @@ def _cross_spectra(
         draft.array("TT", whole(ell=lmax + 1, channel=count, other_channel=count)),
         draft.array("sample", whole(complex, channel=count, sample=len(sample_of_modes(lmax)))),
     )
+    means = means * bool(taper)  # only tapered maps come without them
     if taper:
         power = total(
             [task(_taper_power, taper["T"], mean_square[finest], lmax, chunks) for chunks in groups]
@@ -124,7 +133,7 @@ def _save(
     samples: list[np.ndarray],
 ) -> Summary:
     spectra = spectra / np.sqrt(np.outer(mean_square, mean_square))
-    spectra[0] += 4 * np.pi * np.outer(means, means)  # which tapered maps come without
+    spectra[0] += 4 * np.pi * np.outer(means, means)
     spectra_out[:] = spectra
     sample_out[:] = np.hstack(samples) / np.sqrt(mean_square)[:, None]
     return summary

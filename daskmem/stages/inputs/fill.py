@@ -66,6 +66,8 @@ def _fill(
             filled, done = _filled_maps(draft, [channels[row] for row in rows], skies, used)
             for index, (row, sky) in enumerate(zip(rows, skies, strict=True)):
                 write = partial(sky.add_and_write, out, row) if sky else partial(out.put, row=row)
+                if number == _REFILLS:
+                    write = partial(channels[row].put_with_mean, write)
                 written.append(analysis(draft, partial(filled.span, row=index), nside, lmax, write, done))
         draft.compute(barrier(written))
         if number < _REFILLS:
@@ -118,7 +120,7 @@ def _filled_maps(
 
 def _write_rest(channel: StoredChannel, out: StoredArray, row: int, pixels: Span, sky: Any = 0.0) -> None:
     assert channel.seen
-    out.put(pixels, np.where(channel.seen.span(pixels), channel.values(pixels) - sky, np.nan), row)
+    out.put(pixels, np.where(channel.seen.span(pixels), channel.centred(pixels) - sky, np.nan), row)
 
 
 def _coarsen(fine: StoredArray, fine_nside: int, out: StoredArray, nside: int, pixels: Span) -> None:

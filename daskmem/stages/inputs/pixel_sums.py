@@ -7,6 +7,7 @@ from dask.delayed import Delayed
 
 from daskmem.engine.products import Draft, Product, Summary
 from daskmem.engine.tasks import task, total
+from daskmem.engine.transforms import Writer
 from daskmem.io.arrays import StoredArray
 from daskmem.io.layout import whole
 from daskmem.io.store import group
@@ -30,7 +31,7 @@ class StoredChannel:
     seen: StoredArray | None
     taper: StoredArray | None
     offsets: tuple[float, ...]  # monopole, then dipole x, y, z
-    tapered_mean: float  # of the map less its offsets
+    tapered_mean: float  # of the map less its offsets; on a full sky 0, unless some field is local
 
     @classmethod
     def of(cls, context: Context, channel: ChannelModel) -> "StoredChannel":
@@ -57,6 +58,16 @@ class StoredChannel:
     def zero_filled(self, pixels: Span) -> np.ndarray:
         values = self.values(pixels)
         return np.where(self.seen.span(pixels), values, 0) if self.seen else values
+
+    def centred(self, pixels: Span) -> np.ndarray:
+        """Less its mean, which the sum over pixels would spread to the other l at the poles."""
+        return self.values(pixels) - self.tapered_mean
+
+    def put_with_mean(self, write: Writer, modes: Span, alm: np.ndarray) -> None:
+        """Write the alm of `centred` as those of the map."""
+        if modes[0] == 0:
+            alm = np.concatenate([alm[:1] + np.sqrt(4 * np.pi) * self.tapered_mean, alm[1:]])
+        write(modes, alm)
 
     def tapered(self, pixels: Span) -> np.ndarray:
         """Without its mean: a foreground's can far exceed its rms, and would leak to every l."""
@@ -85,18 +96,21 @@ def ring_sums(context: Context) -> list[Product]:
             StoredChannel.of(context, channel),
             terms,
             is_filled(context),
+            bool(context.job.local),
         )
         for channel in context.job.channels
     ]
 
 
-def _ring_sums(draft: Draft, channel: StoredChannel, terms: int, filled: bool) -> Delayed:
+def _ring_sums(draft: Draft, channel: StoredChannel, terms: int, filled: bool, with_mean: bool) -> Delayed:
     target = draft.array("inverse_variance", whole(ring=4 * channel.nside - 1))
     chunks = draft.plan.pixel_spans(channel.nside)
     noise = total([task(_sum_noise, channel, pixels) for pixels in chunks])
     normal = total([task(_sum_offsets, channel, terms, pixels) for pixels in chunks]) if terms else None
     tapered = (
-        total([task(_sum_tapered, channel, terms, pixels) for pixels in chunks]) if channel.taper else None
+        total([task(_sum_tapered, channel, terms, pixels) for pixels in chunks])
+        if channel.taper or with_mean
+        else None
     )
     return task(_finish, channel.nside, target, filled, noise=noise, normal=normal, tapered=tapered)
 
@@ -123,8 +137,9 @@ def _sum_offsets(channel: StoredChannel, terms: int, pixels: Span) -> np.ndarray
 
 def _sum_tapered(channel: StoredChannel, terms: int, pixels: Span) -> np.ndarray:
     """The sums of the taper times the map, and times each offset's template, of which the first is 1."""
-    assert channel.taper
-    taper = channel.taper.span(pixels)
+    if not channel.taper and not terms:
+        return np.array([channel.sky.span(pixels).sum(dtype=float), pixels[1] - pixels[0]])
+    taper = channel.taper.span(pixels) if channel.taper else np.ones(pixels[1] - pixels[0])
     templates = _templates(channel.nside, pixels, max(terms, 1))
     return np.append(taper @ np.where(taper > 0, channel.sky.span(pixels), 0), taper @ templates)
 

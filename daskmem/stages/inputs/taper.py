@@ -5,7 +5,6 @@ removes that on average, but the leak of one sky differs from the average by a t
 """
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
@@ -44,22 +43,14 @@ def tapers(context: Context) -> list[Product]:
 
 
 def _taper(draft: Draft, alm: StoredArray, lmax: int, seen: StoredArray, nside: int) -> Delayed:
-    return soften(draft, alm, lmax, seen, nside, draft.array("T", draft.plan.map_layout(nside, float)))
+    write = partial(write_taper, seen, draft.array("T", draft.plan.map_layout(nside, float)))
+    return synthesis(draft, alm.span, lmax, softening(lmax), nside, write)
 
 
-def soften(
-    draft: Draft,
-    alm: StoredArray,
-    lmax: int,
-    seen: StoredArray,
-    nside: int,
-    out: StoredArray,
-    after: Any = None,
-) -> Delayed:
-    """Write the taper of the mask `seen`, whose `alm` are given."""
-    window = np.exp(-0.5 * (_WIDTH * np.arange(lmax + 1) / lmax) ** 2)
-    return synthesis(draft, alm.span, lmax, window, nside, partial(_write, seen, out), after)
+def softening(lmax: int) -> np.ndarray:
+    """The window (l) with which a mask is smoothed."""
+    return np.exp(-0.5 * (_WIDTH * np.arange(lmax + 1) / lmax) ** 2)
 
 
-def _write(seen: StoredArray, target: StoredArray, pixels: Span, smoothed: np.ndarray) -> None:
+def write_taper(seen: StoredArray, target: StoredArray, pixels: Span, smoothed: np.ndarray) -> None:
     target.put(pixels, seen.span(pixels) * np.clip(smoothed, 1e-6, 1) ** _POWER)

@@ -52,14 +52,14 @@ def _band(
 ) -> Delayed:
     maps = draft.array("T", draft.plan.map_layout(band.nside, np.float32, channel=len(readers)))
     tasks = [
-        synthesis(draft, read, lmax, gain, band.nside, partial(maps.put, row=row))
+        synthesis(draft, read, lmax, gain, band.nside, partial(maps.put, row=row), single=True)
         for row, (read, gain) in enumerate(zip(readers, band.gain, strict=True))
     ]
     if cut:
         weight = draft.array("seen", draft.plan.map_layout(band.nside, np.float32))
         smoothing = gaussian_beam(60 * np.degrees(_EDGE / band.top), band.top)
         write = partial(_write_weight, cut[0], band.nside, weight)
-        tasks.append(synthesis(draft, cut[1].span, lmax, smoothing, band.nside, write))
+        tasks.append(synthesis(draft, cut[1].span, lmax, smoothing, band.nside, write, single=True))
     return barrier(tasks)
 
 

@@ -52,3 +52,9 @@ def _fit(product: Sealed, mixing: np.ndarray) -> dict[str, Any]:
     for values, fitted in zip(found, fit, strict=True):
         values[band[used]] = fitted
     return {name: values.tolist() for name, values in zip(("value", "sigma", "measured"), found, strict=True)}
+
+
+def has_gain_errors(context: Context) -> bool:
+    """Whether gains were fitted, and the data showed a need for them."""
+    fitted = context.get("gains")
+    return fitted is not None and any(value != 1 for value in fitted.summary["value"])

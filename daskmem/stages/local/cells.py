@@ -81,10 +81,12 @@ def _cells(
     top = max(round(_SMOOTH_TOP * band.top), 2)
     window = gaussian_beam(60 * np.degrees(zones.SMOOTHING / band.top), top)
     for row in range(2):
-        alm = draft.scratch(plan.mode_layout(top))
-        analysed = analysis(draft, partial(raw.span, row=row), nside, top, alm.put, measured)
+        alm = draft.scratch(plan.mode_layout(top, np.complex64))
+        analysed = analysis(draft, partial(raw.span, row=row), nside, top, alm.put, measured, single=True)
         smoothed.append(
-            synthesis(draft, alm.span, top, window, nside, partial(smooth.put, row=row), analysed)
+            synthesis(
+                draft, alm.span, top, window, nside, partial(smooth.put, row=row), analysed, single=True
+            )
         )
 
     stride = int(seen_pixels / _SAMPLE) | 1

@@ -16,7 +16,7 @@ from daskmem.io.layout import whole
 from daskmem.io.store import group
 from daskmem.kernels.modes import Span, multipoles, within
 from daskmem.kernels.needlets import Needlet
-from daskmem.kernels.pooling import Weights, pooled_weights
+from daskmem.kernels.pooling import Weights, mean_over_tints, pooled_weights
 from daskmem.kernels.zones import weighted_sum
 from daskmem.stages.context import Context
 from daskmem.stages.inputs.alm import alm_readers, read_rows
@@ -98,9 +98,8 @@ def _local_alm(context: Context, field: int) -> Product:
     job, bands, pooled = context.job, needlets(context), context[local_path(context, "cell_weights", field)]
     weights = pooled["T"][:]
     # One set of weights for each band is applied to the alm, exactly. That of a middling zone serves best.
-    common = weights[:, max(job.zones - 2, 0)].mean(axis=1)
-    if job.zones == 1:
-        common = weights[:, 0, 0]
+    tints = mean_over_tints(weights)
+    common = tints[:, max(job.zones - 2, 0)]
     corrections = [
         _Correction(
             context[f"bands/{j}"]["T"], cells["places"], (weights[j] - common[j])[..., list(band.channels)]
@@ -108,7 +107,7 @@ def _local_alm(context: Context, field: int) -> Product:
         for j, (band, cells) in enumerate(zip(bands, band_cells(context, field), strict=True))
     ]
     by_l = by_multipole(bands, common, job.lmax)
-    by_l[:2] = weights[0, -1, 0]
+    by_l[:2] = tints[0, -1]
     low = sum(
         band.spectrum_of_unit_variance() @ (np.arange(band.top + 1) + 0.5) / (2 * np.pi) * variance[-1, 0]
         for band, variance in zip(bands[:3], pooled["variance"][:], strict=False)
@@ -128,8 +127,8 @@ def _clean(
 ) -> Delayed:
     lmax, parts, analysed = common.shape[1] - 1, [], []
     for band, correction in zip(bands, corrections, strict=True):
-        parts.append((alm := draft.scratch(draft.plan.mode_layout(band.top)), band.undo))
-        analysed.append(analysis(draft, correction.span, band.nside, band.top, alm.put))
+        parts.append((alm := draft.scratch(draft.plan.mode_layout(band.top, np.complex64)), band.undo))
+        analysed.append(analysis(draft, correction.span, band.nside, band.top, alm.put, single=True))
     out, ready = draft.array("T", draft.plan.mode_layout(lmax)), barrier(analysed)
     tables = task(_with_offsets, data, common, room, parts)
     return barrier(

@@ -1,6 +1,6 @@
 """What the local weights leave in a field, by pixel and by multipole, and where it can be trusted."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from daskmem.io.arrays import StoredArray
 from daskmem.io.layout import Axis, Layout, whole
 from daskmem.kernels.modes import Span, spans
 from daskmem.kernels.needlets import Needlet
+from daskmem.kernels.pooling import mean_over_tints
 from daskmem.kernels.zones import at_places
 from daskmem.stages.context import Context
 from daskmem.stages.inputs.cut import Cut, coarsest_cut
@@ -88,17 +89,16 @@ class Filtering:
     def pixel_spans(self) -> list[Span]:
         return spans(12 * self.nside**2, _CHUNK)
 
-    def pairs(self, places: np.ndarray, pixels: Span) -> Iterator[np.ndarray]:
-        """Relative variance x weight x weight (channel, pixel), for each band with itself and the next."""
-        variance, before = at_centres(self.pattern, self.nside, pixels), None
-        for table, own in zip(self.pooled["T"][:], places, strict=True):
-            weights = at_places(table, own)
-            if before is not None:
-                yield 2 * variance * before * weights
-            yield variance * (before := weights) ** 2
+    def weights(self, pixels: Span) -> Iterator[np.ndarray]:
+        """Each band's (channel, pixel)."""
+        return map(at_places, self.pooled["T"][:], self.places.span(pixels))
+
+    def variance(self, pixels: Span) -> np.ndarray:
+        """(channel, pixel), over the one that N stands for."""
+        return at_centres(self.pattern, self.nside, pixels).astype(float)
 
     def pair_spectra(self) -> np.ndarray:
-        """(pair, l, channel): the noise in the field, for each unit of `pairs`."""
+        """(pair, l, channel): the noise in the field, for each unit of `pairs` x `variance`."""
         shares = by_multipole(self.bands, np.eye(len(self.bands)), len(self.noise) - 1).T
         products = [shares[i // 2] * shares[(i + 1) // 2] for i in range(2 * len(shares) - 1)]
         usable = np.isfinite(self.noise) & (self.windows > 1e-100)
@@ -113,8 +113,17 @@ class Filtering:
         )
 
     def noise_spectrum(self, mean_pairs: np.ndarray) -> np.ndarray:
-        """(l), from a mean of `pairs` (pair, channel) over the sky."""
+        """(l), from a mean of those (pair, channel) over the sky."""
         return np.einsum("plc,pc->l", self.pair_spectra(), mean_pairs)
+
+
+def pairs(weights: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    """The terms of a squared sum over bands, in which only neighbours overlap."""
+    before = None
+    for own in weights:
+        if before is not None:
+            yield 2 * before * own
+        yield (before := own) ** 2
 
 
 def error_maps(context: Context) -> list[Product]:
@@ -165,42 +174,40 @@ def _map_errors(
     """Returns sums over the seen pixels: of 1, the pairs, the leftovers and the weights."""
     places, leftovers = filtering.places.span(pixels), filtering.pooled["leftover"][:]
     seen = (at_centres(cut.seen, filtering.nside, pixels) if cut else np.ones(places.shape[2])) + 1e-30
-    sums: list[Any] = [seen.sum()]
+    variance, table, noise, sums = (
+        filtering.variance(pixels),
+        filtering.pooled["T"][:],
+        np.zeros(len(seen)),
+        [],
+    )
+    for scale, pair in zip(noise_scale, pairs(filtering.weights(pixels)), strict=True):
+        pair *= variance
+        noise += scale @ pair
+        sums.append(pair @ seen)
+    # Foregrounds brighten exponentially from zone to zone.
+    left = np.exp(list(map(at_places, np.log(np.maximum(leftovers, 1e-300)), places)))
+    both = noise + leftover_scale @ left
 
-    def variances(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        noise = np.zeros(len(seen))
-        for scale, pair in zip(noise_scale, filtering.pairs(places, pixels), strict=True):
-            noise += scale @ pair
-            sums.append(pair @ seen)
-        left = np.array([at_places(table, own) for table, own in zip(leftovers, places, strict=True)])
-        sums.append(left @ seen)
-        return noise, noise + leftover_scale @ left
-
-    noise, both = variances(places)
-    weights = [
-        at_places(table, own) @ seen for table, own in zip(filtering.pooled["T"][:], places, strict=True)
-    ]
-    means = np.hstack([*sums, *weights])
-    faintest = places.copy()
-    faintest[:, 0] = leftovers.shape[1] - 1
+    faintest = np.sum(noise_scale * list(pairs(mean_over_tints(table)[:, -1])), axis=0) @ variance
+    faintest += leftover_scale @ mean_over_tints(leftovers)[:, -1]
     excess = [
         np.interp(own[0], np.arange(len(levels)), levels - levels[-1])
         for levels, own in zip(brightness, places, strict=True)
     ]
-    trusted = (both <= _WORST_ERROR**2 * variances(faintest)[1]) & (
-        np.mean(excess, axis=0) < np.log(_BRIGHTEST)
-    )
+    trusted = (both <= _WORST_ERROR**2 * faintest) & (np.mean(excess, axis=0) < np.log(_BRIGHTEST))
     for name, values in {"noise": np.sqrt(noise), "total": np.sqrt(both), "trusted": trusted}.items():
         out[name].put(pixels, values)
-    return means
+    return np.hstack(
+        [seen.sum(), *sums, left @ seen, *(weights @ seen for weights in filtering.weights(pixels))]
+    )
 
 
 def _average(out: dict[str, StoredArray], filtering: Filtering, sums: np.ndarray) -> None:
     (ell, channels), bands = filtering.noise.shape, len(filtering.bands)
-    pairs, left, weights = np.split(sums[1:] / sums[0], np.cumsum([(2 * bands - 1) * channels, bands]))
+    products, left, weights = np.split(sums[1:] / sums[0], np.cumsum([(2 * bands - 1) * channels, bands]))
     leftover = left @ filtering.leftover_spectra()
     out["leftover"][:] = leftover
-    out["TT"][:] = leftover + filtering.noise_spectrum(pairs.reshape(-1, channels))
+    out["TT"][:] = leftover + filtering.noise_spectrum(products.reshape(-1, channels))
     out["weights"][:] = over_windows(
         by_multipole(filtering.bands, weights.reshape(bands, -1), ell - 1), filtering.windows
     )

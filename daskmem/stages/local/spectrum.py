@@ -18,10 +18,12 @@ from daskmem.kernels.power import auto_power
 from daskmem.kernels.prior_fit import Block, fit_prior
 from daskmem.stages.context import Context
 from daskmem.stages.inputs.cut import Cut, coarsest_cut
-from daskmem.stages.inputs.taper import soften
+from daskmem.stages.inputs.taper import softening, write_taper
 from daskmem.stages.local.cleaning import local_path
-from daskmem.stages.local.errors import Filtering, is_trusted
+from daskmem.stages.local.errors import Filtering, is_trusted, pairs
 from daskmem.stages.regrid import at_centres
+
+_TAPER_TOP = 0.6  # of lmax: the softening leaves 1% there
 
 
 def local_spectra(context: Context) -> list[Product]:
@@ -52,26 +54,33 @@ def _spectrum(
     mask, taper, tapered = (
         draft.scratch(plan.map_layout(nside, dtype)) for dtype in (bool, np.float32, np.float32)
     )
-    mask_alm, taper_alm, tapered_alm = (draft.scratch(plan.mode_layout(lmax)) for _ in range(3))
+    top = max(round(_TAPER_TOP * lmax), 2)
+    mask_alm, taper_alm, tapered_alm = (
+        draft.scratch(plan.mode_layout(n, np.complex64)) for n in (top, lmax, lmax)
+    )
     chunks, node = plan.pixel_spans(nside), shared(filtering)
     counted = total([task(_write_mask, errors, cut, nside, mask, pixels) for pixels in chunks])
-    ready = soften(
+    ready = analysis(draft, mask.span, nside, top, mask_alm.put, counted, single=True)
+    ready = synthesis(
         draft,
-        mask_alm,
-        lmax,
-        mask,
+        mask_alm.span,
+        top,
+        softening(lmax)[: top + 1],
         nside,
-        taper,
-        analysis(draft, mask.span, nside, lmax, mask_alm.put, counted),
+        partial(write_taper, mask, taper),
+        ready,
+        single=True,
     )
 
     # Through the sharpest channel's window the noise is nearly white, and does not leak down from high l.
     window = last.common / (np.arange(last.top + 1) + 0.5)
-    mapped = synthesis(draft, alm.span, lmax, window, nside, partial(_write_tapered, taper, tapered), ready)
+    mapped = synthesis(
+        draft, alm.span, lmax, window, nside, partial(_write_tapered, taper, tapered), ready, single=True
+    )
     analysed = barrier(
         [
-            analysis(draft, taper.span, nside, lmax, taper_alm.put, ready),
-            analysis(draft, tapered.span, nside, lmax, tapered_alm.put, mapped),
+            analysis(draft, taper.span, nside, lmax, taper_alm.put, ready, single=True),
+            analysis(draft, tapered.span, nside, lmax, tapered_alm.put, mapped, single=True),
         ]
     )
     targets = {name: draft.array(name, whole(ell=lmax + 1)) for name in ("TT", "sigma", "noise")}
@@ -116,8 +125,9 @@ def _sum_noise(errors: Sealed, taper: StoredArray, pixels: Span, filtering: Filt
     """Under the taper's square: the sums of 1, of the noise variance, of their squares, and of the pairs."""
     weight = at_centres(taper, filtering.nside, pixels).astype(float) ** 2
     variance = weight * errors["noise"].span(pixels).astype(float) ** 2
-    pairs = [pair @ weight for pair in filtering.pairs(filtering.places.span(pixels), pixels)]
-    return np.hstack([weight.sum(), variance.sum(), weight @ weight, variance @ variance, *pairs])
+    relative = filtering.variance(pixels) * weight
+    sums = [np.einsum("cp,cp->c", pair, relative) for pair in pairs(filtering.weights(pixels))]
+    return np.hstack([weight.sum(), variance.sum(), weight @ weight, variance @ variance, *sums])
 
 
 def _powers(arrays: list[StoredArray], lmax: int, chunks: list[Span]) -> np.ndarray:

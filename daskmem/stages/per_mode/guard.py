@@ -36,10 +36,10 @@ def _compare(
     gain, noise, coupling = linear.model["gain"][:], linear.model["noise"][:], mask_coupling(cross_spectra)
     modelled = gain @ gain.mT
     if coupling:  # which mixes multipoles, and so puts some CMB in the differences of unlike beams
-        modelled[0] = 0
-        modelled = coupling.couple(modelled.reshape(len(gain), -1)).reshape(modelled.shape)
+        cmb = gain[:, :, field, None] * gain[:, None, :, field]
+        modelled += coupling.couple(cmb.reshape(len(cmb), -1)).reshape(cmb.shape) - cmb
     modelled += np.where(np.isfinite(noise), noise, 0)[:, :, None] * np.eye(len(mixing))
-    weights, fraction = linear.solve().filter()[:, field], coupling.sky_fraction if coupling else 1
+    weights, fraction = linear.solve().filter()[:, field], coupling.sky_fraction if coupling else None
     found = gaps(
         cross_spectra["TT"][:], modelled, weights, windows, mixing, errors[:, field], output_window, fraction
     )

@@ -14,6 +14,7 @@ from daskmem.kernels.prior_fit import Block, fit_prior
 from daskmem.stages.context import Context
 from daskmem.stages.inputs.cut import sky_fraction
 from daskmem.stages.inputs.pixel_sums import noise_power
+from daskmem.stages.local.calibration import has_gain_errors
 from daskmem.stages.per_mode.weights import StoredWeights, even_weights, stored_weights
 
 
@@ -41,7 +42,8 @@ def model(context: Context) -> list[Product]:
         "prior": whole(ell=ell, field=fields, other_field=fields),
         "factor": whole(ell=ell, field=fields, hidden=fields),
     }
-    inputs = context["cross_spectra"], given, job.given_prior, job.blocks
+    doubt = np.array(context["gains"].summary["sigma"]) if has_gain_errors(context) else np.zeros(channels)
+    inputs = context["cross_spectra"], given, job.given_prior, job.blocks, doubt
     return [Product("model", in_one_task, layouts, _fit_prior, *inputs)]
 
 
@@ -50,11 +52,17 @@ def _fit_prior(
     given: dict[str, np.ndarray],
     given_prior: np.ndarray,
     blocks: tuple[Block, ...],
+    gain_doubt: np.ndarray,
 ) -> dict[str, np.ndarray]:
     # The spectra are not decoupled from the cut: that can make them negative, which no likelihood survives.
     spectra, response, coupling = cross_spectra["TT"][:], given["response"], mask_coupling(cross_spectra)
     fraction = coupling.sky_fraction if coupling else 1
-    fitted = fit_prior(spectra, given["noise"], response, prior_factor(given_prior), blocks, fraction)
+    # A model cancels bright foregrounds by large weights, which a gain error upsets. So that counts as noise.
+    inflation = 1 + gain_doubt**2 * np.einsum("lcc->lc", spectra) / given["noise"]
+    given = given | {"noise_transfer": given["noise_transfer"] * inflation}
+    fitted = fit_prior(
+        spectra, given["noise"] * inflation, response, prior_factor(given_prior), blocks, fraction
+    )
     factor = prior_factor(given_prior + (_with_leaked_offsets(fitted, coupling) if coupling else fitted))
     return given | {"prior": given_prior + fitted, "factor": factor, "gain": response @ factor}
 
