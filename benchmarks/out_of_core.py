@@ -57,9 +57,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--memory", default="1.5GB")
+    parser.add_argument("--largest", type=int, default=4096, help="nside")
     arguments = parser.parse_args()
     print("| nside | lmax | channels | fields | peak memory, GB | time / floor |\n|--:|--:|--:|--:|--:|--:|")
-    for nside, lmax, count in CASES:
+    for nside, lmax, count in (case for case in CASES if case[0] <= arguments.largest):
         folder = arguments.out / f"nside{nside}"
         fields = write_inputs(folder, nside, lmax, count)
         floor = np.dot([count, fields], transform_times(nside, lmax, repeats=1 if nside > 2048 else 2))

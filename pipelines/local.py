@@ -3,7 +3,7 @@
     python pipelines/local.py TEMPLATES --out out/local [--broom-python ENV/bin/python]
 
 TEMPLATES is the folder that template_sky.py needs. Residuals are rms in uK at 15 arcmin. "Inside" is the
-73% of the sky that is faintest at 30 and 353 GHz.
+73% of the sky that is faintest at 30 and 353 GHz. BROOM is slow, so its maps in --out are used again.
 """
 
 import argparse
@@ -57,8 +57,10 @@ def realistic_row(simulate, folder: Path, broom: str | None) -> dict[str, float]
     row["y, model"] = 1e6 * (separated(run, "tsz", components=MODEL) - y)[inside].std()
     tries = []
     for setting in BROOM_SETTINGS if broom else ():
-        command = [broom, PEERS, "broom", folder, out := folder.with_name("broom.fits"), *setting.split()]
-        subprocess.run(command, check=True, capture_output=True)
+        if not (out := folder.with_name(f"broom {folder.name} {run.lmax} {setting}.fits")).exists():
+            subprocess.run(
+                [broom, PEERS, "broom", folder, out, *setting.split()], check=True, capture_output=True
+            )
         tries.append(hp.read_map(out) - truth)
     for name, candidates in {**{name: [error] for name, error in errors.items()}, "BROOM": tries}.items():
         if candidates:

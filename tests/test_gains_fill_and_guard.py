@@ -1,6 +1,7 @@
 import json
 
 import healpy as hp
+import local
 import numpy as np
 import pytest
 from hypothesis import given
@@ -65,8 +66,11 @@ def test_without_a_cmb_to_measure_gains_stay_at_one():
     assert [(entry["value"], entry["measured"]) for entry in result.fitted.values()] == [(1, False)] * 4
 
 
-def test_a_mask_costs_the_local_cmb_little(skies):
-    assert error(skies["realistic", 0], mask=latitude(128) > 15)[0] < 1.8 * error(skies["realistic", 0])[0]
+def test_a_mask_costs_the_local_cmb_little(tmp_path):
+    run = daskmem.simulate(tmp_path, nside=256, sky="realistic", seed=11)
+    inside, truth = local.faint_sky(run), local.true_map(run, "cmb")
+    whole, masked = ((local.separated(run, mask=mask) - truth)[inside].std() for mask in (None, inside))
+    assert masked < 1.45 * whole < 1.45 * 2.3
 
 
 def test_a_smooth_fill_helps_the_per_mode_solve_beside_a_cut_and_leaves_spectra_alone(skies):

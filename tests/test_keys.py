@@ -32,7 +32,7 @@ from daskmem.run.schema import Model
 MODELS = [cls for cls in vars(model).values() if isinstance(cls, type) and Model in cls.__mro__[1:]]
 KEYS = [(cls, key) for cls in MODELS for key in cls.model_fields]
 WORDS = ["mK_CMB", "mK_CMB^2", "K_RJ", "9 uK_CMB deg", "renamed", "freefree"]  # for keys of free text
-CHANGES_NO_NUMBER = {False: {"truth", "fill"}, True: {"truth"}}  # by whether the sky is cut
+CHANGES_NO_NUMBER = {"Run.truth", "FileRef.column"}  # the last is that of a .npy file
 
 
 def write_inputs(folder, variant):
@@ -215,8 +215,10 @@ def test_after_a_change_of_any_key_resumed_equals_fresh(first_run, tmp_path, cls
             except daskmem.InputError:
                 continue
             expected = everything_in(fresh)
-            if key in CHANGES_NO_NUMBER[run.mask is not None] or any(
-                ".settings." not in n for n in differences(before, expected)
+            if (
+                f"{cls.__name__}.{key}" in CHANGES_NO_NUMBER
+                or (key, run.mask) == ("fill", None)
+                or any(".settings." not in n for n in differences(before, expected))
             ):
                 shutil.copytree(folder / "out" if start is run else earlier, tmp_path / "resumed")
                 daskmem.separate(changed, tmp_path / "resumed", report=False)

@@ -14,8 +14,9 @@ import numpy as np
 from daskmem.kernels.linear import quadratic_form, split_by_response, whitener
 
 _REACHES = np.array([(5, 1.2, 2.5), (1.5, 0.7, 1)])  # of a wide and a narrow pool, in bands, zones and tints
-_NARROW_STRICTNESS = 3  # the narrow pool counts once it departs from the wide by this many times chance
-_OWN_STRICTNESS = 2  # and a cell's own measurement, once it departs from the pools by this many
+# The narrow pool counts once it departs from the wide by this many times chance, and a cell's own
+# measurement once it departs from the pools. Both are strict, as one false alarm at low l is very costly.
+_NARROW_STRICTNESS, _OWN_STRICTNESS = 6, 4
 _OVERLAP = 1.5  # cells share their modes, so a pool has this many times fewer than their sum
 _ROUNDS = 4
 
