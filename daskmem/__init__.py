@@ -1,4 +1,4 @@
-"""Harmonic-space maximum-entropy separation of microwave sky maps, on Dask and Zarr.
+"""Separation of microwave sky maps, blind or by harmonic-space maximum entropy, on Dask and Zarr.
 
 The names in `__all__` are the public interface. Everything else is private, and may change.
 """

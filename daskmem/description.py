@@ -19,7 +19,8 @@ from daskmem.stages.outputs.synthesis import residual_fwhm
 from daskmem.stages.per_mode.estimates import map_errors
 from daskmem.version import __version__
 
-_MODES_A_CHANNEL = 50
+_MODES_A_CHANNEL, _FEW_FREQUENCIES = 50, 3
+_LARGE_DIPOLE = 100  # uK
 _CHI2_FACTOR, _CHI2_SIGMAS = 1.5, 6  # a misfit is both this far from what is expected, and this significant
 
 
@@ -133,6 +134,23 @@ def _local(context: Context, findings: Findings) -> dict[str, Any] | None:
             "channels: the local fields come out low by several percent or more. "
             "Raise lmax, or give a model"
         )
+    if len({channel.frequency_ghz for channel in job.channels}) <= _FEW_FREQUENCIES:
+        findings.notice(
+            "so few frequencies cannot show every foreground, and the local errors count only those that "
+            "they show: take them as lower limits"
+        )
+    if alone := [band for band in bands if len(band.channels) == 1]:
+        findings.notice(
+            f"only channel {job.channels[alone[0].channels[0]].name!r} reaches l = {alone[-1].top}, so above "
+            f"l = {np.flatnonzero(alone[0].window)[0]} its foregrounds stay in the local fields and are "
+            "in no stated error; lower lmax"
+        )
+    for index in (i for i in job.local if job.fields[i].kind == "cmb" and sky_fraction(context) < 1):
+        if (dipole := context[local_path(context, "local_alm", index)].summary["dipole"]) > _LARGE_DIPOLE:
+            findings.notice(
+                f"the maps hold a dipole of about {dipole:.0f} uK, of which the cut leaks some to higher l; "
+                'take it out of them, or set subtract = "dipole"'
+            )
     return {
         "zones": job.zones,
         "bands": [

@@ -13,18 +13,11 @@ import daskmem
 
 result = daskmem.Result(sys.argv[1])
 figure = plt.figure(figsize=(10, 6.4))
-hp.mollview(result.map("cmb"), sub=(2, 2, 1), title="CMB", unit="µK", min=-300, max=300, cmap="RdBu_r")
-hp.mollview(
-    result.map("dust").clip(3),
-    sub=(2, 2, 2),
-    title="Dust at 353 GHz",
-    unit="µK (RJ)",
-    min=3,
-    max=5000,
-    norm="log",
-    cmap="magma",
-)
-hp.mollview(result.map("dust_temperature"), sub=(2, 2, 3), title="Dust temperature", unit="K", min=13, max=19)
+scale = {"unit": "µK", "min": -300, "max": 300, "cmap": "RdBu_r"}
+seen = 1e6 * hp.read_map(f"{result.folder}/sky/sky_100.fits")
+hp.mollview(seen, sub=(2, 2, 1), title="100 GHz, one of nine channels", **scale)
+hp.mollview(result.map("cmb"), sub=(2, 2, 2), title="CMB, with no model", **scale)
+hp.mollview(result.error_map("cmb"), sub=(2, 2, 3), title="Its stated error", unit="µK", min=0, max=8)
 
 ell = np.arange(result.lmax + 1)
 to_d, (power, sigma) = ell * (ell + 1) / (2 * np.pi), result.spectrum("cmb")

@@ -27,7 +27,7 @@ def test_examples_in_the_manual(page, tmp_path, monkeypatch, command):
             for line in code.splitlines():
                 status, _, error = command(*shlex.split(line)[1:])
                 assert status == 0, error
-                assert ("chi^2 is" in error) == line.endswith("run.toml --out result")
+                assert "warning" not in error
     assert daskmem.Result("result").unconverged == 0
 
 

@@ -12,7 +12,7 @@ from toy import Toy, latitude
 import daskmem
 from daskmem.kernels import modes, needlets, zones
 from daskmem.kernels.diffusion import Holes, with_margin
-from daskmem.kernels.gains import fit_gains
+from daskmem.kernels.gains import Measurement, fit_gains
 
 
 @pytest.fixture(scope="module")
@@ -55,9 +55,41 @@ def test_gain_errors_are_right_over_many_draws():
             true * foreground, random.normal(size=4000)
         )
         maps += np.sqrt(noise)[:, None] * random.normal(size=maps.shape)
-        value, sigma, measured = fit_gains(maps @ maps.T / 4000, noise, 4000, np.ones(5))
+        value, sigma, measured = fit_gains(
+            [Measurement(np.arange(5), maps @ maps.T / 4000, noise, 4000)], np.ones(5)
+        )
         pulls += list(((value - true / true[measured].mean()) / sigma)[measured])
     assert len(pulls) > 600 and abs(np.mean(pulls)) < 0.1 and 0.75 < np.std(pulls) < 1.25
+
+
+def with_beams(sky, widths, gains=(1, 1, 1, 1)):
+    """The toy's channels through other beams, in arcmin."""
+    random, channels = np.random.default_rng(0), []
+    for i, (width, gain) in enumerate(zip(widths, gains, strict=True)):
+        alm = gain * sky.mixing[i] @ sky.alm * hp.gauss_beam(np.radians(width / 60), sky.lmax)[sky.ell]
+        pixels = hp.alm2map(alm, sky.nside) + np.sqrt(sky.variance[i]) * random.normal(size=len(sky.maps[i]))
+        channels.append(sky.channel(i, map=pixels, fwhm_arcmin=width))
+    return channels
+
+
+def test_a_channel_with_a_wide_beam_gets_its_gain_from_a_lower_band():
+    sky, widths = Toy(64, 160, sigma=0.5), (60, 300, 60, 60)
+    run = sky.run(components=[], channels=with_beams(sky, widths, (1, 1.02, 1, 1)))
+    fitted, given = (daskmem.separate(run.replace(calibration=choice)) for choice in ("fit", "given"))
+    assert np.std(fitted.map("cmb") - sky.truth("cmb")) < 0.2 * np.std(given.map("cmb") - sky.truth("cmb"))
+    assert fitted.fitted["gain.70"]["value"] / fitted.fitted["gain.143"]["value"] == pytest.approx(
+        1.02, abs=0.003
+    )
+
+
+@pytest.mark.parametrize("local", [True, False])
+def test_cut_sky_spectra_hold_when_the_beams_die_long_before_lmax(local):
+    sky = Toy(64, 190, sigma=1.0)
+    run = sky.run(channels=with_beams(sky, [300] * 4), mask=latitude(64) > 15)
+    result = daskmem.separate(run.replace(components=[]) if local else run)
+    power, sigma = result.spectrum("cmb")
+    assert np.sqrt(np.mean(((power - sky.spectra[0]) / sigma)[2:120] ** 2)) < 1.5
+    assert not [notice for notice in result.notices if "blind" in notice]
 
 
 def test_without_a_cmb_to_measure_gains_stay_at_one():

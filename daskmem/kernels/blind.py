@@ -47,10 +47,11 @@ def gaps(
     `windows` (l, channel) times `mixing` (channel). `sky_fraction` is None on a full sky.
     """
     found, lmax = [], len(spectra) - 1
+    floor = 1e-5 if sky_fraction is None else 1e-2  # below it, what a cut leaks outweighs the sky
     for start, stop in pairwise([2, *(2**k for k in range(3, 20) if 1.5 * 2**k < lmax), lmax + 1]):
         part, ell = slice(start, stop), np.arange(start, stop)
         weakest = windows[part].min(axis=0)
-        alive = np.flatnonzero((weakest > _FADED * weakest.max()) & (weakest > 1e-5) & (mixing != 0))
+        alive = np.flatnonzero((weakest > _FADED * weakest.max()) & (weakest > floor) & (mixing != 0))
         if len(alive) < 2:
             continue
         in_cmb = np.eye(len(mixing))[alive] / (windows[part][:, alive] * mixing[alive])[:, :, None]

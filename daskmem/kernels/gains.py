@@ -1,4 +1,7 @@
-"""Relative gains from the CMB itself, in a band and zone where it outshines all else."""
+"""Relative gains from the CMB itself, in bands and zones where it outshines all else."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,33 +23,52 @@ _EVIDENCE = 6.0  # in log likelihood, before gains move from 1
 UNMEASURED_SIGMA = 0.005  # the spread that errors assume, unless the data show a larger
 
 
+class Measurement(NamedTuple):
+    """Of one band's maps, for the channels in it."""
+
+    channels: np.ndarray
+    covariance: np.ndarray  # (channel, channel)
+    noise: np.ndarray  # (channel)
+    modes: float
+
+
 def fit_gains(
-    covariance: np.ndarray, noise: np.ndarray, modes: float, response: np.ndarray
+    bands: Sequence[Measurement], response: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The gains (channel), their errors, and which of them the data measure. The others stay at 1.
 
-    `covariance` (channel, channel) and `noise` (channel) are of a band's maps, and `response` is the CMB's
-    without gains. Gains and errors are relative to the mean of the measured ones.
+    `response` is the CMB's without gains. Gains and errors are relative to the mean of the measured ones.
     """
-    count, identity = len(response), np.eye(len(response))
-    covariance, noise = covariance / np.outer(response, response), noise / response**2
-    covariance = covariance + np.diag(3 * noise / max(modes, 1e-6))
-    gains = np.ones(count)
+    count, response = len(response), np.maximum(response, 1e-70)  # far up the Wien tail it underflows
+    identity, shift = np.eye(count), np.zeros(count)
     for looseness in _LOOSENESS:
-        weights = _weights(covariance + looseness**2 * np.diag(covariance).min() * identity, gains)
-        pull = (covariance - np.diag(noise)) @ weights
-        if count < 2 or (power := weights @ pull) < weights**2 @ noise / np.sqrt(max(modes, 1e-6)) * 10:
+        rows = [
+            _constraints(b, response[b.channels], 1 + shift[b.channels], looseness) @ identity[b.channels]
+            for b in bands
+        ]
+        if not sum(map(len, rows)):
             return np.ones(count), np.full(count, UNMEASURED_SIGMA), np.zeros(count, bool)
-        found = pull / power
-        # Only ratios are measured: they are the differences that a CMB with the gains `found` is not in.
-        rows = np.delete(identity - np.outer(found, weights), np.argmax(np.abs(weights)), axis=0)
-        scatter = rows @ covariance @ rows.T / power * (1 / modes + _LEFTOVER**2)
-        scatter += (rows * (_NOISE_DOUBT * noise * weights / power) ** 2) @ rows.T
-        shift, doubt, spread = _posterior(rows, scatter)
-        gains = 1 + shift
+        shift, doubt, spread = _posterior(np.vstack(rows))
     relative = identity - _average_of(measured := _measured(doubt, spread))
     sigma = np.sqrt(np.einsum("ii->i", relative @ doubt @ relative.T))
     return np.where(measured, 1 + relative @ shift, 1), sigma, measured
+
+
+def _constraints(band: Measurement, response: np.ndarray, gains: np.ndarray, looseness: float) -> np.ndarray:
+    """Rows (any, channel) whose products with the true gains are 0, each within 1. None if no CMB is seen."""
+    if len(response) < 2 or band.modes < 1:
+        return np.empty((0, len(response)))
+    identity, noise = np.eye(len(response)), band.noise / response**2
+    covariance = band.covariance / np.outer(response, response) + np.diag(3 * noise / band.modes)
+    weights = _weights(covariance + looseness**2 * np.diag(covariance).min() * identity, gains)
+    pull = (covariance - np.diag(noise)) @ weights
+    if (power := weights @ pull) < 10 * weights**2 @ noise / np.sqrt(band.modes):
+        return identity[:0]
+    # Only ratios are measured: these are the differences that a CMB with the gains pull / power is not in.
+    rows = np.delete(identity - np.outer(pull / power, weights), np.argmax(np.abs(weights)), axis=0)
+    scatter = rows @ covariance @ rows.T / power * (1 / band.modes + _LEFTOVER**2)
+    scatter += (rows * (_NOISE_DOUBT * noise * weights / power) ** 2) @ rows.T
+    return whitener(scatter) @ rows
 
 
 def _weights(covariance: np.ndarray, response: np.ndarray) -> np.ndarray:
@@ -55,18 +77,16 @@ def _weights(covariance: np.ndarray, response: np.ndarray) -> np.ndarray:
     return weights / (weights @ response)
 
 
-def _posterior(rows: np.ndarray, scatter: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    """Of gains - 1, given rows @ gains = 0 within `scatter`, and a spread about 0 that the evidence picks."""
-    whiten = whitener(scatter)
-    left, values, axes = np.linalg.svd(whiten @ rows, full_matrices=False)
-    data = -left.T @ whiten @ rows.sum(axis=1)
+def _posterior(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """The mean and covariance of gains - 1, under a prior about 0 whose spread the evidence picks."""
+    left, values, axes = np.linalg.svd(rows, full_matrices=False)
+    data = -left.T @ rows.sum(axis=1)
     variance = 1 + np.outer(_SPREADS, values) ** 2
     evidence = 0.5 * np.sum(data**2 * (1 - 1 / variance) - np.log(variance), axis=1)
     # A soft choice, so that rounding cannot change it.
     spread = float(np.exp(np.average(np.log(_SPREADS), weights=np.exp(evidence - evidence.max()))))
     belief = np.clip(evidence.max() / _EVIDENCE * 2 - 1, 0, 1)
-    learnt = 1 - 1 / (1 + (spread * values) ** 2)
-    shift = belief * axes.T @ (learnt * data / values)
+    shift = belief * axes.T @ (data * spread**2 * values / (1 + (spread * values) ** 2))
     spread = max(spread, UNMEASURED_SIGMA)
     learnt = 1 - 1 / (1 + (spread * values) ** 2)
     return shift, spread**2 * (np.eye(rows.shape[1]) - (axes.T * learnt) @ axes), spread

@@ -13,6 +13,7 @@ _COSTLY = 1000  # from here on, bands take most of a run's time, so they are few
 _FEWEST_MODES = 100  # seen, in the first band
 _FADED = 1e-3  # of the sharpest window: a channel below this is left out of a band
 _GONE = 1e-5  # where every window is below this, maps hold only rounding
+_BRIGHT, _GAIN_TOP, _GAIN_STEP = 0.2, 400, 1.5  # a window that shows its gain; a gain band's end; to the next
 _FEWEST_PIXELS = 8000  # seen, in any band
 
 
@@ -100,3 +101,14 @@ def needlet(
         modes=float(((2 * ell + 1) @ power) ** 2 / ((2 * ell + 1) @ power**2)),
         nside=grid_for(top, sky_fraction),
     )
+
+
+def gain_windows(windows: np.ndarray) -> list[np.ndarray]:
+    """h (l) of the bands for measuring gains: at the first acoustic peak, and lower for wide beams."""
+    fading = np.minimum(np.cumprod(windows > _BRIGHT, axis=0).sum(axis=0) - 1, _GAIN_TOP)
+    found = []
+    while len(fading := fading[fading >= 4]):
+        top = int(fading[fading >= fading.max() / _GAIN_STEP].min())
+        found.append(cosine_windows([top // 4, top // 2, top], top)[-2])
+        fading = fading[fading < top]
+    return found

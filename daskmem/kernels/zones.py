@@ -42,7 +42,9 @@ def difference_filters(
     for _ in range(3):
         values, weight = sample[:, faint].reshape(count, -1), seen[faint].ravel()
         covariance = (values * weight) @ values.T / max(weight.sum(), 1e-30) + 1e-3 * np.diag(noise)
-        level = np.log(np.sum(np.tensordot(whitening(slice(None)), sample, 1) ** 2, axis=0) + count - 1)
+        level = np.log(
+            np.sum(np.tensordot(whitening(slice(None)), sample, 1) ** 2, axis=0) + max(count - 1, 1)
+        )
         level = np.sum(level * seen, axis=1) / np.maximum(seen_runs, 1e-30)
         faint = (seen_runs > 0) & (level <= _quantiles(level[seen_runs > 0], 0.5))
     middle = (count - 1) // 2

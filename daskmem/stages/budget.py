@@ -8,7 +8,7 @@ from daskmem.engine.resources import Resources
 from daskmem.errors import InputError
 from daskmem.kernels.diffusion import SWEEPS
 from daskmem.kernels.modes import first_mode, mode_count
-from daskmem.kernels.needlets import cosine_windows, default_peaks, grid_for, reach_of
+from daskmem.kernels.needlets import cosine_windows, default_peaks, gain_windows, grid_for, reach_of
 from daskmem.stages.job import Job
 
 _BASE_BYTES = 330e6  # the interpreter, the libraries, and Numba's compiler at its peak
@@ -153,9 +153,10 @@ def _local_bytes(job: Job, plan: Plan, is_cut: bool, pixels: Callable[[int], int
     """On disk, for bands, cells and error maps: what stays, and the most scratch. `pixels` counts padding."""
     top, channels, local = reach_of(job.windows), len(job.channels), max(len(job.local), 1)
     peaks = default_peaks(job.windows, 1) if job.peaks is None else job.peaks
-    ends = [len(window) for window in cosine_windows(peaks, top)] * bool(job.local) + [
-        min(top, 400)
-    ] * job.fit_gains
+    windows = (cosine_windows(peaks, top) if job.local else []) + (
+        gain_windows(job.windows) if job.fit_gains else []
+    )
+    ends = [len(window) for window in windows]
     in_bands, coarse = sum(pixels(grid_for(end)) for end in ends), 12 * min(job.input_nsides[-1], 256) ** 2
     kept = 4 * in_bands * (channels + is_cut + 2 * local) + (channels + local * (8 * len(ends) + 9)) * coarse
     legs = plan.split * sum(32 * grid_for(end) * end for end in ends)

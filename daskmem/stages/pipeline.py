@@ -30,7 +30,7 @@ STAGES: list[Stage] = [  # after the maps are stored. One that a run does not ne
     ("transforms", alm.channel_alm),
     ("filling", fill.filled_alm),
     ("noise pattern", noise_pattern.noise_pattern),
-    ("gains", calibration.gain_band),
+    ("gains", calibration.gain_bands),
     ("gains", calibration.gain_cells),
     ("gains", calibration.gains),
     ("bands", bands.band_maps),

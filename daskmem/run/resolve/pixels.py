@@ -98,6 +98,6 @@ def _check_cuts(
             else "so the maps hold no data there; coupled_iterations fills a hole from the other channels"
         )
         findings.notice(
-            f"the channels have different cuts ({shares}). The per-mode solve applies their union "
-            f"(mask.fits) to every channel, {effect}"
+            f"the channels have different cuts ({shares}). Their union (mask.fits) "
+            f"is applied to every channel, {effect}"
         )

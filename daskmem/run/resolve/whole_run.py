@@ -113,7 +113,7 @@ def resolve_job(run: Run, channels: list[ResolvedChannel], findings: Findings) -
         peaks=run.local.bands,
         zones=run.local.zones or DEFAULT_ZONES,
         cmb_mixing=np.array([c.band.reading(CMB().intensity(c.band.ghz), c.unit) for c in channels]),
-        fit_gains=(run.calibration or ("fit" if local else "given")) == "fit" and reach_of(windows) >= 2,
+        fit_gains=(run.calibration or ("fit" if local else "given")) == "fit",
         smooth_fill=(run.fill or ("smooth" if local else "zero")) == "smooth",
         subtract=run.subtract,
         method=run.solver.method,

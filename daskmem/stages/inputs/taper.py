@@ -15,9 +15,11 @@ from daskmem.io.arrays import StoredArray
 from daskmem.kernels.modes import Span
 from daskmem.stages.context import Context
 from daskmem.stages.inputs.cut import seen_array
+from daskmem.stages.job import Job
 
 CUT_ALM = "cut/alm"
-_WIDTH = 5.0  # sigma of the smoothing, times lmax
+_WIDTH = 5.0  # sigma of the smoothing, times lmax or the l at which the sharpest window falls to _DYING
+_DYING = 0.1
 _POWER = 5  # the smoothed cut is 1/2 at an edge; this power of it is nearly 0, yet never 0 on a narrow patch
 
 
@@ -36,20 +38,21 @@ def cut_alm(context: Context) -> list[Product]:
 def tapers(context: Context) -> list[Product]:
     """cut/taper<nside>: T (pixel), from 0 in the cut to 1 far from it."""
     return [
-        Product(f"cut/taper{nside}", _taper, context[CUT_ALM]["T"], context.job.lmax, seen, nside)
+        Product(f"cut/taper{nside}", _taper, context[CUT_ALM]["T"], softening(context.job), seen, nside)
         for nside in context.job.input_nsides
         if (seen := seen_array(context, nside))
     ]
 
 
-def _taper(draft: Draft, alm: StoredArray, lmax: int, seen: StoredArray, nside: int) -> Delayed:
+def _taper(draft: Draft, alm: StoredArray, window: np.ndarray, seen: StoredArray, nside: int) -> Delayed:
     write = partial(write_taper, seen, draft.array("T", draft.plan.map_layout(nside, float)))
-    return synthesis(draft, alm.span, lmax, softening(lmax), nside, write)
+    return synthesis(draft, alm.span, len(window) - 1, window, nside, write)
 
 
-def softening(lmax: int) -> np.ndarray:
-    """The window (l) with which a mask is smoothed."""
-    return np.exp(-0.5 * (_WIDTH * np.arange(lmax + 1) / lmax) ** 2)
+def softening(job: Job) -> np.ndarray:
+    """The window (l) with which a mask is smoothed. The sooner the signal dies, the less leak it can bear."""
+    last = max(int(np.sum(job.windows.max(axis=1) > _DYING)) - 1, 2)
+    return np.exp(-0.5 * (_WIDTH * np.arange(job.lmax + 1) / last) ** 2)
 
 
 def write_taper(seen: StoredArray, target: StoredArray, pixels: Span, smoothed: np.ndarray) -> None:

@@ -90,7 +90,7 @@ class _Correction:
 
 
 def local_alm(context: Context) -> list[Product]:
-    """local_alm/<field>: T (mode), with no beam."""
+    """local_alm/<field>: T (mode), with no beam. Its summary has the amplitude of a dipole left out."""
     return [_local_alm(context, field) for field in context.job.local]
 
 
@@ -131,12 +131,13 @@ def _clean(
         analysed.append(analysis(draft, correction.span, band.nside, band.top, alm.put, single=True))
     out, ready = draft.array("T", draft.plan.mode_layout(lmax)), barrier(analysed)
     tables = task(_with_offsets, data, common, room, parts)
-    return barrier(
-        [task(_add_up, data, out, modes, tables=tables, after=ready) for modes in draft.plan.mode_spans(lmax)]
-    )
+    written = [
+        task(_add_up, data, out, modes, tables=tables, after=ready) for modes in draft.plan.mode_spans(lmax)
+    ]
+    return task(dict, dipole=tables[2], after=written)
 
 
-def _with_offsets(data: list[Reader], common: np.ndarray, room: float, parts: Any) -> tuple[np.ndarray, Any]:
+def _with_offsets(data: list[Reader], common: np.ndarray, room: float, parts: Any) -> tuple[Any, ...]:
     """The field has no monopole or dipole, but the part of it outside a cut has.
 
     So they come from the data, unless they exceed `room` and must be zero levels or our own motion.
@@ -145,11 +146,15 @@ def _with_offsets(data: list[Reader], common: np.ndarray, room: float, parts: An
     first = read_rows(data, (0, lmax + 2))
     powers = abs(common[:, 0] @ first[:, 0]) ** 2, abs(common[:, 1] @ first[:, [1, lmax + 1]]) ** 2 @ [1, 2]
     common[:, :2] *= np.array(powers) < 4 * np.pi * room**2
-    return common, parts
+    return (
+        common,
+        parts,
+        float(np.sqrt(3 * powers[1] / (4 * np.pi))) if powers[1] >= 4 * np.pi * room**2 else 0.0,
+    )
 
 
-def _add_up(data: list[Reader], out: StoredArray, modes: Span, tables: tuple[np.ndarray, Any]) -> None:
-    common, parts = tables
+def _add_up(data: list[Reader], out: StoredArray, modes: Span, tables: tuple[Any, ...]) -> None:
+    common, parts, _ = tables
     ell = multipoles(lmax := common.shape[1] - 1, modes)
     alm = np.zeros(len(ell), complex)
     for read, weights in zip(data, common, strict=True):

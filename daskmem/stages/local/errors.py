@@ -25,6 +25,7 @@ from daskmem.stages.regrid import at_centres
 _NSIDE = 256  # at most, of the grid on which errors are worked out; zones are smoother than that
 _CHUNK = 2**15
 _WORST_ERROR = 2.0  # over what the faintest zone's weights would leave in that place
+_NEGLIGIBLE = 0.015  # of the map's rms: an error below this is never too large
 _BRIGHTEST = 30.0  # the foregrounds' power over the faint sky's, as a geometric mean over the bands
 
 
@@ -194,7 +195,10 @@ def _map_errors(
         np.interp(own[0], np.arange(len(levels)), levels - levels[-1])
         for levels, own in zip(brightness, places, strict=True)
     ]
-    trusted = (both <= _WORST_ERROR**2 * faintest) & (np.mean(excess, axis=0) < np.log(_BRIGHTEST))
+    negligible = _NEGLIGIBLE**2 * leftover_scale @ mean_over_tints(filtering.pooled["variance"][:])[:, -1]
+    trusted = (both <= np.maximum(_WORST_ERROR**2 * faintest, negligible)) & (
+        np.mean(excess, axis=0) < np.log(_BRIGHTEST)
+    )
     for name, values in {"noise": np.sqrt(noise), "total": np.sqrt(both), "trusted": trusted}.items():
         out[name].put(pixels, values)
     return np.hstack(

@@ -23,19 +23,24 @@ from daskmem.stages.local.cleaning import local_path
 from daskmem.stages.local.errors import Filtering, is_trusted, pairs
 from daskmem.stages.regrid import at_centres
 
-_TAPER_TOP = 0.6  # of lmax: the softening leaves 1% there
-
 
 def local_spectra(context: Context) -> list[Product]:
     """local_spectra/<field>: TT, sigma and the noise that was taken out (l)."""
-    job, products = context.job, []
+    job, products, soft = context.job, [], softening(context.job)
     nside = int(np.clip(job.input_nsides[-1], math.ceil(job.lmax / 2.5), max(job.lmax, 16)))
     for field in job.local:
         block = next(block for block in job.blocks if field in block.fields)
         alm, errors = (
             context[local_path(context, parent, field)] for parent in ("local_alm", "local_errors")
         )
-        inputs = alm["T"], errors, coarsest_cut(context), Filtering.of(context, field), nside
+        inputs = (
+            alm["T"],
+            errors,
+            coarsest_cut(context),
+            Filtering.of(context, field),
+            nside,
+            soft[soft > 0.01],
+        )
         shape = Block((0,), block.slope, block.wander, lmin=2)
         products.append(Product(local_path(context, "local_spectra", field), _spectrum, *inputs, shape))
     return products
@@ -48,13 +53,14 @@ def _spectrum(
     cut: Cut | None,
     filtering: Filtering,
     nside: int,
+    soft: np.ndarray,
     shape: Block,
 ) -> Delayed:
     plan, lmax, last = draft.plan, len(filtering.noise) - 1, filtering.bands[-1]
     mask, taper, tapered = (
         draft.scratch(plan.map_layout(nside, dtype)) for dtype in (bool, np.float32, np.float32)
     )
-    top = max(round(_TAPER_TOP * lmax), 2)
+    top = len(soft) - 1
     mask_alm, taper_alm, tapered_alm = (
         draft.scratch(plan.mode_layout(n, np.complex64)) for n in (top, lmax, lmax)
     )
@@ -65,7 +71,7 @@ def _spectrum(
         draft,
         mask_alm.span,
         top,
-        softening(lmax)[: top + 1],
+        soft,
         nside,
         partial(write_taper, mask, taper),
         ready,
