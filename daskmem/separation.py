@@ -10,6 +10,7 @@ from typing import Any
 
 from daskmem.checking import Checked, check_run
 from daskmem.description import describe
+from daskmem.diagnosis import diagnose
 from daskmem.engine.keys import key_of
 from daskmem.engine.maker import Maker
 from daskmem.engine.progress import progress_bars
@@ -74,7 +75,8 @@ def separate(
 
 def _compute(checked: Checked, maker: Maker, findings: Findings) -> None:
     context, runner = run_stages(checked.job, checked.scans, maker), maker.runner
-    description = describe(checked.run, context, findings)
+    diagnose(context, findings)
+    description = describe(checked.run, context, findings.notices)
     description["key"] = key_of(sorted(context.sealed.items()))
     description["products"] = {path: maker.keys[path] for path in context.sealed}
     description["seconds"] = runner.seconds

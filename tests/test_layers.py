@@ -6,7 +6,17 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "daskmem"
 LAYERS = [
     *("version", "errors", "provenance", "sky", "kernels", "io", "engine", "stages", "lazy", "run", "result"),
-    *("simulator", "report", "description", "checking", "separation", "command", "__main__", "__init__"),
+    *(
+        "simulator",
+        "report",
+        "diagnosis",
+        "description",
+        "checking",
+        "separation",
+        "command",
+        "__main__",
+        "__init__",
+    ),
 ]
 KEPT_APART = {
     "sky": ("dask", "zarr", "pathlib"),

@@ -8,9 +8,9 @@ from daskmem.io.arrays import DamagedStore
 from daskmem.io.sources import FileSource
 from daskmem.stages.context import Context
 from daskmem.stages.coupled import solver
-from daskmem.stages.inputs import alm, cut, fill, maps, noise_pattern, pixel_sums, taper
+from daskmem.stages.inputs import alm, cross_spectra, cut, fill, maps, noise_pattern, pixel_sums, taper
 from daskmem.stages.job import Job
-from daskmem.stages.local import bands, calibration, cells, cleaning, errors, spectrum
+from daskmem.stages.local import bands, calibration, cells, cleaning, errors, filtering, spectrum
 from daskmem.stages.outputs import export, synthesis
 from daskmem.stages.per_mode import estimates, guard, prior, solve, weights
 
@@ -37,11 +37,11 @@ STAGES: list[Stage] = [  # after the maps are stored. One that a run does not ne
     ("cells", cells.cells),
     ("cleaning", cleaning.cell_weights),
     ("cleaning", cleaning.local_alm),
-    ("local errors", errors.zone_maps),
+    ("local errors", filtering.zone_maps),
     ("local errors", errors.error_maps),
     ("local spectra", spectrum.local_spectra),
     ("weights", _if_modelled(weights.mode_weights)),
-    ("cross-spectra", _if_modelled(alm.cross_spectra)),
+    ("cross-spectra", _if_modelled(cross_spectra.cross_spectra)),
     ("prior", _if_modelled(prior.model)),
     ("prior", _if_modelled(prior.regularisation)),
     ("solve", solve.solution),

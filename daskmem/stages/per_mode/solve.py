@@ -1,4 +1,4 @@
-"""The per-mode solve, a chunk of modes at a time."""
+"""The alm of every field, a chunk of modes at a time: the local ones, and the per-mode solve of the rest."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -15,7 +15,7 @@ from daskmem.kernels.modes import Span
 from daskmem.kernels.rings import rings_of
 from daskmem.kernels.weights import distinct_patterns, fold_rings, rounding_of, weights_of_modes
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.alm import sampled
+from daskmem.stages.inputs.cross_spectra import sampled
 from daskmem.stages.inputs.pixel_sums import ring_summaries
 
 UNIFORM = -1  # the pattern of even noise on a full sky, whose w_lm is 1 / (4 pi)

@@ -1,0 +1,92 @@
+"""The cross-spectra of the channels, to which a model is fitted."""
+
+import numpy as np
+from dask.delayed import Delayed
+
+from daskmem.engine.products import Draft, Product, Sealed, Summary
+from daskmem.engine.tasks import task, total
+from daskmem.engine.transforms import Reader
+from daskmem.io.arrays import StoredArray
+from daskmem.io.layout import whole
+from daskmem.kernels.evidence import sample_of_modes
+from daskmem.kernels.modes import Span
+from daskmem.kernels.power import auto_power, cross_power
+from daskmem.stages.context import Context
+from daskmem.stages.inputs.alm import TAPER_ALM, read_rows
+from daskmem.stages.inputs.pixel_sums import ring_summaries
+
+
+def sampled(values: np.ndarray, lmax: int, modes: Span) -> np.ndarray:
+    """The columns of `values` (row, these modes) that are in the evidence's sample."""
+    sample = sample_of_modes(lmax)
+    return values[:, sample[(sample >= modes[0]) & (sample < modes[1])] - modes[0]]
+
+
+def cross_spectra(context: Context) -> list[Product]:
+    """cross_spectra: TT (l, channel, channel), and a sample of the alm.
+
+    On a cut sky both are of the tapered maps, and they and `taper` (l) are scaled to a full sky.
+    """
+    taper, finest = context.get(TAPER_ALM), int(np.argmax([c.nside for c in context.job.channels]))
+    readers = [alm["T"].span for alm in context.by_channel("tapered_alm" if taper else "alm")]
+    sums = [
+        ring_summaries(context, name) for name in ("taper_square", "tapered_mean", "effective_sky_fraction")
+    ]
+    return [Product("cross_spectra", _cross_spectra, readers, context.job.lmax, taper, finest, *sums)]
+
+
+def _cross_spectra(
+    draft: Draft,
+    readers: list[Reader],
+    lmax: int,
+    taper: Sealed | None,
+    finest: int,
+    mean_square: np.ndarray,
+    means: np.ndarray,
+    fractions: np.ndarray,
+) -> Delayed:
+    count, groups, tapered = len(readers), draft.plan.mode_span_groups(lmax), None
+    outputs = (
+        draft.array("TT", whole(ell=lmax + 1, channel=count, other_channel=count)),
+        draft.array("sample", whole(complex, channel=count, sample=len(sample_of_modes(lmax)))),
+    )
+    means = means * bool(taper)  # only tapered maps come without them
+    if taper:
+        power = total(
+            [task(_taper_power, taper["T"], mean_square[finest], lmax, chunks) for chunks in groups]
+        )
+        tapered = task(StoredArray.__setitem__, draft.array("taper", whole(ell=lmax + 1)), ..., values=power)
+    parts = [task(_multiply, readers, lmax, chunks) for chunks in groups]
+    spectra, samples = total([part[0] for part in parts]), [part[1] for part in parts]
+    summary = {"effective_sky_fraction": float(fractions[finest])}
+    return task(_save, *outputs, mean_square, means, summary, spectra=spectra, samples=samples, after=tapered)
+
+
+def _multiply(readers: list[Reader], lmax: int, chunks: list[Span]) -> tuple[np.ndarray, np.ndarray]:
+    spectra, samples = np.zeros((lmax + 1, len(readers), len(readers))), []
+    for modes in chunks:
+        alm = read_rows(readers, modes)
+        spectra += cross_power(alm, lmax, modes)
+        samples.append(sampled(alm, lmax, modes))
+    return spectra, np.hstack(samples)
+
+
+def _taper_power(array: StoredArray, mean_square: float, lmax: int, chunks: list[Span]) -> np.ndarray:
+    parts = [auto_power(array.span(modes)[None], lmax, modes)[:, 0] for modes in chunks]
+    return np.sum(parts, axis=0) / mean_square
+
+
+def _save(
+    spectra_out: StoredArray,
+    sample_out: StoredArray,
+    mean_square: np.ndarray,
+    means: np.ndarray,
+    summary: Summary,
+    spectra: np.ndarray,
+    samples: list[np.ndarray],
+) -> Summary:
+    spectra = spectra / np.sqrt(np.outer(mean_square, mean_square))
+    spectra[0] += 4 * np.pi * np.outer(means, means)
+    spectra_out[:] = spectra
+    sample_out[:] = np.hstack(samples) / np.sqrt(mean_square)[:, None]
+    return summary
