@@ -9,7 +9,7 @@ from dask.delayed import Delayed
 
 from daskmem.engine.products import Draft, Product, Sealed
 from daskmem.engine.recipes import in_one_task
-from daskmem.engine.tasks import barrier, task
+from daskmem.engine.tasks import barrier, shared, task
 from daskmem.engine.transforms import Reader, analysis
 from daskmem.io.arrays import StoredArray
 from daskmem.io.layout import whole
@@ -108,11 +108,11 @@ def _local_alm(context: Context, field: int) -> Product:
     ]
     by_l = by_multipole(bands, common, job.lmax)
     by_l[:2] = tints[0, -1]
-    low = sum(
-        band.spectrum_of_unit_variance() @ (np.arange(band.top + 1) + 0.5) / (2 * np.pi) * variance[-1, 0]
+    at_low_l = sum(
+        variance[-1, 0] * band.spectrum_of_unit_variance() @ (2 * np.arange(band.top + 1) + 1) / (4 * np.pi)
         for band, variance in zip(bands[:3], pooled["variance"][:], strict=False)
     )
-    room = _OFFSET_ROOM * (1 - sky_fraction(context)) * float(np.sqrt(low))
+    room = _OFFSET_ROOM * (1 - sky_fraction(context)) * float(np.sqrt(at_low_l))
     inputs = alm_readers(context), over_windows(by_l, job.windows).T.copy(), bands, corrections, room
     return Product(local_path(context, "local_alm", field), _clean, *inputs)
 
@@ -130,31 +130,35 @@ def _clean(
         parts.append((alm := draft.scratch(draft.plan.mode_layout(band.top, np.complex64)), band.undo))
         analysed.append(analysis(draft, correction.span, band.nside, band.top, alm.put, single=True))
     out, ready = draft.array("T", draft.plan.mode_layout(lmax)), barrier(analysed)
-    tables = task(_with_offsets, data, common, room, parts)
+    offsets, node = task(_with_offsets, data, common, room), shared(parts)
     written = [
-        task(_add_up, data, out, modes, tables=tables, after=ready) for modes in draft.plan.mode_spans(lmax)
+        task(_add_up, data, out, modes, common=offsets[0], parts=node, after=ready)
+        for modes in draft.plan.mode_spans(lmax)
     ]
-    return task(dict, dipole=tables[2], after=written)
+    return task(dict, dipole=offsets[1], after=written)
 
 
-def _with_offsets(data: list[Reader], common: np.ndarray, room: float, parts: Any) -> tuple[Any, ...]:
-    """The field has no monopole or dipole, but the part of it outside a cut has.
+def _with_offsets(data: list[Reader], common: np.ndarray, room: float) -> tuple[np.ndarray, float]:
+    """`common` (channel, l) with its l < 2 kept or zeroed, and the amplitude of a dipole that is left out.
 
-    So they come from the data, unless they exceed `room` and must be zero levels or our own motion.
+    The field has no monopole or dipole, but the part of it outside a cut has. So they come from the data,
+    unless their rms exceeds `room` and they must be zero levels or our own motion.
     """
     common, lmax = common.copy(), common.shape[1] - 1
     first = read_rows(data, (0, lmax + 2))
     powers = abs(common[:, 0] @ first[:, 0]) ** 2, abs(common[:, 1] @ first[:, [1, lmax + 1]]) ** 2 @ [1, 2]
-    common[:, :2] *= np.array(powers) < 4 * np.pi * room**2
-    return (
-        common,
-        parts,
-        float(np.sqrt(3 * powers[1] / (4 * np.pi))) if powers[1] >= 4 * np.pi * room**2 else 0.0,
-    )
+    rms = np.sqrt(np.array(powers) / (4 * np.pi))
+    common[:, :2] *= rms < room
+    return common, float(np.sqrt(3) * rms[1] * (rms[1] >= room))
 
 
-def _add_up(data: list[Reader], out: StoredArray, modes: Span, tables: tuple[Any, ...]) -> None:
-    common, parts, _ = tables
+def _add_up(
+    data: list[Reader],
+    out: StoredArray,
+    modes: Span,
+    common: np.ndarray,
+    parts: list[tuple[StoredArray, np.ndarray]],
+) -> None:
     ell = multipoles(lmax := common.shape[1] - 1, modes)
     alm = np.zeros(len(ell), complex)
     for read, weights in zip(data, common, strict=True):
