@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskmem.kernels.linear import whitener
+from daskmem.kernels.linear import loose_ilc, whitener
 
 _LOOSENESS = (
     0.1,
@@ -60,7 +60,7 @@ def _constraints(band: Measurement, response: np.ndarray, gains: np.ndarray, loo
         return np.empty((0, len(response)))
     identity, noise = np.eye(len(response)), band.noise / response**2
     covariance = band.covariance / np.outer(response, response) + np.diag(3 * noise / band.modes)
-    weights = _weights(covariance + looseness**2 * np.diag(covariance).min() * identity, gains)
+    weights = loose_ilc(covariance, gains, looseness)
     pull = (covariance - np.diag(noise)) @ weights
     if (power := weights @ pull) < 10 * weights**2 @ noise / np.sqrt(band.modes):
         return identity[:0]
@@ -69,12 +69,6 @@ def _constraints(band: Measurement, response: np.ndarray, gains: np.ndarray, loo
     scatter = rows @ covariance @ rows.T / power * (1 / band.modes + _LEFTOVER**2)
     scatter += (rows * (_NOISE_DOUBT * noise * weights / power) ** 2) @ rows.T
     return whitener(scatter) @ rows
-
-
-def _weights(covariance: np.ndarray, response: np.ndarray) -> np.ndarray:
-    scale = np.diag(covariance) ** -0.5
-    weights = scale * np.linalg.solve(covariance * np.outer(scale, scale), scale * response)
-    return weights / (weights @ response)
 
 
 def _posterior(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:

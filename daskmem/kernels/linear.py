@@ -55,3 +55,14 @@ def split_by_response(response: np.ndarray, noise: np.ndarray) -> tuple[np.ndarr
     best, identity = int(np.argmax(response**2 / noise)), np.eye(len(response))
     reference = identity[best] / response[best]
     return reference, np.delete(identity - np.outer(response, reference), best, axis=0)
+
+
+def loose_ilc(covariance: np.ndarray, gains: np.ndarray, looseness: float) -> np.ndarray:
+    """Weights (channel) of least variance, for a `covariance` in CMB units.
+
+    Gain errors below `looseness` cannot make them cancel the CMB.
+    """
+    covariance = covariance + looseness**2 * np.diag(covariance).min() * np.eye(len(gains))
+    scale = np.diag(covariance) ** -0.5
+    weights = scale * np.linalg.solve(covariance * np.outer(scale, scale), scale * gains)
+    return weights / (weights @ gains)

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from daskmem.kernels.linear import loose_ilc
+
 _PEAKS = (12, 25, 50, 100, 200, 400, 640, 900, 1200, 1600, 2000, 2560)
 _LATER_RATIO = 1.28  # between peaks beyond those
 _NEAR = 1.15  # peaks closer than this ratio serve as one
@@ -14,6 +16,7 @@ _FEWEST_MODES = 100  # seen, in the first band
 _FADED = 1e-3  # of the sharpest window: a channel below this is left out of a band
 _GONE = 1e-5  # where every window is below this, maps hold only rounding
 _BRIGHT, _GAIN_TOP, _GAIN_STEP = 0.2, 400, 1.5  # a window that shows its gain; a gain band's end; to the next
+_ROUGH = 0.03  # the gain errors that a rough CMB must bear
 _FEWEST_PIXELS = 8000  # seen, in any band
 
 
@@ -112,3 +115,34 @@ def gain_windows(windows: np.ndarray) -> list[np.ndarray]:
         found.append(cosine_windows([top // 4, top // 2, top], top)[-2])
         fading = fading[fading < top]
     return found
+
+
+def by_multipole(bands: list[Needlet], values: np.ndarray, lmax: int) -> np.ndarray:
+    """Values by band (band, ...), as (l, ...): each l has those of its two bands, in their shares."""
+    shares = np.array([np.pad(band.window**2, (0, lmax - band.top)) for band in bands])
+    return np.tensordot(shares, values, (0, 0))
+
+
+def over_windows(weights: np.ndarray, windows: np.ndarray) -> np.ndarray:
+    """Weights (l, channel) on band maps, as weights on the channels' alm."""
+    return np.divide(weights, windows, out=np.zeros_like(weights), where=(weights != 0) & (windows != 0))
+
+
+def rough_cmb_weights(
+    bands: list[Needlet], spectra: np.ndarray, windows: np.ndarray, mixing: np.ndarray
+) -> np.ndarray:
+    """(l, channel), on alm: an ILC in each band, from the cross-spectra and the CMB's `mixing`."""
+    weights = np.zeros((len(bands), len(mixing)))
+    for row, band in zip(weights, bands, strict=True):
+        channels, modes = list(band.channels), (2 * np.arange(band.top + 1) + 1) / (4 * np.pi)
+        own = np.maximum(mixing[channels], 1e-70)
+        covariance = np.einsum(
+            "l,il,jl,lij->ij",
+            modes,
+            band.gain,
+            band.gain,
+            spectra[: band.top + 1][:, channels][:, :, channels],
+        )
+        covariance = (covariance + np.diag(band.noise) * 1e-3) / np.outer(own, own)
+        row[channels] = loose_ilc(covariance, np.ones(len(own)), _ROUGH) / own
+    return over_windows(by_multipole(bands, weights, len(spectra) - 1), windows)

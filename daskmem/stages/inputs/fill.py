@@ -1,8 +1,8 @@
 """The channels' alm with the cut filled smoothly.
 
 Diffusion alone leaves each channel's own beam and noise in a hole, and those differences would pass for a
-foreground. So it is done again on what is left after taking out the channels' mean sky, seen through each
-one's beam. All of it is linear in the maps.
+foreground. So it is done again on what is left after taking out a rough CMB, seen through each one's beam.
+Once that CMB's weights are known, all of it is linear in the maps.
 """
 
 from collections.abc import Callable
@@ -14,34 +14,33 @@ import numpy as np
 from dask.delayed import Delayed
 
 from daskmem.engine.products import Draft, Product
-from daskmem.engine.tasks import barrier, task
+from daskmem.engine.tasks import barrier, task, total
 from daskmem.engine.transforms import analysis, synthesis
 from daskmem.io.arrays import StoredArray
+from daskmem.io.layout import whole
 from daskmem.kernels.diffusion import Holes, grids, with_margin
 from daskmem.kernels.modes import Span, multipoles, spans
+from daskmem.kernels.needlets import Needlet, rough_cmb_weights
+from daskmem.kernels.power import cross_power
 from daskmem.kernels.rings import containing_pixels, highest_multipole, overlapping_pixels
 from daskmem.stages.context import Context
 from daskmem.stages.inputs.cut import is_filled
-from daskmem.stages.inputs.pixel_sums import StoredChannel, noise_power
+from daskmem.stages.inputs.needlets import needlets_at
+from daskmem.stages.inputs.pixel_sums import StoredChannel
 
 _REFILLS = 2
 
 
 def filled_alm(context: Context) -> list[Product]:
-    """filled_alm: T (channel, mode)."""
+    """filled_alm: T (channel, mode), and the rough CMB's weights (l, channel)."""
     if not is_filled(context):
         return []
-    job = context.job
-    response = job.windows * job.cmb_mixing
-    # Weighted by inverse noise, the mean holds no more noise than any channel that it is put back into.
-    weights = response / noise_power(context)
-    weights /= np.maximum(np.sum(weights * response, axis=1, keepdims=True), 1e-300)
-    channels = [StoredChannel.of(context, channel) for channel in job.channels]
-    return [Product("filled_alm", _fill, channels, job.lmax, response.T.copy(), weights.T.copy())]
+    job, channels = context.job, [StoredChannel.of(context, channel) for channel in context.job.channels]
+    return [Product("filled_alm", _fill, channels, needlets_at(context, None), job.windows, job.cmb_mixing)]
 
 
 @dataclass(frozen=True)
-class _MeanSky:
+class _RoughCMB:
     alm: StoredArray
     lmax: int
     response: np.ndarray  # (l), of one channel
@@ -51,9 +50,10 @@ class _MeanSky:
 
 
 def _fill(
-    draft: Draft, channels: list[StoredChannel], lmax: int, response: np.ndarray, weights: np.ndarray
+    draft: Draft, channels: list[StoredChannel], bands: list[Needlet], windows: np.ndarray, mixing: np.ndarray
 ) -> Delayed:
-    plan, mean = draft.plan, None
+    plan, lmax, response, cmb = draft.plan, len(windows) - 1, (windows * mixing).T.copy(), None
+    weights = draft.array("weights", whole(ell=lmax + 1, channel=len(channels)))
     layout = plan.mode_layout(lmax, channel=len(channels))
     for number in range(_REFILLS + 1):
         draft.steps.progress(number, _REFILLS + 1, "")
@@ -62,7 +62,7 @@ def _fill(
         written = []
         for nside in sorted({channel.nside for channel in channels}):
             rows = [row for row, channel in enumerate(channels) if channel.nside == nside]
-            skies = [mean and _MeanSky(mean, lmax, response[row]) for row in rows]
+            skies = [cmb and _RoughCMB(cmb, lmax, response[row]) for row in rows]
             filled, done = _filled_maps(draft, [channels[row] for row in rows], skies, used)
             for index, (row, sky) in enumerate(zip(rows, skies, strict=True)):
                 write = partial(sky.add_and_write, out, row) if sky else partial(out.put, row=row)
@@ -70,10 +70,13 @@ def _fill(
                     write = partial(channels[row].put_with_mean, write)
                 written.append(analysis(draft, partial(filled.span, row=index), nside, lmax, write, done))
         draft.compute(barrier(written))
+        if number == 0:
+            spectra = total([task(_multiply, out, lmax, chunks) for chunks in plan.mode_span_groups(lmax)])
+            draft.compute(task(_weigh, bands, windows, mixing, weights, spectra=spectra))
         if number < _REFILLS:
-            mean = draft.scratch(plan.mode_layout(lmax))
+            cmb = draft.scratch(plan.mode_layout(lmax))
             draft.compute(
-                barrier([task(_average, out, weights, mean, modes) for modes in plan.mode_spans(lmax)])
+                barrier([task(_average, out, weights, cmb, modes) for modes in plan.mode_spans(lmax)])
             )
             used.append(out)
         for array in used:
@@ -82,14 +85,24 @@ def _fill(
     return barrier([])
 
 
-def _average(alm: StoredArray, weights: np.ndarray, out: StoredArray, modes: Span) -> None:
-    out.put(modes, np.sum(alm.span(modes) * weights[:, multipoles(weights.shape[1] - 1, modes)], axis=0))
+def _multiply(alm: StoredArray, lmax: int, chunks: list[Span]) -> np.ndarray:
+    return np.sum([cross_power(alm.span(modes), lmax, modes) for modes in chunks], axis=0)
+
+
+def _weigh(
+    bands: list[Needlet], windows: np.ndarray, mixing: np.ndarray, out: StoredArray, spectra: np.ndarray
+) -> None:
+    out[:] = rough_cmb_weights(bands, spectra, windows, mixing)
+
+
+def _average(alm: StoredArray, weights: StoredArray, out: StoredArray, modes: Span) -> None:
+    out.put(modes, np.sum(alm.span(modes) * weights[:].T[:, multipoles(weights.shape[0] - 1, modes)], axis=0))
 
 
 def _filled_maps(
     draft: Draft, channels: list[StoredChannel], skies: list[Any], used: list[StoredArray]
 ) -> tuple[StoredArray, Delayed]:
-    """Of channels with one nside, less their mean skies. The scratch arrays are added to `used`."""
+    """Of channels with one nside, less the rough CMB in each. The scratch arrays are added to `used`."""
 
     def maps(nside: int) -> StoredArray:
         used.append(draft.scratch(draft.plan.map_layout(nside, float, channel=len(channels))))

@@ -10,30 +10,20 @@ from daskmem.engine.tasks import barrier
 from daskmem.engine.transforms import Reader, synthesis
 from daskmem.io.arrays import StoredArray
 from daskmem.kernels.modes import Span
-from daskmem.kernels.needlets import Needlet, cosine_windows, default_peaks, needlet, reach_of
+from daskmem.kernels.needlets import Needlet
 from daskmem.sky.beams import gaussian_beam
 from daskmem.stages.context import Context
 from daskmem.stages.inputs.alm import alm_readers
-from daskmem.stages.inputs.cut import seen_array, sky_fraction
-from daskmem.stages.inputs.pixel_sums import noise_power
+from daskmem.stages.inputs.cut import seen_array
+from daskmem.stages.inputs.needlets import needlets_at
 from daskmem.stages.inputs.taper import CUT_ALM
 from daskmem.stages.regrid import at_centres
 
 _EDGE = 7  # the FWHM in radians over which a cut's filling reaches into a band, times its highest l
 
 
-def needlet_of(context: Context, window: np.ndarray) -> Needlet:
-    job = context.job
-    order = np.argsort([channel.frequency_ghz for channel in job.channels], kind="stable").tolist()
-    return needlet(window, job.windows, noise_power(context), order, sky_fraction(context))
-
-
 def needlets(context: Context) -> list[Needlet]:
-    job = context.job
-    if not job.local:
-        return []
-    peaks = default_peaks(job.windows, sky_fraction(context)) if job.peaks is None else job.peaks
-    return [needlet_of(context, window) for window in cosine_windows(peaks, reach_of(job.windows))]
+    return needlets_at(context, context.job.peaks) if context.job.local else []
 
 
 def band_maps(context: Context) -> list[Product]:

@@ -10,7 +10,8 @@ from daskmem.kernels.gains import Measurement, fit_gains
 from daskmem.kernels.needlets import Needlet, gain_windows
 from daskmem.kernels.zones import DEFAULT_ZONES
 from daskmem.stages.context import Context
-from daskmem.stages.local.bands import band_product, needlet_of
+from daskmem.stages.inputs.needlets import needlet_of
+from daskmem.stages.local.bands import band_product
 from daskmem.stages.local.cells import cells_product, read_cells
 
 

@@ -15,7 +15,7 @@ from daskmem.io.arrays import StoredArray
 from daskmem.io.layout import whole
 from daskmem.io.store import group
 from daskmem.kernels.modes import Span, multipoles, within
-from daskmem.kernels.needlets import Needlet
+from daskmem.kernels.needlets import Needlet, by_multipole, over_windows
 from daskmem.kernels.pooling import Weights, mean_over_tints, pooled_weights
 from daskmem.kernels.zones import weighted_sum
 from daskmem.stages.context import Context
@@ -64,17 +64,6 @@ def _pool(bands: list[Sealed], mixing: np.ndarray) -> dict[str, Any]:
         found.append(pooled._replace(weights=pooled.weights @ np.eye(len(mixing))[channels]))
     weights, leftover, variance = map(np.concatenate, zip(*found, strict=True))
     return {"T": weights, "leftover": leftover, "variance": variance}
-
-
-def by_multipole(bands: list[Needlet], values: np.ndarray, lmax: int) -> np.ndarray:
-    """Values by band (band, ...), as (l, ...): each l has those of its two bands, in their shares."""
-    shares = np.array([np.pad(band.window**2, (0, lmax - band.top)) for band in bands])
-    return np.tensordot(shares, values, (0, 0))
-
-
-def over_windows(weights: np.ndarray, windows: np.ndarray) -> np.ndarray:
-    """Weights (l, channel) on band maps, as weights on the channels' alm."""
-    return np.divide(weights, windows, out=np.zeros_like(weights), where=(weights != 0) & (windows != 0))
 
 
 @dataclass(frozen=True)

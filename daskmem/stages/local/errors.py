@@ -8,11 +8,12 @@ from daskmem.engine.tasks import shared, task, total
 from daskmem.io.arrays import StoredArray
 from daskmem.io.layout import whole
 from daskmem.kernels.modes import Span
+from daskmem.kernels.needlets import by_multipole, over_windows
 from daskmem.kernels.pooling import mean_over_tints
 from daskmem.kernels.zones import at_places
 from daskmem.stages.context import Context
 from daskmem.stages.inputs.cut import Cut, coarsest_cut
-from daskmem.stages.local.cleaning import band_cells, by_multipole, local_path, over_windows
+from daskmem.stages.local.cleaning import band_cells, local_path
 from daskmem.stages.local.filtering import Filtering, grid_layout, pairs
 from daskmem.stages.regrid import at_centres
 

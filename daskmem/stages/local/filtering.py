@@ -12,12 +12,12 @@ from daskmem.engine.tasks import barrier, task
 from daskmem.io.arrays import StoredArray
 from daskmem.io.layout import Axis, Layout
 from daskmem.kernels.modes import Span, spans
-from daskmem.kernels.needlets import Needlet
+from daskmem.kernels.needlets import Needlet, by_multipole
 from daskmem.kernels.zones import at_places
 from daskmem.stages.context import Context
 from daskmem.stages.inputs.pixel_sums import noise_power
 from daskmem.stages.local.bands import needlets
-from daskmem.stages.local.cleaning import band_cells, by_multipole, local_path
+from daskmem.stages.local.cleaning import band_cells, local_path
 from daskmem.stages.regrid import at_centres
 
 _NSIDE = 256  # at most, of the grid on which errors are worked out; zones are smoother than that
