@@ -55,7 +55,7 @@ def test_gain_errors_are_right_over_many_draws():
             true * foreground, random.normal(size=4000)
         )
         maps += np.sqrt(noise)[:, None] * random.normal(size=maps.shape)
-        value, sigma, measured = fit_gains(
+        value, sigma, measured, _ = fit_gains(
             [Measurement(np.arange(5), maps @ maps.T / 4000, noise, 4000)], np.ones(5)
         )
         pulls += list(((value - true / true[measured].mean()) / sigma)[measured])

@@ -32,13 +32,17 @@ class Measurement(NamedTuple):
     modes: float
 
 
-def fit_gains(
-    bands: Sequence[Measurement], response: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The gains (channel), their errors, and which of them the data measure. The others stay at 1.
+class Gains(NamedTuple):
+    """Values and sigmas (channel) are relative to the mean of the measured ones. The others stay at 1."""
 
-    `response` is the CMB's without gains. Gains and errors are relative to the mean of the measured ones.
-    """
+    value: np.ndarray
+    sigma: np.ndarray
+    measured: np.ndarray
+    covariance: np.ndarray  # (channel, channel)
+
+
+def fit_gains(bands: Sequence[Measurement], response: np.ndarray) -> Gains:
+    """`response` (channel) is the CMB's without gains."""
     count, response = len(response), np.maximum(response, 1e-70)  # far up the Wien tail it underflows
     identity, shift = np.eye(count), np.zeros(count)
     for looseness in _LOOSENESS:
@@ -47,11 +51,18 @@ def fit_gains(
             for b in bands
         ]
         if not sum(map(len, rows)):
-            return np.ones(count), np.full(count, UNMEASURED_SIGMA), np.zeros(count, bool)
+            return Gains(
+                np.ones(count),
+                np.full(count, UNMEASURED_SIGMA),
+                np.zeros(count, bool),
+                UNMEASURED_SIGMA**2 * identity,
+            )
         shift, doubt, spread = _posterior(np.vstack(rows))
     relative = identity - _average_of(measured := _measured(doubt, spread))
-    sigma = np.sqrt(np.einsum("ii->i", relative @ doubt @ relative.T))
-    return np.where(measured, 1 + relative @ shift, 1), sigma, measured
+    covariance = relative @ doubt @ relative.T
+    return Gains(
+        np.where(measured, 1 + relative @ shift, 1), np.sqrt(np.diag(covariance)), measured, covariance
+    )
 
 
 def _constraints(band: Measurement, response: np.ndarray, gains: np.ndarray, looseness: float) -> np.ndarray:

@@ -37,8 +37,11 @@ class Weights(NamedTuple):
     variance: np.ndarray  # of all of it
 
 
-def pooled_weights(bands: Sequence[Cells], response: np.ndarray) -> Weights:
-    """For consecutive bands that have the same channels, and a field with that `response` (channel)."""
+def pooled_weights(bands: Sequence[Cells], response: np.ndarray, gain_errors: np.ndarray) -> Weights:
+    """For consecutive bands that have the same channels, and a field with that `response` (channel).
+
+    Each column of `gain_errors` (channel, any) is a way in which the gains may be off, by one sigma.
+    """
     shape, count = (len(bands), *bands[0].modes.shape), len(response)
     covariance, noise, modes = (
         np.concatenate([a.reshape(-1, *a.shape[2:]) for a in p]) for p in zip(*bands, strict=True)
@@ -50,7 +53,9 @@ def pooled_weights(bands: Sequence[Cells], response: np.ndarray) -> Weights:
     if count == 1:
         weights, leftover = np.tile(reference, (len(modes), 1)), np.zeros(len(modes))
     else:
-        weights, leftover = _pool(covariance, noise, modes, reference, differences, shape)
+        weights, leftover = _pool(
+            covariance, noise, modes, reference, differences, response[:, None] * gain_errors, shape
+        )
     variance = quadratic_form(weights[:, None], covariance)[:, 0]
     beyond_noise = (variance - np.sum(weights**2 * noise, axis=1)).reshape(shape)
     leftover = _with_visible_excess(
@@ -70,6 +75,7 @@ def _pool(
     modes: np.ndarray,
     reference: np.ndarray,
     differences: np.ndarray,
+    miscalibration: np.ndarray,
     shape: tuple[int, ...],
 ) -> tuple[np.ndarray, np.ndarray]:
     whiten = whitener(differences @ covariance @ differences.T)
@@ -87,20 +93,23 @@ def _pool(
 
     position = np.indices(shape).reshape(3, -1).T
     nearness = [np.exp(-0.5 * sum(np.subtract.outer(p, p) ** 2 for p in (position / r).T)) for r in _REACHES]
+    # A gain error puts the field itself into z. That part of c is fitted beside g, and left alone.
+    stray = null @ miscalibration * np.broadcast_to(floor, shape).reshape(-1, 1, 1)
     design, scatter = _conditioned(design, chance), np.zeros_like(chance)
     for _ in range(_ROUNDS):
         precision = 1 / (chance + scatter * share)
-        (predicted, doubt), (narrow, narrow_doubt) = (
-            _fit(design, target, precision, near) for near in nearness
-        )
+        predicted, of_gains, doubt = _fit(design, stray, target, precision, nearness[0])
+        narrow, _, narrow_doubt = _fit(design, stray[:, :, :0], target - of_gains, precision, nearness[1])
         departure = np.sum((narrow - predicted) ** 2, axis=1) + 1e-300
         towards = np.clip(1 - _NARROW_STRICTNESS * narrow_doubt / departure, 0, 1)
         predicted += towards[:, None] * (narrow - predicted)
         doubt += towards * (narrow_doubt - doubt)
-        excess = np.sum(share * ((target - predicted) ** 2 - _OWN_STRICTNESS * chance), axis=1, keepdims=True)
+        excess = np.sum(
+            share * ((target - of_gains - predicted) ** 2 - _OWN_STRICTNESS * chance), axis=1, keepdims=True
+        )
         scatter = np.maximum(excess, 0) / np.maximum(np.sum(share**2, axis=1, keepdims=True), 1e-9)
     trust = scatter * share / (scatter * share + chance)
-    foreground = predicted + trust * (target - predicted)
+    foreground = predicted + trust * (target - of_gains - predicted)
     c = from_noise + foreground
     # Noise keeps the weights from cancelling all of a foreground; and chance keeps them from being known.
     kept = np.sum((foreground - share * c) ** 2 / np.maximum(share, 1e-9), axis=1)
@@ -117,15 +126,22 @@ def _conditioned(design: np.ndarray, chance: np.ndarray) -> np.ndarray:
 
 
 def _fit(
-    design: np.ndarray, target: np.ndarray, precision: np.ndarray, nearness: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's target as its neighbours predict it, and the summed variance of that prediction."""
-    weighted = design.mT * precision[:, None]
-    normal, right = weighted @ design, weighted @ target[:, :, None]
-    spread = design @ np.linalg.pinv(np.tensordot(nearness, normal, 1), 1e-13, hermitian=True)
-    predicted = spread @ np.tensordot(nearness, right, 1)
-    return predicted[:, :, 0], np.abs(
-        quadratic_form(spread, np.tensordot(nearness**2, normal, 1)).sum(axis=1)
+    design: np.ndarray, stray: np.ndarray, target: np.ndarray, precision: np.ndarray, nearness: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each cell's target as its neighbours predict it, in two parts, and the summed variance of the first.
+
+    They are `design` @ g, and `stray` times numbers with a unit Gaussian prior.
+    """
+    both, count = np.concatenate([design, stray], axis=2), design.shape[2]
+    weighted = both.mT * precision[:, None]
+    normal, prior = weighted @ both, np.diag(1.0 * (np.arange(both.shape[2]) >= count))
+    inverse = np.linalg.pinv(np.tensordot(nearness, normal, 1) + prior, 1e-13, hermitian=True)
+    found = inverse @ np.tensordot(nearness, weighted @ target[:, :, None], 1)
+    variance = quadratic_form(design @ inverse[:, :count], np.tensordot(nearness**2, normal, 1) + prior)
+    return (
+        (design @ found[:, :count])[:, :, 0],
+        (stray @ found[:, count:])[:, :, 0],
+        np.abs(variance.sum(axis=1)),
     )
 
 

@@ -6,7 +6,9 @@ import numpy as np
 
 from daskmem.engine.products import Product, Sealed
 from daskmem.engine.recipes import in_one_task
+from daskmem.io.layout import whole
 from daskmem.kernels.gains import Measurement, fit_gains
+from daskmem.kernels.linear import prior_factor
 from daskmem.kernels.needlets import Needlet, gain_windows
 from daskmem.kernels.zones import DEFAULT_ZONES
 from daskmem.stages.context import Context
@@ -32,18 +34,21 @@ def gain_cells(context: Context) -> list[Product]:
 
 
 def gains(context: Context) -> list[Product]:
-    """gains: no arrays. Its summary has each channel's value and sigma, and whether it was measured."""
+    """gains: covariance. Its summary has each channel's value and sigma, and whether it was measured."""
+    layouts = {
+        "covariance": whole(channel=len(context.job.channels), other_channel=len(context.job.channels))
+    }
     cells = [context[f"cells/{name}"] for name in _bands(context)]
     return (
-        [Product("gains", in_one_task, {}, _fit, cells, context.job.cmb_mixing)]
+        [Product("gains", in_one_task, layouts, _fit, cells, context.job.cmb_mixing)]
         if context.job.fit_gains
         else []
     )
 
 
 def _fit(bands: list[Sealed], mixing: np.ndarray) -> dict[str, Any]:
-    found = fit_gains([_of_faint_sky(band) for band in bands], mixing)
-    return {name: values.tolist() for name, values in zip(("value", "sigma", "measured"), found, strict=True)}
+    found = fit_gains([_of_faint_sky(band) for band in bands], mixing)._asdict()
+    return {name: values if name == "covariance" else values.tolist() for name, values in found.items()}
 
 
 def _of_faint_sky(band: Sealed) -> Measurement:
@@ -57,3 +62,10 @@ def has_gain_errors(context: Context) -> bool:
     """Whether gains were fitted, and the data showed a need for them."""
     fitted = context.get("gains")
     return fitted is not None and any(value != 1 for value in fitted.summary["value"])
+
+
+def gain_errors(context: Context) -> np.ndarray:
+    """(channel, any): a root of the covariance of what is still wrong with them, if there was such a need."""
+    if not has_gain_errors(context):
+        return np.empty((len(context.job.channels), 0))
+    return prior_factor(context["gains"]["covariance"][:])

@@ -22,6 +22,7 @@ from daskmem.stages.context import Context
 from daskmem.stages.inputs.alm import alm_readers, read_rows
 from daskmem.stages.inputs.cut import sky_fraction
 from daskmem.stages.local.bands import needlets
+from daskmem.stages.local.calibration import gain_errors
 from daskmem.stages.local.cells import cells_path, read_cells
 
 _OFFSET_ROOM = 3  # times the cut's share of the sky, times the field's rms at low l
@@ -52,15 +53,16 @@ def cell_weights(context: Context) -> list[Product]:
             _pool,
             band_cells(context, field),
             context.mixing[:, field],
+            gain_errors(context),
         )
         for field in job.local
     ]
 
 
-def _pool(bands: list[Sealed], mixing: np.ndarray) -> dict[str, Any]:
+def _pool(bands: list[Sealed], mixing: np.ndarray, gain_errors: np.ndarray) -> dict[str, Any]:
     found: list[Weights] = []
     for channels, alike in itertools.groupby(bands, lambda band: band.summary["channels"]):
-        pooled = pooled_weights([read_cells(band) for band in alike], mixing[channels])
+        pooled = pooled_weights([read_cells(band) for band in alike], mixing[channels], gain_errors[channels])
         found.append(pooled._replace(weights=pooled.weights @ np.eye(len(mixing))[channels]))
     weights, leftover, variance = map(np.concatenate, zip(*found, strict=True))
     return {"T": weights, "leftover": leftover, "variance": variance}

@@ -14,7 +14,7 @@ from daskmem.kernels.prior_fit import Block, fit_prior
 from daskmem.stages.context import Context
 from daskmem.stages.inputs.cut import sky_fraction
 from daskmem.stages.inputs.pixel_sums import noise_power
-from daskmem.stages.local.calibration import has_gain_errors
+from daskmem.stages.local.calibration import gain_errors
 from daskmem.stages.per_mode.weights import StoredWeights, even_weights, stored_weights
 
 
@@ -42,7 +42,7 @@ def model(context: Context) -> list[Product]:
         "prior": whole(ell=ell, field=fields, other_field=fields),
         "factor": whole(ell=ell, field=fields, hidden=fields),
     }
-    doubt = np.array(context["gains"].summary["sigma"]) if has_gain_errors(context) else np.zeros(channels)
+    doubt = np.linalg.norm(gain_errors(context), axis=1)
     inputs = context["cross_spectra"], given, job.given_prior, job.blocks, doubt
     return [Product("model", in_one_task, layouts, _fit_prior, *inputs)]
 
