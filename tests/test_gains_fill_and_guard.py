@@ -46,6 +46,14 @@ def test_fitted_gains_undo_calibration_errors(skies, sky):
     assert abs(value[5] / value[4] - true[5] / true[4]) < 1e-3
 
 
+def test_a_gain_error_that_looks_like_a_foreground_does_no_harm(skies):
+    run, truth = skies["realistic", 0]
+    lowest = run.channels[0].replace(map=1.012 * hp.read_map(run.channels[0].map.file), unit="K_CMB")
+    other = run.channels[4].replace(map=0.995 * hp.read_map(run.channels[4].map.file), unit="K_CMB")
+    channels = [lowest, *run.channels[1:4], other, *run.channels[5:]]
+    assert error((run, truth), channels=channels)[0] < 1.15 * error((run, truth))[0]
+
+
 def test_gain_errors_are_right_over_many_draws():
     random, pulls = np.random.default_rng(0), []
     foreground, noise = np.array([0.3, 0.05, 0.03, 0.1, 1.0]), np.array([3, 1, 0.5, 1, 4]) * 1e-4
