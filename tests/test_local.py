@@ -65,6 +65,11 @@ def test_the_map_is_the_textbook_sum_with_the_stored_weights(sky, blind):
     np.testing.assert_allclose(weights.sum(axis=-1), 1, rtol=1e-9)
 
 
+def test_single_precision_inputs_give_the_same_map(sky, blind):
+    channels = [sky.channel(i, map=sky.maps[i].astype(np.float32)) for i in range(4)]
+    assert_same(daskmem.separate(sky.run(components=[], channels=channels)), blind, 1e-4)
+
+
 def test_units_and_the_order_of_channels_change_nothing(sky, blind):
     channels = [
         sky.channel(i, map=1e-6 * sky.maps[i], variance=1e-12 * sky.variance[i], unit="K_CMB") for i in (2, 0)

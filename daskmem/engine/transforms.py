@@ -76,15 +76,25 @@ def synthesis(
     return task(StoredArray.clear, leg, after=rows)
 
 
-def alm_recipe(draft: Draft, read: Reader, nside: int, lmax: int) -> Delayed:
+def alm_recipe(draft: Draft, read: Reader, nside: int, lmax: int, single: bool = False) -> Delayed:
     """T (mode), the transform of the pixels that `read` gives."""
-    return analysis(draft, read, nside, lmax, draft.array("T", draft.plan.mode_layout(lmax)).put)
+    return analysis(
+        draft, read, nside, lmax, draft.array("T", draft.plan.mode_layout(lmax)).put, single=single
+    )
 
 
-def map_recipe(draft: Draft, read: Reader, lmax: int, window: np.ndarray, nside: int, dtype: Any) -> Delayed:
+def map_recipe(
+    draft: Draft, read: Reader, lmax: int, window: np.ndarray, nside: int, dtype: Any, single: bool
+) -> Delayed:
     """T (pixel), from the alm that `read` gives."""
     return synthesis(
-        draft, read, lmax, window, nside, draft.array("T", draft.plan.map_layout(nside, dtype)).put
+        draft,
+        read,
+        lmax,
+        window,
+        nside,
+        draft.array("T", draft.plan.map_layout(nside, dtype)).put,
+        single=single,
     )
 
 

@@ -192,7 +192,7 @@ def _runs_with_the_right_model(
         "ksz_prior.txt",
         spectrum_text("Prior of the kinetic SZ effect", "uK_CMB", C_l=prior[:, kinetic, kinetic]),
     )
-    tables = [plain(component) for component in components]
+    tables = [{key: value for key, value in plain(c).items() if key != "local"} for c in components]
     with_kinetic = [
         {**table, "spectrum": "ksz_prior.txt"} if table["kind"] == "ksz" else table for table in tables
     ]

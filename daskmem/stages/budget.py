@@ -26,7 +26,9 @@ def task_bytes(job: Job, plan: Plan) -> float:
     if plan.split:
         transform = max(reading, 64 * rings * min(plan.order_block, orders) + 64 * modes)
     else:
-        transform = reading + 16 * rings * orders + 64 * (modes + rings * plan.order_block)
+        transform = (
+            reading + (8 if job.single else 16) * rings * orders + 64 * (modes + rings * plan.order_block)
+        )
     solving = modes * (72 * channels + (160 if job.coupled_iterations else 40) * fields) + _table_bytes(job)
     heaviest = max(110 * pixels, transform, solving, 3 * _table_bytes(job))
     if job.smooth_fill:
@@ -74,8 +76,9 @@ def local_plan(job: Job, workers: int, budget: float, report: bool) -> Plan:
         order_block=256,
         threads=workers,
     )
-    if memory_needed(job, whole, report) <= budget:
-        return whole
+    for plan in (whole, whole.halved(), whole.halved().halved()):
+        if memory_needed(job, plan, report) <= budget:
+            return plan
     for count in range(workers, 0, -1):
         plan = Plan(count, 2**21, 2**17, split=True, ring_block=512, order_block=256)
         for _ in range(5):

@@ -110,6 +110,11 @@ class Job:
         """Maps come out as precise as they went in."""
         return np.result_type(*(channel.maps.map.dtype for channel in self.channels))
 
+    @property
+    def single(self) -> bool:
+        """Whether transforms are in single precision. A model's large weights would amplify its rounding."""
+        return not self.has_model and self.map_dtype == np.float32
+
     def top(self, nside: int) -> int:
         """The highest multipole that is taken from a map."""
         return highest_multipole(nside, self.lmax)

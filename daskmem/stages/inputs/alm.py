@@ -28,9 +28,11 @@ def channel_alm(context: Context) -> list[Product]:
         stored = StoredChannel.of(context, channel)
         path, tapered = (group(parent, channel.name) for parent in ("alm", "tapered_alm"))
         if job.local and not stored.seen:
-            products.append(Product(path, _about_the_mean, stored, job.lmax))
+            products.append(Product(path, _about_the_mean, stored, job.lmax, job.single))
         elif not is_filled(context):
-            products.append(Product(path, alm_recipe, stored.zero_filled, channel.nside, job.lmax))
+            products.append(
+                Product(path, alm_recipe, stored.zero_filled, channel.nside, job.lmax, job.single)
+            )
         if stored.taper and job.has_model:
             products.append(Product(tapered, alm_recipe, stored.tapered, channel.nside, job.lmax))
     finest = job.input_nsides[-1]
@@ -39,9 +41,9 @@ def channel_alm(context: Context) -> list[Product]:
     return products
 
 
-def _about_the_mean(draft: Draft, channel: StoredChannel, lmax: int) -> Delayed:
+def _about_the_mean(draft: Draft, channel: StoredChannel, lmax: int, single: bool) -> Delayed:
     write = partial(channel.put_with_mean, draft.array("T", draft.plan.mode_layout(lmax)).put)
-    return analysis(draft, channel.centred, channel.nside, lmax, write)
+    return analysis(draft, channel.centred, channel.nside, lmax, write, single=single)
 
 
 def alm_readers(context: Context) -> list[Reader]:

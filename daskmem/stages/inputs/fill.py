@@ -36,7 +36,11 @@ def filled_alm(context: Context) -> list[Product]:
     if not is_filled(context):
         return []
     job, channels = context.job, [StoredChannel.of(context, channel) for channel in context.job.channels]
-    return [Product("filled_alm", _fill, channels, needlets_at(context, None), job.windows, job.cmb_mixing)]
+    return [
+        Product(
+            "filled_alm", _fill, channels, needlets_at(context, None), job.windows, job.cmb_mixing, job.single
+        )
+    ]
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,12 @@ class _RoughCMB:
 
 
 def _fill(
-    draft: Draft, channels: list[StoredChannel], bands: list[Needlet], windows: np.ndarray, mixing: np.ndarray
+    draft: Draft,
+    channels: list[StoredChannel],
+    bands: list[Needlet],
+    windows: np.ndarray,
+    mixing: np.ndarray,
+    single: bool,
 ) -> Delayed:
     plan, lmax, response, cmb = draft.plan, len(windows) - 1, (windows * mixing).T.copy(), None
     weights = draft.array("weights", whole(ell=lmax + 1, channel=len(channels)))
@@ -63,12 +72,14 @@ def _fill(
         for nside in sorted({channel.nside for channel in channels}):
             rows = [row for row, channel in enumerate(channels) if channel.nside == nside]
             skies = [cmb and _RoughCMB(cmb, lmax, response[row]) for row in rows]
-            filled, done = _filled_maps(draft, [channels[row] for row in rows], skies, used)
+            filled, done = _filled_maps(draft, [channels[row] for row in rows], skies, used, single)
             for index, (row, sky) in enumerate(zip(rows, skies, strict=True)):
                 write = partial(sky.add_and_write, out, row) if sky else partial(out.put, row=row)
                 if number == _REFILLS:
                     write = partial(channels[row].put_with_mean, write)
-                written.append(analysis(draft, partial(filled.span, row=index), nside, lmax, write, done))
+                written.append(
+                    analysis(draft, partial(filled.span, row=index), nside, lmax, write, done, single)
+                )
         draft.compute(barrier(written))
         if number == 0:
             spectra = total([task(_multiply, out, lmax, chunks) for chunks in plan.mode_span_groups(lmax)])
@@ -100,7 +111,7 @@ def _average(alm: StoredArray, weights: StoredArray, out: StoredArray, modes: Sp
 
 
 def _filled_maps(
-    draft: Draft, channels: list[StoredChannel], skies: list[Any], used: list[StoredArray]
+    draft: Draft, channels: list[StoredChannel], skies: list[Any], used: list[StoredArray], single: bool
 ) -> tuple[StoredArray, Delayed]:
     """Of channels with one nside, less the rough CMB in each. The scratch arrays are added to `used`."""
 
@@ -117,7 +128,9 @@ def _filled_maps(
         write = partial(_write_rest, channel, holed[0], row)
         if sky:
             window = sky.response[: highest_multipole(channel.nside, sky.lmax) + 1]
-            tasks.append(synthesis(draft, sky.alm.span, sky.lmax, window, channel.nside, write))
+            tasks.append(
+                synthesis(draft, sky.alm.span, sky.lmax, window, channel.nside, write, single=single)
+            )
         else:
             tasks.append(each(channel.nside, None, _write_rest, channel, holed[0], row))
     done = barrier(tasks)

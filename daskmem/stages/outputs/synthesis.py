@@ -43,7 +43,14 @@ def output_maps(context: Context) -> list[Product]:
     def product(path: str, source: StoredArray, row: int, window: np.ndarray, nside: int) -> Product:
         window = window[: np.flatnonzero(window > 1e-20)[-1] + 1]
         return Product(
-            path, map_recipe, partial(source.span, row=row), job.lmax, window, nside, job.map_dtype
+            path,
+            map_recipe,
+            partial(source.span, row=row),
+            job.lmax,
+            window,
+            nside,
+            job.map_dtype,
+            job.single,
         )
 
     alm, residual = context[final_solution(context)]["T"], context["solution"]["residual"]
