@@ -1,5 +1,6 @@
 """The `daskmem` command. Heavy imports wait until a command needs them, so that --help is quick."""
 
+import atexit
 import gc
 import io
 import sys
@@ -144,6 +145,7 @@ def report(
 def main(arguments: list[str] | None = None) -> None:
     """Bad input ends in exit status 2 and a message, with no traceback."""
     gc.set_threshold(100_000)  # imports and graphs make many objects and little garbage
+    atexit.register(gc.freeze)  # and collecting them all would only delay the exit
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for names that the terminal's encoding lacks
     show_other = warnings.showwarning
