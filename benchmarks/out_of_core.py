@@ -18,9 +18,9 @@ from dask.system import CPU_COUNT
 from measure import run_separation, transform_times
 
 from daskmem.kernels.transforms import synthesise
-from daskmem.simulator.instruments import INSTRUMENTS
 from daskmem.sky.bands import Band
 from daskmem.sky.beams import gaussian_beam
+from daskmem.sky.instruments import INSTRUMENTS
 from daskmem.sky.laws import ModifiedBlackbody
 from daskmem.sky.units import UK_CMB
 

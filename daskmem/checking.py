@@ -12,14 +12,17 @@ from daskmem.io.sources import FileSource
 from daskmem.io.store import Store, group
 from daskmem.run.model import Run
 from daskmem.run.reading import RunLike, load_run
+from daskmem.run.resolve.offsets import without_known_offsets
 from daskmem.run.resolve.pixels import check_pixels
 from daskmem.run.resolve.whole_run import resolve_channels, resolve_job
 from daskmem.stages.budget import disk_needed, plan_for
+from daskmem.stages.inputs.marks import Marks
 from daskmem.stages.inputs.scan import scan, still_holds
 from daskmem.stages.job import ChannelModel, Job
 from daskmem.stages.outputs.export import FILE_FOLDERS
 
 _CAUTIOUS_CHUNK = 2**18  # pixels, for scanning when there is no plan
+_SCANS = 5  # of a channel, at most
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,7 @@ def check_run(
     check_pixels(scanned, scans, run.solver.coupled_iterations > 0, findings)
     findings.raise_problems()
     assert job and plan
+    job = without_known_offsets(job, resolved, scans, findings)
     disk = disk_needed(job, plan, any(scans[c.name]["seen"] < 12 * c.nside**2 for c in channels))
     if store:
         _check_disk(store, disk)
@@ -93,12 +97,15 @@ def _scans(
         record = store.record(group("maps", channel.name)) if store else None
         if record and still_holds(record.summary, channel.maps):
             scans[channel.name] = record.summary
-    unread = [channel for channel in channels if channel.name not in scans]
-    for channel, found in zip(
-        unread, runner.compute("check", [scan(c.maps, chunk) for c in unread]), strict=True
-    ):
-        with findings.about(f"channel {channel.name!r}"):
-            if isinstance(found, InputError):
-                raise found
-            scans[channel.name] = found
+    unread = [(channel, Marks()) for channel in channels if channel.name not in scans]
+    for _ in range(_SCANS):  # one kind of missing pixel can hide another
+        results = runner.compute("check", [scan(channel.maps, marks, chunk) for channel, marks in unread])
+        read, unread = unread, []
+        for (channel, marks), found in zip(read, results, strict=True):
+            with findings.about(f"channel {channel.name!r}"):
+                if isinstance(found, InputError):
+                    raise found
+                scans[channel.name] = found
+                if (more := Marks(**found.pop("more_marks"))) != marks:
+                    unread.append((channel, more))
     return scans

@@ -10,7 +10,7 @@ from daskmem.run.reading import plain
 from daskmem.stages.context import Context
 from daskmem.stages.inputs.cut import is_filled, sky_fraction
 from daskmem.stages.local.bands import needlets
-from daskmem.stages.local.cleaning import local_path
+from daskmem.stages.local.cells import local_path
 from daskmem.stages.outputs.export import fitted_values
 from daskmem.stages.outputs.synthesis import residual_fwhm
 from daskmem.stages.per_mode.estimates import map_errors

@@ -6,20 +6,27 @@ import numpy as np
 
 from daskmem.errors import Findings
 from daskmem.kernels.blind import Gap
+from daskmem.sky.fields import Field
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.cut import sky_fraction
+from daskmem.stages.inputs.cut import sky_fraction, weighted_fraction
+from daskmem.stages.inputs.pixel_sums import noise_power
+from daskmem.stages.job import Job
 from daskmem.stages.local.bands import needlets
 from daskmem.stages.local.calibration import has_gain_errors
-from daskmem.stages.local.cleaning import local_path
+from daskmem.stages.local.cells import local_path
 
 _MODES_A_CHANNEL, _FEW_FREQUENCIES = 50, 3
-_LARGE_DIPOLE = 100  # uK
+# A misfit at l < 2 counts from this ratio on, if it is worth so many uK: on a full sky, on a cut one.
+_OFFSET_FACTOR, _OFFSET_SIZES = 100, (0.1, 2.0)
+_OFFSETS = ("monopoles (zero levels)", "dipoles")
+_CURES = ('subtract = "monopole"', 'subtract = "dipole"')
 _CHI2_FACTOR, _CHI2_SIGMAS = 1.5, 6  # a misfit is both this far from what is expected, and this significant
 
 
 def diagnose(context: Context, findings: Findings) -> None:
     if context.job.has_model:
         _notice_misfit(context, findings)
+        _notice_cmb_offsets(context, findings)
     if guard := context.get("guard"):
         _notice_gap([Gap(**gap) for gap in guard.summary["gaps"]], findings)
     if unconverged := context["solution"].summary["unconverged"]:
@@ -28,6 +35,7 @@ def diagnose(context: Context, findings: Findings) -> None:
         )
     if context.job.local:
         _notice_local_limits(context, findings)
+        _notice_local_offsets(context, findings)
 
 
 def misfit(context: Context) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -45,16 +53,80 @@ def _notice_misfit(context: Context, findings: Findings) -> None:
         factor, sigmas = max(found / wanted, wanted / found), abs(found - wanted) / np.sqrt(2 * wanted)
         if factor > _CHI2_FACTOR and sigmas > _CHI2_SIGMAS:
             misfits.append((factor, found / wanted, start, stop))
+    sentences = []
     if misfits:
         _, ratio, start, stop = max(misfits)
         cause = "the model misses something, or the noise is under" if ratio > 1 else "the noise is over"
         cause = (
             f"the fitted gains are not exact, {cause}" if has_gain_errors(context) and ratio > 1 else cause
         )
-        findings.notice(
+        sentences.append(
             f"chi^2 is {ratio:.3g} times what is expected at l = {start} to {stop - 1}: {cause}stated. "
             "See the residual maps"
         )
+    if offsets := _misfit_offsets(
+        context, chi2, expected, max(_OFFSET_FACTOR, 3 * max(misfits)[0] if misfits else 0)
+    ):
+        ell = offsets[-1]
+        sentences.append(
+            f"chi^2 is {chi2[ell] / max(expected[ell], 1):.3g} times what is expected at l = {ell}: "
+            "the maps' "
+            f"{' and '.join(_OFFSETS[i] for i in offsets)} are not those of the model's sky, and spoil the "
+            f"fields' own, and more beside a cut. Take them out, or set {_CURES[ell]}"
+        )
+    if sentences:
+        findings.notice(". And ".join(sentences))
+
+
+def _misfit_offsets(context: Context, chi2: np.ndarray, expected: np.ndarray, factor: float) -> list[int]:
+    """Which of l = 0 and 1 are off by that factor, and by enough to matter."""
+    job, least = context.job, _OFFSET_SIZES[sky_fraction(context) < 1]
+    best = np.sum(job.cmb_mixing**2 / noise_power(context)[:2], axis=1)
+    return [
+        ell
+        for ell in _unsubtracted(job)
+        if chi2[ell] > factor * max(expected[ell], 1)
+        and (2 * ell + 1) * chi2[ell] > 4 * np.pi * least**2 * best[ell]
+    ]
+
+
+def _unsubtracted(job: Job) -> range:
+    return range(["none", "monopole", "dipole"].index(job.subtract), 2)
+
+
+def _notice_cmb_offsets(context: Context, findings: Findings) -> None:
+    """On a cut sky the CMB may have a monopole and a dipole, so those with its spectrum are no misfit."""
+    job, cut = context.job, 1 - sky_fraction(context)
+    for field in (i for i, f in enumerate(job.fields) if f.kind == "cmb" and i not in job.local and cut):
+        alm, ell = (
+            context["solution"]["T"].span((0, job.lmax + 2), field),
+            np.arange(2, min(job.lmax, 30) + 1),
+        )
+        found = np.sqrt(np.array([abs(alm[0]) ** 2, abs(alm[1]) ** 2 + 2 * abs(alm[-1]) ** 2]) / (4 * np.pi))
+        plateau = np.median(context["model"]["prior"][:][ell, field, field] * ell * (ell + 1) / (2 * np.pi))
+        room = 5 * np.sqrt(plateau * cut * weighted_fraction(context))
+        for low in (
+            i for i in _unsubtracted(job) if found[i] > room and not job.given_prior[i, field, field]
+        ):
+            findings.notice(_offset_message(job.fields[field], low, found[low]))
+
+
+def _notice_local_offsets(context: Context, findings: Findings) -> None:
+    """They are left out of the field, but a cut spreads them, as the sum over pixels does a large dipole."""
+    limits = (1.0, 0.3) if sky_fraction(context) < 1 else (np.inf, 5.0)  # of the field's own rms at low l
+    for field in context.job.local:
+        summary = context[local_path(context, "local_offsets", field)].summary
+        for ell in _unsubtracted(context.job):
+            size = max(summary["found"][ell], summary["doubt"][ell])
+            if not summary["kept"][ell] and size > limits[ell] * summary["own"]:
+                findings.notice(_offset_message(context.job.fields[field], ell, size))
+
+
+def _offset_message(field: Field, ell: int, rms: float) -> str:
+    return (
+        f"the maps hold {_OFFSETS[ell]} worth about {rms * np.sqrt(2 * ell + 1):.3g} {field.unit} in "
+        f"{field.name}, more than it can have; take them out, or set {_CURES[ell]}"
+    )
 
 
 def _notice_gap(gaps: list[Gap], findings: Findings) -> None:
@@ -88,9 +160,3 @@ def _notice_local_limits(context: Context, findings: Findings) -> None:
             f"l = {np.flatnonzero(alone[0].window)[0]} its foregrounds stay in the local fields and are "
             "in no stated error; lower lmax"
         )
-    for index in (i for i in job.local if job.fields[i].kind == "cmb" and sky_fraction(context) < 1):
-        if (dipole := context[local_path(context, "local_alm", index)].summary["dipole"]) > _LARGE_DIPOLE:
-            findings.notice(
-                f"the maps hold a dipole of about {dipole:.0f} uK, of which the cut leaks some to higher l; "
-                'take it out of them, or set subtract = "dipole"'
-            )

@@ -21,6 +21,7 @@ from daskmem.kernels.modes import Span, is_real, lmax_of, modes_of_orders, multi
 from daskmem.kernels.rings import nside_of, rings_of
 from daskmem.kernels.weights import distinct_patterns, fold_rings, rounding_of, weights_of_modes
 from daskmem.provenance import code_digest, require_code
+from daskmem.sky.quantities import bare
 
 _BLOCK = 128  # rings, or values of m, in a chunk
 
@@ -88,7 +89,7 @@ def solve_modes(
     `response` (l, channel, field) is window x mixing matrix, and `prior` (l, field, field) the fields'
     covariance. `method` is "mem" or "wiener". Computing the result raises if a mode does not converge.
     """
-    data, response, prior = _lazy(data), np.asarray(response, float), np.asarray(prior, float)
+    data, response, prior = _lazy(data), np.asarray(bare(response), float), np.asarray(bare(prior), float)
     lmax, fields = _lmax(data), response.shape[-1]
     if (
         data.ndim != 2
@@ -132,7 +133,7 @@ def _on_block(
 
 def _lazy(array: Any) -> da.Array:
     """Unlike da.asarray, this does not read a NumPy array in order to name it."""
-    if isinstance(array, np.ndarray):
+    if isinstance(array := bare(array), np.ndarray):
         return da.from_array(array, chunks=-1, name=False, asarray=False)
     return da.asarray(array)
 

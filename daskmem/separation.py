@@ -25,6 +25,7 @@ from daskmem.io.store import Store
 from daskmem.io.store_writer import StoreWriter, writing_to
 from daskmem.result import Result
 from daskmem.run.reading import RunLike
+from daskmem.sky.quantities import number_in
 from daskmem.stages.pipeline import run_stages
 
 
@@ -59,7 +60,9 @@ def separate(
             refuse_if_foreign(store)
             with (
                 progress_bars(progress) as bars,
-                acquire(workers, memory, scheduler, worker_wait, bars) as resources,
+                acquire(
+                    workers, number_in("byte", memory), scheduler, number_in("s", worker_wait), bars
+                ) as resources,
             ):
                 checked, runner = check_run(run, resources, findings, store, report), resources.runner
                 runner.workers = checked.plan.workers
@@ -118,5 +121,5 @@ def check(run: RunLike, *, workers: int | None = None, memory: str | float | Non
 
 
 def inspect(run: RunLike, workers: int | None, memory: str | float | None, findings: Findings) -> Checked:
-    with acquire(workers, memory) as resources:
+    with acquire(workers, number_in("byte", memory)) as resources:
         return check_run(run, resources, findings, None)

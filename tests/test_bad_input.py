@@ -40,7 +40,6 @@ def earlier(toy, tmp_path_factory):
         ("unitless", ONES, "unknown"),
         ("negative", np.r_[-1, ONES[1:]], "uK_CMB^2"),
         ("coarse", ONES[:768], "uK_CMB^2"),
-        ("rescaled", np.r_[-1.6375e36, ONES[1:]], "uK_CMB"),
         ("tiny", np.r_[1e-310, ONES[1:]], "uK_CMB^2"),
         ("zeros", 0 * ONES, None),
         ("plane", latitude(16) < 20, None),
@@ -78,7 +77,7 @@ CASES = {
     'alpha: should be "evidence" or a positive number': top(solver={"alpha": -1}),
     "'frequency_ghz' is missing": channel(frequency_ghz=None),
     "frequency_ghz = 30000000000.0": channel(frequency_ghz=30e9),
-    "give exactly one of variance, inverse_variance, depth": channel(depth="1 uK_CMB deg"),
+    "give exactly one of variance, inverse_variance, depth, sigma0": channel(depth="1 uK_CMB deg"),
     "should be a positive number, a unit and an angle": channel(variance=None, depth="3 uK_CMB"),
     "did you mean 'synchrotron'": component(kind="syncrotron"),
     "beta does not apply to kind 'tsz'": component(kind="tsz", beta=2),
@@ -108,7 +107,7 @@ CASES = {
     "where (uK_CMB)^2 is needed": channel(variance="sky30.fits"),
     "negative variance in 1 pixels": channel(variance="negative.fits"),
     "has nside 8, but its sky map has 16": channel(variance="coarse.fits"),
-    "UNSEEN values that were rescaled": channel(map="rescaled.fits"),
+    "sigma0 needs hits": channel(variance=None, sigma0="1 mK_CMB"),
     "1 / variance exceed": channel(variance="tiny.fits"),
     "every pixel of": channel(mask="zeros.fits"),
     "leave no sky that all see": both(
@@ -165,7 +164,8 @@ def test_bad_options(toy, tmp_path, command, arguments, message):
 
 
 def test_an_input_is_never_overwritten(toy, earlier, command):
-    run = save(earlier, toy.tables(earlier / "unused") | {"mask": "out/maps/dust.fits"})
+    channel(map="out/maps/cmb.fits")(tables := toy.tables(earlier / "unused"))
+    run = save(earlier, tables)
     status, _, error = command("separate", run, "--out", earlier / "out")
     assert status == 2 and "is where this run writes" in error
 
@@ -182,6 +182,23 @@ def test_broken_run_files_and_folders(tmp_path, command):
     assert status == 2 and "line 2" in error and "single quotes" in error
     assert "does not exist" in command("check", tmp_path / "none.toml")[2]
     assert "holds no daskmem run" in command("report", tmp_path)[2]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "mask = " + "[" * 9000 + "]" * 9000,
+        "mask = " + "[" * 99 + "]" * 99,
+        "output" + ".a" * 5000 + " = 1",
+        "lmax = " + "9" * 5000,
+    ],
+    ids=["lists", "fewer lists", "tables", "digits"],
+)
+def test_absurd_run_files(toy, tmp_path, command, text):
+    path = toy.files(tmp_path)
+    path.write_text(f"{text}\n{path.read_text()}")
+    status, _, error = command("check", path)
+    assert status == 2 and ("nested" in error or "not valid TOML" in error) and len(error) < 500
 
 
 def test_a_prior_that_is_no_covariance(toy):

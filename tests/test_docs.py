@@ -11,7 +11,11 @@ import daskmem
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path.read_text(encoding="utf-8") for path in sorted(ROOT.glob("docs/*.md"))}
-BLOCK = re.compile(r"```(python|sh|toml)\n(.*?)```", re.DOTALL)
+BLOCK = re.compile(r"```(python|sh)\n(.*?)```", re.DOTALL)
+
+
+def expanded(word):
+    return sorted(Path().glob(word)) if "*" in word else [word]
 
 
 @pytest.mark.parametrize("page", [name for name, text in PAGES.items() if BLOCK.search(text)])
@@ -19,13 +23,13 @@ def test_examples_in_the_manual(page, tmp_path, monkeypatch, command):
     monkeypatch.chdir(tmp_path)
     namespace = {}
     for language, code in BLOCK.findall(PAGES[page]):
-        if language == "toml":
-            Path("run.toml").write_text(code, encoding="utf-8")
-        elif language == "python":
+        if language == "python":
             exec(code, namespace)
         else:
             for line in code.splitlines():
-                status, _, error = command(*shlex.split(line)[1:])
+                status, _, error = command(
+                    *(name for word in shlex.split(line)[1:] for name in expanded(word))
+                )
                 assert status == 0, error
                 assert "warning" not in error
     assert daskmem.Result("result").unconverged == 0

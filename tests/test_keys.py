@@ -27,11 +27,24 @@ from daskmem.io.folder import Folder
 from daskmem.io.layout import whole
 from daskmem.io.store import Store
 from daskmem.run import model
+from daskmem.run import values as run_values
 from daskmem.run.schema import Model
 
-MODELS = [cls for cls in vars(model).values() if isinstance(cls, type) and Model in cls.__mro__[1:]]
+MODELS = [
+    cls
+    for cls in (vars(model) | vars(run_values)).values()
+    if isinstance(cls, type) and Model in cls.__mro__[1:]
+]
 KEYS = [(cls, key) for cls in MODELS for key in cls.model_fields]
-WORDS = ["mK_CMB", "mK_CMB^2", "K_RJ", "9 uK_CMB deg", "renamed", "freefree"]  # for keys of free text
+WORDS = [
+    "mK_CMB",
+    "mK_CMB^2",
+    "K_RJ",
+    "9 uK_CMB deg",
+    "9 uK_CMB",
+    "renamed",
+    "freefree",
+]  # for keys of free text
 CHANGES_NO_NUMBER = {"Run.truth", "FileRef.column"}  # the last is that of a .npy file
 
 
@@ -56,6 +69,7 @@ def write_inputs(folder, variant):
         tables(f"noise{i}.fits", partial(twice, toy.variance[i]), NSIDE=8)
     for name, degrees in {"mask": 10, "own_mask": 20}.items():
         write(folder / f"{name}.fits", latitude(8) > degrees + 5 * variant, coord=None)
+    tables("sources.fits", lambda: random.uniform(0, 80, (3, 4)))
     tables("beam.fits", lambda: twice(np.exp(-((ell / 20) ** 2))))
     tables("band.fits", lambda: [ghz, *twice(np.ones(9))], ("GHz", None, None))
     np.savetxt(folder / "spectrum.txt", np.transpose([ell, *twice(900 / (ell + 1) ** 2)]))
@@ -71,18 +85,20 @@ def full_run(folder, cut):
 
     noises = [
         {"variance": file("noise0.fits", ordering="RING", unit="uK_CMB^2")},
-        {"inverse_variance": file("noise1.fits", ordering="RING")},
+        {"inverse_variance": file("noise1.fits"), "ordering": "RING"},
         {"hits": file("noise2.fits", ordering="RING"), "depth": "7 uK_CMB deg"},
-        {"depth": "5 uK_CMB deg"},
+        {"hits": file("noise3.fits"), "sigma0": "5 uK_CMB"},
     ]
     channels = [
         {"name": f"c{i}", "map": file(f"sky{i}.fits", ordering="RING"), "unit": "uK_CMB"}
         | {"frequency_ghz": ghz, "fwhm_arcmin": 600, **noise}
         for i, (ghz, noise) in enumerate(zip(Toy.ghz, noises, strict=True))
     ]
-    channels[0] |= {"beam": file("beam.fits"), "fwhm_arcmin": None}
+    channels[0] |= {"beam": file("beam.fits", squared=False, normalise=False), "fwhm_arcmin": None}
     channels[0] |= {"bandpass": file("band.fits", column=1, weighting="rj")}
     channels[1] |= {"mask": folder / "own_mask.fits"} if cut else {}
+    holes = {"catalogue": folder / "sources.fits", "radius_arcmin": 900, "min_flux": 20, "frame": "G"}
+    holes |= {"extension": 1, "longitude": 0, "latitude": 1, "flux": 2}
     spectrum = {"file": folder / "spectrum.txt", "column": 1, "form": "C_l", "unit": "uK_CMB^2"}
     components = [
         {"kind": "synchrotron", "name": "radio", "beta": -3, "reference_ghz": 30},
@@ -95,7 +111,8 @@ def full_run(folder, cut):
         lmax=16,
         channels=channels,
         components=components,
-        mask=folder / "mask.fits" if cut else None,
+        mask=[{"file": folder / "mask.fits", "frame": "G"}, holes] if cut else None,
+        ordering="RING",
         frame="G",
         fill="zero",
         calibration="given",
@@ -114,7 +131,12 @@ def other_values(value, annotation, key, folder, random):
     elif isinstance(value, int):
         yield from (value + 1, value - 1)
     elif isinstance(value, float):
-        yield from (value * random.uniform(1.02, 1.1), value * random.uniform(0.001, 0.01))
+        yield from (
+            value * random.uniform(1.02, 1.1),
+            value * random.uniform(0.001, 0.01),
+            1.6 * value,
+            3 * value,
+        )
     elif isinstance(value, Path):
         yield folder.with_name("other") / value.name
     elif isinstance(value, str):
@@ -187,7 +209,7 @@ def differences(found, expected):
     return [name for name in found | expected if not same(found.get(name), expected.get(name))]
 
 
-@pytest.fixture(scope="module", params=["full", "cut"])
+@pytest.fixture(scope="module")
 def first_run(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp(request.param)
     write_inputs(folder / "inputs", 0)
@@ -198,7 +220,17 @@ def first_run(request, tmp_path_factory):
     return run, folder, everything_in(folder / "out")
 
 
-@pytest.mark.parametrize(("cls", "key"), KEYS, ids=[f"{cls.__name__}.{key}" for cls, key in KEYS])
+@pytest.mark.parametrize(
+    ("first_run", "cls", "key"),
+    [
+        pytest.param(sky, cls, key, id=f"{sky}-{cls.__name__}.{key}")
+        for sky in ("full", "cut")
+        for cls, key in KEYS
+        if sky == "cut" or not (cls is run_values.SourceHoles or (cls, key) == (run_values.MapFile, "frame"))
+    ],
+    indirect=["first_run"],
+    scope="module",
+)
 def test_after_a_change_of_any_key_resumed_equals_fresh(first_run, tmp_path, cls, key):
     run, folder, before = first_run
     random = np.random.default_rng(zlib.crc32(key.encode()))

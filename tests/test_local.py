@@ -159,14 +159,9 @@ def test_where_every_beam_has_ended_there_is_nothing(sky):
 
 def test_what_the_errors_cannot_show_is_warned_of(sky):
     ended = [sky.channel(i, fwhm_arcmin=None, beam=sky.beams[i, :41]) for i in range(3)]
-    dipole = 3362 * hp.pix2vec(32, np.arange(12 * 32**2))[2]
     cases = {
         "lower limits": {"channels": [sky.channel(1), sky.channel(2)]},
         "only channel '353' reaches l = 64": {"channels": [*ended, sky.channel(3)]},
-        "dipole of about 3": {
-            "channels": [sky.channel(i, map=sky.maps[i] + dipole) for i in range(4)],
-            "mask": latitude(32) > 15,
-        },
     }
     for message, changes in cases.items():
         with pytest.warns(daskmem.Notice, match=message):

@@ -10,7 +10,7 @@ from scipy import stats
 from toy import contents, latitude, rj_to_cmb, write
 
 import daskmem
-from daskmem.simulator.hits import ECLIPTIC_TO_GALACTIC, hit_map
+from daskmem.simulator.hits import hit_map
 from daskmem.simulator.sky import Sky, cmb_spectrum
 from daskmem.sky.bands import Band
 from daskmem.sky.units import UK_CMB
@@ -62,7 +62,6 @@ def test_a_varying_synchrotron_index_is_recovered_where_it_is_detected(tmp_path)
 
 
 def test_the_scan_is_deepest_round_the_ecliptic_poles():
-    np.testing.assert_allclose(ECLIPTIC_TO_GALACTIC, hp.Rotator(coord=["E", "G"]).mat, atol=1e-5)
     hits, sine = hit_map(32), np.abs(hp.Rotator(coord=["G", "E"])(hp.pix2vec(32, np.arange(12288)))[2])
     # Great circles through the poles would give 2 / pi on the ecliptic.
     assert hits[sine < 0.1].mean() == pytest.approx(2 / np.pi, rel=0.02)

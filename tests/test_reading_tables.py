@@ -5,15 +5,18 @@ from pathlib import Path
 
 import healpy as hp
 import numpy as np
+import pandas as pd
 import pytest
 from astropy.io import fits
-from toy import assert_same, mixing, save, write
+from astropy.table import Table
+from toy import assert_same, mixing, said, save, write
 
 import daskmem
 from daskmem.errors import Findings
 from daskmem.io.instrument_files import read_bandpass, read_beam
 from daskmem.io.spectrum_files import read_spectrum
-from daskmem.io.text import read_table
+from daskmem.io.text_tables import read_table
+from daskmem.run.resolve.beams import beam_of
 from daskmem.run.resolve.components import fields_of
 from daskmem.run.resolve.priors import given_spectrum
 from daskmem.sky.bands import Band
@@ -42,7 +45,7 @@ PLAIN = "# l b_l\n0 1.0\n1 0.95\n2 2.5e-03\n"
 def test_tables_as_people_save_them(tmp_path, content):
     (tmp_path / "table.txt").write_bytes(content)
     table = read_table(tmp_path / "table.txt")
-    assert table.values.tolist() == [[0, 1], [1, 0.95], [2, 0.0025]]
+    assert np.transpose(table.columns).tolist() == [[0, 1], [1, 0.95], [2, 0.0025]]
     assert [name.lower() for name in table.names] == ["l", "b_l"]
 
 
@@ -57,12 +60,18 @@ def test_tables_as_people_save_them(tmp_path, content):
         ("2\t1,057\n3\t962\n", "line 1: the comma"),
         ("1\t2\n2\t1,057.5\n", "'1,057.5' is not"),
         ("1,,3\n", "'' is not"),
+        ("l,b\n#N/A,1\n1,0.9\n2,0.8\n", "line 2: '#N/A' is a spreadsheet's error"),
+        ("#DIV/0!\n0.9\n0.8\n", "line 1: '#DIV/0!' is a spreadsheet's error"),
+        ("0;1\n1;#WERT!\n2;0,8\n", "line 2: '#WERT!' is a spreadsheet's error"),
+        ("0\t1\n#REF!\t#REF!\n", "line 2: '#REF!'"),
+        ("x,1\n\n# note\n1,2\n2,3\n", "line 1: 'x'"),
     ],
 )
 def test_a_bad_row_is_named(tmp_path, text, message):
     (tmp_path / "table.txt").write_text(text)
     with pytest.raises(daskmem.InputError, match=message):
-        read_table(tmp_path / "table.txt")
+        table = read_table(tmp_path / "table.txt")
+        [table.numbers(index) for index in range(len(table.columns))]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -75,18 +84,21 @@ def test_run_files_as_people_save_them(toy, tmp_path, encoding):
 
 def test_a_column_of_words_is_passed_over(tmp_path):
     (tmp_path / "table.txt").write_text("100 GHz bandpass\n90,0.5,good\n95,1,bad\n")
-    assert read_table(tmp_path / "table.txt").values[:, :2].tolist() == [[90, 0.5], [95, 1]]
+    assert np.transpose(read_bandpass(tmp_path / "table.txt", 0, None, None)[:2]).tolist() == [
+        [90, 0.5],
+        [95, 1],
+    ]
 
 
 def test_public_beams(data):
     for path in data.glob("beams/*.txt"):
         ell, expected = np.loadtxt(path, usecols=(0, 1)).T
-        np.testing.assert_array_equal(read_beam(path, 0, None, None)[ell.astype(int)], expected)
+        np.testing.assert_array_equal(read_beam(path, 0, None, None).values[ell.astype(int)], expected)
     for path in data.glob("beams/*.fits"):
-        np.testing.assert_array_equal(read_beam(path, 0, None, None), fits.getdata(path, 1).field(0))
+        np.testing.assert_array_equal(read_beam(path, 0, None, None).values, fits.getdata(path, 1).field(0))
     rimo = data / "bandpasses/LFI_RIMO_R3.31.fits"
     for ghz, name, fwhm in ((28.4, "030", 32.29), (44.1, "044", 27.94), (70.4, "070", 13.08)):
-        beam = read_beam(rimo, ghz, None, None)
+        beam = read_beam(rimo, ghz, None, None).values
         np.testing.assert_array_equal(beam, fits.getdata(rimo, f"BEAMWF_{name}X{name}")["BL"])
         assert half_power_fwhm(beam) == pytest.approx(fwhm, rel=0.06)
 
@@ -205,7 +217,7 @@ def test_the_planck_run_file_works_on_small_files_of_the_archives_layout(data, t
         nside, factor = 16 if channel["frequency_ghz"] < 90 else 32, per_kelvin.get(channel["name"], 1)
         if not (tmp_path / channel["beam"]).exists():
             shutil.copy(data / "beams/Bl_T_R3.01_fullsky_143x143.fits", tmp_path / channel["beam"])
-        beam = read_beam(tmp_path / channel["beam"], channel["frequency_ghz"], None, None)[: lmax + 1]
+        beam = read_beam(tmp_path / channel["beam"], channel["frequency_ghz"], None, None).values[: lmax + 1]
         sky = hp.alm2map(hp.almxfl(alm, beam * pixel_window(nside, lmax)), nside) + 2e-6 * rng.normal(
             size=12 * nside**2
         )
@@ -231,3 +243,152 @@ def test_the_planck_run_file_works_on_small_files_of_the_archives_layout(data, t
     assert np.std(result.map("cmb") - truth) < 0.03 * truth.std()
     # As it stands the CMB is local, and so few modes cost it about sqrt(8 differences / modes).
     assert np.std(daskmem.separate(run).map("cmb") - truth) < 2 * np.sqrt(8) / (lmax + 1) * truth.std()
+
+
+ELL = np.arange(40)
+BEAM = hp.gauss_beam(np.radians(3), 39)
+
+
+def rows(*columns, delimiter=","):
+    return "".join(delimiter.join(map(str, row)) + "\n" for row in zip(*columns, strict=True))
+
+
+FRAME = pd.DataFrame({"ell": ELL[2:], "Dl [uK^2]": np.full(38, 3.0)})
+SPECTRA = {
+    "pandas": FRAME.to_csv(),
+    "pandas with tabs": FRAME.to_csv(sep="\t"),
+    "pandas twice": FRAME.reset_index(names="Unnamed: 0").to_csv(),
+    "pandas printed": FRAME.to_string(),
+    "pandas, l as the index": FRAME.set_index("ell").rename_axis(None).to_csv(),
+    "R": '"ell" "Dl_uK2"\n' + rows(ELL[1:39], ELL[2:], [3] * 38, delimiter=" "),
+    "falling, and swapped": FRAME.iloc[::-1, ::-1].to_csv(index=False),
+    "after its error": "multipole l,error (uK^2),D_l (uK^2)\n" + rows(ELL[2:], ["#N/A"] * 38, [3] * 38),
+    "units of its own": "l;DlEE [K^2];DlTT [mK^2]\n" + rows(ELL[2:], [1] * 38, [3e-6] * 38, delimiter=";"),
+}
+
+
+@pytest.mark.parametrize("name", SPECTRA)
+def test_spectra_go_by_their_header(tmp_path, name):
+    (tmp_path / "cl.csv").write_text(SPECTRA[name])
+    np.testing.assert_allclose((prior_from(tmp_path / "cl.csv", 39) * ELL * (ELL + 1))[2:], 6 * np.pi)
+
+
+def test_an_index_without_names_is_not_taken_for_l(tmp_path):
+    for header in (True, False):
+        pd.DataFrame(FRAME.to_numpy()).to_csv(tmp_path / "cl.csv", header=header)
+        found = read_spectrum(tmp_path / "cl.csv", None)
+        assert found.ell.tolist() == ELL[2:].tolist() and set(found.values) == {3}
+    (tmp_path / "cl.csv").write_text("l,EE\n" + rows(ELL, ELL))
+    with pytest.raises(daskmem.InputError, match="EE is no temperature spectrum"):
+        read_spectrum(tmp_path / "cl.csv", None)
+
+
+GHZ, TAU = np.array([90.0, 100, 110]), np.array([0.1, 1, 0.01])
+BANDS = {
+    "Hz": "# frequency_Hz value\n" + rows(GHZ * 1e9, TAU, delimiter=" "),
+    "MHz, swapped": "Transmission,Freq (MHz)\n" + rows(TAU, GHZ * 1e3),
+    "a line of units": "nu,weight\nMHz,-\n" + rows(GHZ * 1e3, TAU),
+    "in words": "# Column 1 is the frequency in THz\n" + rows(GHZ / 1e3, TAU),
+    "dB": "response [dB]\tf [GHz]\n" + rows([-10, 0, -20], GHZ, delimiter="\t"),
+    "wavelength": "wavelength [mm],t\n" + rows(299.792458 / GHZ, TAU),
+    "pandas": pd.DataFrame({"GHz": GHZ, "err": 0.5, "t": TAU}).to_csv(),
+    "a title that is no unit": "# frequency step 100 MHz, as measured\n" + rows(GHZ, TAU),
+}
+
+
+@pytest.mark.parametrize("name", [*BANDS, "ecsv"])
+def test_bandpasses_go_by_their_header(tmp_path, name):
+    if name in BANDS:
+        (tmp_path / "band").write_text(BANDS[name])
+    else:
+        Table([TAU, GHZ * 1e3], names=["t", "x"], units=[None, "MHz"]).write(
+            tmp_path / "band", format="ascii.ecsv"
+        )
+    np.testing.assert_allclose(read_bandpass(tmp_path / "band", 100, None, None)[:2], [GHZ, TAU])
+
+
+def test_a_laws_table_in_other_units(toy, tmp_path):
+    def run(header):
+        np.savetxt(tmp_path / "law.txt", [(f * 1e9, f**-2.0) for f in (10, 100, 400)], header=header)
+        law = {"kind": "table", "file": tmp_path / "law.txt", "unit": "K_RJ"}
+        return toy.run(components=[*toy.run().components, law])
+
+    assert said(run("frequency_Hz value")) == ""
+    assert "if those are not GHz, head the column" in said(run(""))
+    assert "says 'MJy/sr', but the run says" in said(run("nu[Hz] flux[MJy/sr]"))
+
+
+def write_window(path, scale=1.0):
+    """As Planck's Wl files."""
+    hdus, kinds = [fits.PrimaryHDU()], ("TT", "EE", "BB", "TE")
+    for name in kinds:
+        columns = [
+            fits.Column(f"{name}_2_{to}", "40D", array=[scale * BEAM**2 * (to == name)]) for to in kinds
+        ]
+        hdus.append(fits.BinTableHDU.from_columns(columns, name=name))
+    fits.HDUList(hdus).writeto(path)
+
+
+def write_rimo(path):
+    """As HFI's R1.10."""
+    columns = [fits.Column("NOMINAL", "42D", array=[[*BEAM, np.nan, np.nan]])]
+    columns.append(fits.Column("EIGEN_1", "9E", array=[[np.nan] * 9]))
+    hdus = [fits.BinTableHDU.from_columns(columns, name=f"BEAMWF_{f}X{f}") for f in ("070", "100", "070")]
+    fits.HDUList([fits.PrimaryHDU(), *hdus]).writeto(path)
+
+
+def text(header, *columns):
+    return lambda path: np.savetxt(path, np.transpose(columns), header=header)
+
+
+BEAMS = {  # how it is written, further keys, and what is said
+    "Planck's Wl": (write_window, {}, "holds b_l squared"),
+    "confirmed": (write_window, {"squared": True, "extension": "TT"}, ""),
+    "squared text": (text("l B_l^2", ELL, BEAM**2), {}, "holds b_l squared"),
+    "a window": (text("l W_l", ELL, BEAM), {}, "may mean b_l squared"),
+    "a squared window": (text("l W_l", ELL, BEAM**2), {"squared": True}, ""),
+    "RIMO": (write_rimo, {}, ""),
+    "image": (lambda path: fits.writeto(path, np.array([BEAM, 0.9 * BEAM, BEAM, BEAM])), {}, ""),
+    "upright image": (lambda path: fits.writeto(path, np.array([ELL, BEAM]).T), {}, ""),
+    "one row": (lambda path: fits.writeto(path, BEAM), {}, ""),
+    "swapped": (text("b_l ell", BEAM, ELL), {}, ""),
+    "T, E and B": (text("", BEAM, 0.9 * BEAM, 0.9 * BEAM), {}, ""),
+    "in steradians": (text("", ELL, 3e-5 * BEAM), {"normalise": True}, ""),
+    "fractional l": (text("l b", x := np.linspace(0, 39, 391), np.interp(x, ELL, BEAM)), {}, ""),
+}
+
+
+@pytest.mark.parametrize("name", BEAMS)
+def test_beams_in_any_form(toy, tmp_path, name):
+    write_beam, keys, message = BEAMS[name]
+    write_beam(tmp_path / "beam")
+    channel = toy.channel(1, fwhm_arcmin=None, beam={"file": tmp_path / "beam", **keys})
+    np.testing.assert_allclose(beam_of(channel, 32, findings := Findings()), BEAM)
+    assert len(findings.notices) == bool(message) and message in "".join(findings.notices)
+
+
+def test_beams_that_are_in_doubt(toy, tmp_path):
+    wide = hp.gauss_beam(np.radians(12), 39)
+    cases = [
+        (text("", ELL, 1.05 * BEAM), "starts at 1.05"),
+        (text("", ELL, 0.99 * BEAM), "starts at 0.99"),
+        (text("", ELL, 100 * BEAM), "refused: channel '70': beam"),
+        (text("", np.linspace(0, 39, 50), np.ones(50)), "whole numbers"),
+        (text("", ELL[2:], wide[2:]), ""),
+        (text("", ELL, wide * (ELL > 1)), ""),
+    ]
+    for write_beam, message in cases:
+        write_beam(tmp_path / "beam")
+        found = said(toy.run_with(1, fwhm_arcmin=None, beam=tmp_path / "beam"))
+        assert message in found and bool(message) == bool(found)
+    fits.writeto(path := tmp_path / "beam.fits", BEAM, checksum=True)
+    fits.setval(path, "OBJECT", value="edited")
+    path.write_bytes(path.read_bytes().replace(b"edited", b"forged"))
+    assert "fails its CHECKSUM" in said(toy.run_with(1, fwhm_arcmin=None, beam=path))
+
+
+def test_no_public_beam_draws_a_doubt(toy, data):
+    rimo = data / "bandpasses/LFI_RIMO_R3.31.fits"
+    for path, ghz in [*((path, 100) for path in data.glob("beams/*")), (rimo, 30), (rimo, 44), (rimo, 70)]:
+        beam_of(toy.channel(0, frequency_ghz=ghz, fwhm_arcmin=None, beam=path), 32, findings := Findings())
+        assert findings.notices == []

@@ -9,6 +9,7 @@ import astropy.units as u
 import healpy as hp
 import numpy as np
 import tomli_w
+from astropy.io import fits
 from astropy.modeling.models import BlackBody
 
 import daskmem
@@ -158,3 +159,18 @@ def wait_until(condition, seconds=90):
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.02)
+
+
+def said(run):
+    """All that a check has to say of a run, whether it refuses it or not."""
+    try:
+        return " ".join(daskmem.check(run))
+    except daskmem.InputError as error:
+        return f"refused: {error}"
+
+
+def healpix_table(path, columns, nside, **cards):
+    hdu = fits.BinTableHDU.from_columns(columns)
+    hdu.header.update({"PIXTYPE": "HEALPIX", "ORDERING": "RING", "NSIDE": nside, **cards})
+    hdu.writeto(path, overwrite=True)
+    return path

@@ -21,6 +21,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
+_PRESETS = "planck2018, wmap9, litebird, so_sat or paper."
 RunFile = Annotated[Path, typer.Argument(metavar="RUN.toml", help="The run file.")]
 Workers = Annotated[int | None, typer.Option(help="Local threads. Default: one for each core.")]
 Memory = Annotated[
@@ -52,7 +53,7 @@ def simulate(
     nside: int = 128,
     lmax: Annotated[int | None, typer.Option(help="Default: 2 nside.")] = None,
     seed: int = 0,
-    instrument: Annotated[str, typer.Option(help="planck2018 or paper.")] = "planck2018",
+    instrument: Annotated[str, typer.Option(help=_PRESETS)] = "planck2018",
     noise: Annotated[str, typer.Option(help="scan, scan-per-channel or uniform.")] = "scan",
     cut_degrees: Annotated[
         float, typer.Option(help="Cut Galactic latitudes nearer the plane than this.")
@@ -89,6 +90,20 @@ def simulate(
         gain_rms=gain_rms,
     )
     print(f"Wrote {out / 'run.toml'}, its maps, and {out / 'truth'}")
+
+
+@app.command()
+def init(
+    files: Annotated[
+        list[Path], typer.Argument(metavar="FILE...", help="Maps, and any noise, beams or masks.")
+    ],
+    instrument: Annotated[str | None, typer.Option(metavar="NAME", help=_PRESETS)] = None,
+    out: Annotated[Path, typer.Option(metavar="RUN.toml", help="It must not exist yet.")] = Path("run.toml"),
+) -> None:
+    """Write a run file from the files' headers and names, and an instrument's preset."""
+    from daskmem.run.drafting.run_file import write_run_file
+
+    print(write_run_file(files, instrument, out))
 
 
 @app.command()

@@ -10,9 +10,10 @@ from daskmem.errors import InputError
 from daskmem.io.healpix_header import Column, MapHeader
 from daskmem.io.unpacking import opened
 from daskmem.kernels.modes import Span, spans
+from daskmem.kernels.rings import overlapping_pixels
 
 UNSEEN = -1.6375e30
-_TILE = 1024  # NESTED pixels that are fetched together: a patch of 32 x 32
+_TILE_SIDE = 32  # of a patch of NESTED pixels that are fetched together
 _READ_BYTES = 2**22
 _LONG_ROW = 4096
 
@@ -64,7 +65,7 @@ def _read_entries(
             as_table = replace(header, data_start=start, row_bytes=stored.itemsize)
             parts.append(_read_entries(file, as_table, single, inside, dtype))
         return np.concatenate(parts)
-    values = np.empty((stop - first, column.repeat), dtype)
+    values, is_scaled = np.empty((stop - first, column.repeat), dtype), (column.scale, column.zero) != (1, 0)
     for start, end in spans(len(values), max(_READ_BYTES // header.row_bytes, 1)):
         file.seek(header.data_start + (first + start) * header.row_bytes)
         raw = file.read((end - start) * header.row_bytes)
@@ -72,28 +73,54 @@ def _read_entries(
             raise InputError(f"{header.path} is truncated; fetch it again")
         strides = (header.row_bytes, stored.itemsize)
         part = np.ndarray((end - start, column.repeat), stored, raw, column.offset, strides)
-        values[start:end] = part == ord("T") if column.dtype == "?" else part
-        if column.null is not None and dtype.kind == "f":
-            values[start:end][part == column.null] = np.nan
-    if (column.scale, column.zero) != (1, 0):
-        values = (values * column.scale + column.zero).astype(dtype)
+        values[start:end] = _physical(part, column)
+        if dtype.kind == "f":
+            for null in {column.null, header.bad_value if is_scaled else None} - {None}:
+                values[start:end][part == null] = np.nan
     return values.ravel()[span[0] - first * column.repeat : span[1] - first * column.repeat]
 
 
+def _physical(raw: np.ndarray, column: Column) -> np.ndarray:
+    if column.dtype == "?":
+        return raw == ord("T")
+    if (column.dtype, column.zero) == (">i8", 2**63 * column.scale):  # unsigned: a float sum would lose it
+        return (raw.astype(np.uint64) + np.uint64(2**63)) * float(column.scale)
+    return (
+        raw
+        if (column.scale, column.zero) == (1, 0)
+        else raw.astype(float) * column.scale + float(column.zero)
+    )
+
+
+def nested_runs(nside: int, pixels: Span, tile_side: int) -> list[Span]:
+    """Spans of NESTED pixels, in whole square tiles, that hold these RING pixels."""
+    coarse = max(nside // tile_side, 1)
+    needed = np.zeros(12 * coarse**2, bool)
+    tiles = np.arange(*overlapping_pixels(nside, pixels, coarse))
+    needed[ducc0.healpix.Healpix_Base(coarse, "RING").ring2nest(tiles)] = True
+    edges = np.flatnonzero(np.diff(needed, prepend=False, append=False)) * (nside // coarse) ** 2
+    return [(start, stop) for start, stop in edges.reshape(-1, 2).tolist()]
+
+
+def in_ring_order(nside: int, pixels: Span, runs: list[Span], parts: list[np.ndarray]) -> np.ndarray:
+    """These RING pixels, from the values in their `nested_runs`."""
+    nested = ducc0.healpix.Healpix_Base(nside, "RING").ring2nest(np.arange(*pixels))
+    size = int(np.gcd.reduce(np.ravel(runs)))
+    needed = np.zeros(12 * nside**2 // size + 1, bool)
+    for start, stop in runs:
+        needed[start // size : stop // size] = True
+    return np.concatenate(parts)[nested - (np.cumsum(~needed) * size)[nested // size]]
+
+
 def _read_nested(file: IO[bytes], header: MapHeader, pixels: Span) -> np.ndarray:
-    nested = ducc0.healpix.Healpix_Base(header.nside, "RING").ring2nest(np.arange(*pixels))
-    size = min(_TILE, header.nside**2)
-    tile = nested >> (size.bit_length() - 1)
-    needed = np.zeros(12 * header.nside**2 // size, bool)
-    needed[tile] = True
-    runs = np.flatnonzero(np.diff(needed, prepend=False, append=False)).reshape(-1, 2) * size
-    parts = [_read_entries(file, header, header.column, (a, b), dtype_of(header)) for a, b in runs.tolist()]
-    nested -= (np.cumsum(~needed) * size)[tile]
-    return np.concatenate(parts)[nested]
+    runs = nested_runs(header.nside, pixels, _TILE_SIDE)
+    parts = [_read_entries(file, header, header.column, run, dtype_of(header)) for run in runs]
+    return in_ring_order(header.nside, pixels, runs, parts)
 
 
 def _read_partial(file: IO[bytes], header: MapHeader, index_column: Column, pixels: Span) -> np.ndarray:
     values = np.full(pixels[1] - pixels[0], np.nan, dtype_of(header))
+    listed, count = np.zeros(len(values), bool), 0
     for span in spans(header.rows * index_column.repeat, 2**19):
         index = _read_entries(file, header, index_column, span, np.dtype(np.int64))
         if index.min() < 0 or index.max() >= 12 * header.nside**2:
@@ -105,4 +132,7 @@ def _read_partial(file: IO[bytes], header: MapHeader, index_column: Column, pixe
             values[index[inside] - pixels[0]] = _read_entries(
                 file, header, header.column, span, values.dtype
             )[inside]
+            listed[index[inside] - pixels[0]], count = True, count + int(inside.sum())
+    if count > np.count_nonzero(listed):
+        raise InputError(f"{header.path} lists some pixels more than once; give each one value")
     return values

@@ -5,7 +5,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from daskmem.io.healpix_header import BLOCK
+from daskmem.io.fits_files import BLOCK
 from daskmem.io.healpix_reader import UNSEEN
 from daskmem.version import __version__
 

@@ -2,69 +2,108 @@
 
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from daskmem.errors import InputError
-from daskmem.io.fits_tables import FitsTable, choose, is_fits, read_fits_tables
-from daskmem.io.text import read_table
+from daskmem.io.fits_files import choose, is_fits
+from daskmem.io.fits_tables import read_fits_tables
+from daskmem.io.tables import FREQUENCY, Table, simplified
+from daskmem.io.text_tables import read_table
 
-_GHZ_PER = {"ghz": 1.0, "hz": 1e-9, "mhz": 1e-3, "thz": 1e3, "1/cm": 29.9792458, "cm-1": 29.9792458}
+_GHZ_PER = {"hz": 1e-9, "khz": 1e-6, "mhz": 1e-3, "ghz": 1.0, "thz": 1e3}
+_GHZ_PER |= dict.fromkeys(["1/cm", "cm-1", "/cm"], 29.9792458)
+_GHZ_TIMES = {"cm": 29.9792458, "mm": 299.792458} | dict.fromkeys(["um", "\u03bcm", "micron"], 299792.458)
+_UNIT_IN_WORDS = re.compile(r"(?i)\bfreq[a-z]*[^\w\n]*(?:(?:is |are )?in\W+)?([kmgt]?Hz)\b")
+
+_BEAM = r"b|bl|bell|blt|beam|beamt|t|temperature|nominal|.*transfer.*"
+_SQUARED = r"tt2tt|(b|bl|bell|beam)(2|sq|squared)"
+_WINDOW = r"w|wl|well|tt|window|windowfunction"
+_DEFINES_SQUARE = re.compile(r"(?i)W[_(]?l\)?\s*=\s*B[_(]?l\)?\s*(\^|\*\*)\s*2")
+_POLARISED = r"e|b?l?(ee|bb|te)(2\w\w)?|ble|blb|gradient|curl|polari[sz]ation"
+_TRANSMISSION = r"trans.*|response|weights?|bandpass|passband|throughput|tau|gain"
 
 
-def read_beam(path: Path, ghz: float, column: str | int | None, extension: str | int | None) -> np.ndarray:
-    """b_l from l = 0 to where the file ends. `ghz` picks a RIMO's extension if none is named."""
-    if is_fits(path):
-        table = _extension(path, r"BEAMWF_F?(\d+)X\1", ghz, extension)
-        values, names = table.columns, table.names
-        has_ell = names[0].casefold() in ("l", "ell", "multipole")
+class Beam(NamedTuple):
+    """`values` (l) from l = 0 to where the file ends. `squared` is None where the file is ambiguous."""
+
+    values: np.ndarray
+    squared: bool | None
+    extension: str
+
+
+def read_beam(path: Path, ghz: float, column: str | int | None, extension: str | int | None) -> Beam:
+    """`ghz` picks a RIMO's extension if none is named."""
+    table = _extension(path, r"BEAMWF_F?(\d+)X\1", ghz, extension) if is_fits(path) else read_table(path)
+    axis = table.multipole_column()
+    index = table.value_column(column, axis, _BEAM, _SQUARED, _WINDOW)
+    if column is None and table.find(_POLARISED, [index]) is not None:
+        raise InputError(f"{path}: column {table.headings[index]} is no intensity beam; set `column`")
+    values = table.numbers(index)
+    if axis is None:
+        first = table.cards.get("LMIN_NOM", table.cards.get("LMIN"))
+        ell = np.arange(len(values)) + (first if isinstance(first, int) else 0)
     else:
-        text = read_table(path)
-        values, names = list(text.values.T), text.names
-        has_ell = len(values) > 1 and np.array_equal(values[0], values[0].round())
-    beam = values[int(has_ell) if column is None else choose(column, names, "column", path)]
-    if has_ell:
-        ell = checked_multipoles(values[0], path)
-        if ell[0] > 2:
-            raise InputError(f"{path} starts at l = {ell[0]}; a beam must start at l = 0, 1 or 2")
-        beam = np.interp(np.arange(ell[-1] + 1), ell, beam)
-    return beam
+        ell, order = table.multipoles(axis)
+        values = values[order]
+    if ell[0] > 2:
+        raise InputError(f"{path} starts at l = {ell[0]:g}; a beam must start at l = 0, 1 or 2")
+    end = len(np.trim_zeros(~np.isnan(values), "b")) or len(values)
+    values = np.interp(np.arange(int(ell[end - 1]) + 1), ell[:end], values[:end])
+    return Beam(values, _is_squared(table, index), table.name)
 
 
-def checked_multipoles(column: np.ndarray, path: Path) -> np.ndarray:
-    whole = np.all((column == column.round()) & (column >= 0) & (column <= 10**6))
-    if not whole or np.any(np.diff(column) <= 0):
-        raise InputError(f"{path}: the first column must be l, in rising whole numbers")
-    return column.astype(int)
+def _is_squared(table: Table, index: int) -> bool | None:
+    name = simplified(table.names[index])
+    if re.fullmatch(_SQUARED, name):
+        return True
+    if re.fullmatch(r"b|bl|bell|blt|nominal", name):
+        return False
+    if _DEFINES_SQUARE.search(table.remarks):
+        return True if name else None
+    return None if re.fullmatch(_WINDOW, name) or table.path.name.casefold().startswith("wl_") else False
 
 
 def read_bandpass(
     path: Path, ghz: float, column: str | int | None, extension: str | int | None
 ) -> tuple[np.ndarray, np.ndarray, str]:
     """Frequencies in GHz, transmission, and the name of the extension that they came from, if any."""
-    if not is_fits(path):
-        return *read_curve(path, column), ""
-    table = _extension(path, r"BANDPASS_F?(\d+)", ghz, extension)
+    table = _extension(path, r"BANDPASS_F?(\d+)", ghz, extension) if is_fits(path) else read_table(path)
+    frequencies, values, unit = _curve(table, column, _TRANSMISSION)
+    return frequencies, 10 ** (values / 10) if unit.casefold() == "db" else values, table.name
+
+
+def read_curve(path: Path, column: str | int | None) -> tuple[np.ndarray, np.ndarray, str]:
+    """A text table's frequencies in GHz, its values, and their unit if it states one."""
+    return _curve(read_table(path), column)
+
+
+def _curve(table: Table, column: str | int | None, *names: str) -> tuple[np.ndarray, np.ndarray, str]:
+    if len(table.columns) < 2:
+        raise InputError(f"{table.path} needs two columns: frequency in GHz, and a value")
+    units = [re.sub(r"[\s^*]", "", unit).casefold().removesuffix("s") for unit in table.units]
+    by_unit = [i for i, unit in enumerate(units) if unit in _GHZ_PER]
+    candidates = [table.find(FREQUENCY, by_unit), table.find(FREQUENCY), *by_unit, *table.data_columns(), 0]
+    axis = next(i for i in candidates if i is not None)
+    index, unit = table.value_column(column, axis, *names), units[axis]
     # Both RIMOs call the column WAVENUMBER, though LFI's holds GHz: only its unit tells.
-    unit = re.sub(r"[\s^*]", "", table.units[0]).casefold()
-    if unit not in _GHZ_PER:
-        raise InputError(f"{path}: column {table.names[0]} has the unit {table.units[0]!r}, not GHz or 1/cm")
-    values = table.columns[choose(1 if column is None else column, table.names, "column", path)]
-    return table.columns[0] * _GHZ_PER[unit], values, table.name
+    if not unit and table.find(r"wavenumber|wavelength|lambda", [axis]) is None:
+        stated = {found.casefold() for found in _UNIT_IN_WORDS.findall(table.remarks)}
+        unit = stated.pop() if len(stated) == 1 else "ghz"
+    if unit not in _GHZ_PER | _GHZ_TIMES:
+        raise InputError(
+            f"{table.path}: column {table.headings[axis]} has the unit {table.units[axis]!r}, "
+            "not Hz, MHz, GHz, 1/cm, mm or um"
+        )
+    with np.errstate(divide="ignore"):
+        numbers = table.numbers(axis)
+        ghz = numbers * _GHZ_PER[unit] if unit in _GHZ_PER else _GHZ_TIMES[unit] / numbers
+    return ghz, table.numbers(index), table.units[index]
 
 
-def read_curve(path: Path, column: str | int | None) -> tuple[np.ndarray, np.ndarray]:
-    """A text table's first column, frequency in GHz, and another: by default the second."""
-    table = read_table(path)
-    if len(table.names) < 2:
-        raise InputError(f"{path} needs two columns, the first of them frequency in GHz")
-    return table.values[:, 0], table.values[
-        :, choose(1 if column is None else column, table.names, "column", path)
-    ]
-
-
-def _extension(path: Path, per_channel: str, ghz: float, wanted: str | int | None) -> FitsTable:
-    """The extension named, or the one whose name says that it is for `ghz`, or the first table."""
+def _extension(path: Path, per_channel: str, ghz: float, wanted: str | int | None) -> Table:
+    """The extension named, or the one whose name says that it is for `ghz`, or the only table."""
     tables = read_fits_tables(path)
     nominal = {t.name: int(match[1]) for t in tables if (match := re.fullmatch(per_channel, t.name))}
     if wanted is None and nominal:
@@ -75,16 +114,25 @@ def _extension(path: Path, per_channel: str, ghz: float, wanted: str | int | Non
             )
     if wanted is None:
         filled = [i for i, table in enumerate(tables) if table.columns]
+        filled = [i for i in filled if tables[i].name == "TT"] or filled
+        filled = [i for i in filled if any(tables[i].headings)] or filled
         if len(filled) != 1:
             names = ", ".join(tables[i].name for i in filled) or "none"
-            raise InputError(f"{path} does not hold one table; set `extension` to the right one of: {names}")
+            raise InputError(
+                f"{path} does not hold one table, or an image of a few rows; "
+                f"set `extension` to the right one of: {names}"
+            )
         wanted = filled[0]
     table = tables[choose(wanted, [table.name for table in tables], "extension", path)]
     if not table.columns:
         raise InputError(f"{path}: extension {wanted!r} has no columns of numbers")
     twins = [i for i, other in enumerate(tables) if other.name == table.name]
-    if isinstance(wanted, str) and not all(np.array_equal(tables[i].columns, table.columns) for i in twins):
+    if isinstance(wanted, str) and not all(_bytes_of(tables[i]) == _bytes_of(table) for i in twins):
         raise InputError(
             f"{path}: extensions {twins} share the name {wanted} but differ; choose one by number"
         )
     return table
+
+
+def _bytes_of(table: Table) -> list[bytes]:
+    return [column.tobytes() for column in table.columns]

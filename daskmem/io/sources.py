@@ -1,14 +1,22 @@
 """An input map, in a file or in memory, that tasks can read a span of."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import dask
 import numpy as np
 
 from daskmem.errors import InputError
 from daskmem.io.healpix_header import MapHeader
-from daskmem.io.healpix_reader import dtype_of, float_type, mark_unseen, read_pixels
+from daskmem.io.healpix_reader import (
+    dtype_of,
+    float_type,
+    in_ring_order,
+    mark_unseen,
+    nested_runs,
+    read_pixels,
+)
+from daskmem.io.unpacking import opened
 from daskmem.kernels.modes import Span
 
 
@@ -35,6 +43,21 @@ class FileSource:
     def dtype(self) -> np.dtype:
         return dtype_of(self.header)
 
+    @property
+    def unit(self) -> str:
+        return self.header.unit
+
+    @property
+    def frame(self) -> str:
+        return self.header.frame
+
+    def checksum_complaint(self) -> str:
+        """Empty if the file has no checksum, or the right one."""
+        if not self.header.checksums:
+            return ""
+        with opened(self.header.path) as file:
+            return self.header.checksums.complaint(file, self.header.path)
+
     def require_unchanged(self) -> None:
         if self.of(self.header).stamp[:2] != self.stamp[:2]:
             raise InputError(f"{self} changed while it was being read; run the separation again")
@@ -50,11 +73,14 @@ class FileSource:
 
 @dataclass(frozen=True)
 class ArraySource:
-    """A NumPy or Dask array in RING order; or the part of one that begins at pixel `first`."""
+    """A NumPy or Dask array; or the part of one in RING order that begins at pixel `first`."""
 
     values: Any
     nside: int
     first: int = 0
+    nested: bool = False
+    unit: str = ""
+    frame: ClassVar[str] = ""
 
     def __str__(self) -> str:
         return "the array"
@@ -69,11 +95,60 @@ class ArraySource:
 
     def for_task(self, pixels: Span) -> Any:
         """Only its own part travels with a task."""
-        return dask.delayed(ArraySource, pure=False)(self.values[slice(*pixels)], self.nside, pixels[0])
+        if not self.nested:
+            return dask.delayed(ArraySource, pure=False)(self.values[slice(*pixels)], self.nside, pixels[0])
+        runs = nested_runs(self.nside, pixels, max(self.nside // 16, 1))
+        parts = [self.values[slice(*run)] for run in runs]
+        return dask.delayed(_reordered, pure=False)(self.nside, pixels, runs, parts)
 
     def read(self, pixels: Span) -> np.ndarray:
-        part = self.values[pixels[0] - self.first : pixels[1] - self.first]
-        return mark_unseen(np.ma.filled(part.astype(self.dtype), np.nan))
+        if self.nested or dask.is_dask_collection(self.values):
+            return np.asarray(self.for_task(pixels).compute().read(pixels))
+        return mark_unseen(_filled(self.values[pixels[0] - self.first : pixels[1] - self.first]))
 
 
-Source = FileSource | ArraySource
+def _filled(values: np.ndarray) -> np.ndarray:
+    return np.ma.filled(values.astype(float_type(values.dtype)), np.nan)
+
+
+def _reordered(nside: int, pixels: Span, runs: list[Span], parts: list[np.ndarray]) -> ArraySource:
+    return ArraySource(in_ring_order(nside, pixels, runs, list(map(_filled, parts))), nside, pixels[0])
+
+
+@dataclass(frozen=True)
+class DrawnMask:
+    """A mask that was made here, with a bit for each pixel from `first` on: 1 where it is cut."""
+
+    bits: np.ndarray
+    nside: int
+    origin: str
+    first: int = 0
+    unit: ClassVar[str] = ""
+    frame: ClassVar[str] = ""
+    dtype: ClassVar[np.dtype] = np.dtype(np.float32)
+
+    @classmethod
+    def blank(cls, nside: int, origin: str) -> "DrawnMask":
+        return cls(np.zeros(-(-12 * nside**2 // 8), np.uint8), nside, origin)
+
+    def __str__(self) -> str:
+        return self.origin
+
+    def cut(self, pixels: np.ndarray) -> None:
+        np.bitwise_or.at(self.bits, pixels >> 3, (128 >> (pixels & 7)).astype(np.uint8))
+
+    def is_cut(self, pixels: np.ndarray) -> np.ndarray:
+        return self.bits[pixels >> 3] & (128 >> (pixels & 7)) > 0
+
+    def for_task(self, pixels: Span) -> "DrawnMask":
+        start, stop = (pixels[0] - self.first) // 8, -(-(pixels[1] - self.first) // 8)
+        return replace(self, bits=self.bits[start:stop], first=self.first + 8 * start)
+
+    def read(self, pixels: Span) -> np.ndarray:
+        part = self.for_task(pixels)
+        return 1 - np.unpackbits(part.bits)[pixels[0] - part.first : pixels[1] - part.first].astype(
+            self.dtype
+        )
+
+
+Source = FileSource | ArraySource | DrawnMask

@@ -7,17 +7,20 @@ from pathlib import Path
 import numpy as np
 
 from daskmem.errors import InputError
-from daskmem.io.fits_tables import choose, is_fits, read_fits_tables
-from daskmem.io.instrument_files import checked_multipoles
-from daskmem.io.text import TextTable, read_table
+from daskmem.io.fits_files import is_fits
+from daskmem.io.fits_tables import read_fits_tables
+from daskmem.io.tables import Table
+from daskmem.io.text_tables import read_table
 
 DIMENSIONLESS = "dimensionless"  # (Delta T / T)^2
 _L = r"(?:l|ell)"
-_SAYS_C, _SAYS_D = (re.compile(rf"(?i)(?<![a-z]){letter}_?{_L}(?![a-z])") for letter in "CD")
+_SAYS_C, _SAYS_D = (re.compile(rf"(?i)(?<![a-z]){letter}_?{_L}(?:TT)?(?![a-z])") for letter in "CD")
 _DEFINES_D = re.compile(rf"(?i){_L} ?\*? ?\( ?{_L} ?\+ ?1 ?\)(?:[\W\d]|pi)*C_?{_L}")  # l(l+1) C_l / 2 pi
 _SQUARED_UNIT = re.compile(
     r"(?i)(?<![a-z])((?:(?:micro|mu|\u03bc)[ -]?|[num])?K(?:_?(?:CMB|RJ))?|[km]?Jy ?/ ?sr)[\])]?(?:\^|\*\*)?2"
 )
+_TEMPERATURE = r"([cd](l|ell))?tt([cd](l|ell))?|temperature"
+_POLARISED = r"([cd](l|ell))?(ee|bb|te|tb|eb|pp)([cd](l|ell))?|gradient|curl"
 
 
 @dataclass(frozen=True)
@@ -31,21 +34,32 @@ class SpectrumFile:
 
 
 def read_spectrum(path: Path, column: str | int | None) -> SpectrumFile:
-    if is_fits(path):
-        return _read_fits(path, column)
-    table = read_table(path)
-    if len(table.names) < 2:
-        raise InputError(f"{path} needs two columns: l, and the spectrum")
-    names = [name.upper() for name in table.names]
-    index = choose(("TT" if "TT" in names else 1) if column is None else column, table.names, "column", path)
-    ell = checked_multipoles(table.values[:, 0], path)
-    return SpectrumFile(ell, table.values[:, index], *_declared(table, table.names[index]))
+    in_fits = is_fits(path)
+    tables = [table for table in read_fits_tables(path) if table.columns] if in_fits else [read_table(path)]
+    if not tables:
+        raise InputError(f"{path} holds no table")
+    table = next((table for table in tables if any(table.headings)), tables[0])
+    if (axis := table.multipole_column()) is None and not in_fits:
+        if len(table.columns) < 2:
+            raise InputError(f"{path} needs two columns: l, and the spectrum")
+        axis = 0
+    index = table.value_column(column, axis, _TEMPERATURE, r"[cd](l|ell)")
+    if column is None and table.find(_POLARISED, [index]) is not None:
+        raise InputError(f"{path}: column {table.headings[index]} is no temperature spectrum; set `column`")
+    values = table.numbers(index)
+    ell, order = (np.arange(len(values)),) * 2 if axis is None else table.multipoles(axis)
+    declared = _declared_in_fits(table, index, axis) if in_fits else _declared(table, index)
+    return SpectrumFile(ell, values[order], *declared)
 
 
-def _declared(table: TextTable, name: str) -> tuple[str, str]:
-    """The form and the unit that the lines above a table state for the column `name`."""
-    preamble, name = (re.sub(r"\\(math)?rm ?|[$\\{}]", "", text) for text in (table.preamble, name))  # LaTeX
-    units = {re.sub("[ -]", "", found) + "^2" for found in _SQUARED_UNIT.findall(preamble)}
+def _declared(table: Table, index: int) -> tuple[str, str]:
+    """The form and the unit that a column's heading states, or else the lines above the table."""
+    preamble, name = (
+        re.sub(r"\\(math)?rm ?|[$\\{}]", "", text)  # LaTeX
+        for text in (table.remarks, f"{table.headings[index]} {table.units[index]}")
+    )
+    written = _SQUARED_UNIT.findall(name) or _SQUARED_UNIT.findall(preamble)
+    units = {re.sub("[ -]", "", found) + "^2" for found in written}
     units = units or ({DIMENSIONLESS} if DIMENSIONLESS in preamble.casefold() else set())
     unit = " or ".join(sorted(units))  # several make no known unit, so the user is asked
     for text in (name, preamble):
@@ -55,24 +69,16 @@ def _declared(table: TextTable, name: str) -> tuple[str, str]:
         if says_c:
             return "" if says_d or re.search(r"\+ ?1 ?\)", text) else "C_l", unit
     # CAMB and the Planck archive head their columns "L TT EE ..." and always mean D_l in uK^2.
-    if table.names[:2] == ["L", "TT"] and {"EE", "TE"} <= set(table.names):
+    if {"L", "TT", "EE", "TE"} <= set(table.names):
         return "D_l", unit or "uK_CMB^2"
     return "", unit
 
 
-def _read_fits(path: Path, column: str | int | None) -> SpectrumFile:
-    table = next((table for table in read_fits_tables(path) if table.columns), None)
-    if table is None:
-        raise InputError(f"{path} holds no table")
-    has_ell = table.names[0].casefold() in ("l", "ell")
-    index = choose(int(has_ell) if column is None else column, table.names, "column", path)
-    name, values = table.names[index], table.columns[index]
-    ell = checked_multipoles(table.columns[0], path) if has_ell else np.arange(len(values))
+def _declared_in_fits(table: Table, index: int, axis: int | None) -> tuple[str, str]:
+    name = table.headings[index]
     # HEALPix's own files, with a TEMPERATURE column and none for l, hold C_l by definition.
-    is_c = _SAYS_C.search(name) or (not has_ell and table.names[0].upper().startswith("TEMPERATURE"))
-    return SpectrumFile(
-        ell, values, "D_l" if _SAYS_D.search(name) else "C_l" if is_c else "", table.units[index]
-    )
+    is_c = _SAYS_C.search(name) or (axis is None and table.headings[0].upper().startswith("TEMPERATURE"))
+    return "D_l" if _SAYS_D.search(name) else "C_l" if is_c else "", table.units[index]
 
 
 def spectrum_text(title: str, unit: str, **columns: np.ndarray) -> bytes:

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import IO
 
 from daskmem.errors import InputError
-from daskmem.io.fits_tables import is_gzip
+from daskmem.io.fits_files import is_gzip
 
 _ALWAYS_KEPT = 6  # enough for the files of the channel at hand
 _SHARE_OF_FREE_DISK = 0.1  # for any more

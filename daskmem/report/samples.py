@@ -1,6 +1,7 @@
 """Maps and w_lm reduced to the points of an image, by tasks, so that the report never holds a whole one."""
 
 from collections.abc import Callable
+from functools import cache
 
 import ducc0
 import numpy as np
@@ -14,15 +15,16 @@ _SIDE = 400  # of the w_lm image, at most
 _READ = 2**20
 
 
+@cache
 def mollweide() -> tuple[np.ndarray, np.ndarray]:
     """Which points (row, column) of an image are on the sky, and their (theta, phi). Areas are equal."""
-    y, x = np.meshgrid(
-        1 - 4 * (np.arange(WIDTH // 2) + 0.5) / WIDTH, 2 * (np.arange(WIDTH) + 0.5) / WIDTH - 1, indexing="ij"
-    )
-    inside = x**2 + y**2 < 1
-    angle = np.arcsin(y[inside])
-    theta = np.arccos((2 * angle + np.sin(2 * angle)) / np.pi)
-    return inside, np.column_stack([theta, -np.pi * x[inside] / np.cos(angle) % (2 * np.pi)])
+    from healpy.projector import MollweideProj
+
+    projection = MollweideProj(xsize=WIDTH)
+    x, y = (values[::-1] for values in projection.ij2xy())
+    inside = ~np.ma.getmaskarray(x)
+    theta, phi = projection.xy2ang(x.data[inside], y.data[inside])
+    return inside, np.column_stack([theta, phi % (2 * np.pi)])
 
 
 def sky_image(read: Callable[[Span], np.ndarray], nside: int) -> Delayed:

@@ -1,16 +1,34 @@
 """The description of a run. The run file's keys and these objects' arguments are the same."""
 
-import os
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-import numpy as np
-from pydantic import AfterValidator, AliasChoices, BeforeValidator, Field, PlainValidator, model_validator
+from pydantic import AfterValidator, AliasChoices, Field, PlainValidator, model_validator
 
 from daskmem.errors import InputError
 from daskmem.io.healpix_header import MAX_NSIDE
 from daskmem.run.schema import Model, suggestion
+from daskmem.run.values import (
+    Bandpass,
+    Beam,
+    Count,
+    Covariance,
+    Frame,
+    Frequency,
+    Level,
+    Map,
+    Masks,
+    Name,
+    Nside,
+    Number,
+    Ordering,
+    Spectrum,
+    UnitName,
+    Width,
+    in_unit,
+    not_a_flag,
+)
+from daskmem.sky.quantities import number_in
 
 MAX_ENTRIES = 100  # channels, and components
 MAX_ORDER = 12
@@ -27,65 +45,6 @@ _PARAMETER_KEYS = {
 }
 
 
-class FileRef(Model):
-    file: Path
-    column: str | int | None = None
-
-
-class MapFile(FileRef):
-    extension: str | int | None = None
-    unit: str | None = None
-    ordering: Literal["RING", "NESTED"] | None = None
-
-
-class BeamFile(FileRef):
-    extension: str | int | None = None
-
-
-class BandpassFile(BeamFile):
-    weighting: Literal["intensity", "rj"] | None = None
-
-
-class SpectrumRef(FileRef):
-    form: Literal["C_l", "D_l"] | None = None
-    unit: str | None = None
-
-
-def _file_or_array(model: type[FileRef]) -> PlainValidator:
-    def validate(value: Any) -> Any:
-        if isinstance(value, str | os.PathLike):
-            return model(file=Path(value))
-        if isinstance(value, Mapping):
-            return model(**value)
-        if value is None or isinstance(value, model):
-            return value
-        if isinstance(value, list | tuple):
-            value = np.asarray(value)
-        if not hasattr(value, "shape") or np.dtype(value.dtype).kind not in "fiub":
-            raise InputError(
-                'should be a file name, { file = "...", column = "..." }, or an array of real numbers'
-            )
-        return value
-
-    return PlainValidator(validate)
-
-
-def _safe_name(name: str) -> str:
-    """Names become file names, so none may lead out of the output folder."""
-    if (
-        not name.isprintable()
-        or not 0 < len(name.encode()) <= 60
-        or name != name.strip()
-        or name.startswith(".")
-        or name == "zarr.json"
-        or any(slash in name for slash in "/\\")
-    ):
-        raise InputError(
-            f"{name!r} is unsafe as a file name; use 1 to 60 bytes, no slashes, and no leading dot"
-        )
-    return name
-
-
 def _known_kind(kind: str) -> str:
     if kind not in _PARAMETER_KEYS:
         raise InputError(f"{kind!r} is not known; {suggestion(kind, list(_PARAMETER_KEYS))}")
@@ -93,58 +52,50 @@ def _known_kind(kind: str) -> str:
 
 
 def _alpha(value: Any) -> Any:
-    if _not_a_flag(value) != "evidence" and not (isinstance(value, int | float) and 1e-30 < value < 1e30):
+    if (value := not_a_flag(number_in("", value))) != "evidence" and not (
+        isinstance(value, int | float) and 1e-30 < value < 1e30
+    ):
         raise InputError(f'should be "evidence" or a positive number, not {value!r}')
     return value
-
-
-def _not_a_flag(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise InputError("should be a number, not true or false")
-    return value
-
-
-Name = Annotated[str, AfterValidator(_safe_name)]
-Map = Annotated[Any, _file_or_array(MapFile)]
-Count = Annotated[int, BeforeValidator(_not_a_flag)]
-Number = Annotated[float, BeforeValidator(_not_a_flag)]
-Frequency = Annotated[Number, Field(gt=0, le=1e5)]
-Width = Annotated[Number, Field(ge=0, le=21600)]
-Nside = Annotated[Count, Field(ge=1, le=MAX_NSIDE)]
 
 
 class Channel(Model):
     """One frequency map with its band, beam and noise. See docs/run-file.md.
 
-    Maps are files, or NumPy or Dask arrays (pixel) in RING order. `beam` may be an array b_l from l = 0,
+    Maps are files, or NumPy or Dask arrays (pixel), in RING order unless `ordering` says otherwise.
+    `beam` may be an array b_l from l = 0,
     and `bandpass` an array (row, 2) of GHz and transmission.
     """
 
     name: Name
     map: Map
-    unit: str | None = None
+    unit: UnitName | None = None
     frequency_ghz: Frequency
-    bandpass: Annotated[Any, _file_or_array(BandpassFile)] = None
+    bandpass: Bandpass = None
     fwhm_arcmin: Width | None = None
-    beam: Annotated[Any, _file_or_array(BeamFile)] = None
+    beam: Beam = None
     smoothed_to_arcmin: Width | None = None
     variance: Map = None
     inverse_variance: Map = None
-    depth: str | None = None
+    depth: Level | None = None
+    sigma0: Level | None = None
     hits: Map = None
-    mask: Map = None
+    mask: Masks = None
+    ordering: Ordering | None = None
 
     @model_validator(mode="after")
     def _one_of_each(self) -> Self:
         problems = [] if self.map is not None else ["the key 'map' is missing"]
-        for keys in (("fwhm_arcmin", "beam"), ("variance", "inverse_variance", "depth")):
+        for keys in (("fwhm_arcmin", "beam"), ("variance", "inverse_variance", "depth", "sigma0")):
             given = [key for key in keys if getattr(self, key) is not None]
             if len(given) != 1:
                 problems.append(
                     f"give exactly one of {', '.join(keys)}; it has {' and '.join(given) or 'none'}"
                 )
-        if self.hits is not None and self.depth is None:
-            problems.append("hits only shapes a depth; give depth with it, or leave hits out")
+        if self.hits is not None and self.depth is None and self.sigma0 is None:
+            problems.append("hits only shapes a depth or a sigma0; give one with it, or leave hits out")
+        if self.sigma0 is not None and self.hits is None:
+            problems.append('sigma0 needs hits, such as { file = ..., column = "N_OBS" }')
         if problems:
             raise InputError(*problems)
         return self
@@ -160,14 +111,14 @@ class Component(Model):
     name: Name | None = None
     local: bool = False
     beta: Annotated[Number, Field(ge=-10, le=10)] | None = None
-    temperature_k: Annotated[Number, Field(ge=1, le=1e4)] | None = None
-    temperature_kev: Annotated[Number, Field(ge=0, le=50)] | None = None
+    temperature_k: Annotated[float, in_unit("K"), Field(ge=1, le=1e4)] | None = None
+    temperature_kev: Annotated[float, in_unit("keV"), Field(ge=0, le=50)] | None = None
     reference_ghz: Frequency | None = None
     expand: dict[str, Annotated[Count, Field(ge=0, le=MAX_ORDER)]] = Field(default_factory=dict)
-    spectrum: Annotated[Any, _file_or_array(SpectrumRef)] = None
+    spectrum: Spectrum = None
     file: Path | None = None
     column: str | int | None = None
-    unit: str | None = None
+    unit: UnitName | None = None
 
     @model_validator(mode="after")
     def _keys_suit_kind(self) -> Self:
@@ -198,7 +149,7 @@ class Prior(Model):
     """
 
     fields: tuple[str, ...]
-    covariance: Annotated[Any, _file_or_array(FileRef)]
+    covariance: Covariance
 
 
 class Output(Model):
@@ -240,10 +191,11 @@ class Run(Model):
     lmax: Annotated[Count, Field(ge=2, le=3 * MAX_NSIDE)]
     channels: tuple[Channel, ...] = Field(validation_alias=AliasChoices("channel", "channels"))
     components: tuple[Component, ...] = Field((), validation_alias=AliasChoices("component", "components"))
-    mask: Map = None
+    mask: Masks = None
+    ordering: Ordering | None = None
     pixel_window: bool = True
     subtract: Literal["none", "monopole", "dipole"] = "none"
-    frame: Literal["G", "C", "E"] | None = None
+    frame: Frame | None = None
     fill: Literal["zero", "smooth"] | None = None
     calibration: Literal["given", "fit"] | None = None
     local: Local = Field(default_factory=Local)

@@ -10,7 +10,7 @@ from typing import Any
 from daskmem.errors import Findings, InputError
 from daskmem.io.text import read_text
 from daskmem.run.model import Channel, Component, Run
-from daskmem.run.schema import Model
+from daskmem.run.schema import MAX_DEPTH, Model, depth_of
 
 RunLike = Run | str | os.PathLike[str]
 
@@ -25,7 +25,11 @@ def read_tables(path: Path) -> dict[str, Any]:
         raise InputError(f"the run file {path} does not exist, or is not a file")
     try:
         return tomllib.loads(read_text(path, strict=True))
-    except tomllib.TOMLDecodeError as error:
+    except RecursionError:
+        raise InputError(f"{path} has tables or lists that are nested too deep; no key takes that") from None
+    except InputError:
+        raise
+    except ValueError as error:
         hint = (
             "; write paths with / or in 'single quotes'"
             if "scape" in str(error) or "hex" in str(error)
@@ -35,9 +39,11 @@ def read_tables(path: Path) -> dict[str, Any]:
 
 
 def anchored(value: Any, folder: Path) -> Any:
-    """The same, with every path made absolute."""
+    """The same, with every path made absolute. $VARIABLE is expanded, unless a file is really so named."""
     if isinstance(value, Path):
-        return folder / os.path.expanduser(value)  # noqa: PTH111  (Path's version raises on a name like ~old.fits)
+        # Path.expanduser raises on a name like ~old.fits.
+        literal, expanded = (folder / os.path.expanduser(p) for p in (value, os.path.expandvars(value)))  # noqa: PTH111
+        return literal if os.path.lexists(literal) else expanded
     if isinstance(value, tuple):
         return tuple(anchored(item, folder) for item in value)
     if isinstance(value, Model):
@@ -74,6 +80,8 @@ def load_run(given: RunLike, findings: Findings) -> tuple[Run, bool]:
         return anchored(Run(**tables), Path(given).absolute().parent), True
     except InputError as error:
         findings.problems += error.problems
+    if depth_of(tables) > MAX_DEPTH:
+        findings.raise_problems()
     channels = _valid_entries(Channel, tables.get("channel"))
     components = _valid_entries(Component, tables.get("component"))
     if not channels:

@@ -8,6 +8,21 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from daskmem.errors import InputError
 
+MAX_DEPTH = 16
+QUESTION = "?"  # what `daskmem init` writes for a value that it cannot tell
+
+
+def depth_of(value: Any) -> int:
+    """Of nested tables and lists, counted no further than MAX_DEPTH + 1. A list goes by its first few."""
+    level, depth = [value], 0
+    while level and depth <= MAX_DEPTH:
+        inner = (v.values() if isinstance(v, Mapping) else v[:1000] for v in level)
+        level = list(
+            {id(v): v for values in inner for v in values if isinstance(v, Mapping | list | tuple)}.values()
+        )
+        depth += 1
+    return depth
+
 
 def suggestion(word: str, known: list[str]) -> str:
     near = difflib.get_close_matches(word.lower(), known, n=1) or [
@@ -26,13 +41,17 @@ class Model(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
 
     def __init__(self, /, **values: Any) -> None:
+        if depth_of(values) > MAX_DEPTH:
+            raise InputError(f"tables or lists are nested more than {MAX_DEPTH} deep; no key takes that")
+        asked = [k for k, v in values.items() if k != "name" and isinstance(v, str) and v == QUESTION]
+        messages = [f'{key} is still a question; put its value in place of the "{QUESTION}"' for key in asked]
         try:
             super().__init__(**values)
         except ValidationError as invalid:
-            messages = [
-                message for error in invalid.errors() for message in type(self)._explain(error, values)
-            ]
-            raise InputError(*messages) from None
+            others = [error for error in invalid.errors() if not set(error["loc"][:1]) & set(asked)]
+            messages += [message for error in others for message in type(self)._explain(error, values)]
+        if messages:
+            raise InputError(*messages)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with these keys changed, checked like the original."""

@@ -18,12 +18,13 @@ from daskmem.kernels.modes import mode_count
 from daskmem.kernels.power import auto_power
 from daskmem.run.model import MAX_ORDER, Run
 from daskmem.run.reading import plain, read_run
-from daskmem.simulator.instruments import INSTRUMENTS
 from daskmem.simulator.realistic import RealisticSky
 from daskmem.simulator.sky import COMPONENTS, Sky, model_fields
 from daskmem.simulator.survey import NOISE_PATTERNS, Survey, latitude_cut, true_prior
 from daskmem.simulator.templates import load_templates
 from daskmem.sky.fields import Field
+from daskmem.sky.instruments import INSTRUMENTS
+from daskmem.sky.quantities import number_in
 from daskmem.sky.units import parse_unit
 
 _MARKER = ".daskmem-simulation"
@@ -49,11 +50,13 @@ def simulate(
 ) -> Run:
     """Write a simulated survey to the folder `out`, and return the run in its run.toml.
 
-    `lmax` (default 2 nside) limits both the sky and the run. `instrument` is "planck2018" or "paper";
+    `lmax` (default 2 nside) limits both the sky and the run. `instrument` is a preset's name;
     `noise` is "scan", "scan-per-channel" or "uniform"; `sky` is "paper" or "realistic". `templates` maps the
     name of an ingredient to a file or array that replaces it. See docs/simulator.md.
     """
     lmax = 2 * nside if lmax is None else lmax
+    cut_degrees, dust_temperature_rms = number_in("deg", cut_degrees), number_in("K", dust_temperature_rms)
+    synchrotron_beta_rms, gain_rms = number_in("", synchrotron_beta_rms), number_in("", gain_rms)
     if synchrotron_beta_rms is None:
         synchrotron_beta_rms = 0.1 if sky == "realistic" else 0.0
     findings = Findings()

@@ -2,30 +2,15 @@
 
 from functools import lru_cache
 
-import ducc0
 import numpy as np
 
+from daskmem.io.frames import rotation
 from daskmem.kernels.rings import containing_pixels
 
 OPENING_DEGREES = 85.0  # between the spin axis and the line of sight
 _NOD_DEGREES, _NODS = 7.0, 4
 _FINEST_NSIDE = 128  # the pattern has no finer structure
 _SAMPLES = 40  # steps round the year, and round each spin, for each unit of nside
-
-
-def _turn(axis: int, degrees: float) -> np.ndarray:
-    """To coordinates that are turned about an axis."""
-    i, j = (axis + 1) % 3, (axis + 2) % 3
-    matrix, angle = np.eye(3), np.radians(degrees)
-    matrix[i, i] = matrix[j, j] = np.cos(angle)
-    matrix[i, j], matrix[j, i] = np.sin(angle), -np.sin(angle)
-    return matrix
-
-
-# Through equatorial J2000: the obliquity; then the Galactic pole's RA and Dec, and the celestial pole's l.
-ECLIPTIC_TO_GALACTIC = (
-    _turn(2, 180 - 122.93192) @ _turn(1, 90 - 27.12825) @ _turn(2, 192.85948) @ _turn(0, -23.43928)
-)
 
 
 def hit_map(nside: int, opening_degrees: float = OPENING_DEGREES) -> np.ndarray:
@@ -46,15 +31,17 @@ def _parents(nside: int, coarser: int) -> np.ndarray:
 
 @lru_cache(maxsize=16)
 def _count_hits(nside: int, opening_degrees: float) -> np.ndarray:
+    import healpy
+
     steps = _SAMPLES * min(nside, 96)
     angles = 2 * np.pi * (np.arange(steps) + 0.5) / steps
     opening = np.radians(opening_degrees)
     circle = np.column_stack(
         [np.full(steps, np.cos(opening)), np.sin(opening) * np.cos(angles), np.sin(opening) * np.sin(angles)]
     )
-    grid, hits = ducc0.healpix.Healpix_Base(nside, "RING"), np.zeros(12 * nside**2)
-    for longitude in angles:
-        latitude = _NOD_DEGREES * np.sin(_NODS * longitude)
-        to_satellite = _turn(1, -latitude) @ _turn(2, np.degrees(longitude))
-        np.add.at(hits, grid.vec2pix(circle @ (to_satellite @ ECLIPTIC_TO_GALACTIC.T)), 1.0)
+    hits, to_galactic = np.zeros(12 * nside**2), rotation("E", "G")
+    for longitude in np.degrees(angles):
+        spin_axis = longitude, _NOD_DEGREES * np.sin(_NODS * np.radians(longitude))
+        to_satellite = np.asarray(healpy.Rotator(rot=spin_axis).mat)
+        np.add.at(hits, healpy.vec2pix(nside, *to_galactic @ to_satellite.T @ circle.T), 1.0)
     return hits

@@ -8,15 +8,14 @@ import numpy as np
 from daskmem.kernels.modes import mode_count
 from daskmem.kernels.power import cross_power
 from daskmem.kernels.prior_fit import Block, bins
-from daskmem.kernels.rings import rings_of
 from daskmem.run.model import Channel
 from daskmem.run.resolve.priors import fitted_blocks
 from daskmem.simulator.hits import OPENING_DEGREES, hit_map
-from daskmem.simulator.instruments import Detector
 from daskmem.simulator.sky import Sky, cmb_spectrum
 from daskmem.sky.bands import Band
 from daskmem.sky.beams import gaussian_beam, pixel_window
 from daskmem.sky.fields import Field
+from daskmem.sky.instruments import Detector
 from daskmem.sky.units import parse_depth, parse_unit
 
 NOISE_PATTERNS = ("scan", "scan-per-channel", "uniform")
@@ -76,8 +75,9 @@ def _variance_of(hits: np.ndarray) -> np.ndarray:
 
 def latitude_cut(nside: int, degrees: float) -> np.ndarray:
     """True (pixel) further than `degrees` from the plane."""
-    rings = rings_of(nside)
-    return np.repeat(np.abs(90 - np.degrees(rings.theta)) > degrees, rings.size)
+    import healpy
+
+    return np.abs(healpy.pix2ang(nside, np.arange(12 * nside**2), lonlat=True)[1]) > degrees
 
 
 def true_prior(sky: Sky, fields: list[Field], alm: np.ndarray) -> np.ndarray:

@@ -1,17 +1,20 @@
 """A user's own maps in place of simulated ones."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from daskmem.errors import Findings, InputError
-from daskmem.io.sources import FileSource, Source
+from daskmem.io.sources import Source
 from daskmem.kernels.rings import containing_pixels
-from daskmem.run.model import Map, MapFile
+from daskmem.run.reading import anchored
 from daskmem.run.resolve.components import law_of
-from daskmem.run.resolve.map_units import header_unit, open_map, settle_unit
+from daskmem.run.resolve.map_units import settle_unit
+from daskmem.run.resolve.maps import open_map
 from daskmem.run.schema import Model, suggestion
+from daskmem.run.values import Map, MapFile
 from daskmem.simulator.sky import COMPONENTS
 from daskmem.sky.bands import Band
 from daskmem.sky.units import recognise_unit
@@ -30,9 +33,9 @@ def load_templates(
         with findings.about(f"template {name!r}"):
             if name not in names:
                 raise InputError(f"there is no such ingredient; {suggestion(name, list(names))}")
-            given = _Template(map=given).map
-            source = open_map(given)
-            if isinstance(source, FileSource) and source.header.frame not in ("", "G"):
+            given = anchored(_Template(map=given), Path.cwd()).map
+            source = open_map(given, findings)
+            if source.frame not in ("", "G"):
                 raise InputError(f"{source} is not in Galactic coordinates; rotate it")
             values = np.asarray(source.read((0, 12 * source.nside**2)), float)
             if np.isnan(values).any() or (name.endswith(("_temperature", "_peak")) and values.min() < 1):
@@ -53,9 +56,13 @@ def _regridded(values: np.ndarray, nside_in: int, nside: int) -> np.ndarray:
 def _unit_factor(name: str, given: Any, source: Source, findings: Findings) -> float:
     name = "synchrotron" if name in ("spinning_dust", "radio") else name  # all are uK_RJ at 30 GHz
     law = law_of(COMPONENTS[name]) if name in COMPONENTS else None
-    if law is None or not isinstance(given, MapFile) or (own := recognise_unit(law.unit)) is None:
+    if (
+        law is None
+        or not (isinstance(given, MapFile) or source.unit)
+        or (own := recognise_unit(law.unit)) is None
+    ):
         return 1.0
-    unit = settle_unit(given.unit, header_unit(source), source, findings)
+    unit = settle_unit(given.unit if isinstance(given, MapFile) else None, source.unit, source, findings)
     ghz = getattr(law, "reference_ghz", None)
     if unit is None or unit.kind == "temperature":
         factor = unit.scale / own.scale if unit else 1.0

@@ -41,7 +41,7 @@ class Band:
         if not 0.75 < mean / centre_ghz < 1.33:
             raise InputError(
                 f"the bandpass is centred on {mean:.4g} GHz, far from frequency_ghz = {centre_ghz:g}; "
-                "check that it is this channel's, and in GHz"
+                "check that it is this channel's, and in GHz or headed with its unit, as `frequency_MHz`"
             )
         weights = weights / ghz**2 if rj else weights
         return cls(centre_ghz, ghz, weights / weights.sum())

@@ -81,18 +81,25 @@ def parse_unit(text: str) -> Unit:
 
 def parse_depth(text: str) -> tuple[float, Unit]:
     """Read "1.29 uK_CMB deg" as a white-noise level, in that unit times radians."""
-    match = re.fullmatch(
-        r"\s*([\d.]+(?:[eE][+-]?\d+)?)\s*(.+?)[\s*.·-]*(deg|arcmin|arcsec)(?:rees?)?\s*", text
-    )
-    try:
-        value = float(match[1]) if match else math.nan
-    except ValueError:
-        value = math.nan
-    if match is None or not 1e-30 < value < 1e30 or (unit := parse_unit(match[2])).power != 1:
+    match = re.fullmatch(r"(.+?)[\s*.·-]*(deg|arcmin|arcsec)(?:rees?)?\s*", text)
+    if match is None or (level := _level(match[1])) is None:
         raise InputError(
             f'depth {text!r} should be a positive number, a unit and an angle: "77 uK_CMB arcmin"'
         )
-    return value * _ANGLES[match[3]], unit
+    return level[0] * _ANGLES[match[2]], level[1]
+
+
+def parse_sigma0(text: str) -> tuple[float, Unit]:
+    if (level := _level(text)) is None:
+        raise InputError(f'sigma0 {text!r} should be a positive number and a unit: "1.429 mK_CMB"')
+    return level
+
+
+def _level(text: str) -> tuple[float, Unit] | None:
+    match = re.fullmatch(r"\s*((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*([^\d.\s].*)", text)
+    if match is None or not 1e-30 < float(match[1]) < 1e30 or (unit := parse_unit(match[2])).power != 1:
+        return None
+    return float(match[1]), unit
 
 
 def rayleigh_jeans_intensity(ghz: np.ndarray | float) -> np.ndarray:
@@ -104,3 +111,9 @@ def cmb_intensity(ghz: np.ndarray | float) -> np.ndarray:
     """Jy/sr in 1 K_CMB."""
     x = KELVIN_PER_GHZ * np.asarray(ghz) / T_CMB
     return rayleigh_jeans_intensity(ghz) * x**2 * np.exp(-x) / np.expm1(-x) ** 2
+
+
+def blackbody_intensity(ghz: np.ndarray | float, kelvin: float) -> np.ndarray:
+    """In Jy/sr."""
+    x = KELVIN_PER_GHZ * np.asarray(ghz) / kelvin
+    return -kelvin * rayleigh_jeans_intensity(ghz) * x * np.exp(-x) / np.expm1(-x)

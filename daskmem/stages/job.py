@@ -49,6 +49,7 @@ class ChannelModel:
     smoothed: bool
     window: np.ndarray
     noise_transfer: np.ndarray
+    offsets: tuple[float, ...] = ()  # known to be in the map: a monopole, then a dipole's x, y and z
 
     @property
     def name(self) -> str:

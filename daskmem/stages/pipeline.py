@@ -10,7 +10,7 @@ from daskmem.stages.context import Context
 from daskmem.stages.coupled import solver
 from daskmem.stages.inputs import alm, cross_spectra, cut, fill, maps, noise_pattern, pixel_sums, taper
 from daskmem.stages.job import Job
-from daskmem.stages.local import bands, calibration, cells, cleaning, errors, filtering, spectrum
+from daskmem.stages.local import bands, calibration, cells, cleaning, errors, filtering, offsets, spectrum
 from daskmem.stages.outputs import export, synthesis
 from daskmem.stages.per_mode import estimates, guard, prior, solve, weights
 
@@ -36,6 +36,7 @@ STAGES: list[Stage] = [  # after the maps are stored. One that a run does not ne
     ("bands", bands.band_maps),
     ("cells", cells.cells),
     ("cleaning", cleaning.cell_weights),
+    ("cleaning", offsets.offsets),
     ("cleaning", cleaning.local_alm),
     ("local errors", filtering.zone_maps),
     ("local errors", errors.error_maps),

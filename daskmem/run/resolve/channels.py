@@ -5,16 +5,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from daskmem.errors import Findings, InputError
-from daskmem.io.instrument_files import read_bandpass, read_beam
+from daskmem.io.column_roles import Role
+from daskmem.io.instrument_files import read_bandpass
 from daskmem.io.sources import Source
-from daskmem.run.model import BandpassFile, BeamFile, Channel
-from daskmem.run.resolve.map_units import map_unit, noise_of, open_map
+from daskmem.run.model import Channel
+from daskmem.run.resolve.beams import beam_of
+from daskmem.run.resolve.map_units import map_unit, noise_of
+from daskmem.run.resolve.maps import notice_checksums, open_map
+from daskmem.run.values import BandpassFile
 from daskmem.sky.bands import Band
 from daskmem.sky.beams import gaussian_beam, half_power_fwhm, pixel_window
 from daskmem.sky.units import Unit
 from daskmem.stages.job import ChannelMaps, ChannelModel
 
-_MAP_KEYS = ("map", "variance", "inverse_variance", "hits", "mask")
+_MAP_KEYS: dict[str, Role] = {
+    "map": "sky",
+    "variance": "variance",
+    "inverse_variance": "inverse variance",
+    "hits": "hits",
+}
 _SMOOTHED_AWAY = 1e-3  # where smoothing leaves less than this, a map holds rounding and aliasing, not noise
 
 
@@ -23,15 +32,16 @@ class ResolvedChannel:
     model: ChannelModel
     band: Band
     unit: Unit
+    frame: str
 
 
-def open_sources(channel: Channel, findings: Findings) -> dict[str, Source]:
+def open_sources(channel: Channel, ordering: str | None, findings: Findings) -> dict[str, Source]:
     """By key: those of the channel's maps that can be opened."""
     sources: dict[str, Source] = {}
-    for key in _MAP_KEYS:
+    for key, role in _MAP_KEYS.items():
         with findings.about(key):
             if (given := getattr(channel, key)) is not None:
-                sources[key] = open_map(given)
+                sources[key] = open_map(given, findings, role, ordering)
     return sources
 
 
@@ -40,7 +50,8 @@ def resolve_channel(
     sources: dict[str, Source],
     lmax: int,
     with_pixel_window: bool,
-    run_mask: Source | None,
+    masks: tuple[Source, ...],
+    frame: str,
     findings: Findings,
 ) -> ResolvedChannel | None:
     """None if there are problems. Each part is tried, so that all of them are found."""
@@ -51,15 +62,15 @@ def resolve_channel(
     with findings.about("bandpass"):
         band = _band(channel, findings)
     with findings.about("beam"):
-        beam = _beam(channel, lmax, findings)
+        beam = beam_of(channel, lmax, findings)
     unopened = [key for key in _MAP_KEYS if getattr(channel, key) is not None and key not in sources]
     if unopened or len(findings.problems) > known:
         return None
 
-    sky, mask = sources["map"], sources.get("mask")
+    sky = sources["map"]
     noise = sources.get("variance") or sources.get("inverse_variance") or sources.get("hits")
     form, scale = noise_of(channel, unit, band, sky.nside, noise, findings)
-    maps = ChannelMaps(channel.name, sky, noise, form, scale, tuple(m for m in (run_mask, mask) if m))
+    maps = ChannelMaps(channel.name, sky, noise, form, scale, masks)
 
     pixels = pixel_window(sky.nside, lmax) if with_pixel_window else np.ones(lmax + 1)
     fwhm = half_power_fwhm(beam) if channel.fwhm_arcmin is None else channel.fwhm_arcmin
@@ -84,7 +95,7 @@ def resolve_channel(
         window * alive,
         np.where(alive, transfer, np.inf),
     )
-    return ResolvedChannel(model, band, unit)
+    return ResolvedChannel(model, band, unit, frame)
 
 
 def _band(channel: Channel, findings: Findings) -> Band:
@@ -98,6 +109,7 @@ def _band(channel: Channel, findings: Findings) -> Band:
             )
         return Band.tabulated(centre, *np.asarray(given, float).T)
     ghz, transmission, extension = read_bandpass(given.file, centre, given.column, given.extension)
+    notice_checksums(given.file, findings)
     if extension.startswith("BANDPASS_0") and given.weighting is None:
         findings.notice(
             f"{extension} is applied to intensity, as all bandpasses are by default, "
@@ -105,26 +117,3 @@ def _band(channel: Channel, findings: Findings) -> Band:
             'Rayleigh-Jeans temperature; set weighting = "rj" for that, or "intensity" to keep this'
         )
     return Band.tabulated(centre, ghz, transmission, given.weighting == "rj")
-
-
-def _beam(channel: Channel, lmax: int, findings: Findings) -> np.ndarray:
-    given = channel.beam
-    if given is None:
-        return gaussian_beam(channel.fwhm_arcmin or 0, lmax)
-    if isinstance(given, BeamFile):
-        beam, where = (
-            read_beam(given.file, channel.frequency_ghz, given.column, given.extension),
-            str(given.file),
-        )
-    else:
-        beam, where = np.asarray(given, float), "the array"
-    if beam.ndim != 1 or len(beam) < 3 or not np.isfinite(beam).all():
-        raise InputError(f"{where} must hold finite values of b_l, to l = 2 at least")
-    if not 0.8 < beam[:3].max() < 1.2:
-        raise InputError(f"{where} starts at {beam[:3].max():.3g}; a beam window b_l starts near 1")
-    beam = np.trim_zeros(beam, "b")
-    if len(beam) <= lmax:
-        findings.notice(
-            f"{where} ends at l = {len(beam) - 1}, before lmax = {lmax}; the channel has no weight beyond"
-        )
-    return beam

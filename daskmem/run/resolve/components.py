@@ -7,7 +7,7 @@ from daskmem.io.instrument_files import read_curve
 from daskmem.run.model import Component
 from daskmem.sky import laws
 from daskmem.sky.fields import Field, expand
-from daskmem.sky.units import cmb_intensity, parse_unit, rayleigh_jeans_intensity
+from daskmem.sky.units import Unit, cmb_intensity, parse_unit, rayleigh_jeans_intensity, recognise_unit
 
 
 def fields_of(component: Component) -> list[Field]:
@@ -47,7 +47,9 @@ def law_of(component: Component) -> laws.Law:
 def _tabulated(component: Component) -> laws.Tabulated:
     assert component.file and component.unit
     kind = parse_unit(component.unit).kind
-    ghz, values = read_curve(component.file, component.column)
+    ghz, values, stated = read_curve(component.file, component.column)
+    if (own := recognise_unit(stated)) and not own.allows(Unit(kind, own.prefix)):
+        raise InputError(f"{component.file} says {stated!r}, but the run says unit = {component.unit!r}")
     order = np.argsort(ghz)
     ghz, values = ghz[order], values[order]
     if not (np.isfinite(ghz).all() and np.isfinite(values).all() and ghz[0] > 0 and np.all(np.diff(ghz) > 0)):

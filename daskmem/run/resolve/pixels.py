@@ -7,10 +7,15 @@ import numpy as np
 
 from daskmem.engine.products import Summary
 from daskmem.errors import Findings
-from daskmem.stages.inputs.scan import ABSURD
+from daskmem.io.sources import ArraySource, FileSource, Source
+from daskmem.sky.bands import Band
+from daskmem.sky.units import UK_CMB, parse_unit
+from daskmem.stages.inputs.marks import ABSURD
 from daskmem.stages.job import ChannelModel
 
 _BELOW, _ABOVE_IF_WHITE = 0.5, 3.0  # the map's small-scale rms over the stated noise's
+_PLANCK, _DEEPEST = 33, 1  # uK_CMB arcmin
+_SCRAMBLED = 1.4  # how much rougher a map is than it would be in the other ordering
 
 
 def check_pixels(
@@ -19,7 +24,8 @@ def check_pixels(
     for channel in channels:
         with findings.about(f"channel {channel.name!r}"):
             _check_counts(channel, scans[channel.name], findings)
-            _check_noise_level(channel, scans[channel.name]["roughness"], findings)
+            _check_noise_level(channel, scans[channel.name], findings)
+            _check_ordering(channel.maps.map, scans[channel.name]["disorder"], findings)
     if channels and not findings.problems:
         _check_cuts(channels, scans, coupled, findings)
 
@@ -33,8 +39,8 @@ def _check_counts(channel: ChannelModel, scan: Summary, findings: Findings) -> N
         )
     elif scan["absurd"]:
         findings.problem(
-            f"{scan['absurd']} pixels of its map or of 1 / variance exceed {ABSURD:g}; "
-            "if they are UNSEEN values that were rescaled, set them to NaN"
+            f"in some pixels of {maps.noise}, 1 / variance exceeds {ABSURD:g}, or the usual by far too much; "
+            "if they stand for missing pixels, set them to NaN"
         )
     elif not scan["seen"]:
         findings.problem(
@@ -42,17 +48,38 @@ def _check_counts(channel: ChannelModel, scan: Summary, findings: Findings) -> N
         )
     if scan["zero_variance"]:
         findings.notice(f"{maps.noise} is zero in {scan['zero_variance']} pixels, which are taken as cut")
+    if scan["marked"]:
+        marks = ["exactly zero" if value == 0 else f"{value:g}" for value in scan["marks"]["values"]]
+        if scan["marks"]["beyond"] < ABSURD or not marks:
+            marks.append("far beyond any sky, like UNSEEN values that were rescaled")
+        findings.notice(
+            f"{scan['marked']} pixels of {maps.map} are {' or '.join(marks)}: they are cut as missing"
+        )
+    if scan["flagged"]:
+        findings.notice(
+            f"{scan['flagged']} pixels of {maps.noise} have an enormous variance: they are cut as missing"
+        )
+    for complaint in scan["complaints"]:
+        findings.notice(complaint)
     if scan["fractional"]:
         findings.notice(
             "a mask has fractional values; every pixel above 0 is kept at full weight, not apodised"
         )
 
 
-def _check_noise_level(channel: ChannelModel, roughness: list[float] | None, findings: Findings) -> None:
+def _check_ordering(sky: Source, disorder: list[float] | None, findings: Findings) -> None:
+    nested = sky.header.nested if isinstance(sky, FileSource) else isinstance(sky, ArraySource) and sky.nested
+    if disorder and disorder[nested] > _SCRAMBLED:
+        stated, other = ("NESTED", "RING") if nested else ("RING", "NESTED")
+        cure = "correct its ORDERING" if isinstance(sky, FileSource) else f'set ordering = "{other}"'
+        findings.notice(f"{sky} is read as {stated}, but is far smoother as {other}; if it is so, {cure}")
+
+
+def _check_noise_level(channel: ChannelModel, scan: Summary, findings: Findings) -> None:
     """No map is smoother than its noise. One that is rougher may just be bright, unless it is white."""
-    if roughness is None:
+    if scan["roughness"] is None:
         return
-    first, sixth = roughness
+    first, sixth = scan["roughness"]
     pixel = np.sqrt(np.pi / 3) / channel.nside
     ratio, floor = min(first, sixth), _BELOW
     if channel.smoothed:
@@ -65,7 +92,7 @@ def _check_noise_level(channel: ChannelModel, roughness: list[float] | None, fin
     white = resolved and not channel.smoothed and first < 1.3 * sixth
     if ratio >= floor:
         ratio = sixth
-        if ratio <= (_ABOVE_IF_WHITE if white else _brightest(channel)):
+        if ratio <= (_ABOVE_IF_WHITE if white else _brightest(channel, scan["usual_noise"] * pixel)):
             return
     findings.notice(
         f"the map's small-scale rms is {ratio:.3g} times its stated noise; check the units of both, "
@@ -73,11 +100,18 @@ def _check_noise_level(channel: ChannelModel, roughness: list[float] | None, fin
     )
 
 
-def _brightest(channel: ChannelModel) -> float:
-    """Above what the sky itself gives in a survey as deep as Planck. Large pixels have little noise."""
-    if 20 < channel.frequency_ghz < 300:
-        return 300 * max(1, 32 / channel.nside)
-    return 500 * max(1, 64 / channel.nside) ** 2
+def _brightest(channel: ChannelModel, depth: float) -> float:
+    """Above what the sky itself gives in a survey as deep as Planck, or as one that is being built.
+
+    `depth` is in the channel's unit times radians. Large pixels have little noise.
+    """
+    ghz, unit, deeper = channel.frequency_ghz, parse_unit(channel.unit), 1.0
+    if ghz < 450:
+        arcmin = 60 * np.degrees(depth * Band.single(ghz).conversion(unit, UK_CMB))
+        deeper = _PLANCK / arcmin if _DEEPEST < arcmin < _PLANCK else 1.0
+    return deeper * (
+        300 * max(1, 32 / channel.nside) if 20 < ghz < 300 else 500 * max(1, 64 / channel.nside) ** 2
+    )
 
 
 def _check_cuts(

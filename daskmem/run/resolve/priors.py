@@ -5,22 +5,23 @@ from typing import Any
 import numpy as np
 
 from daskmem.errors import Findings, InputError
-from daskmem.io.fits_tables import blaming, first_bytes
+from daskmem.io.fits_files import blaming, first_bytes
 from daskmem.io.spectrum_files import DIMENSIONLESS, read_spectrum
 from daskmem.kernels.prior_fit import Block
-from daskmem.run.model import FileRef, Prior, SpectrumRef
+from daskmem.run.model import Prior
 from daskmem.run.resolve.map_units import settle_unit
+from daskmem.run.resolve.maps import notice_checksums
+from daskmem.run.values import FileRef, SpectrumRef
 from daskmem.sky.bands import Band
 from daskmem.sky.constants import T_CMB
 from daskmem.sky.fields import Field
+from daskmem.sky.quantities import bare, unit_of
 from daskmem.sky.units import parse_unit, recognise_unit
 
 
 def given_spectrum(given: Any, field: Field, lmax: int, findings: Findings) -> np.ndarray:
     """C_l (l), in the field's unit squared."""
-    spectrum = (
-        _from_file(given, field, findings) if isinstance(given, SpectrumRef) else np.asarray(given, float)
-    )
+    spectrum = (_from_file if isinstance(given, SpectrumRef) else _from_array)(given, field, findings)
     where = given.file if isinstance(given, SpectrumRef) else "the array"
     if spectrum.ndim != 1:
         raise InputError(f"{where} must be C_l by l, not of shape {spectrum.shape}")
@@ -47,8 +48,21 @@ def given_spectrum(given: Any, field: Field, lmax: int, findings: Findings) -> n
     return spectrum
 
 
+def _from_array(given: Any, field: Field, findings: Findings) -> np.ndarray:
+    return np.asarray(bare(given), float) * _array_factor(given, field, findings)
+
+
+def _array_factor(given: Any, field: Field, findings: Findings) -> float:
+    if not (stated := unit_of(given)):
+        return 1.0
+    if (unit := recognise_unit(stated)) is None or unit.power != 2:
+        raise InputError(f"the array is in {stated}, but a power spectrum is in the square of {field.unit}")
+    return _unit_factor("the array", None, stated, field, findings)
+
+
 def _from_file(given: SpectrumRef, field: Field, findings: Findings) -> np.ndarray:
     found = read_spectrum(given.file, given.column)
+    notice_checksums(given.file, findings)
     if given.form and found.form and given.form != found.form:
         raise InputError(
             f"{given.file} says that it holds {found.form}, but the run says {given.form}; correct one"
@@ -59,50 +73,47 @@ def _from_file(given: SpectrumRef, field: Field, findings: Findings) -> np.ndarr
             f'write {{ file = ..., form = "C_l" }} or "D_l"'
         )
     if found.ell[0] > 2:
-        raise InputError(f"{given.file} starts at l = {found.ell[0]}; a prior must start at l = 0, 1 or 2")
-    ell = np.arange(found.ell[-1] + 1)
+        raise InputError(f"{given.file} starts at l = {found.ell[0]:g}; a prior must start at l = 0, 1 or 2")
+    ell = np.arange(int(found.ell[-1]) + 1)
     values = np.interp(ell, found.ell, found.values, left=0)
     if form == "D_l":
         values *= np.divide(2 * np.pi, ell * (ell + 1), out=np.zeros(len(ell)), where=ell > 0)
-    return values * _unit_factor(given, found.unit, field, findings)
+    return values * _unit_factor(given.file, given.unit, found.unit, field, findings)
 
 
-def _unit_factor(given: SpectrumRef, in_file: str, field: Field, findings: Findings) -> float:
+def _unit_factor(where: object, stated: str | None, in_file: str, field: Field, findings: Findings) -> float:
     """From the file's unit to the field's, squared."""
     own = recognise_unit(field.unit)
     if own is None:  # the Compton parameter
-        if recognise_unit(given.unit or in_file):
+        if recognise_unit(stated or in_file):
             raise InputError(
-                f"{given.file} is in {given.unit or in_file}, but this prior must be in y^2, with no unit"
+                f"{where} is in {stated or in_file}, but this prior must be in y^2, with no unit"
             )
         return 1.0
-    if (given.unit or in_file) == DIMENSIONLESS:
+    if (stated or in_file) == DIMENSIONLESS:
         if own.kind != "cmb" or recognise_unit(in_file):
-            raise InputError(f"{given.file} cannot be dimensionless; this prior is in {own} squared")
+            raise InputError(f"{where} cannot be dimensionless; this prior is in {own} squared")
         return (T_CMB / own.scale) ** 2
-    unit = settle_unit(given.unit, in_file, given.file, findings) if in_file != DIMENSIONLESS else None
+    unit = settle_unit(stated, in_file, where, findings) if in_file != DIMENSIONLESS else None
     if unit is None and in_file == DIMENSIONLESS:
-        raise InputError(
-            f"{given.file} says that it is dimensionless, but the run says unit = {given.unit!r}"
-        )
+        raise InputError(f"{where} says that it is dimensionless, but the run says unit = {stated!r}")
     if unit is None:
-        findings.notice(
-            f"{given.file} states no unit, so it is taken as ({own})^2; set its `unit` to be sure"
-        )
+        findings.notice(f"{where} states no unit, so it is taken as ({own})^2; set its `unit` to be sure")
         return 1.0
     if unit.kind == "temperature":
         if own.kind != "cmb":
-            findings.notice(
-                f"{given.file} is in {unit}, taken as Rayleigh-Jeans at {field.reference_ghz:g} GHz"
-            )
+            findings.notice(f"{where} is in {unit}, taken as Rayleigh-Jeans at {field.reference_ghz:g} GHz")
         return (unit.scale / own.scale) ** 2
     if field.reference_ghz is None and unit.kind != "cmb":
-        raise InputError(f"{given.file} is in {unit}, but this prior must be in CMB temperature")
+        raise InputError(f"{where} is in {unit}, but this prior must be in CMB temperature")
     return Band.single(field.reference_ghz or 100.0).conversion(parse_unit(str(unit)), own) ** 2
 
 
-def given_covariance(prior: Prior, names: list[str], lmax: int) -> tuple[list[int], np.ndarray]:
-    """The indices of the prior's fields among `names`, and their covariance (l, field, field)."""
+def given_covariance(
+    prior: Prior, fields: list[Field], lmax: int, findings: Findings
+) -> tuple[list[int], np.ndarray]:
+    """The indices of the prior's fields among `fields`, and their covariance (l, field, field)."""
+    names = [field.name for field in fields]
     if unknown := [name for name in prior.fields if name not in names or prior.fields.count(name) > 1]:
         raise InputError(
             f"{', '.join(unknown)}: each of `fields` must be a different one of {', '.join(names)}"
@@ -118,7 +129,8 @@ def given_covariance(prior: Prior, names: list[str], lmax: int) -> tuple[list[in
         raise InputError(
             f"covariance must have the shape ({lmax + 1} or more, {count}, {count}), not {np.shape(values)}"
         )
-    covariance = np.array(values[: lmax + 1], float)
+    factors = np.sqrt([_array_factor(values, fields[names.index(name)], findings) for name in prior.fields])
+    covariance = np.array(bare(values)[: lmax + 1], float) * np.outer(factors, factors)
     if not np.isfinite(covariance).all():
         raise InputError("covariance must be finite")
     rms = np.sqrt(np.abs(np.einsum("lii->li", covariance)))

@@ -7,35 +7,41 @@ from collections.abc import Iterable
 import numpy as np
 
 from daskmem.errors import Findings
-from daskmem.io.sources import FileSource
 from daskmem.kernels.needlets import reach_of
 from daskmem.kernels.prior_fit import Block
 from daskmem.kernels.zones import DEFAULT_ZONES
 from daskmem.run.model import Component, Local, Run
 from daskmem.run.resolve.channels import ResolvedChannel, open_sources, resolve_channel
 from daskmem.run.resolve.components import fields_of
-from daskmem.run.resolve.map_units import open_map
+from daskmem.run.resolve.maps import common_frame
+from daskmem.run.resolve.masks import in_frame, open_masks
 from daskmem.run.resolve.priors import fitted_blocks, given_covariance, given_spectrum
+from daskmem.run.values import SourceHoles
 from daskmem.sky.beams import gaussian_beam, pixel_window
 from daskmem.sky.fields import Field, mixing_row, separability
 from daskmem.sky.laws import CMB, Tabulated
 from daskmem.stages.job import Job
 
 _RESIDUAL_NSIDE = 128
-_FRAME_NAMES = {"G": "Galactic", "C": "equatorial", "E": "ecliptic"}
 
 
 def resolve_channels(run: Run, findings: Findings) -> list[ResolvedChannel]:
     """Those that have no problem."""
-    mask = None
-    with findings.about("mask"):
-        mask = None if run.mask is None else open_map(run.mask)
-    resolved, nsides = [], {}
+    shared, sources, masks, resolved = open_masks(run.mask, run.ordering, findings), [], [], []
     for channel in run.channels:
         with findings.about(f"channel {channel.name!r}"):
-            if "map" in (sources := open_sources(channel, findings)):
-                nsides[channel.name] = sources["map"].nside
-            if found := resolve_channel(channel, sources, run.lmax, run.pixel_window, mask, findings):
+            sources.append(open_sources(channel, channel.ordering or run.ordering, findings))
+            masks.append(open_masks(channel.mask, channel.ordering or run.ordering, findings))
+    nsides = {c.name: own["map"].nside for c, own in zip(run.channels, sources, strict=True) if "map" in own}
+    framed = [source for own in sources for source in own.values() if source.frame]
+    if not (framed or run.frame):
+        framed = [mask for own in (shared, *masks) for mask in own if not isinstance(mask, SourceHoles)]
+    frame = common_frame(run.frame, framed, findings)
+    for_all = in_frame(shared, frame, min(nsides.values(), default=1), findings)
+    for channel, maps, own in zip(run.channels, sources, masks, strict=True):
+        with findings.about(f"channel {channel.name!r}"):
+            cuts = for_all + in_frame(own, frame, nsides.get(channel.name, 1), findings)
+            if found := resolve_channel(channel, maps, run.lmax, run.pixel_window, cuts, frame, findings):
                 resolved.append(found)
     _check_distinct("channel", [channel.name for channel in run.channels], findings)
     _check_lmax(run.lmax, nsides, findings)
@@ -75,7 +81,6 @@ def resolve_job(run: Run, channels: list[ResolvedChannel], findings: Findings) -
             f"{', '.join(smoothed)} were smoothed (smoothed_to_arcmin); use the unsmoothed maps, "
             f"or set it to 0"
         )
-    frame = _common_frame(run, channels, findings)
     if len(channels) < len(run.channels) or not fields:
         return None
 
@@ -125,7 +130,7 @@ def resolve_job(run: Run, channels: list[ResolvedChannel], findings: Findings) -
         fwhm_arcmin=fwhm,
         output_window=beam * pixel_window(nside, run.lmax) if run.pixel_window else beam,
         residual_nside=run.output.residual_nside or min(finest, _RESIDUAL_NSIDE),
-        frame=frame,
+        frame=channels[0].frame,
     )
 
 
@@ -173,7 +178,7 @@ def _fields_and_prior(run: Run, findings: Findings) -> tuple[list[Field], np.nda
         prior[:, index, index] = spectrum
     with findings.about("prior"):
         if run.prior:
-            indices, covariance = given_covariance(run.prior, [field.name for field in fields], run.lmax)
+            indices, covariance = given_covariance(run.prior, fields, run.lmax, findings)
             for index in fixed.intersection(indices):
                 findings.problem(f"{fields[index].name} also has a `spectrum`; keep one of the two")
             rows, columns = np.ix_(indices, indices)
@@ -195,7 +200,12 @@ def _mixing(fields: list[Field], channels: list[ResolvedChannel], findings: Find
     for field in fields:
         if isinstance(law := field.law, Tabulated):
             outside = [c.model.name for c in channels if not law.ghz[0] <= c.band.centre_ghz <= law.ghz[-1]]
-            if outside:
+            if len(outside) == len(channels):
+                findings.problem(
+                    f"component {field.name!r}: its table covers {law.ghz[0]:g} to {law.ghz[-1]:g} GHz, "
+                    "where no channel is; if those are not GHz, head the column with their unit: frequency_Hz"
+                )
+            elif outside:
                 findings.notice(
                     f"component {field.name!r}: its table covers {law.ghz[0]:g} to {law.ghz[-1]:g} GHz, "
                     f"and is taken as zero outside, where channels {', '.join(outside)} are"
@@ -217,15 +227,3 @@ def _check_lmax(lmax: int, nsides: dict[str, int], findings: Findings) -> None:
         findings.problem(f"lmax = {lmax} is too high for maps of nside {nside}; the most is {3 * nside - 1}")
     elif coarse := ", ".join(name for name, nside in nsides.items() if lmax >= 3 * nside):
         findings.notice(f"channels {coarse} have no weight from l = 3 nside on, which is below lmax = {lmax}")
-
-
-def _common_frame(run: Run, channels: list[ResolvedChannel], findings: Findings) -> str:
-    frames: dict[str, str] = {run.frame: "the run's `frame`"} if run.frame else {}
-    for maps in (channel.model.maps for channel in channels):
-        for source in maps.sources:
-            if isinstance(source, FileSource) and source.header.frame:
-                frames.setdefault(source.header.frame, f"{source} (channel {maps.name!r})")
-    if len(frames) > 1:
-        sides = ", but ".join(f"{where} is {_FRAME_NAMES[frame]}" for frame, where in frames.items())
-        findings.problem(f"coordinate frames (COORDSYS) disagree: {sides}; rotate the maps to one frame")
-    return next(iter(frames), "")

@@ -19,7 +19,7 @@ TAPER_ALM = "cut/taper_alm"
 
 
 def channel_alm(context: Context) -> list[Product]:
-    """alm/<channel>: T (mode), of the map with the cut set to zero.
+    """alm/<channel>: T (mode), of the map with the cut set to zero, or for local fields to the mean.
 
     Not if the cut is filled. For a model's spectra on a cut sky, tapered_alm/<channel> and the taper's own.
     """
@@ -27,12 +27,10 @@ def channel_alm(context: Context) -> list[Product]:
     for channel in job.channels:
         stored = StoredChannel.of(context, channel)
         path, tapered = (group(parent, channel.name) for parent in ("alm", "tapered_alm"))
-        if job.local and not stored.seen:
+        if job.local and not is_filled(context):
             products.append(Product(path, _about_the_mean, stored, job.lmax, job.single))
         elif not is_filled(context):
-            products.append(
-                Product(path, alm_recipe, stored.zero_filled, channel.nside, job.lmax, job.single)
-            )
+            products.append(Product(path, alm_recipe, stored.zero_filled, channel.nside, job.lmax))
         if stored.taper and job.has_model:
             products.append(Product(tapered, alm_recipe, stored.tapered, channel.nside, job.lmax))
     finest = job.input_nsides[-1]

@@ -18,6 +18,7 @@ from daskmem.io.store import group
 from daskmem.kernels.modes import Span, spans
 from daskmem.kernels.rings import overlapping_pixels
 from daskmem.stages.context import Context
+from daskmem.stages.inputs.marks import Marks
 from daskmem.stages.job import ChannelMaps, NoiseForm
 from daskmem.stages.regrid import resample_seen
 
@@ -30,11 +31,13 @@ class Block(NamedTuple):
 
 
 def read_block(
-    form: NoiseForm, pixels: Span, sky: Source, noise: Source | None, masks: list[Source]
+    form: NoiseForm, marks: Marks, pixels: Span, sky: Source, noise: Source | None, masks: list[Source]
 ) -> Block:
     values = sky.read(pixels)
     seen = ~np.isnan(values)
-    counts: dict[str, Any] = {"negative": 0, "zero_variance": 0, "fractional": 0}
+    counts: dict[str, Any] = dict.fromkeys(
+        ("negative", "zero_variance", "fractional", "marked", "flagged"), 0
+    )
 
     def kept(mask: Source, span: Span) -> np.ndarray:
         level = mask.read(span)
@@ -43,9 +46,14 @@ def read_block(
 
     for mask in masks:
         seen &= resample_seen(partial(kept, mask), mask.nside, sky.nside, pixels)
+    marked = marks.in_map(values)
     if noise is None:
+        _cut(seen, marked, counts, "marked")
         return Block(values, seen, None, counts)
     weight = noise.read(pixels)
+    _cut(seen, None if marked is None else marked & (weight > 0), counts, "marked")
+    if marked is not None:
+        seen &= ~marked  # those that the noise map cuts anyway need no mention
     if not weight.min() > 0:
         counts["negative"] = np.count_nonzero(seen & (weight < 0))
         counts["zero_variance"] = np.count_nonzero(seen & (weight == 0)) if form == "variance" else 0
@@ -57,7 +65,16 @@ def read_block(
             np.reciprocal(weight, out=weight)
         if not seen.all():
             weight[~seen] = 0
+    if marks.least_weight:
+        _cut(seen, flagged := weight < marks.least_weight, counts, "flagged")
+        weight[flagged] = 0
     return Block(values, seen, weight, counts)
+
+
+def _cut(seen: np.ndarray, pixels: np.ndarray | None, counts: dict[str, int], cause: str) -> None:
+    if pixels is not None:
+        counts[cause] = int(np.count_nonzero(seen & pixels))
+        seen &= ~pixels
 
 
 def sources_for(channel: ChannelMaps, pixels: Span) -> dict[str, Any]:
@@ -113,7 +130,14 @@ def _copy_maps(draft: Draft, scanned: ScannedMaps) -> Delayed:
     channel, found, layout = scanned.maps, scanned.found, partial(draft.plan.map_layout, scanned.maps.nside)
     sky = draft.array("T", layout(channel.map.dtype))
     weight = draft.array("inverse_variance", layout(channel.noise.dtype)) if channel.noise else None
-    fixed = channel.noise_form, found["weight_scale"], has_arrays(channel), sky, weight
+    fixed = (
+        channel.noise_form,
+        Marks(**found["marks"]),
+        found["weight_scale"],
+        has_arrays(channel),
+        sky,
+        weight,
+    )
     copies = [
         task(_copy, *fixed, pixels, **sources_for(channel, pixels))
         for pixels in draft.plan.pixel_spans(channel.nside)
@@ -123,6 +147,7 @@ def _copy_maps(draft: Draft, scanned: ScannedMaps) -> Delayed:
 
 def _copy(
     form: NoiseForm,
+    marks: Marks,
     weight_scale: float,
     hashed: bool,
     sky_out: StoredArray,
@@ -130,7 +155,7 @@ def _copy(
     pixels: Span,
     **sources: Any,
 ) -> bytes:
-    block = read_block(form, pixels, **sources)
+    block = read_block(form, marks, pixels, **sources)
     digests = block_digests(block) if hashed else b""
     if not block.seen.all():
         block.values[~block.seen] = np.nan

@@ -1,6 +1,7 @@
 """Sums over each channel's seen pixels: 1 / variance by ring, the mean noise, the monopole and dipole."""
 
 from dataclasses import dataclass
+from itertools import zip_longest
 
 import numpy as np
 from dask.delayed import Delayed
@@ -42,7 +43,7 @@ class StoredChannel:
             maps["inverse_variance"] if channel.maps.noise else maps.summary["weight_scale"],
             seen_array(context, channel.nside),
             taper_array(context, channel.nside),
-            tuple(rings.summary["offsets"]) if rings else (),
+            tuple(rings.summary["offsets"]) if rings else channel.offsets,
             rings.summary["tapered_mean"] if rings else 0.0,
         )
 
@@ -60,8 +61,9 @@ class StoredChannel:
         return np.where(self.seen.span(pixels), values, 0) if self.seen else values
 
     def centred(self, pixels: Span) -> np.ndarray:
-        """Less its mean, which the sum over pixels would spread to the other l at the poles."""
-        return self.values(pixels) - self.tapered_mean
+        """Less its mean, which the sum over pixels would spread to the other l; zero in the cut."""
+        values = self.values(pixels) - self.tapered_mean
+        return np.where(self.seen.span(pixels), values, 0) if self.seen else values
 
     def put_with_mean(self, write: Writer, modes: Span, alm: np.ndarray) -> None:
         """Write the alm of `centred` as those of the map."""
@@ -72,7 +74,7 @@ class StoredChannel:
     def tapered(self, pixels: Span) -> np.ndarray:
         """Without its mean: a foreground's can far exceed its rms, and would leak to every l."""
         assert self.taper
-        return (self.zero_filled(pixels) - self.tapered_mean) * self.taper.span(pixels)
+        return self.centred(pixels) * self.taper.span(pixels)
 
     def inverse_variance(self, pixels: Span) -> np.ndarray:
         """Before any cut."""
@@ -112,7 +114,7 @@ def _ring_sums(draft: Draft, channel: StoredChannel, terms: int, filled: bool, w
         if channel.taper or with_mean
         else None
     )
-    return task(_finish, channel.nside, target, filled, noise=noise, normal=normal, tapered=tapered)
+    return task(_finish, channel, target, filled, noise=noise, normal=normal, tapered=tapered)
 
 
 def _sum_noise(channel: StoredChannel, pixels: Span) -> np.ndarray:
@@ -132,20 +134,20 @@ def _sum_offsets(channel: StoredChannel, terms: int, pixels: Span) -> np.ndarray
     """The normal equations of an unweighted fit, with the right-hand side as a last column."""
     seen = channel.seen.span(pixels) if channel.seen else slice(None)
     templates = _templates(channel.nside, pixels, terms)[seen]
-    return np.column_stack([templates.T @ templates, channel.sky.span(pixels)[seen] @ templates])
+    return np.column_stack([templates.T @ templates, channel.values(pixels)[seen] @ templates])
 
 
 def _sum_tapered(channel: StoredChannel, terms: int, pixels: Span) -> np.ndarray:
     """The sums of the taper times the map, and times each offset's template, of which the first is 1."""
     if not channel.taper and not terms:
-        return np.array([channel.sky.span(pixels).sum(dtype=float), pixels[1] - pixels[0]])
+        return np.array([channel.values(pixels).sum(dtype=float), pixels[1] - pixels[0]])
     taper = channel.taper.span(pixels) if channel.taper else np.ones(pixels[1] - pixels[0])
     templates = _templates(channel.nside, pixels, max(terms, 1))
-    return np.append(taper @ np.where(taper > 0, channel.sky.span(pixels), 0), taper @ templates)
+    return np.append(taper @ np.where(taper > 0, channel.values(pixels), 0), taper @ templates)
 
 
 def _finish(
-    nside: int,
+    channel: StoredChannel,
     target: StoredArray,
     filled: bool,
     noise: np.ndarray,
@@ -154,7 +156,7 @@ def _finish(
 ) -> Summary:
     offsets = np.zeros(0) if normal is None else np.linalg.lstsq(normal[:, :-1], normal[:, -1])[0]
     mean = 0 if tapered is None else (tapered[0] - tapered[1:][: len(offsets)] @ offsets) / tapered[1]
-    seen, cut = noise[:-4].reshape(2, -1)
+    nside, (seen, cut) = channel.nside, noise[:-4].reshape(2, -1)
     target[:] = seen + filled * cut * seen.sum() / (12 * nside**2 - cut.sum())
     square, fourth, variance, variance_square = (noise[-4:] / (12 * nside**2)).tolist()
     return {
@@ -162,7 +164,7 @@ def _finish(
         "unevenness": variance_square / fourth * (square / variance) ** 2,
         "taper_square": square,
         "effective_sky_fraction": square**2 / fourth,
-        "offsets": offsets.tolist(),
+        "offsets": [float(a + b) for a, b in zip_longest(offsets, channel.offsets, fillvalue=0)],
         "tapered_mean": float(mean),
     }
 

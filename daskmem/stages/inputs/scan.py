@@ -1,51 +1,65 @@
 """A first pass over a channel's input maps, which writes nothing. Checks and later stages use its summary:
 
-seen, negative, zero_variance, fractional, absurd   counts of pixels
+seen, negative, zero_variance, fractional, marked, flagged, absurd   counts of pixels
+marks           what stands for a missing pixel in these maps. If `more_marks` differ, scan again with those
 sources         a key of the channel's maps, but for the pixels of arrays
 content         a digest of the pixels, if some are in arrays; files are known by their times
+complaints      about the files' checksums
 cut_checksum    equal for channels that have the same cut
 glimpse         in hexadecimal, a bit for each of a few thousand directions: is it seen?
 weight_scale    turns the weights that `read_block` gives into 1 / variance
 roughness       the rms of first and of sixth differences along rings, over what the stated noise
                 alone would give; None if too little is seen
+usual_noise     the stated rms in a pixel; None with the roughness
+trends, disorder   see sample.py
 """
 
-from functools import lru_cache
+from collections import Counter
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
 from dask.delayed import Delayed
 
 from daskmem.engine.keys import key_of
+from daskmem.engine.plan import PIXEL_QUANTUM
 from daskmem.engine.products import Summary
 from daskmem.engine.tasks import task
 from daskmem.errors import InputError
+from daskmem.io.sources import FileSource
 from daskmem.kernels.modes import Span, spans
-from daskmem.kernels.rings import containing_pixels
 from daskmem.stages.inputs.maps import Block, block_digests, content_of, has_arrays, read_block, sources_for
+from daskmem.stages.inputs.marks import ABSURD, Census, Marks, more_marks
+from daskmem.stages.inputs.sample import Sample, disorder, sampled_pixels, trends
 from daskmem.stages.job import ChannelMaps, NoiseForm
 
 _PROBE_LENGTH, _PROBES = 32, 384  # stretches of pixels in which the noise is measured
 _DIFFERENCES = {1: 2, 6: 924}  # order: what it multiplies the variance of white noise by
-_GLIMPSE_NSIDE = 16
-ABSURD = 1e26  # beyond any sky or weight, in any unit that is accepted
+_WEIGHT_RANGE = 1e12  # no pixel is this much better than a usual one
 
 
 class _Part(NamedTuple):
     sums: dict[str, Any]
     digests: bytes
-    glimpse: np.ndarray
+    sample: Sample  # zero for the pixels of other parts, and NaN where cut
+    weights: np.ndarray  # in this part's share of the even sample
+    extremes: np.ndarray  # (2, quantum)
+    weight_extremes: np.ndarray
+    counts: dict[float, int]  # of zero, and of this part's least and greatest value
     power: np.ndarray  # (order of difference, probe)
 
 
-def scan(channel: ChannelMaps, pixel_chunk: int) -> Delayed:
+def scan(channel: ChannelMaps, marks: Marks, pixel_chunk: int) -> Delayed:
     """The summary; or the InputError, as a value, so that one broken file does not hide the next."""
-    hashed = has_arrays(channel)
+    fixed = channel.noise_form, marks, channel.nside, has_arrays(channel)
     parts = [
-        task(_scan_block, channel.noise_form, channel.nside, hashed, pixels, **sources_for(channel, pixels))
+        task(_scan_block, *fixed, pixels, **sources_for(channel, pixels))
         for pixels in spans(12 * channel.nside**2, pixel_chunk)
     ]
-    return task(_summarise, key_of(channel), channel.noise_scale, parts=parts)
+    files = {(s.header.path, s.header.checksums): s for s in channel.sources if isinstance(s, FileSource)}
+    complaints = [task(_complaint, source) for (_, checksums), source in files.items() if checksums]
+    inputs = key_of(channel), marks, channel.nside, channel.noise_scale
+    return task(_summarise, *inputs, parts=parts, complaints=complaints)
 
 
 def still_holds(found: Summary, channel: ChannelMaps) -> bool:
@@ -53,39 +67,53 @@ def still_holds(found: Summary, channel: ChannelMaps) -> bool:
     return found.get("sources") == key_of(channel) and not has_arrays(channel)
 
 
+def _complaint(source: FileSource) -> str:
+    try:
+        return source.checksum_complaint()
+    except InputError:  # which reading its pixels will meet too
+        return ""
+
+
 def _scan_block(
-    form: NoiseForm, nside: int, hashed: bool, pixels: Span, **sources: Any
+    form: NoiseForm, marks: Marks, nside: int, hashed: bool, pixels: Span, **sources: Any
 ) -> _Part | InputError:
     try:
-        block = read_block(form, pixels, **sources)
+        block = read_block(form, marks, pixels, **sources)
     except InputError as error:
         return error
     cut = np.flatnonzero(~block.seen)
     sums: dict[str, Any] = {**block.counts, "seen": len(block.seen) - len(cut), "hit": 0, "inverse_hits": 0.0}
     sums["cut_checksum"] = int(np.sum((cut + pixels[0] + 1) ** 2 % 1_000_003))
-    sums["absurd"] = sum(_too_large(values, block.seen) for values in (block.values, block.weight))
-    if sums["absurd"]:
-        block.seen[:] = False  # nothing more can be learnt from these numbers
-    elif form == "hits" and block.weight is not None:
-        hits = block.weight[block.weight > 0]
-        sums.update(hit=len(hits), inverse_hits=np.sum(1 / hits.astype(float)))
-    glimpsed = _glimpsed_pixels(nside) - pixels[0]
-    inside = (glimpsed >= 0) & (glimpsed < len(block.seen))
-    digests = block_digests(block) if hashed else b""
-    return _Part(
-        sums, digests, inside & block.seen[np.where(inside, glimpsed, 0)], _probe(block, nside, pixels)
-    )
+    digests, even = block_digests(block) if hashed else b"", sampled_pixels(nside).even - pixels[0]
+    values = np.where(block.seen, block.values, np.nan) if len(cut) else block.values
+    weights, weight_extremes = np.empty(0), np.empty((2, 0))
+    if block.weight is not None:
+        even = even[(even >= 0) & (even < len(values))]
+        weights, weight_extremes = block.weight[even[block.seen[even]]], _extremes(block.weight, block.seen)
+    extremes = _extremes(block.values, block.seen)
+    suspects = {0.0, float(extremes[0].min(initial=np.inf)), float(extremes[1].max(initial=-np.inf))}
+    counts = {value: int(np.count_nonzero(values == value)) for value in suspects}
+    sample = Sample(*(_picked(values, chosen - pixels[0]) for chosen in sampled_pixels(nside)))
+    with np.errstate(over="ignore", divide="ignore", invalid="ignore"):  # from weights that will be refused
+        if form == "hits" and block.weight is not None:
+            hits = block.weight[block.weight > 0]
+            sums.update(hit=len(hits), inverse_hits=np.sum(1 / hits.astype(float)))
+        power = _probe(block, nside, pixels)
+    return _Part(sums, digests, sample, weights.astype(float), extremes, weight_extremes, counts, power)
 
 
-def _too_large(values: np.ndarray | None, seen: np.ndarray) -> int:
-    if values is None or max(values.max(), -values.min()) < ABSURD:
-        return 0
-    return int(np.count_nonzero(seen & (np.abs(values) >= ABSURD)))
+def _picked(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    return np.where((chosen >= 0) & (chosen < len(values)), values.take(chosen, mode="clip"), 0).astype(float)
 
 
-@lru_cache
-def _glimpsed_pixels(nside: int) -> np.ndarray:
-    return containing_pixels(_GLIMPSE_NSIDE, (0, 12 * _GLIMPSE_NSIDE**2), nside)
+def _extremes(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """The least and the greatest (2, quantum) in each quantum that is seen, which no chunking changes."""
+    starts, is_whole = np.arange(0, len(values), PIXEL_QUANTUM), seen.all()
+    found = [
+        function.reduceat(values if is_whole else np.where(seen, values, other), starts)
+        for function, other in ((np.minimum, np.inf), (np.maximum, -np.inf))
+    ]
+    return np.array(found, float)[:, found[0] <= found[1]]
 
 
 def _probe(block: Block, nside: int, pixels: Span) -> np.ndarray:
@@ -100,20 +128,49 @@ def _probe(block: Block, nside: int, pixels: Span) -> np.ndarray:
     )
 
 
-def _summarise(sources: str, noise_scale: float, parts: list[Any]) -> Summary | InputError:
+def _summarise(
+    sources: str, marks: Marks, nside: int, noise_scale: float, parts: list[Any], complaints: list[str]
+) -> Summary | InputError:
     if error := next((part for part in parts if isinstance(part, InputError)), None):
         return error
     sums = {name: sum(part.sums[name] for part in parts) for name in parts[0].sums}
     hit, inverse_hits = sums.pop("hit"), sums.pop("inverse_hits")
     weight_scale = float((inverse_hits / hit if hit else 1) / noise_scale)
-    power = np.hstack([part.power for part in parts])
+    sample = Sample(*(np.sum(each, axis=0) for each in zip(*(part.sample for part in parts), strict=True)))
+    weights, extremes, weight_extremes, power = (
+        np.hstack([getattr(part, name) for part in parts])
+        for name in ("weights", "extremes", "weight_extremes", "power")
+    )
+    counts, seen = sum((Counter(part.counts) for part in parts), Counter()), ~np.isnan(sample.even)
+    suspects = {
+        value: counts[value] for value in (0.0, *([extremes.min(), extremes.max()] if counts else []))
+    }
+    census = Census(
+        sums["seen"],
+        sample.even[seen],
+        sample.following[seen],
+        extremes,
+        suspects,
+        weights,
+        weight_extremes[0],
+    )
+    too_good = min(_WEIGHT_RANGE * np.median(weights), ABSURD) if len(weights) else ABSURD
+    absurd = int(np.count_nonzero(weight_extremes[1] >= too_good))
+    is_judged = power.shape[1] >= 8 and not absurd and np.isfinite(weight_scale)
     return {
         **{name: int(count) for name, count in sums.items()},
+        "absurd": absurd,
+        "marks": asdict(marks),
+        "more_marks": asdict(more_marks(marks, census)),
         "sources": sources,
         "content": content_of([part.digests for part in parts]),
-        "glimpse": np.packbits(np.any([part.glimpse for part in parts], axis=0)).tobytes().hex(),
+        "complaints": list(filter(None, complaints)),
+        "glimpse": np.packbits(~np.isnan(sample.glimpse)).tobytes().hex(),
         "weight_scale": weight_scale,
-        "roughness": np.sqrt(np.median(power, axis=1) * weight_scale).tolist()
-        if power.shape[1] >= 8
+        "roughness": np.sqrt(np.median(power, axis=1) * weight_scale).tolist() if is_judged else None,
+        "usual_noise": float((weight_scale * (np.median(weights) if len(weights) else 1)) ** -0.5)
+        if is_judged
         else None,
+        "trends": trends(nside, sample.even),
+        "disorder": disorder(sample.triples),
     }

@@ -32,6 +32,14 @@ def cells_path(context: Context, field: int, band: int) -> str:
     return group("cells", f"{context.job.fields[field].name} {band}")
 
 
+def local_path(context: Context, parent: str, field: int) -> str:
+    return group(parent, context.job.fields[field].name)
+
+
+def band_cells(context: Context, field: int) -> list[Sealed]:
+    return [context[cells_path(context, field, number)] for number in range(len(needlets(context)))]
+
+
 def cells(context: Context) -> list[Product]:
     return [
         cells_product(

@@ -13,27 +13,15 @@ from daskmem.engine.tasks import barrier, shared, task
 from daskmem.engine.transforms import Reader, analysis
 from daskmem.io.arrays import StoredArray
 from daskmem.io.layout import whole
-from daskmem.io.store import group
 from daskmem.kernels.modes import Span, multipoles, within
 from daskmem.kernels.needlets import Needlet, by_multipole, over_windows
 from daskmem.kernels.pooling import Weights, mean_over_tints, pooled_weights
 from daskmem.kernels.zones import weighted_sum
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.alm import alm_readers, read_rows
-from daskmem.stages.inputs.cut import sky_fraction
+from daskmem.stages.inputs.alm import alm_readers
 from daskmem.stages.local.bands import needlets
 from daskmem.stages.local.calibration import gain_errors
-from daskmem.stages.local.cells import cells_path, read_cells
-
-_OFFSET_ROOM = 3  # times the cut's share of the sky, times the field's rms at low l
-
-
-def local_path(context: Context, parent: str, field: int) -> str:
-    return group(parent, context.job.fields[field].name)
-
-
-def band_cells(context: Context, field: int) -> list[Sealed]:
-    return [context[cells_path(context, field, number)] for number in range(len(needlets(context)))]
+from daskmem.stages.local.cells import band_cells, local_path, read_cells
 
 
 def cell_weights(context: Context) -> list[Product]:
@@ -81,7 +69,7 @@ class _Correction:
 
 
 def local_alm(context: Context) -> list[Product]:
-    """local_alm/<field>: T (mode), with no beam. Its summary has the amplitude of a dipole left out."""
+    """local_alm/<field>: T (mode), with no beam."""
     return [_local_alm(context, field) for field in context.job.local]
 
 
@@ -98,13 +86,8 @@ def _local_alm(context: Context, field: int) -> Product:
         for j, (band, cells) in enumerate(zip(bands, band_cells(context, field), strict=True))
     ]
     by_l = by_multipole(bands, common, job.lmax)
-    by_l[:2] = tints[0, -1]
-    at_low_l = sum(
-        variance[-1, 0] * band.spectrum_of_unit_variance() @ (2 * np.arange(band.top + 1) + 1) / (4 * np.pi)
-        for band, variance in zip(bands[:3], pooled["variance"][:], strict=False)
-    )
-    room = _OFFSET_ROOM * (1 - sky_fraction(context)) * float(np.sqrt(at_low_l))
-    inputs = alm_readers(context), over_windows(by_l, job.windows).T.copy(), bands, corrections, room
+    by_l[:2] = np.outer(context[local_path(context, "local_offsets", field)].summary["kept"], tints[0, -1])
+    inputs = alm_readers(context), over_windows(by_l, job.windows).T.copy(), bands, corrections
     return Product(local_path(context, "local_alm", field), _clean, *inputs)
 
 
@@ -114,33 +97,16 @@ def _clean(
     common: np.ndarray,
     bands: list[Needlet],
     corrections: list[_Correction],
-    room: float,
 ) -> Delayed:
     lmax, parts, analysed = common.shape[1] - 1, [], []
     for band, correction in zip(bands, corrections, strict=True):
         parts.append((alm := draft.scratch(draft.plan.mode_layout(band.top, np.complex64)), band.undo))
         analysed.append(analysis(draft, correction.span, band.nside, band.top, alm.put, single=True))
     out, ready = draft.array("T", draft.plan.mode_layout(lmax)), barrier(analysed)
-    offsets, node = task(_with_offsets, data, common, room), shared(parts)
-    written = [
-        task(_add_up, data, out, modes, common=offsets[0], parts=node, after=ready)
-        for modes in draft.plan.mode_spans(lmax)
-    ]
-    return task(dict, dipole=offsets[1], after=written)
-
-
-def _with_offsets(data: list[Reader], common: np.ndarray, room: float) -> tuple[np.ndarray, float]:
-    """`common` (channel, l) with its l < 2 kept or zeroed, and the amplitude of a dipole that is left out.
-
-    The field has no monopole or dipole, but the part of it outside a cut has. So they come from the data,
-    unless their rms exceeds `room` and they must be zero levels or our own motion.
-    """
-    common, lmax = common.copy(), common.shape[1] - 1
-    first = read_rows(data, (0, lmax + 2))
-    powers = abs(common[:, 0] @ first[:, 0]) ** 2, abs(common[:, 1] @ first[:, [1, lmax + 1]]) ** 2 @ [1, 2]
-    rms = np.sqrt(np.array(powers) / (4 * np.pi))
-    common[:, :2] *= rms < room
-    return common, float(np.sqrt(3) * rms[1] * (rms[1] >= room))
+    inputs = {"common": shared(common), "parts": shared(parts)}
+    return barrier(
+        [task(_add_up, data, out, modes, after=ready, **inputs) for modes in draft.plan.mode_spans(lmax)]
+    )
 
 
 def _add_up(

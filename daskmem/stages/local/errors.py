@@ -13,7 +13,7 @@ from daskmem.kernels.pooling import mean_over_tints
 from daskmem.kernels.zones import at_places
 from daskmem.stages.context import Context
 from daskmem.stages.inputs.cut import Cut, coarsest_cut
-from daskmem.stages.local.cleaning import band_cells, local_path
+from daskmem.stages.local.cells import band_cells, local_path
 from daskmem.stages.local.filtering import Filtering, grid_layout, pairs
 from daskmem.stages.regrid import at_centres
 

@@ -17,7 +17,7 @@ from daskmem.kernels.zones import at_places
 from daskmem.stages.context import Context
 from daskmem.stages.inputs.pixel_sums import noise_power
 from daskmem.stages.local.bands import needlets
-from daskmem.stages.local.cleaning import band_cells, local_path
+from daskmem.stages.local.cells import band_cells, local_path
 from daskmem.stages.regrid import at_centres
 
 _NSIDE = 256  # at most, of the grid on which errors are worked out; zones are smoother than that

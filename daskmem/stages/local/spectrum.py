@@ -19,7 +19,7 @@ from daskmem.kernels.prior_fit import Block, fit_prior
 from daskmem.stages.context import Context
 from daskmem.stages.inputs.cut import Cut, coarsest_cut
 from daskmem.stages.inputs.taper import softening, write_taper
-from daskmem.stages.local.cleaning import local_path
+from daskmem.stages.local.cells import local_path
 from daskmem.stages.local.errors import is_trusted
 from daskmem.stages.local.filtering import Filtering, pairs
 from daskmem.stages.regrid import at_centres

@@ -18,7 +18,7 @@ from daskmem.sky.fields import Field
 from daskmem.stages.context import Context
 from daskmem.stages.inputs.cut import Cut, coarsest_cut
 from daskmem.stages.job import Job
-from daskmem.stages.local.cleaning import local_path
+from daskmem.stages.local.cells import local_path
 from daskmem.stages.per_mode.estimates import map_errors
 from daskmem.stages.regrid import at_centres_of
 

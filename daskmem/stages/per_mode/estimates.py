@@ -17,7 +17,7 @@ from daskmem.kernels.prior_fit import Block, fit_prior
 from daskmem.stages.context import Context
 from daskmem.stages.inputs.cut import sky_fraction, weighted_fraction
 from daskmem.stages.inputs.pixel_sums import ring_summaries
-from daskmem.stages.local.cleaning import local_path
+from daskmem.stages.local.cells import local_path
 from daskmem.stages.per_mode.prior import mask_coupling
 from daskmem.stages.per_mode.weights import stored_weights
 

@@ -18,7 +18,7 @@ from daskmem.kernels.modes import Span, first_mode, is_real, multipoles
 from daskmem.kernels.power import auto_power
 from daskmem.stages.context import Context
 from daskmem.stages.inputs.alm import alm_readers, read_rows
-from daskmem.stages.local.cleaning import local_path
+from daskmem.stages.local.cells import local_path
 from daskmem.stages.per_mode.weights import StoredWeights, stored_weights
 
 

@@ -1,0 +1,34 @@
+"""What a map's column holds, as far as its name tells."""
+
+import re
+from collections.abc import Sequence
+from typing import Literal
+
+Role = Literal[
+    "sky", "Q or U", "variance", "inverse variance", "rms", "hits", "mask", "index", "polarised", ""
+]
+
+_NAMES: dict[Role, str] = {  # in upper case and without punctuation
+    "sky": r"I|T|ISTOKES(INP)?|STOKESI|INTENSITY|TEMPERATURE|SIGNAL|IMEAN|IML",
+    "Q or U": r"[QU](STOKES|POL|POLARI[SZ]ATION|MEAN|ML)(INP)?|STOKES[QU]",
+    "variance": r"(II|TT|I|T)?(COV|VAR|VARIANCE)(II|TT|I|T)?",
+    "inverse variance": r"(II)?(INVVAR|INVERSEVARIANCE|IVAR|INVCOV|WEIGHTS?)",
+    "rms": r"[IT]?(RMS|SIGMA|STD|STDDEV|ERROR|ERR)",
+    "hits": r"N?HITS?|NOBS|HITCOUNTS?",
+    "mask": r"(T|I|BINARY)?MASK|GAL\d+",
+    "index": r"PIXEL|PIX|IPIX|HPX|HEALPIX|PIXELINDEX|HPXINDEX",
+    "polarised": r"(IQ|IU|QQ|QU|UU)(COV|VAR)|(COV|VAR)(IQ|IU|QQ|QU|UU)|PMASK",
+}
+
+
+def roles_of(names: Sequence[str]) -> list[Role]:
+    bare = [re.sub(r"[\W_]", "", name.upper()) for name in names]
+    if {"Q", "U"} <= set(bare):  # a Q without a U may be WMAP's band
+        bare = [f"{name}STOKES" if name in ("Q", "U") else name for name in bare]
+    return [next((r for r, pattern in _NAMES.items() if re.fullmatch(pattern, name)), "") for name in bare]
+
+
+def default_column(roles: Sequence[Role], wanted: Role) -> int:
+    """The first that is named for this use; else the first that is no index."""
+    first = int(len(roles) > 1 and roles[0] == "index")
+    return roles.index(wanted) if wanted in roles and (wanted != "sky" or roles[first]) else first

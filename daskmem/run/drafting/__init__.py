@@ -1,0 +1,1 @@
+"""A first run file, from the files that a user has."""

@@ -1,0 +1,121 @@
+"""A channel's keys, each with where its value came from, or with the question that it leaves."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from daskmem.run.drafting.files import Found
+from daskmem.run.schema import QUESTION
+from daskmem.sky.instruments import Detector
+from daskmem.sky.units import EXAMPLES, recognise_unit
+
+_SMOOTHED = re.compile(r"(?i)smth|smooth|dgsm|sm\d|\ddeg|fwhm|\darcmin")
+_WMAP_ONE_DEGREE = re.compile(r"(?i)wmap_band_smth_")  # the archive's own name for those
+
+
+class Line(NamedTuple):
+    key: str
+    value: Any
+    remark: str = ""
+
+
+@dataclass
+class ChannelDraft:
+    sky: Found
+    detector: Detector | None
+    others: list[Found]  # the files that are known to belong with it
+    rimos: list[Found]
+
+    def lines(self, name: str) -> list[Line]:
+        return [
+            Line("name", name),
+            Line("map", reference(self.sky, "sky")),
+            *self._unit(),
+            self._frequency(),
+            *self._bandpass(),
+            *self._beam(),
+            *self._noise(),
+            *(Line("mask", reference(file, "mask")) for file in self._with("mask")),
+        ]
+
+    def _with(self, role: str) -> list[Found]:
+        """The one file that holds this for the channel, if there is just one."""
+        files = [self.sky] if role in self.sky.holds else [file for file in self.others if role in file.holds]
+        if not files and (ghz := self._frequency().value) != QUESTION:
+            files = [
+                r for r in self.rimos if any(k == role and abs(n / ghz - 1) < 0.07 for k, n in r.nominal)
+            ]
+        return files if len(files) == 1 else []
+
+    def _unit(self) -> Iterator[Line]:
+        assert self.sky.header
+        if (unit := recognise_unit(stated := self.sky.header.unit)) is None:
+            usual = f"The archive's maps are in {self.detector.unit}" if self.detector else f"Use {EXAMPLES}"
+            yield Line("unit", QUESTION, f"the header has {repr(stated) if stated else 'none'}. {usual}")
+        elif unit.kind == "temperature":
+            yield Line("unit", QUESTION, f"the header's {stated!r} may be {unit}_CMB or {unit}_RJ")
+
+    def _frequency(self) -> Line:
+        if self.detector:
+            return Line("frequency_ghz", self.detector.ghz, "from the preset")
+        stated, named = self.sky.ghz, self.sky.ghz_in_name
+        if stated and named and abs(stated / named - 1) > 0.07:
+            return Line(
+                "frequency_ghz", QUESTION, f"the header says {stated:g}, and the file's name {named:g}"
+            )
+        if stated or named:
+            return Line(
+                "frequency_ghz", stated or named, f"from the {'header' if stated else 'name of the file'}"
+            )
+        return Line("frequency_ghz", QUESTION, "neither the header nor the file's name tells")
+
+    def _bandpass(self) -> Iterator[Line]:
+        for file in self._with("bandpass"):
+            if file.path.name.upper().startswith("LFI"):
+                yield Line("bandpass", {"file": file.path, "weighting": "rj"}, "as LFI defines its bands")
+            else:
+                yield Line("bandpass", file.path)
+
+    def _beam(self) -> Iterator[Line]:
+        if files := self._with("beam"):
+            yield Line("beam", files[0].path)
+        elif self.detector:
+            yield Line("fwhm_arcmin", self.detector.fwhm_arcmin, "from the preset; a `beam` file is better")
+        elif self.sky.fwhm_arcmin and not _SMOOTHED.search(self.sky.path.name):
+            yield Line("fwhm_arcmin", self.sky.fwhm_arcmin, "from the header")
+        else:
+            yield Line("fwhm_arcmin", QUESTION, "of the instrument's beam; or give a `beam` file")
+        stated = self.sky.fwhm_arcmin
+        if _WMAP_ONE_DEGREE.match(self.sky.path.name):
+            yield Line("smoothed_to_arcmin", 60, "WMAP's maps of this name are smoothed to a degree")
+        elif _SMOOTHED.search(self.sky.path.name):
+            yield Line(
+                "smoothed_to_arcmin", QUESTION, "its name suggests smoothing; if not, delete this line"
+            )
+        elif self.detector and stated and abs(stated / self.detector.fwhm_arcmin - 1) > 0.1:
+            remark = (
+                f"the header's beam is {stated:g}. If it is the instrument's, put it above and delete this"
+            )
+            yield Line("smoothed_to_arcmin", QUESTION, remark)
+
+    def _noise(self) -> Iterator[Line]:
+        for role in ("variance", "inverse variance"):
+            if files := self._with(role):
+                yield Line(role.replace(" ", "_"), reference(files[0], role))
+                return
+        hits, detector = self._with("hits"), self.detector
+        yield from (Line("hits", reference(file, "hits")) for file in hits)
+        if detector and detector.sigma0 and hits and "N_OBS" in str(hits[0].holds["hits"]).upper():
+            yield Line("sigma0", detector.sigma0, "from the preset")
+        elif detector:
+            yield Line("depth", detector.depth, "the preset's, for the whole mission: no variance was found")
+        else:
+            yield Line("depth", QUESTION, 'such as "77 uK_CMB arcmin"; or give a `variance` map')
+
+
+def reference(file: Found, role: str) -> Any:
+    """A path, or a table with its further keys."""
+    keys = {"column": file.holds[role], "ordering": QUESTION if file.lacks_ordering else None}
+    stated = {key: value for key, value in keys.items() if value}
+    return {"file": file.path, **stated} if stated else file.path

@@ -1,0 +1,111 @@
+"""What each file is, and which channel it belongs to, by its header and its name."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from daskmem.errors import InputError
+from daskmem.io.column_roles import Role, roles_of
+from daskmem.io.fits_files import blaming, hdus_of, is_fits
+from daskmem.io.healpix_header import MapHeader, cards_of, find_table, number_in, read_header
+from daskmem.sky.instruments import Detector
+from daskmem.sky.units import recognise_unit
+
+_ROLE_WORDS: dict[Role, str] = {
+    "mask": r".*mask.*|kq\d+",
+    "inverse variance": r"ivar|invvar|inversevariance|weights?",
+    "variance": r"var|variance|cov|covariance",
+    "hits": r"n?hits?|hitmap|nobs",
+}
+_ROLE_OF_POWER: dict[int, Role] = {2: "variance", -2: "inverse variance"}
+_TABLE_WORDS = {"beam": r"bl|wl|beams?", "bandpass": r"bandpass(es)?|passband"}
+_SAME_BAND = {"K1": "K", "KA1": "KA"}  # WMAP's bands that have one assembly
+_NEAR = 0.07  # how far a nominal frequency may be from the real one
+
+
+@dataclass(frozen=True)
+class Found:
+    path: Path
+    holds: dict[str, str | None]  # by role, or "beam" or "bandpass": the column, if one must be named
+    header: MapHeader | None = None
+    ghz: float | None = None  # from the header
+    fwhm_arcmin: float | None = None
+    lacks_ordering: bool = False
+    nominal: tuple[tuple[str, int], ...] = ()  # of a RIMO: what it holds for which frequencies
+
+    @property
+    def words(self) -> list[str]:
+        """Of the file's name, less units and endings."""
+        name = re.sub(r"(?i)(\.(fits?|gz|txt|dat|csv))+$|[num]?K_?(CMB|RJ)", "_", self.path.name)
+        return [word for word in re.split(r"[^A-Za-z0-9]+", name.upper()) if word]
+
+    @property
+    def label(self) -> str:
+        """What is left of the name once its role is taken out: equal for a map and its noise."""
+        roles = "|".join([*_ROLE_WORDS.values(), *_TABLE_WORDS.values(), "sky|i?map|signal|inverse"])
+        return "_".join(word for word in self.words if not re.fullmatch(roles, word.lower()))
+
+    @property
+    def ghz_in_name(self) -> float | None:
+        found = re.findall(r"(?i)(\d+(?:[.p]\d+)?)[_ -]?GHz", self.path.name)
+        return float(found[0].lower().replace("p", ".")) if len(found) == 1 else None
+
+    def detector(self, preset: tuple[Detector, ...]) -> Detector | None:
+        """The one that the header's frequency and the name point to, unless they point to several."""
+        words = {_SAME_BAND.get(word, word) for word in self.words}
+        numbers = {int(m[2]) for word in words if (m := re.fullmatch(r"[FP]?((\d+)(X\2)?)(GHZ)?", word))}
+        named = [
+            d for d in preset if (int(d.name) in numbers if d.name.isdigit() else d.name.upper() in words)
+        ]
+        if ghz := self.ghz or self.ghz_in_name:
+            nearest = min(preset, key=lambda d: abs(d.ghz - ghz), default=None)
+            fits = nearest and abs(nearest.ghz / ghz - 1) < _NEAR and (nearest in named or not named)
+            return nearest if fits else None
+        return named[0] if len(named) == 1 else None
+
+
+def identify(path: Path) -> Found:
+    words = [word.lower() for word in Found(path, {}).words]
+    tables = {key: None for key, names in _TABLE_WORDS.items() if any(re.fullmatch(names, w) for w in words)}
+    if not is_fits(path):
+        return Found(path, dict(tables))
+    with blaming(path):
+        names = [str(hdu.header.get("EXTNAME", "")).upper() for hdu in hdus_of(path)]
+    patterns = {"beam": r"BEAMWF_F?(\d+)X\1", "bandpass": r"BANDPASS_F?(\d+)"}
+    nominal = tuple((k, int(m[1])) for k, p in patterns.items() for n in names if (m := re.fullmatch(p, n)))
+    if nominal:
+        return Found(path, {}, nominal=nominal)
+    try:
+        header = read_header(path, usual_ordering="RING")
+    except InputError as error:
+        if tables or any(name.startswith("WINDOW") for name in names):
+            return Found(path, dict(tables) or {"beam": None})
+        if "is not a HEALPix map" in str(error) and "truncated" not in str(error):
+            return Found(path, {})
+        raise
+    primary, hdu = find_table(path, None)
+    card = cards_of(primary, hdu.header)
+    ghz = next(filter(None, (_ghz(card(key)) for key in ("FREQ", "FREQUENC", "FREQUENCY", "REFFREQ"))), None)
+    return Found(path, _holds(header, words), header, ghz, header.fwhm_arcmin, not card("ORDERING"))
+
+
+def _holds(header: MapHeader, words: list[str]) -> dict[str, str | None]:
+    names = [column.name for column in header.columns]
+    roles, unit = roles_of(names), recognise_unit(header.unit)
+    own = header.role if header.role not in ("", "sky") else _ROLE_OF_POWER.get(unit.power if unit else 1)
+    words = [*words, "".join(w for w in words if w in ("inverse", "inv", "var", "variance"))]
+    own = own or next((r for r, p in _ROLE_WORDS.items() if any(re.fullmatch(p, w) for w in words)), "sky")
+    if own == "mask" and "masked" in words and not any("mask" in w and w != "masked" for w in words):
+        own = "sky"
+    holds: dict[str, str | None] = {own: header.column.name if len(names) > 1 else None}
+    if own == "sky":
+        holds |= {r: names[roles.index(r)] for r in ("variance", "inverse variance", "hits") if r in roles}
+    return holds
+
+
+def _ghz(text: str) -> float | None:
+    """Headers have it as a number or as text, and a large bare number is in Hz."""
+    match = re.fullmatch(r"(.*?)\s*(GHZ|MHZ|HZ)?", text)
+    if not match or not (value := number_in(match[1])) or not 0 < value < 1e14:
+        return None
+    return value * {"GHZ": 1, "MHZ": 1e-3, "HZ": 1e-9, None: 1e-9 if value > 1e7 else 1}[match[2]]

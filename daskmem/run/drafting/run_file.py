@@ -1,0 +1,153 @@
+"""Putting the files' channels together as a commented run file."""
+
+import os
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from daskmem.errors import Findings, InputError
+from daskmem.io.column_roles import roles_of
+from daskmem.run.drafting.channels import ChannelDraft, Line, reference
+from daskmem.run.drafting.files import Found, identify
+from daskmem.run.schema import QUESTION, suggestion
+from daskmem.sky.instruments import INSTRUMENTS, Detector
+
+_LMAX_FWHM = 18_000  # lmax times the sharpest beam in arcmin: its window is then 0.08
+_HIGHEST_LMAX = 2500
+_FOREGROUNDS = """
+# With no [[component]], the run is the CMB alone, cleaned with no model. For foreground maps too:
+#
+# [[component]]
+# kind = "cmb"
+# local = true
+#
+# [[component]]
+# kind = "synchrotron"
+#
+# [[component]]
+# kind = "dust"
+"""
+
+
+def write_run_file(paths: list[Path], instrument: str | None, out: Path) -> str:
+    """Returns what to tell the user."""
+    findings, files = Findings(), []
+    if instrument is not None and instrument not in INSTRUMENTS:
+        findings.problem(
+            f"the instrument {instrument!r} is not known; {suggestion(instrument, [*INSTRUMENTS])}"
+        )
+    for path in dict.fromkeys(Path(os.path.abspath(path)) for path in paths):  # noqa: PTH100  (links stay links)
+        with findings.about("file"):
+            files.append(identify(path))
+    findings.raise_problems()
+    sections = _sections(files, INSTRUMENTS[instrument] if instrument else ())
+    lines = [line for section in sections for line in section]
+    used = {path for line in lines for path in _values_in(line.value) if isinstance(path, Path)}
+    unused = [ascii(str(file.path))[1:-1] for file in files if file.path not in used]
+    questions = [line.key for line in lines if QUESTION in _values_in(line.value)]
+
+    text = f"# Written by `daskmem init`{f' with the preset {instrument}' if instrument else ''}.\n"
+    text += f'# Put a value in place of each "{QUESTION}". `daskmem check` lists them.\n' * bool(questions)
+    text += "".join(f"# Not used, as its role or its channel is unclear: {name}\n" for name in unused)
+    text += "\n[[channel]]\n".join("".join(_text(line, out) for line in section) for section in sections)
+    _create(out, text + _FOREGROUNDS)
+    said = [f"Wrote {out}, with {len(sections) - 1} channels.", *(f"Not used: {name}" for name in unused)]
+    if questions:
+        hint = "" if instrument else " --instrument NAME would answer most."
+        said.append(f'It asks, with a "{QUESTION}", for {", ".join(dict.fromkeys(questions))}.{hint}')
+    step = f"check {out}" if questions else f"separate {out} --out result"
+    return "\n".join([*said, f"Next: daskmem {step}"])
+
+
+def _sections(files: list[Found], preset: tuple[Detector, ...]) -> list[list[Line]]:
+    """The top level, then each channel by rising frequency."""
+    skies, rimos = [file for file in files if "sky" in file.holds], [file for file in files if file.nominal]
+    if not skies:
+        raise InputError("none of the files is a HEALPix map of the sky's intensity")
+    others, channels = [file for file in files if file not in skies], []
+    for sky in sorted(skies, key=lambda sky: _ghz(sky, preset) or float("inf")):
+        own = [file for file in others if file.label == sky.label and sky.label]
+        if ghz := _ghz(sky, preset):
+            is_alone = sum(_ghz(other, preset) == ghz for other in skies) == 1
+            alike = [f for f in others if _ghz(f, preset) == ghz and (is_alone or f.header is None)]
+            own += [file for file in alike if not any(file.holds.keys() & taken.holds for taken in own)]
+        channels.append(ChannelDraft(sky, sky.detector(preset), own, rimos))
+    masks = [f for f in others if "mask" in f.holds and not any(f in channel.others for channel in channels)]
+    top = [_lmax(channels), *([Line("mask", _one_or_all(map(_mask, masks)), "1 is kept")] if masks else [])]
+    return [top, *(channel.lines(name) for channel, name in zip(channels, _names(channels), strict=True))]
+
+
+def _ghz(file: Found, preset: tuple[Detector, ...]) -> float | None:
+    return detector.ghz if (detector := file.detector(preset)) else file.ghz or file.ghz_in_name
+
+
+def _mask(file: Found) -> Any:
+    assert file.header
+    several = roles_of([column.name for column in file.header.columns]).count("mask") > 1
+    return {"file": file.path, "column": QUESTION} if several else reference(file, "mask")
+
+
+def _one_or_all(values: Iterator[Any]) -> Any:
+    return found[0] if len(found := list(values)) == 1 else found
+
+
+def _lmax(channels: list[ChannelDraft]) -> Line:
+    nside = max(channel.sky.header.nside for channel in channels if channel.sky.header)
+    beams = [{line.key: line.value for line in channel.lines("")} for channel in channels]
+    widths = [keys.get("smoothed_to_arcmin", keys.get("fwhm_arcmin")) for keys in beams]
+    sharpest = min(width if isinstance(width, int | float) else 1 for width in widths)
+    lmax = max(min(2 * nside, round(_LMAX_FWHM / sharpest), _HIGHEST_LMAX), 2)
+    return Line("lmax", lmax, f"a start, from the beams and the grid; at most {3 * nside - 1}")
+
+
+def _names(channels: list[ChannelDraft]) -> Iterator[str]:
+    counts: Counter[str] = Counter()
+    for channel in channels:
+        ghz, words = channel.sky.ghz or channel.sky.ghz_in_name, channel.sky.label.lower()[:40]
+        name = channel.detector.name if channel.detector else f"{ghz:g}" if ghz else words or "map"
+        counts[name] += 1
+        yield name if counts[name] == 1 else f"{name}-{counts[name]}"
+
+
+def _values_in(value: Any) -> list[Any]:
+    inner = value.values() if isinstance(value, dict) else value if isinstance(value, list) else None
+    return [value] if inner is None else [found for item in inner for found in _values_in(item)]
+
+
+def _text(line: Line, out: Path) -> str:
+    remark = f"  # {line.remark.encode('unicode_escape').decode()}" if line.remark else ""
+    return f"{line.key} = {_literal(line.value, out.absolute().parent)}{remark}\n"
+
+
+def _literal(value: Any, folder: Path) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_literal(item, folder)}" for key, item in value.items()) + " }"
+    if isinstance(value, list):
+        return f"[{', '.join(_literal(item, folder) for item in value)}]"
+    if isinstance(value, Path):
+        value = value.relative_to(folder) if value.is_relative_to(folder) else value
+        value = str(folder / value if str(value).startswith("~") else value)
+    return tomli_w.dumps({"value": value}).removeprefix("value = ").strip()
+
+
+def _create(out: Path, text: str) -> None:
+    try:
+        content = text.encode()
+    except UnicodeEncodeError:
+        raise InputError(
+            "a file's name is not Unicode, so no run file can hold it; rename the file"
+        ) from None
+    try:
+        out.absolute().parent.mkdir(parents=True, exist_ok=True)
+        with out.open("xb") as file:
+            file.write(content)
+    except OSError as error:
+        cause = (
+            "exists; move it, or choose another --out"
+            if out.exists()
+            else f"cannot be written: {error.strerror}"
+        )
+        raise InputError(f"{out} {cause}") from None

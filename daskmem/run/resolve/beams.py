@@ -1,0 +1,69 @@
+"""A channel's beam window, from a width, a file or an array."""
+
+import numpy as np
+
+from daskmem.errors import Findings, InputError
+from daskmem.io.instrument_files import read_beam
+from daskmem.run.model import Channel
+from daskmem.run.resolve.maps import notice_checksums
+from daskmem.run.values import BeamFile
+from daskmem.sky.beams import gaussian_beam
+from daskmem.sky.quantities import number_in
+
+_NEAR_ONE = 0.003
+_NEAR_ONE_IN_A_RIMO = 0.02  # LFI's windows leave out the sidelobes, as its calibration does
+
+
+def beam_of(channel: Channel, lmax: int, findings: Findings) -> np.ndarray:
+    """b_l, from l = 0 to where it ends."""
+    given, normalise, tolerance = channel.beam, None, _NEAR_ONE
+    if given is None:
+        return gaussian_beam(channel.fwhm_arcmin or 0, lmax)
+    if isinstance(given, BeamFile):
+        beam, extension = _from_file(given, channel.frequency_ghz, findings)
+        where, normalise, cure = str(given.file), given.normalise, "set normalise = true beside `file`"
+        tolerance = _NEAR_ONE_IN_A_RIMO if extension.startswith("BEAMWF_0") else tolerance
+    else:
+        beam, where, cure = np.asarray(number_in("", given), float), "the array", "divide it by that"
+    if beam.ndim != 1 or len(beam) < 3 or not np.isfinite(beam).all():
+        raise InputError(f"{where} must hold finite values of b_l, to l = 2 at least")
+    message = f"{where} starts at {(start := _start_of(beam)):.4g}, where a beam window b_l starts at 1"
+    if normalise and start > 0:
+        beam = beam / start
+    elif not 0.8 < start < 1.2:
+        raise InputError(f"{message}; check `column`, or {cure}")
+    elif normalise is None and abs(start - 1) > tolerance:
+        findings.notice(
+            f"{message}. It is used so, which changes the channel's gain; if that is wrong, {cure}"
+        )
+    beam = np.trim_zeros(beam, "b")
+    if len(beam) <= lmax:
+        findings.notice(
+            f"{where} ends at l = {len(beam) - 1}, before lmax = {lmax}; the channel has no weight beyond"
+        )
+    return beam
+
+
+def _from_file(given: BeamFile, ghz: float, findings: Findings) -> tuple[np.ndarray, str]:
+    beam, squared, extension = read_beam(given.file, ghz, given.column, given.extension)
+    notice_checksums(given.file, findings)
+    if given.squared is None and squared:
+        findings.notice(
+            f"{given.file} holds b_l squared, so its root is the beam; squared = true confirms it"
+        )
+    elif given.squared is None and squared is None:
+        findings.notice(
+            f"{given.file} is called a window, which may mean b_l squared. It is taken as b_l; "
+            "set squared = true or false beside `file`"
+        )
+    is_squared = squared if given.squared is None else given.squared
+    return np.sqrt(np.maximum(beam, 0)) if is_squared else beam, extension
+
+
+def _start_of(beam: np.ndarray) -> float:
+    """b_0. Tables that begin at l = 1 or 2 have it as 0 or as a copy, and a wide beam has fallen by then."""
+    first = 0 if beam[0] not in (0, beam[1]) else 1 if beam[1] not in (0, beam[2]) else 2
+    if not first or len(beam) < first + 2 or not 0.5 * beam[first] < beam[first + 1] <= beam[first]:
+        return float(beam[first])
+    fall = beam[first] / beam[first + 1]
+    return float(beam[first] * fall ** (first / 2))  # as a Gaussian would

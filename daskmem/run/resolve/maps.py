@@ -1,0 +1,94 @@
+"""Opening the map that a key names, and seeing that it is what that key expects."""
+
+from pathlib import Path
+from typing import Any
+
+import dask
+import numpy as np
+
+from daskmem.errors import Findings, InputError
+from daskmem.io.column_roles import Role
+from daskmem.io.fits_files import is_fits
+from daskmem.io.fits_tables import checksum_complaints
+from daskmem.io.frames import NAMES
+from daskmem.io.healpix_header import MAX_NSIDE, MapHeader, read_header
+from daskmem.io.sources import ArraySource, FileSource, Source
+from daskmem.kernels.rings import nside_of
+from daskmem.run.values import MapFile
+from daskmem.sky.quantities import bare, unit_of
+
+# What else a column may be named for. Programs call any column TEMPERATURE, so that name says nothing.
+_ALSO: dict[Role, tuple[Role, ...]] = {
+    "sky": (),
+    "variance": ("inverse variance",),  # its unit decides
+    "inverse variance": (),
+    "hits": ("inverse variance",),
+    "mask": ("hits", "inverse variance"),
+}
+_HOLDS = {"Q or U": "polarisation", "polarised": "something for polarisation", "index": "pixel numbers"}
+
+
+def open_map(given: Any, findings: Findings, role: Role = "sky", ordering: str | None = None) -> Source:
+    """`ordering` is that of arrays, and of files that state none."""
+    if not isinstance(given, MapFile):
+        return _open_array(given, role, ordering == "NESTED")
+    keys = given.column, given.extension, given.ordering, given.frame
+    header = read_header(given.file, *keys, role, ordering)
+    for doubt in header.doubts:
+        findings.notice(doubt)
+    if header.role not in ("", "sky", role, *_ALSO[role]):
+        _object_to_column(header, given, role, findings)
+    return FileSource.of(header)
+
+
+def _object_to_column(header: MapHeader, given: MapFile, role: Role, findings: Findings) -> None:
+    holds, needed = _HOLDS.get(header.role, header.role), "intensity" if role == "sky" else role
+    message = (
+        f"by its name, column {header.column.name} of {header.path} holds {holds}, not {needed}; "
+        f"set `column` to the right one of {', '.join(column.name for column in header.columns)}"
+    )
+    if role == "sky" and not isinstance(given.column, str):
+        raise InputError(f"{message}, or to that name if you mean it")
+    findings.notice(message)
+
+
+def _open_array(given: Any, role: Role, nested: bool) -> ArraySource:
+    values = bare(given)
+    if role == "sky" and len(values.shape) == 2 and values.shape[0] in (1, 3):  # I, Q and U, as PySM's
+        values = values[0]
+    nside = nside_of(values.shape[0]) if len(values.shape) == 1 and not np.isnan(values.shape[0]) else None
+    if nside is None or nside > MAX_NSIDE:
+        raise InputError(f"an array of shape {given.shape} is not a HEALPix map, which has 12 nside^2 pixels")
+    if nested and nside & (nside - 1):
+        raise InputError(f"a NESTED array needs an nside that is a power of 2, not {nside}")
+    if not isinstance(values, np.ndarray) and not dask.is_dask_collection(values):
+        from dask.array import from_array
+
+        values = from_array(values, chunks=2**20, name=False)  # slicing a Zarr array would read it here
+    return ArraySource(values, nside, nested=nested, unit=unit_of(given))
+
+
+def common_frame(given: str | None, sources: list[Source], findings: Findings) -> str:
+    """G, C or E, or empty if nothing tells."""
+    frames: dict[str, object] = {given: "the run's `frame`"} if given else {}
+    for source in sources:
+        frames.setdefault(source.frame, source)
+    frames.pop("", None)
+    cure = '{ file = ..., frame = "G" } says what a file is in'
+    sides = [
+        f"{where} is {NAMES.get(frame, f'in the unknown frame {frame!r}')}" for frame, where in frames.items()
+    ]
+    if len(frames) > 1:
+        findings.problem(
+            f"coordinate frames (COORDSYS) disagree: {', but '.join(sides)}; "
+            f"rotate the maps to one frame. {cure}"
+        )
+    elif frames.keys() - NAMES.keys():
+        findings.notice(f"{sides[0]}, and all maps and masks are taken to be in it; {cure}")
+    return next((frame for frame in frames if frame in NAMES), "")
+
+
+def notice_checksums(path: Path, findings: Findings) -> None:
+    """Of a table. A map's are left to the scan, which has tasks."""
+    for complaint in checksum_complaints(path) if is_fits(path) else ():
+        findings.notice(complaint)

@@ -1,0 +1,143 @@
+"""The kinds of value that a run's keys take: numbers with units, names, files and arrays."""
+
+import os
+from collections.abc import Mapping
+from numbers import Real
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
+
+from daskmem.errors import InputError
+from daskmem.io.healpix_header import MAX_NSIDE
+from daskmem.run.schema import Model
+from daskmem.sky.quantities import bare, has_unit, is_unit, level_text, number_in, stacked, unit_text
+
+Frame = Literal["G", "C", "E"]
+Ordering = Literal["RING", "NESTED"]
+
+
+def in_unit(unit: str) -> BeforeValidator:
+    """A number, or a Quantity that can be turned into that unit."""
+    return BeforeValidator(lambda value: not_a_flag(number_in(unit, value)))
+
+
+def not_a_flag(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise InputError("should be a number, not true or false")
+    return value
+
+
+UnitName = Annotated[str, BeforeValidator(lambda value: unit_text(value) if is_unit(value) else value)]
+Level = Annotated[str, BeforeValidator(level_text)]
+Count = Annotated[int, in_unit("")]
+Number = Annotated[float, in_unit("")]
+Frequency = Annotated[float, in_unit("GHz"), Field(gt=0, le=1e5)]
+Width = Annotated[float, in_unit("arcmin"), Field(ge=0, le=21600)]
+Nside = Annotated[Count, Field(ge=1, le=MAX_NSIDE)]
+
+
+class FileRef(Model):
+    file: Path
+    column: str | int | None = None
+
+
+class MapFile(FileRef):
+    extension: str | int | None = None
+    unit: UnitName | None = None
+    ordering: Ordering | None = None
+    frame: Frame | None = None
+
+
+class BeamFile(FileRef):
+    extension: str | int | None = None
+    squared: bool | None = None
+    normalise: bool | None = None
+
+
+class BandpassFile(FileRef):
+    extension: str | int | None = None
+    weighting: Literal["intensity", "rj"] | None = None
+
+
+class SpectrumRef(FileRef):
+    form: Literal["C_l", "D_l"] | None = None
+    unit: UnitName | None = None
+
+
+class SourceHoles(Model):
+    """A mask that cuts a disc round each source in a catalogue."""
+
+    catalogue: Path
+    radius_arcmin: Annotated[Width, Field(gt=0, le=1800)]
+    min_flux: Annotated[float | str, BeforeValidator(level_text)] | None = None
+    frame: Frame | None = None
+    extension: str | int | None = None
+    longitude: str | int | None = None
+    latitude: str | int | None = None
+    flux: str | int | None = None
+
+
+def _file_or_array(model: type[FileRef], value: Any) -> Any:
+    if isinstance(value, str | os.PathLike):
+        return model(file=Path(value))
+    if isinstance(value, Mapping):
+        return model(**value)
+    if value is None or isinstance(value, model):
+        return value
+    if isinstance(value, list | tuple):
+        value = stacked(value)
+    if not hasattr(value, "shape") or np.dtype(value.dtype).kind not in "fiub":
+        raise InputError(
+            'should be a file name, { file = "...", column = "..." }, or an array of real numbers'
+        )
+    return value
+
+
+def _given_as(model: type[FileRef]) -> PlainValidator:
+    return PlainValidator(lambda value: _file_or_array(model, value))
+
+
+def _masks(value: Any) -> Any:
+    """One, or a tuple of them."""
+    if isinstance(value, list | tuple) and not any(isinstance(item, Real | np.bool_) for item in value[:1]):
+        if any(isinstance(item, list | tuple) for item in value):
+            raise InputError("a list of masks cannot hold lists")
+        return tuple(_masks(item) for item in value if item is not None)
+    if isinstance(value, Mapping) and "catalogue" in value:
+        return SourceHoles(**value)
+    return value if isinstance(value, SourceHoles) else _file_or_array(MapFile, value)
+
+
+def _bandpass(value: Any) -> Any:
+    if isinstance(value, list | tuple) and len(value) == 2 and has_unit(value[0]):
+        value = np.column_stack([number_in("GHz", value[0]), bare(value[1])])
+    elif has_unit(value):
+        value = number_in("", value)
+    return _file_or_array(BandpassFile, value)
+
+
+def _safe_name(name: str) -> str:
+    """Names become file names, so none may lead out of the output folder."""
+    if (
+        not name.isprintable()
+        or not 0 < len(name.encode()) <= 60
+        or name != name.strip()
+        or name.startswith(".")
+        or name == "zarr.json"
+        or any(slash in name for slash in "/\\")
+    ):
+        raise InputError(
+            f"{name!r} is unsafe as a file name; use 1 to 60 bytes, no slashes, and no leading dot"
+        )
+    return name
+
+
+Name = Annotated[str, AfterValidator(_safe_name)]
+Map = Annotated[Any, _given_as(MapFile)]
+Masks = Annotated[Any, PlainValidator(_masks)]
+Beam = Annotated[Any, _given_as(BeamFile)]
+Bandpass = Annotated[Any, PlainValidator(_bandpass)]
+Spectrum = Annotated[Any, _given_as(SpectrumRef)]
+Covariance = Annotated[Any, _given_as(FileRef)]

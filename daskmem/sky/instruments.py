@@ -1,0 +1,64 @@
+"""Preset instruments."""
+
+from typing import NamedTuple
+
+
+class Detector(NamedTuple):
+    name: str
+    ghz: float
+    fwhm_arcmin: float
+    depth: str
+    unit: str = "K_CMB"
+    sigma0: str | None = None  # the noise of one hit
+
+
+def _from_polarisation(rows: str) -> tuple[Detector, ...]:
+    """From lines of GHz, FWHM, and the depth of Q and U in uK_CMB arcmin. I has half their variance."""
+    return tuple(
+        Detector(f"{ghz:03.0f}", ghz, fwhm, f"{depth / 2**0.5:.4g} uK_CMB arcmin", "uK_CMB")
+        for ghz, fwhm, depth in (map(float, row.split()) for row in rows.split(","))
+    )
+
+
+INSTRUMENTS = {
+    # Planck 2018 results I.
+    "planck2018": (
+        Detector("030", 28.4, 32.29, "2.5 uK_CMB deg"),
+        Detector("044", 44.1, 27.94, "2.7 uK_CMB deg"),
+        Detector("070", 70.4, 13.08, "3.5 uK_CMB deg"),
+        Detector("100", 100, 9.66, "1.29 uK_CMB deg"),
+        Detector("143", 143, 7.22, "0.55 uK_CMB deg"),
+        Detector("217", 217, 4.90, "0.78 uK_CMB deg"),
+        Detector("353", 353, 4.92, "2.56 uK_CMB deg"),
+        Detector("545", 545, 4.67, "0.78 kJy/sr deg", "MJy/sr"),
+        Detector("857", 857, 4.22, "0.72 kJy/sr deg", "MJy/sr"),
+    ),
+    # Bennett et al. 2013. The beams are not Gaussian, and the depths are approximate means over the sky.
+    "wmap9": (
+        Detector("K", 22.8, 52.8, "305 uK_CMB arcmin", "mK_CMB", "1.429 mK_CMB"),
+        Detector("Ka", 33.0, 39.6, "310 uK_CMB arcmin", "mK_CMB", "1.466 mK_CMB"),
+        Detector("Q", 40.7, 30.6, "265 uK_CMB arcmin", "mK_CMB", "2.188 mK_CMB"),
+        Detector("V", 60.8, 21.0, "315 uK_CMB arcmin", "mK_CMB", "3.131 mK_CMB"),
+        Detector("W", 93.5, 13.2, "385 uK_CMB arcmin", "mK_CMB", "6.544 mK_CMB"),
+    ),
+    # LiteBIRD Collaboration 2023, with bands of one frequency merged.
+    "litebird": _from_polarisation(
+        "40 70.5 37.42, 50 58.5 33.46, 60 51.1 21.31, 68 47.1 16.87, 78 43.8 12.07, 89 41.5 11.30,"
+        "100 37.8 6.56, 119 33.6 4.58, 140 30.8 4.79, 166 28.9 5.57, 195 28.6 5.85, 235 24.7 10.79,"
+        "280 22.5 13.8, 337 20.9 21.95, 402 17.9 47.45"
+    ),
+    # The Simons Observatory's small telescopes, at baseline sensitivity.
+    "so_sat": _from_polarisation("27 91 46, 39 63 28, 93 30 3.5, 145 17 4.4, 225 11 8.4, 280 9 21"),
+    # Approximate: Planck as planned when the paper was written. The paper gives only the 100 GHz weight.
+    "paper": (
+        Detector("030", 30, 33, "180 uK_CMB arcmin"),
+        Detector("044", 44, 24, "177 uK_CMB arcmin"),
+        Detector("070", 70, 14, "180 uK_CMB arcmin"),
+        Detector("100", 100, 9.5, "58.3 uK_CMB arcmin"),
+        Detector("143", 143, 7.1, "43 uK_CMB arcmin"),
+        Detector("217", 217, 5, "65 uK_CMB arcmin"),
+        Detector("353", 353, 5, "200 uK_CMB arcmin"),
+        Detector("545", 545, 5, "2000 uK_CMB arcmin", "MJy/sr"),
+        Detector("857", 857, 5, "91000 uK_CMB arcmin", "MJy/sr"),
+    ),
+}

@@ -1,0 +1,109 @@
+"""Missing pixels as people mark them: by a value that no sky has, or by an enormous variance."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+ABSURD = 1e26  # beyond any sky or weight, in any unit that is accepted
+_BEYOND_ANY_SKY = 1e6  # times a map's usual range; the Galactic centre and the Crab are under 1e5
+_BRIGHT = 1e9  # in any unit
+_FAINT = 0.02
+_DIGITS = np.array([1.6375, 3.2767, 3.2768, 9.99, 9.999, 9.9999, 9.99999])  # of well-known sentinels
+_FEWEST_VALUES = 12  # a map with fewer different ones is no sky, or too little of one to judge
+_STEP, _HUGE_STEP = 100, 1e4  # in variance, between flagged pixels and all others: if they are rare, or not
+
+
+@dataclass(frozen=True)
+class Marks:
+    """Cut are these `values`, any at or `beyond` that size, and weights below `least_weight`."""
+
+    values: tuple[float, ...] = ()
+    beyond: float = ABSURD
+    least_weight: float = 0.0
+
+    def in_map(self, values: np.ndarray) -> np.ndarray | None:
+        """None if there are none."""
+        largest = max(np.fmax.reduce(values), -np.fmin.reduce(values))
+        if not self.values and not largest >= self.beyond:
+            return None
+        return np.isin(values, self.values) | (
+            np.abs(values) >= min(self.beyond, float(np.finfo(values.dtype).max))
+        )
+
+
+class Census(NamedTuple):
+    """Of a map's seen pixels."""
+
+    seen: int
+    sample: np.ndarray  # evenly spread
+    following: np.ndarray  # the value after each of those
+    extremes: np.ndarray  # the least and the greatest value in each small part of the map
+    counts: dict[float, int]  # of zero, and of the least and the greatest of all
+    weights: np.ndarray  # in the sample; empty if the noise is uniform
+    least_weights: np.ndarray  # in each small part
+
+
+def more_marks(marks: Marks, census: Census) -> Marks:
+    """`census` is of what the `marks` so far have left."""
+    levels, repeats = np.unique(census.sample, return_counts=True)
+    pool = np.union1d(levels, census.extremes)
+    if len(pool) >= _FEWEST_VALUES:
+        values = {*_too_common(census, levels, repeats), *_outliers(pool)}
+        if pool[0] == 0 and pool[1] < _FAINT * np.median(pool):  # a template that fades to nothing
+            values.discard(0.0)
+        marks = replace(marks, values=tuple(sorted(map(float, {*marks.values, *values}))))
+        low, middle, high = np.quantile(levels if len(levels) >= _FEWEST_VALUES else pool, [0.1, 0.5, 0.9])
+        # Sentinels that were smeared into many values can be most of the sample, but stand far apart.
+        sizes = np.sort(np.abs(pool))[_FEWEST_VALUES - 1 :]
+        apart = sizes[1:][sizes[1:] > np.maximum(_BEYOND_ANY_SKY * sizes[:-1], _BRIGHT)] / 1e3
+        if sizes[-1] >= (limit := min([abs(middle) + _BEYOND_ANY_SKY * (high - low), *apart])):
+            marks = replace(marks, beyond=float(limit))
+    return replace(marks, least_weight=max(marks.least_weight, _least_weight(census)))
+
+
+def _too_common(census: Census, levels: np.ndarray, repeats: np.ndarray) -> list[float]:
+    """Values that repeat far more than rounding, or a map made finer by copying pixels, would explain."""
+    size, counts = max(len(census.sample), 1), dict(census.counts)
+    common = np.argsort(repeats)[::-1][:3]
+    counts |= {float(levels[i]): repeats[i] * census.seen // size for i in common if repeats[i] > 5} | counts
+    others = np.delete(repeats, common)
+    by_rounding = 5 * others @ (others - 1) / size**2
+    usual = ~np.isin(census.sample, list(counts))
+    run = 1 / max(np.mean(census.sample[usual] != census.following[usual]) if usual.any() else 1, 1e-9)
+    copies = 2 if run < 1.1 else 6 * run**2
+    found = []
+    for value, count in counts.items():
+        place = int(np.searchsorted(levels, value))
+        beside = [
+            repeats[i] for i in (place - 1, place, place + 1) if 0 <= i < len(levels) and levels[i] != value
+        ]
+        if count > copies + census.seen * max(by_rounding, 10 * (max(beside, default=1) - 1) / size):
+            found.append(value)
+    return found
+
+
+def _outliers(pool: np.ndarray) -> list[float]:
+    """A lone extreme with a sentinel's digits, or a hole far deeper than the brightest source is high."""
+    middle, found = pool[len(pool) // 2], []
+    for value in (float(pool[0]), float(pool[-1])):
+        if value and np.abs(abs(value) / 10 ** np.floor(np.log10(abs(value))) / _DIGITS - 1).min() < 1.5e-7:
+            found.append(value)
+    return [*found, float(pool[0])] if middle - pool[0] > 10 * (pool[-1] - pool[1]) else found
+
+
+def _least_weight(census: Census) -> float:
+    """In a wide gap below the usual weights, if there is one. A survey's own edges fall smoothly."""
+    sample, pool = census.weights, np.union1d(census.weights, census.least_weights)
+    for i in np.flatnonzero(pool[1:] > _STEP * pool[:-1])[::-1]:
+        usual, flagged = sample[sample > pool[i]], census.least_weights[census.least_weights <= pool[i]]
+        if len(usual) < _FEWEST_VALUES:
+            continue
+        with np.errstate(over="ignore"):
+            added = max(
+                np.sum(1 / flagged) / census.seen, np.sum(1 / sample[sample <= pool[i]]) / len(sample)
+            )
+        matters = len(usual) > 0.98 * len(sample) and added > 0.01 * np.mean(1 / usual)
+        if matters or pool[i + 1] > _HUGE_STEP * pool[i]:
+            return float(pool[i + 1] / np.sqrt(_STEP))
+    return 0.0

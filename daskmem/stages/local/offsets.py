@@ -1,0 +1,78 @@
+"""A local field's monopole and dipole.
+
+It has none, but the part of it outside a cut has. So there they are taken from the data, as far as the
+data can be believed: maps also hold zero levels, and dipoles of their own.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from daskmem.engine.products import Product, Sealed
+from daskmem.engine.recipes import in_one_task
+from daskmem.engine.transforms import Reader
+from daskmem.kernels.linear import split_by_response, whitener
+from daskmem.kernels.needlets import Needlet
+from daskmem.kernels.pooling import mean_over_tints
+from daskmem.stages.context import Context
+from daskmem.stages.inputs.alm import alm_readers, read_rows
+from daskmem.stages.inputs.cut import sky_fraction
+from daskmem.stages.local.bands import needlets
+from daskmem.stages.local.cells import band_cells, local_path, read_cells
+
+_ROOM = 3  # times the cut's share of the sky, times the field's rms at low l
+
+
+def offsets(context: Context) -> list[Product]:
+    """local_offsets/<field>: no arrays. Its summary has, for l = 0 and 1, whether it is `kept`.
+
+    Also as rms in the map: what the weights `found`, the `doubt` in that, and the field's own at low l.
+    """
+    job, products = context.job, []
+    for field in job.local:
+        inputs = alm_readers(context), job.windows, context.mixing[:, field], needlets(context)[:3]
+        cells, pooled = band_cells(context, field)[0], context[local_path(context, "cell_weights", field)]
+        path, cut = local_path(context, "local_offsets", field), 1 - sky_fraction(context)
+        products.append(Product(path, in_one_task, {}, _judge, *inputs, cells, pooled, cut))
+    return products
+
+
+def _judge(
+    data: list[Reader],
+    windows: np.ndarray,
+    mixing: np.ndarray,
+    bands: list[Needlet],
+    cells: Sealed,
+    pooled: Sealed,
+    cut: float,
+) -> dict[str, Any]:
+    lmax, channels = len(windows) - 1, list(bands[0].channels)
+    alm = read_rows(data, (0, lmax + 2))[channels][:, [0, 1, lmax + 1]] / windows[[0, 1, 1]][:, channels].T
+
+    def rms(mixes: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.sum(np.abs(mixes @ alm) ** 2, axis=0) @ [[1, 0], [0, 1], [0, 2]] / (4 * np.pi))
+
+    found = rms(mean_over_tints(pooled["T"][:])[:1, -1][:, channels])
+    own = np.sqrt(
+        sum(
+            variance[-1, 0]
+            * band.spectrum_of_unit_variance()
+            @ (2 * np.arange(band.top + 1) + 1)
+            / (4 * np.pi)
+            for band, variance in zip(bands, pooled["variance"][:], strict=False)
+        )
+    )
+    # The weights leave as much more here than in the first band as the channels' differences are larger.
+    first, doubt = read_cells(cells), np.zeros(2)
+    if len(channels) > 1:
+        covariance, leftover = (
+            np.average(values, axis=(0, 1), weights=first.modes + 1e-30)
+            for values in (first.covariance, pooled["leftover"][0])
+        )
+        differences = split_by_response(mixing[channels], bands[0].noise)[1]
+        whitened = (
+            whitener(differences @ (covariance + np.diag(bands[0].noise)) @ differences.T) @ differences
+        )
+        doubt = np.sqrt(leftover / len(differences)) * rms(whitened)
+    kept = (found < _ROOM * cut * own) & (doubt < cut * own)
+    return {"kept": kept.tolist(), "found": found.tolist(), "doubt": doubt.tolist(), "own": float(own)}
