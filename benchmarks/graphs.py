@@ -49,7 +49,7 @@ def large_context(folder: Path) -> Context:
     components = [daskmem.Component(kind=kind) for kind in ("cmb", "tsz", "synchrotron", "freefree")]
     components.append(daskmem.Component(kind="dust", expand={"temperature": 2, "beta": 1}))
     run, findings = daskmem.Run(lmax=LMAX, channels=channels, components=components), Findings()
-    job = resolve_job(run, resolve_channels(run, findings), findings)
+    job = resolve_job(run, *resolve_channels(run, findings), findings)
     assert job, findings.problems
     return Context(job)
 

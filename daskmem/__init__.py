@@ -11,6 +11,7 @@ from daskmem.errors import InputError, Notice
 from daskmem.version import __version__
 
 if TYPE_CHECKING:
+    from daskmem.application.applying import apply
     from daskmem.lazy import alm_to_map, map_to_alm, mode_weights, solve_modes
     from daskmem.result import Result
     from daskmem.run.model import Channel, Component, Local, Output, Prior, Run, Solver
@@ -31,6 +32,7 @@ __all__ = [
     "Solver",
     "__version__",
     "alm_to_map",
+    "apply",
     "check",
     "map_to_alm",
     "mode_weights",
@@ -43,6 +45,7 @@ __all__ = [
 
 # Imported on first use, so that the command starts quickly and workers load only what their tasks need.
 _HOMES = {
+    "application.applying": ("apply",),
     "result": ("Result",),
     "run.model": ("Channel", "Component", "Local", "Output", "Prior", "Run", "Solver"),
     "run.reading": ("read_run",),

@@ -41,10 +41,10 @@ def check_run(
 ) -> Checked:
     """Raise one InputError with every problem. Nothing is written to `store`, the output to be."""
     run, complete = load_run(given, findings)
-    resolved = resolve_channels(run, findings)
-    job = resolve_job(run, resolved, findings if complete else Findings(quiet=True))
+    channels, frame = resolve_channels(run, findings)
+    job = resolve_job(run, channels, frame, findings if complete else Findings(quiet=True))
     if store:
-        _check_inputs_are_safe(store, [channel.model for channel in resolved], findings)
+        check_inputs_are_safe(store, channels, findings)
     plan = None
     if job and complete:
         with findings.about("memory"):
@@ -54,20 +54,19 @@ def check_run(
                 _check_disk(store, disk_needed(job, plan, is_cut=False))
         findings.raise_problems()  # a run that does not fit is refused without reading its maps
 
-    channels = [channel.model for channel in resolved]
     scans = _scans(channels, plan.pixel_chunk if plan else _CAUTIOUS_CHUNK, resources.runner, findings, store)
     scanned = [channel for channel in channels if channel.name in scans]
     check_pixels(scanned, scans, run.solver.coupled_iterations > 0, findings)
     findings.raise_problems()
     assert job and plan
-    job = without_known_offsets(job, resolved, scans, findings)
+    job = without_known_offsets(job, scans, findings)
     disk = disk_needed(job, plan, any(scans[c.name]["seen"] < 12 * c.nside**2 for c in channels))
     if store:
         _check_disk(store, disk)
     return Checked(run, job, plan, disk, scans)
 
 
-def _check_inputs_are_safe(store: Store, channels: list[ChannelModel], findings: Findings) -> None:
+def check_inputs_are_safe(store: Store, channels: list[ChannelModel], findings: Findings) -> None:
     out = Path(store.out.address)
     for maps in (channel.maps for channel in channels):
         for source in maps.sources:

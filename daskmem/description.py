@@ -36,7 +36,7 @@ def describe(run: Run, context: Context, notices: list[str]) -> dict[str, Any]:
         "channels": [
             {
                 "name": c.name,
-                "unit": c.unit,
+                "unit": str(c.unit),
                 "frequency_ghz": c.frequency_ghz,
                 "nside": c.nside,
                 "fwhm_arcmin": c.fwhm_arcmin,
@@ -60,6 +60,7 @@ def describe(run: Run, context: Context, notices: list[str]) -> dict[str, Any]:
             if f.order == 1
         ],
         "sky_fraction": sky_fraction(context),
+        "splits": [c.name for c in job.channels if c.maps.second],
         "filled": is_filled(context),
         "local": _local(context),
         "fitted": fitted_values(context),

@@ -4,6 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from daskmem.engine.products import Summary
 from daskmem.errors import Findings
 from daskmem.kernels.blind import Gap
 from daskmem.sky.fields import Field
@@ -24,9 +25,13 @@ _CHI2_FACTOR, _CHI2_SIGMAS = 1.5, 6  # a misfit is both this far from what is ex
 
 
 def diagnose(context: Context, findings: Findings) -> None:
+    if measured := context.get("split_noise"):
+        _notice_wrong_noise(context.job, measured.summary, findings)
     if context.job.has_model:
         _notice_misfit(context, findings)
         _notice_cmb_offsets(context, findings)
+    if fit := context.get("spectral_fit"):
+        _notice_fit(fit.summary, findings)
     if guard := context.get("guard"):
         _notice_gap([Gap(**gap) for gap in guard.summary["gaps"]], findings)
     if unconverged := context["solution"].summary["unconverged"]:
@@ -127,6 +132,30 @@ def _offset_message(field: Field, ell: int, rms: float) -> str:
         f"the maps hold {_OFFSETS[ell]} worth about {rms * np.sqrt(2 * ell + 1):.3g} {field.unit} in "
         f"{field.name}, more than it can have; take them out, or set {_CURES[ell]}"
     )
+
+
+def _notice_wrong_noise(job: Job, summary: Summary, findings: Findings) -> None:
+    for channel, mismatch in zip(job.channels, summary["mismatches"], strict=True):
+        if mismatch:
+            ratio, start, stop = mismatch
+            findings.notice(
+                f"channel {channel.name!r}: its splits show {ratio:.3g} times the stated noise power at "
+                f"l = {start} to {stop - 1}, so theirs is used. "
+                "Noise keys describe the splits' mean, not each one"
+            )
+
+
+def _notice_fit(summary: Summary, findings: Findings) -> None:
+    for name, entry in summary["values"].items():
+        if not entry["measured"]:
+            why = ": its fit ran far off, so the model lacks something, or the start is poor" * (
+                name in summary["ran_off"]
+            )
+            findings.notice(f"these channels cannot measure {name}, so it stays at {entry['value']:g}{why}")
+    if not summary["converged"]:
+        findings.notice(
+            "the fit of the spectral parameters did not converge; fit fewer, or start them nearer"
+        )
 
 
 def _notice_gap(gaps: list[Gap], findings: Findings) -> None:

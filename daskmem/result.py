@@ -74,12 +74,26 @@ class Result:
         column = np.s_[:, _index(field, self.fields)]
         return self._read("spectra", "TT", column), self._read("spectra", "sigma", column)
 
+    def response(self, field: str) -> np.ndarray:
+        """By l, the expected cross-spectrum of the field's map with the truth, over the truth's spectrum."""
+        if (record := self._store.record("errors")) and "response" not in record.arrays:
+            raise InputError(f"the run in {self.folder} is from before responses were stored; run it again")
+        return self._read("errors", "response", np.s_[:, _index(field, self.fields)])
+
+    def half_difference(self, field: str) -> np.ndarray:
+        """Half the difference of the field's maps from the two splits: a realisation of its noise."""
+        _index(field, self.fields)
+        if not self._run.get("splits"):
+            raise InputError("this result has no half-differences: none of its channels has splits")
+        return self._read(group("half_differences", field))
+
     def error_spectrum(self, field: str) -> np.ndarray:
         """The expected C_l of (per-mode or local solution - truth), away from any cut."""
         return self._read("errors", "TT", np.s_[:, _index(field, self.fields)])
 
     def map_error(self, field: str) -> float:
         """The same error as an rms in the field's map."""
+        self._require("errors")
         return float(self._run["fields"][_index(field, self.fields)]["error"])
 
     def error_map(self, field: str, noise_only: bool = False) -> np.ndarray:
@@ -134,25 +148,34 @@ class Result:
             )
         return group("confidence", field)
 
+    def _require(self, product: str) -> None:
+        if (applied := self._run.get("applied")) and product not in self._run["products"]:
+            raise InputError(f"a result of `apply` has only maps and alm; all else is in {applied['to']}")
+
     def _weights(self) -> "StoredWeights":
         from daskmem.stages.per_mode.weights import StoredWeights
 
+        self._require("weights")
         if (record := self._store.record("weights")) is None:
             raise InputError(f"the weights in {self.folder} are missing or damaged; run the separation again")
         weights = StoredWeights(None, **record.summary)
         return replace(weights, patterns=self._store.array("weights")) if weights.sharing() else weights
 
     def _read(self, product: str, name: str = "T", selection: Any = ...) -> np.ndarray:
+        self._require(product)
         try:
             return self._store.read(product, name, selection)
         finally:  # afterwards, because another run may begin at any time
-            record, key = self._store.record(product), self._run.get("products", {}).get(product)
-            if (self._store.description() or {}).get("key") != self._run["key"] or (
-                key and record and record.key != key
-            ):
-                raise InputError(
-                    f"another run has written to {self.folder} since this result was opened; open it again"
-                )
+            self._require_unchanged(product)
+
+    def _require_unchanged(self, product: str = "") -> None:
+        record, key = self._store.record(product), self._run.get("products", {}).get(product)
+        if (self._store.description() or {}).get("key") != self._run["key"] or (
+            key and record and record.key != key
+        ):
+            raise InputError(
+                f"another run has written to {self.folder} since this result was opened; open it again"
+            )
 
 
 def _index(name: str, names: tuple[str, ...]) -> int:
@@ -163,4 +186,7 @@ def _index(name: str, names: tuple[str, ...]) -> int:
 
 def fitted_text(entry: dict[str, Any]) -> str:
     """One entry of `Result.fitted`, for people."""
-    return f"{entry['value']:.4f} +- {entry['sigma']:.4f}" if entry["measured"] else "1, not measured"
+    if not entry["measured"]:
+        return f"{entry['value']:g}, not measured"
+    digits = min(max(1 - math.floor(math.log10(entry["sigma"] or 1)), 2), 8)
+    return f"{entry['value']:.{digits}f} +- {entry['sigma']:.{digits}f}"

@@ -106,6 +106,7 @@ def write_report(folder: str | os.PathLike[str]) -> str:
 
     with explained_failures(Folder.at(folder)):
         result = Result(folder)
+        result._require("spectra")
         if (out := result._store.out).archive:
             raise InputError(f"nothing can be written into {out.archive}; unpack it first")
         with acquire() as resources, locked(out) as lease:

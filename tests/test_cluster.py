@@ -6,6 +6,7 @@ import time
 from contextlib import nullcontext
 
 import dask.array as da
+import numpy as np
 import pytest
 from distributed import Client
 from toy import Toy, assert_same, latitude, write
@@ -54,6 +55,24 @@ def job(tmp_path_factory):
     write(folder / "mask.fits", latitude(32) > 10)
     run = Toy(32, 48).files(folder, mask="mask.fits", solver={"coupled_iterations": 1})
     return run, daskmem.separate(run, scheduler="threads")
+
+
+def test_splits_and_other_maps_on_a_cluster(cluster, tmp_path):
+    sky, other = Toy(16, 24), Toy(16, 24, seed=1)
+    halves = [
+        sky.channel(i, map=None, variance=None, splits=[sky.maps[i], sky.maps[i] + other.variance[i] % 1])
+        for i in range(2)
+    ]
+    run = sky.run(
+        channels=[*halves, sky.channel(3)], components=[], calibration="given", local={"bands": [12]}
+    )
+    expected, result = daskmem.separate(run), daskmem.separate(run, scheduler=cluster[0])
+    np.testing.assert_allclose(result.half_difference("cmb"), expected.half_difference("cmb"), atol=1e-3)
+    sets = [{sky.names[i]: k * other.maps[i] for i in (0, 1, 3)} for k in (1, 2, 3)]
+    for there, here in zip(
+        daskmem.apply(expected, sets, scheduler=cluster[0]), daskmem.apply(expected, sets), strict=True
+    ):
+        np.testing.assert_allclose(there.map("cmb"), here.map("cmb"), atol=1e-3)
 
 
 def test_a_cluster_gives_the_local_result(cluster, job, command, tmp_path):

@@ -139,3 +139,27 @@ def test_it_overwrites_nothing(toy, tmp_path, monkeypatch, command, arguments, m
     before = contents(tmp_path)
     status, _, error = command("init", *arguments)
     assert status == 2 and message in error and contents(tmp_path) == before
+
+
+def test_files_that_are_no_channel_of_the_preset(toy, tmp_path, command):
+    names = [
+        "sky_100GHz_I",
+        "sky_100GHz_Q",
+        "noise_100GHz",
+        "act_150GHz",
+        "map_217GHz_nomask",
+        "a_353GHz",
+        "b_353GHz",
+    ]
+    names += ["HFI_SkyMap_143_halfmission-1", "HFI_SkyMap_143_halfmission-2"]
+    paths = [write(tmp_path / f"{name}.fits", toy.maps[0], "K_CMB") for name in names]
+    command("init", *paths, "--instrument", "planck2018", "--out", tmp_path / "run.toml")
+    found = channels_in(tmp_path / "run.toml")
+    assert {name: channel.get("map") or channel["splits"] for name, channel in found.items()} == {
+        "100": "sky_100GHz_I.fits",
+        "143": [path.name for path in paths[-2:]],
+        "150": "act_150GHz.fits",
+        "217": "map_217GHz_nomask.fits",
+        "353": "?",
+    }
+    assert found["150"]["depth"] == "?" and "depth" not in found["143"]

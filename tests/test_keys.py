@@ -45,6 +45,18 @@ WORDS = [
     "renamed",
     "freefree",
 ]  # for keys of free text
+LATER_KEYS = {
+    "splits",
+    "knee_ell",
+    "knee_slope",
+    "noise_spectrum",
+    "unbiased",
+    "fit",
+    "curvature",
+    "peak_ghz",
+    "width",
+}
+LATER_KEYS |= {"lines_ghz", "ratios", "responses"}
 CHANGES_NO_NUMBER = {"Run.truth", "FileRef.column"}  # the last is that of a .npy file
 
 
@@ -121,6 +133,33 @@ def full_run(folder, cut):
         prior={"fields": ["tsz"], "covariance": folder / "prior.npy"},
         truth=folder,
     )
+
+
+def more_keys(run, folder):
+    """With those that the coupled solve refuses, and those of the other laws."""
+    first, second, third, fourth = run.channels
+    noise = {"file": folder / "spectrum.txt", "column": 1, "unit": "uK_CMB^2"}
+    halves = [third.map, third.map.replace(column=1)]
+    channels = [
+        first.replace(knee_ell=10, knee_slope=-1.5),
+        second.replace(noise_spectrum=noise),
+        third.replace(map=None, splits=halves, depth=None),
+        fourth,
+    ]
+    spectrum = run.components[1].spectrum.replace(unit=None)
+    components = [
+        {"kind": "synchrotron", "curvature": 0.05, "fit": ["beta"]},
+        {"kind": "cmb"},
+        {"kind": "spinning_dust", "peak_ghz": 21, "width": 0.5, "spectrum": spectrum},
+        {
+            "kind": "line",
+            "lines_ghz": [29, 31],
+            "ratios": [1, 2],
+            "responses": {"c2": 3},
+            "spectrum": spectrum,
+        },
+    ]
+    return run.replace(channels=channels, components=components, prior=None)
 
 
 def other_values(value, annotation, key, folder, random):
@@ -237,7 +276,9 @@ def test_after_a_change_of_any_key_resumed_equals_fresh(first_run, tmp_path, cls
     starts = [run, run.replace(solver=run.solver.replace(coupled_iterations=0))]
     local = (run.components[0], daskmem.Component(kind="cmb", local=True), run.components[3])
     starts.append(starts[1].replace(components=local, local={"bands": (5, 10), "zones": 3}))
-    for start in starts[2 * (cls is daskmem.Local or key == "local") :]:  # no one run can have every key
+    starts.append(more_keys(starts[1], folder / "inputs"))
+    first = 3 if key in LATER_KEYS else 2 * (cls is daskmem.Local or key == "local")
+    for start in starts[first:]:  # no one run can have every key
         if start is not run:
             daskmem.separate(start, earlier := tmp_path / f"start{id(start)}", report=False)
             before = everything_in(earlier)

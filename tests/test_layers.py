@@ -13,6 +13,7 @@ LAYERS = [
         "description",
         "checking",
         "separation",
+        "application",
         "command",
         "__main__",
         "__init__",

@@ -25,9 +25,9 @@ def sky():
 
 def seen(run):
     findings = Findings()
-    channels = resolve_channels(run, findings)
+    channels, _ = resolve_channels(run, findings)
     findings.raise_problems()
-    return np.all([mask.read((0, 12288)) > 0 for mask in channels[0].model.maps.masks], axis=0)
+    return np.all([mask.read((0, 12288)) > 0 for mask in channels[0].maps.masks], axis=0)
 
 
 def outside(sources, degrees=4):
@@ -153,6 +153,8 @@ def test_what_a_catalogue_leaves_open(sky, tmp_path):
     assert "give min_flux as a plain number" in said(run(bare_columns, min_flux="1 Jy"))
     assert "set `longitude` to one of: 0 peak" in said(run(chosen_columns, longitude=None))
     assert "not on the sky" in said(run(bare_columns, longitude=1, latitude=0))
+    (tmp_path / "hours").write_text("RA,Dec\n12 29 06.7,+02 03 09\n13 25 27.6,-43 01 09\n")
+    assert "without one name for each" in said(run(as_csv, catalogue=tmp_path / "hours"))
     assert "cuts nothing" in said(run(as_fits, min_flux=1e9))
 
 

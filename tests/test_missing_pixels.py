@@ -16,6 +16,7 @@ HOLES = {
     "plane": latitude(16) < 15,
     "most": hp.pix2vec(16, PIXELS)[0] < 0.5,
     "three": np.isin(PIXELS, [100, 1500, 2900]),
+    "two": np.isin(PIXELS, [5, 2000]),
     "one": PIXELS == 777,
 }
 
@@ -37,6 +38,7 @@ def masked(toy):
         ("one", -999, "-999"),
         ("one", -5e5, "-500000"),
         ("one", 1e20, "beyond any sky"),
+        ("two", -999 * 1.287, "-1285.71"),
         ("three", 4321, "4321"),
         ("plane", np.resize([0, -9999, 1e12, 3e12], 3072), "exactly zero"),
         ("plane", -1e15 * (1 + PIXELS), "beyond any sky"),  # smeared by some processing
@@ -53,6 +55,7 @@ def test_marks_in_a_map(toy, masked, hole, mark, word):
     [
         ("three", "variance", 1e12),
         ("three", "variance", 1e4),
+        ("plane", "variance", 1e4),
         ("one", "variance", 1e300),
         ("most", "variance", 1e8 * (1 + PIXELS)),
         ("plane", "inverse_variance", 1e-20),
@@ -86,8 +89,14 @@ def test_rounded_and_upgraded_maps_have_no_marks(step, finer, seed):
 
 def test_real_differences_in_depth_are_kept(toy):
     z = hp.pix2vec(16, PIXELS)[2]
-    for pattern in (np.where(z > 0, 1, 1000), np.exp(8 * z), np.where(z > 0.9, 1e-3, 1)):
-        assert "missing" not in said(toy.run_with(1, variance=9 * pattern))
+    for pattern in (
+        np.where(z > 0, 1, 1000),
+        np.exp(8 * z),
+        np.where(z > 0.9, 1e-3, 1),
+        np.where(z > 0.95, 1e-5, 1),
+    ):
+        noise = np.sqrt(9 * pattern) * np.random.default_rng(0).normal(size=3072)
+        assert "missing" not in said(toy.run_with(1, map=toy.maps[1] + noise, variance=9 * pattern))
 
 
 def test_chunks_do_not_change_what_is_found(monkeypatch):
@@ -98,3 +107,19 @@ def test_chunks_do_not_change_what_is_found(monkeypatch):
     expected = said(run)
     monkeypatch.setattr(checking, "plan_for", lambda *_: Plan(2, 4096, 300, True, 24, 11))
     assert said(run) == expected and expected.count("10 pixels") == 2
+
+
+def test_flags_of_every_size(toy):
+    variance = toy.variance[1].copy()
+    variance[:3000:500] *= 10 ** np.array([1.5, 3, 4.5, 6, 7.5, 9])
+    assert "5 pixels of the array have an enormous variance" in said(toy.run_with(1, variance=variance))
+
+
+def test_marks_that_were_processed():
+    sky, seen = Toy(32, 64), latitude(32) > 15
+    flattened = np.asarray(hp.remove_dipole(sky.maps[1] * seen))
+    assert "is flat, with no sky or noise" in said(sky.run_with(1, map=flattened))
+    assert "exactly zero" in said(sky.run_with(3, map=(sky.maps[3] - sky.maps[3].min()) * seen))
+    hole = hp.pix2vec(64, np.arange(49152))[0] > 0.9
+    blended = hp.ud_grade(np.where(hole, -9999, hp.ud_grade(sky.maps[1], 64)), 32)
+    assert f"{np.count_nonzero(hp.ud_grade(hole * 1.0, 32))} pixels" in said(sky.run_with(1, map=blended))

@@ -284,7 +284,7 @@ def test_columns_go_by_their_names(toy, reference, tmp_path):
     with_sigma0 = toy.run_with(1, variance=None, hits=path, sigma0="0.003 mK_CMB")
     assert_same(daskmem.separate(with_sigma0), reference)
     for key, column, message in (
-        ("map", 0, "refused: channel '70': map: by its name, column Q_STOKES"),
+        ("map", 0, "refused: channel '70': map: by its header, column Q_STOKES"),
         ("map", 2, "holds hits, not intensity"),
         ("map", "Q_STOKES", "holds polarisation, not intensity"),
         ("variance", "QQ_COV", "for polarisation, not variance"),

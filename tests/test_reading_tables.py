@@ -279,7 +279,7 @@ def test_an_index_without_names_is_not_taken_for_l(tmp_path):
         found = read_spectrum(tmp_path / "cl.csv", None)
         assert found.ell.tolist() == ELL[2:].tolist() and set(found.values) == {3}
     (tmp_path / "cl.csv").write_text("l,EE\n" + rows(ELL, ELL))
-    with pytest.raises(daskmem.InputError, match="EE is no temperature spectrum"):
+    with pytest.raises(daskmem.InputError, match="set `column` to one of: 1 EE"):
         read_spectrum(tmp_path / "cl.csv", None)
 
 
@@ -292,6 +292,12 @@ BANDS = {
     "dB": "response [dB]\tf [GHz]\n" + rows([-10, 0, -20], GHZ, delimiter="\t"),
     "wavelength": "wavelength [mm],t\n" + rows(299.792458 / GHZ, TAU),
     "pandas": pd.DataFrame({"GHz": GHZ, "err": 0.5, "t": TAU}).to_csv(),
+    "after its error": "frequency,transmission_error,transmission\n" + rows(GHZ, [0.5] * 3, TAU),
+    "saved twice": ",Unnamed: 0,det,Frequency (in GHz),T\n" + rows(*[range(3)] * 3, GHZ, TAU),
+    "a power of ten": "nu [10^9 Hz],T\n" + rows(GHZ, TAU),
+    "numbered columns": pd.DataFrame(np.transpose([GHZ, TAU])).to_csv(index=False),
+    "a title of two words": "# Bandpass frequency\n" + rows(GHZ, TAU),
+    "another frequency": "# Sampling frequency in Hz: 180\n" + rows(GHZ, TAU),
     "a title that is no unit": "# frequency step 100 MHz, as measured\n" + rows(GHZ, TAU),
 }
 
@@ -351,6 +357,12 @@ BEAMS = {  # how it is written, further keys, and what is said
     "image": (lambda path: fits.writeto(path, np.array([BEAM, 0.9 * BEAM, BEAM, BEAM])), {}, ""),
     "upright image": (lambda path: fits.writeto(path, np.array([ELL, BEAM]).T), {}, ""),
     "one row": (lambda path: fits.writeto(path, BEAM), {}, ""),
+    "squared, in words": (text("l,beam (squared)", ELL, BEAM**2), {}, "holds b_l squared"),
+    "for each channel": (text("ell bl_030 bl_070", ELL, BEAM**3, BEAM), {}, ""),
+    "polarised first": (text("l B_E B_T", ELL, BEAM**3, BEAM), {}, ""),
+    "a title": (text("Beam window", ELL, BEAM), {}, ""),
+    "numbered columns": (lambda path: pd.DataFrame(np.c_[ELL, BEAM]).to_csv(path, index=False), {}, ""),
+    "a Series": (lambda path: pd.Series(BEAM).to_csv(path, index=False), {}, ""),
     "swapped": (text("b_l ell", BEAM, ELL), {}, ""),
     "T, E and B": (text("", BEAM, 0.9 * BEAM, 0.9 * BEAM), {}, ""),
     "in steradians": (text("", ELL, 3e-5 * BEAM), {"normalise": True}, ""),
@@ -374,6 +386,7 @@ def test_beams_that_are_in_doubt(toy, tmp_path):
         (text("", ELL, 0.99 * BEAM), "starts at 0.99"),
         (text("", ELL, 100 * BEAM), "refused: channel '70': beam"),
         (text("", np.linspace(0, 39, 50), np.ones(50)), "whole numbers"),
+        (text("l first second", ELL, BEAM, BEAM), "set `column` to one of: 1 first, 2 second"),
         (text("", ELL[2:], wide[2:]), ""),
         (text("", ELL, wide * (ELL > 1)), ""),
     ]

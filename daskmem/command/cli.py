@@ -27,6 +27,12 @@ Workers = Annotated[int | None, typer.Option(help="Local threads. Default: one f
 Memory = Annotated[
     str | None, typer.Option(help="Budget of the whole local run, or of each cluster worker, such as 2GB.")
 ]
+Out = Annotated[str, typer.Option(metavar="DIR", help="Output folder, or an fsspec URL.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")]
+WorkerWait = Annotated[
+    float | None,
+    typer.Option(metavar="SECONDS", help="How long a cluster may be without workers. Default: 30."),
+]
 
 
 @app.callback(invoke_without_command=True)
@@ -68,6 +74,9 @@ def simulate(
     ] = None,
     sky: Annotated[str, typer.Option(help="paper, which obeys its model, or realistic.")] = "paper",
     gain_rms: Annotated[float, typer.Option(help="Calibration errors, such as 0.005.")] = 0.0,
+    knee_ell: Annotated[float, typer.Option(help="Below this l the noise rises. 0: white noise.")] = 0.0,
+    knee_slope: Annotated[float, typer.Option(help="Of the rising noise's power.")] = -1.5,
+    splits: Annotated[bool, typer.Option(help="Write two halves of each channel.")] = False,
 ) -> None:
     """Write a seeded Planck-like sky: FITS maps, the truth, and a run.toml that works as it is."""
     from daskmem.simulator.files import simulate as simulate_sky
@@ -88,6 +97,9 @@ def simulate(
         templates=dict(entry.split("=", 1) for entry in template or []),
         sky=sky,
         gain_rms=gain_rms,
+        knee_ell=knee_ell,
+        knee_slope=knee_slope,
+        splits=splits,
     )
     print(f"Wrote {out / 'run.toml'}, its maps, and {out / 'truth'}")
 
@@ -118,17 +130,12 @@ def check(run: RunFile, workers: Workers = None, memory: Memory = None) -> None:
 @app.command()
 def separate(
     run: RunFile,
-    out: Annotated[str, typer.Option(metavar="DIR", help="Output folder, or an fsspec URL.")],
+    out: Out,
     workers: Workers = None,
     memory: Memory = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")
-    ] = None,
+    scheduler: Scheduler = None,
     report: Annotated[bool, typer.Option(help="Write report.html.")] = True,
-    worker_wait: Annotated[
-        float | None,
-        typer.Option(metavar="SECONDS", help="How long a cluster may be without workers. Default: 30."),
-    ] = None,
+    worker_wait: WorkerWait = None,
 ) -> None:
     """Separate a run's maps. The same command resumes an interrupted run."""
     from daskmem.command.printing import print_result
@@ -145,6 +152,32 @@ def separate(
         worker_wait=worker_wait,
     )
     print_result(result, report)
+
+
+@app.command()
+def apply(
+    result: Annotated[str, typer.Argument(metavar="RESULT", help="The folder of a finished run.")],
+    runs: Annotated[
+        list[Path], typer.Argument(metavar="RUN.toml...", help="Each names other maps for its channels.")
+    ],
+    out: Out,
+    workers: Workers = None,
+    memory: Memory = None,
+    scheduler: Scheduler = None,
+    worker_wait: WorkerWait = None,
+) -> None:
+    """Put other maps through a finished run's weights, gains and priors. Several go to DIR/0000 and so on."""
+    from daskmem.application.applying import apply as apply_run
+
+    options: dict[str, Any] = {
+        "workers": workers,
+        "memory": memory,
+        "scheduler": scheduler,
+        "worker_wait": worker_wait,
+    }
+    found = apply_run(result, runs[0] if len(runs) == 1 else runs, out, progress=True, **options)
+    for run, own in zip(runs, found if isinstance(found, list) else [found], strict=True):
+        print(f"{run}: wrote {own.folder}/maps: {', '.join(own.fields)}")
 
 
 @app.command()

@@ -34,9 +34,10 @@ def print_check(checked: Checked) -> None:
                 c.name,
                 f"{c.frequency_ghz:g}",
                 str(c.nside),
-                c.unit,
+                str(c.unit),
                 f"{c.fwhm_arcmin:.4g}'",
-                c.maps.noise_form,
+                c.maps.noise_form
+                + ", splits" * (c.maps.second is not None and c.maps.noise_form != "splits"),
                 f"{seen:.1%}",
             ]
         )
@@ -103,6 +104,8 @@ def print_result(result: Result, with_report: bool) -> None:
         )
     facts["maps"] = f"{result.folder}/maps: {', '.join(result.fields + result.parameters)}"
     facts["spectra"] = f"{result.folder}/spectra"
+    if run["splits"]:
+        facts["half-differences"] = f"{result.folder}/half_differences"
     if result.local:
         facts["error maps"] = f"{result.folder}/errors, with masks in {result.folder}/confidence"
     facts["store"] = result._store.root.address

@@ -1,8 +1,9 @@
 """Bringing products up to date: reusing what the store holds, and making the rest."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 from dask.delayed import Delayed
 
@@ -25,7 +26,11 @@ class Maker:
 
     def make(self, stage: str, products: Sequence[Product], show: bool = True) -> dict[str, Sealed]:
         """By path. Those that are missing are one graph, and each is sealed as soon as it is whole."""
-        sealed = {product.path: found for product in products if (found := self.find(product))}
+        return make_together(stage, [(self, products)], show)[0]
+
+    def begin(self, stage: str, products: Sequence[Product], sealed: dict[str, Sealed]) -> list["_Begun"]:
+        """Put into `sealed` those that are found, and each of the others once it is published."""
+        sealed |= {product.path: found for product in products if (found := self.find(product))}
         self.keys.update({product.path: product.key for product in products})
         missing = [product for product in products if product.path not in sealed]
         if products:
@@ -48,8 +53,7 @@ class Maker:
             }
             sealed[product.path] = _sealed(product, record, arrays)
 
-        self.runner.compute(stage, lasts, show and not any(d.steps.shown for d in drafts), publish)
-        return sealed
+        return [_Begun(last, partial(publish, i), drafts[i].steps.shown) for i, last in enumerate(lasts)]
 
     def find(self, product: Product) -> Sealed | None:
         """As an earlier run left it, if it is the same and whole."""
@@ -64,6 +68,29 @@ class Maker:
         except DamagedStore:
             return None
         return _sealed(product, record, arrays)
+
+
+class _Begun(NamedTuple):
+    last: Delayed
+    publish: Callable[[Record], None]
+    shown: bool
+
+
+def make_together(
+    stage: str, work: Sequence[tuple[Maker, Sequence[Product]]], show: bool = True
+) -> list[dict[str, Sealed]]:
+    """The products of several stores, whose makers share a runner, as one graph."""
+    sealed: list[dict[str, Sealed]] = [{} for _ in work]
+    begun = [
+        b
+        for (maker, products), own in zip(work, sealed, strict=True)
+        for b in maker.begin(stage, products, own)
+    ]
+    show = show and not any(each.shown for each in begun)
+    work[0][0].runner.compute(
+        stage, [each.last for each in begun], show, lambda i, record: begun[i].publish(record)
+    )
+    return sealed
 
 
 def _sealed(product: Product, record: Record, arrays: dict[str, StoredArray]) -> Sealed:

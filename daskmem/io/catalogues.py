@@ -1,5 +1,6 @@
 """Lists of point sources, in FITS or text."""
 
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ _COORDINATES = {  # the names of longitude and latitude in each frame
     "E": (r"elon|eclipticlongitude", r"elat|eclipticlatitude"),
     "": (r"lon|long|longitude", r"lat|latitude"),
 }
+_COORDINATE_WORDS = r"(?i)\b(ra|dec|glon|glat|lon|lat|longitude|latitude)\b"
 _FLUXES = (r"flux|fluxdensity", r"detflux", r"flux[a-z]{0,2}\d*|s\d*")
 _DEGREES_IN = dict.fromkeys(["", "deg", "degree", "degrees"], 1.0) | {"h": 15.0, "hourangle": 15.0}
 _DEGREES_IN |= dict.fromkeys(["rad", "radian", "radians"], 180 / np.pi)
@@ -42,7 +44,14 @@ def read_catalogue(
 ) -> Catalogue:
     """Columns go by their names. A table with none has longitude, latitude and flux, in that order."""
     table = _table(path, extension) if is_fits(path) else read_table(path)
+    if "B1950" in table.remarks.upper() or table.cards.get("EQUINOX") == 1950:
+        raise InputError(f"{path} speaks of the equinox B1950; convert its positions to J2000")
     if not any(table.headings):
+        if None in (longitude, latitude) and re.search(_COORDINATE_WORDS, table.remarks):
+            raise InputError(
+                f"{path} has a header without one name for each of its {len(table.columns)} columns; "
+                "set `longitude` and `latitude` to the numbers of those with degrees"
+            )
         usual = [*table.data_columns(), None, None, None][:3]
     else:
         pairs = ([table.find(name) for name in names] for names in _COORDINATES.values())
@@ -73,7 +82,8 @@ def read_catalogue(
     if not with_flux:
         return Catalogue(longitudes, latitudes, frames[0], None, "")
     index = column("flux", flux, usual[2])
-    return Catalogue(longitudes, latitudes, frames[0], table.numbers(index), table.units[index])
+    fluxes = table.numbers(index) if np.isnan(table.columns[index]).all() else table.columns[index]
+    return Catalogue(longitudes, latitudes, frames[0], fluxes, table.units[index])
 
 
 def _table(path: Path, extension: str | int | None) -> Table:
@@ -84,6 +94,9 @@ def _table(path: Path, extension: str | int | None) -> Table:
 
 
 def _degrees(table: Table, index: int) -> np.ndarray:
-    if (unit := table.units[index].strip().casefold()) not in _DEGREES_IN:
+    in_words = re.search(r"(?i)\bin (radians|hours)\b", table.remarks)
+    if (
+        unit := table.units[index].strip().casefold() or (in_words[1].casefold() if in_words else "")
+    ) not in _DEGREES_IN:
         raise InputError(f"{table.path}: column {table.headings[index]} is in {unit!r}, not in deg or rad")
     return table.numbers(index) * _DEGREES_IN[unit]

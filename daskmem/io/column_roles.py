@@ -9,13 +9,13 @@ Role = Literal[
 ]
 
 _NAMES: dict[Role, str] = {  # in upper case and without punctuation
-    "sky": r"I|T|ISTOKES(INP)?|STOKESI|INTENSITY|TEMPERATURE|SIGNAL|IMEAN|IML",
-    "Q or U": r"[QU](STOKES|POL|POLARI[SZ]ATION|MEAN|ML)(INP)?|STOKES[QU]",
+    "sky": r"I|T|I(STOKES|MAP|CMB)(INP)?|STOKESI|INTENSITY|TEMPERATURE|SIGNAL|IMEAN|IML",
+    "Q or U": r"U|[QU]?POLARI[SZ]ATION|[QU](STOKES|POL|MEAN|ML|MAP|CMB)(INP)?|(STOKES|POL|MAP)[QU]",
     "variance": r"(II|TT|I|T)?(COV|VAR|VARIANCE)(II|TT|I|T)?",
     "inverse variance": r"(II)?(INVVAR|INVERSEVARIANCE|IVAR|INVCOV|WEIGHTS?)",
     "rms": r"[IT]?(RMS|SIGMA|STD|STDDEV|ERROR|ERR)",
     "hits": r"N?HITS?|NOBS|HITCOUNTS?",
-    "mask": r"(T|I|BINARY)?MASK|GAL\d+",
+    "mask": r"(?!P).*MASK|GAL\d+|F\d\d\d",
     "index": r"PIXEL|PIX|IPIX|HPX|HEALPIX|PIXELINDEX|HPXINDEX",
     "polarised": r"(IQ|IU|QQ|QU|UU)(COV|VAR)|(COV|VAR)(IQ|IU|QQ|QU|UU)|PMASK",
 }
@@ -23,8 +23,8 @@ _NAMES: dict[Role, str] = {  # in upper case and without punctuation
 
 def roles_of(names: Sequence[str]) -> list[Role]:
     bare = [re.sub(r"[\W_]", "", name.upper()) for name in names]
-    if {"Q", "U"} <= set(bare):  # a Q without a U may be WMAP's band
-        bare = [f"{name}STOKES" if name in ("Q", "U") else name for name in bare]
+    if not {"K", "KA", "V", "W"} & set(bare):  # else Q is WMAP's band
+        bare = ["QSTOKES" if name == "Q" else name for name in bare]
     return [next((r for r, pattern in _NAMES.items() if re.fullmatch(pattern, name)), "") for name in bare]
 
 

@@ -9,8 +9,19 @@ import numpy as np
 from daskmem.errors import InputError
 
 NAMES = {"G": "Galactic", "C": "equatorial", "E": "ecliptic"}
-_KEYWORDS = ("COORDSYS", "COORD", "COORDS", "COORDTYP", "COORD_SYS", "SKYCOORD", "FRAME")
-_FALLBACKS = ("CTYPE1", "RADESYS", "RADECSYS")  # the last two may stand beside any frame
+_KEYWORDS = (
+    "COORDSYS",
+    "COORD",
+    "COORDS",
+    "COORDTYP",
+    "COORD_SYS",
+    "COORDTYPE",
+    "COORDFRM",
+    "CSYS",
+    "SKYCOORD",
+)
+_PERHAPS = ("FRAME", "SYSTEM", "CTYPE1")  # which may speak of other things
+_FALLBACKS = ("RADESYS", "RADECSYS")  # which may stand beside any frame
 _SPELLINGS = {
     "": r"|UNKNOWN|UNDEFINED|NONE|NA",
     "G": r"G|GAL|GALACTIC.*|GLON.*|LB",
@@ -21,7 +32,7 @@ _SPELLINGS = {
 
 def frame_named(text: str) -> str:
     """G, C or E; empty if `text` names none; and itself, if it names one that is not known."""
-    bare = re.sub(r"[\W_]", "", text.upper())
+    bare = re.sub(r"[\W_]", "", re.sub(r"^[GCEQ] *\((.*)\)$", r"\1", text.upper()))
     return next((frame for frame, pattern in _SPELLINGS.items() if re.fullmatch(pattern, bare)), text)
 
 
@@ -30,7 +41,10 @@ def frame_in_header(card: Callable[[str], str], path: Path) -> str:
     if len(set(stated.values())) > 1:
         sides = " and ".join(f"{key} = {card(key)}" for key in stated)
         raise InputError(f'{path} has {sides}; say which frame is right: {{ file = ..., frame = "G" }}')
-    return next(filter(None, [*stated.values(), *(frame_named(card(key)) for key in _FALLBACKS)]), "")
+    others = [frame for key in _PERHAPS if (frame := frame_named(card(key))) in NAMES]
+    return next(
+        filter(None, [*stated.values(), *others, *(frame_named(card(key)) for key in _FALLBACKS)]), ""
+    )
 
 
 def rotation(source: str, target: str) -> np.ndarray:

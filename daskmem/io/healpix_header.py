@@ -109,7 +109,7 @@ def read_header(
             rows=rows,
             row_bytes=row_bytes,
             column=chosen,
-            role=roles[index],
+            role="Q or U" if text("STOKES") in ("Q", "U") else roles[index],
             columns=tuple(columns),
             pixel_column=pixel_column,
             fwhm_arcmin=number_in(text("BEAMFWHM").removesuffix("ARCMIN")),

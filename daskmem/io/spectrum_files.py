@@ -14,13 +14,14 @@ from daskmem.io.text_tables import read_table
 
 DIMENSIONLESS = "dimensionless"  # (Delta T / T)^2
 _L = r"(?:l|ell)"
-_SAYS_C, _SAYS_D = (re.compile(rf"(?i)(?<![a-z]){letter}_?{_L}(?:TT)?(?![a-z])") for letter in "CD")
+_SAYS_C, _SAYS_D = (re.compile(rf"(?i)(?<![a-z]){letter}_?{_L}(?:TT)?(?![a-z])") for letter in ("[CN]", "D"))
 _DEFINES_D = re.compile(rf"(?i){_L} ?\*? ?\( ?{_L} ?\+ ?1 ?\)(?:[\W\d]|pi)*C_?{_L}")  # l(l+1) C_l / 2 pi
 _SQUARED_UNIT = re.compile(
     r"(?i)(?<![a-z])((?:(?:micro|mu|\u03bc)[ -]?|[num])?K(?:_?(?:CMB|RJ))?|[km]?Jy ?/ ?sr)[\])]?(?:\^|\*\*)?2"
 )
-_TEMPERATURE = r"([cd](l|ell))?tt([cd](l|ell))?|temperature"
-_POLARISED = r"([cd](l|ell))?(ee|bb|te|tb|eb|pp)([cd](l|ell))?|gradient|curl"
+_TEMPERATURE = r"([cdn](l|ell)?)?tt([cdn](l|ell))?|temperature"
+_POLARISED = r"([cdn](l|ell)?)?(ee|bb|te|tb|eb|pp)([cdn](l|ell))?|gradient|curl"
+_FACTOR = re.compile(rf"(?i)\b10 ?(\^|\*\*)|\b1e[+-]?\d|\b{_L} ?(\^|\*\*) ?2")
 
 
 @dataclass(frozen=True)
@@ -43,9 +44,9 @@ def read_spectrum(path: Path, column: str | int | None) -> SpectrumFile:
         if len(table.columns) < 2:
             raise InputError(f"{path} needs two columns: l, and the spectrum")
         axis = 0
-    index = table.value_column(column, axis, _TEMPERATURE, r"[cd](l|ell)")
-    if column is None and table.find(_POLARISED, [index]) is not None:
-        raise InputError(f"{path}: column {table.headings[index]} is no temperature spectrum; set `column`")
+    index = table.value_column(column, axis, _TEMPERATURE, r"[cdn](l|ell)", unfit=_POLARISED)
+    if _FACTOR.search(re.sub(r"[$\\{}]", "", heading := f"{table.headings[index]} {table.units[index]}")):
+        raise InputError(f"{path}: column {heading.strip()} has a factor in it; save plain C_l or D_l")
     values = table.numbers(index)
     ell, order = (np.arange(len(values)),) * 2 if axis is None else table.multipoles(axis)
     declared = _declared_in_fits(table, index, axis) if in_fits else _declared(table, index)

@@ -158,6 +158,17 @@ class Store:
             product,
         )
 
+    def is_whole(self, product: str) -> bool:
+        """Whether it is sealed, with all its chunks and files."""
+        if (record := self.record(product)) is None:
+            return False
+        try:
+            for name, written in record.arrays.items():
+                self.verified(product, name, written)
+        except DamagedStore:
+            return False
+        return all(self.has_file(record, name) for name in record.files)
+
     def has_file(self, record: Record, name: str) -> bool:
         """Whether a file beside the store is as that product wrote it."""
         if self.out.size(name) != record.files.get(name):

@@ -13,12 +13,12 @@ from daskmem.io.fits_files import choose
 # Patterns for whole names, in lower case and without punctuation.
 MULTIPOLE = r"(multipoles?)?(l|ell|ells|ls|leff|elleff)|multipoles?(moment)?"
 FREQUENCY = r"(freq|frequency|frequencies|freqs|nu|f|\u03bd|wavenumber|wavelength|lambda)"
-_INDEX = r"index|idx|unnamed\d+|row"
-_DOUBT = r".*(err|sigma|uncert|eigen|flag|std).*|d(elta)?[bcd]l"
+_INDEX = r"index|idx|unnamed\d+|row|level\d|id"
+_DOUBT = r".*(err|sigma|unc|eigen|flag|std).*|d(elta)?[bcd]l"
 
 _TEMPERATURE = r"(?:micro|mu|\u03bc|[num])?K(?:_?(?:CMB|RJ))?"
 _UNIT = rf"(?i:[kmgt]?Hz|dB|deg(?:rees)?|rad|[km]?Jy(?:/sr)?|1/cm|cm-1)|{_TEMPERATURE}(?:\^?2)?"
-_ARGUMENT = re.compile(r"(?i)\s*\\?(l|ell|nu)\b")  # as in B(l)
+_ARGUMENT = re.compile(r"(?i)\s*\\?(l|ell|nu|squared)\b")  # as in B(l)
 
 
 def split_heading(heading: str) -> tuple[str, str]:
@@ -27,6 +27,8 @@ def split_heading(heading: str) -> tuple[str, str]:
         return match[1], match[2].strip()
     if match := re.fullmatch(rf"(?:(.*?[^\d_ /])[_ /]+(?:in[_ ])?)?({_UNIT})", heading):
         return match[1] or "", match[2]
+    if match := re.fullmatch(r"(.*[a-z])([kMGT]Hz)|(S21)_(dB)", heading):
+        return match[1] or match[3], match[2] or match[4]
     return heading, ""
 
 
@@ -72,32 +74,49 @@ class Table:
 
     def data_columns(self, *taken: int | None) -> list[int]:
         """Those that hold numbers, and are no row labels."""
-        labels = {0 if self.has_index else None, self.find(_INDEX, [0])}
+        labels = {0 if self.has_index else None, *(self.find(_INDEX, [i]) for i in range(len(self.columns)))}
         return [
             i
             for i, column in enumerate(self.columns)
             if i not in (*taken, *labels) and not (i in self.faults and np.isnan(column).all())
         ]
 
-    def value_column(self, wanted: str | int | None, axis: int | None, *patterns: str) -> int:
-        """The one `wanted`; else the first with a name in `patterns`; else the first that is no error."""
+    def value_column(
+        self, wanted: str | int | None, axis: int | None, *patterns: str, unfit: str = ""
+    ) -> int:
+        """The one `wanted`; else one named as in `patterns`; else the only one that is no error, nor `unfit`.
+
+        Columns with no names are in the usual order.
+        """
         if wanted is not None:
             if (index := self.choose(wanted)) == axis:
                 raise InputError(f"{self.path}: column {wanted!r} is its axis, and holds no values")
             return index
         if not (others := self.data_columns(axis)):
             raise InputError(next(iter(self.faults.values()), f"{self.path} needs a second column"))
-        found = [self.find(pattern, others) for pattern in patterns]
-        found += [i for i in others if self.find(_DOUBT, [i]) is None]
-        return next((i for i in found if i is not None), others[0])
+        others = [i for i in others if self.find(_DOUBT, [i]) is None] or others
+        fit = [i for i in others if not unfit or self.find(unfit, [i]) is None]
+        named = next(filter(None, ([i for i in fit if self.find(p, [i]) is not None] for p in patterns)), [])
+        if named or len(fit) == 1 or (fit and not (self.has_header and any(self.headings))):
+            return (named or fit)[0]
+        known = ", ".join(f"{i} {self.headings[i]}".strip() for i in others)
+        raise InputError(
+            f"{self.path} has no one column that is plainly of intensity; set `column` to one of: {known}"
+        )
+
+    @property
+    def has_header(self) -> bool:
+        """A comment with as many words as there are columns need not be one."""
+        return bool(self.cards) or self.find(f"{MULTIPOLE}|{FREQUENCY}") is not None or self.has_index
 
     def multipole_column(self) -> int | None:
         """By its name; else the first, if that rises as l does."""
-        if (named := self.find(MULTIPOLE)) is not None:
+        named = self.find(MULTIPOLE)
+        if named is not None and (self.cards or _rises(np.sort(self.columns[named]), whole=False)):
             return named
         candidates = self.data_columns()[:1] * (len(self.data_columns()) > 1) + [0] * self.has_index
         rising = [i for i in candidates if _rises(self.columns[i], whole=self.has_index)]
-        return rising[0] if rising and len(self.columns) > 1 else None
+        return rising[0] if rising and len(self.columns) > 1 else named
 
     def multipoles(self, index: int) -> tuple[np.ndarray, np.ndarray]:
         """l in rising order, and the rows in that order."""

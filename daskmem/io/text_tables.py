@@ -15,7 +15,9 @@ from daskmem.io.text import read_text
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eEdD]([+-]?\d+)|([+-]\d{3}))?")
 _NOT_FINITE = re.compile(r"(?i)[+-]?(nan|inf|infinity)")
 _SPREADSHEET_ERROR = re.compile(r"#(?:N/[AD]|NV|[\u00a1\u00bf]?[^\W\da-z_]{3,10}(?:/0)?[!?])|Err:5\d\d")
-_BEFORE_COMMENT = re.compile(rf'(?:"[^"]*"|(?:{_SPREADSHEET_ERROR.pattern})(?![^\s,;])|[^#!%])*')
+_BEFORE_COMMENT = re.compile(
+    rf'(?:"[^"]*"|(?:{_SPREADSHEET_ERROR.pattern})(?![^\s,;])|(?<=[A-Za-z])#(?=\w)|[^#!%])*'
+)
 _BRACKETED = re.compile(r'"[^"]*"|\s*\[[^]]*\]|\s*\((?:[^()]|\([^()]*\))*\)')
 _ECSV_UNIT = re.compile(r"name: ([^,]+), unit: ([^,}]+)")
 
@@ -25,8 +27,13 @@ def read_table(path: Path) -> Table:
     lines = unicodedata.normalize("NFKC", read_text(path)).replace("\u2212", "-").split("\n")
     rows = {n: cells for n, line in enumerate(lines, 1) if (cells := _cells(line))}
     first, usual = _start_of_body(rows, lines, path)
+    below = [n for n in rows if n > first][:2]
+    if rows[first] == [str(i) for i in range(len(usual))] and _is_numbering([rows[n] for n in below]):
+        lines[first - 1], first = "", below[0]
     body, faults = {n: cells for n, cells in rows.items() if n >= first}, {}
     for n, cells in body.items():
+        if len(cells) < len(usual) == len(between_tabs := lines[n - 1].split("\t")):
+            cells[:] = [cell.strip() for cell in between_tabs]
         if len(cells) < len(usual) and lines[n - 1].rstrip(" ").endswith((",", ";", "\t")):
             cells += [""] * (len(usual) - len(cells))
         if len(cells) != len(usual):
@@ -37,8 +44,8 @@ def read_table(path: Path) -> Table:
     numbers = [[_number(cell) for cell in cells] for cells in body.values()]
     for (n, cells), values in zip(body.items(), numbers, strict=True):
         for index in (i for i, value in enumerate(values) if value is None and i not in faults):
-            is_error = _SPREADSHEET_ERROR.fullmatch(cells[index])
-            cause = "a spreadsheet's error; mend it" if is_error else "not a number; start a title with #"
+            cause = "not a number; start a title with #" if cells[index] else "not a number, but blank"
+            cause = "a spreadsheet's error; mend it" if _SPREADSHEET_ERROR.fullmatch(cells[index]) else cause
             faults[index] = f"{path}, line {n}: {cells[index]!r} is {cause}"
     with_commas = [(n, c) for n, cells in body.items() for c in cells if "," in c and _number(c) is not None]
     if with_commas and all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", cell) for _, cell in with_commas):
@@ -48,6 +55,19 @@ def read_table(path: Path) -> Table:
     columns, preamble = list(np.array(numbers, float).T), lines[: first - 1]
     headings, units, has_index = _header(preamble, columns)
     return Table(path, columns, headings, units, "\n".join(preamble), has_index=has_index, faults=faults)
+
+
+def _is_numbering(below: list[list[str]]) -> bool:
+    """Whether a first row of 0, 1, ... is pandas' numbers for its columns, by the rows below it.
+
+    It is data if l goes on from it; and a beam by itself does not start at 0 and then 1.
+    """
+    if len(below) < 2 or (first := _number(below[0][0])) is None:
+        return False
+    if len(below[0]) == 1:
+        return "." in below[0][0] and first != 0
+    step = (_number(below[1][0]) or 0) - first
+    return first == 0 or (first != step and first >= 2)
 
 
 def _start_of_body(rows: dict[int, list[str]], lines: list[str], path: Path) -> tuple[int, tuple[bool, ...]]:
@@ -134,5 +154,5 @@ def _ways_to_split(line: str) -> list[list[str]]:
     line = _BRACKETED.sub(lambda match: match[0].translate(str.maketrans(held)), line)
     released = str.maketrans({code: character for character, code in held.items()})
     ways = [line.split(delimiter) for delimiter in ";\t,|" if delimiter in line]
-    ways += [re.findall(r"[^\s,;|]+", line), re.split(r"\s{2,}", line.strip())]
+    ways += [re.findall(r"[^\s,;|]+", line), re.split(r"\s{2,}", line.strip()), line.split()]
     return [[cell.translate(released).strip("\"' \t") for cell in way] for way in ways if way]

@@ -23,23 +23,13 @@ def signal_spectra(seen: np.ndarray, white: np.ndarray, coupling: MaskCoupling) 
     return signal + aside
 
 
-def unbiased_spectra(
-    spectra: np.ndarray,
-    noise: np.ndarray,
-    unevenness: np.ndarray,
-    response: np.ndarray,
-    factor: np.ndarray,
-    fitted: list[int],
-    coupling: MaskCoupling | None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each field's C_l and its standard error, both (l, field); zero and infinite where nothing is seen.
+def unit_filters(response: np.ndarray, noise: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """(l, field, channel): the mix of channels that passes a field whole, and lets least else through."""
+    return whiten(_unit_filters(whiten(response, noise), factor)[0].mT, noise).mT
 
-    For each field, take the mix of channels that passes it whole and lets least else through. Measure
-    that mix's power, and subtract what noise and the prior say is not the field's own.
-    `unevenness` (channel) is mean(sigma^4) / mean(sigma^2)^2: uneven noise has fewer independent modes.
-    `fitted` lists the fields whose prior came from these same data.
-    """
-    response, spectra = whiten(response, noise), whiten_spectra(spectra, noise)
+
+def _unit_filters(response: np.ndarray, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For whitened data; and where (l, field) a field is seen at all."""
     size = response.shape[2]
     filters = np.empty(response.mT.shape)
     for field in range(size):
@@ -48,8 +38,38 @@ def unbiased_spectra(
         filters[:, field] = (root @ (root.mT @ response[:, :, field, None]))[:, :, 0]
     passed = np.sum(filters * response.mT, axis=2)
     seen = passed > 1e-100
-    filters /= np.where(seen, passed, np.inf)[:, :, None]
+    return filters / np.where(seen, passed, np.inf)[:, :, None], seen
 
+
+def filter_errors(
+    filters: np.ndarray, response: np.ndarray, noise: np.ndarray, factor: np.ndarray
+) -> np.ndarray:
+    """The power (l, field) of what any `filters` leave wrong."""
+    missed = (filters @ response - np.eye(factor.shape[1])) @ factor
+    return np.sum(missed**2, axis=2) + np.sum(
+        filters**2 * np.where(np.isfinite(noise), noise, 0)[:, None], axis=2
+    )
+
+
+def unbiased_spectra(
+    spectra: np.ndarray,
+    noise: np.ndarray,
+    unevenness: np.ndarray,
+    response: np.ndarray,
+    factor: np.ndarray,
+    fitted: list[int],
+    coupling: MaskCoupling | None,
+    split: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each field's C_l and its standard error, both (l, field); zero and infinite where nothing is seen.
+
+    Measure the power of each field's unit filter, and subtract what noise and the prior say is not its own.
+    `unevenness` (channel) is mean(sigma^4) / mean(sigma^2)^2: uneven noise has fewer independent modes.
+    `fitted` lists the fields whose prior came from these same data. `split` (l, channel) is the share of
+    the noise that was measured in splits, whose scatter then counts twice.
+    """
+    response, spectra = whiten(response, noise), whiten_spectra(spectra, noise)
+    filters, seen = _unit_filters(response, factor)
     measured = quadratic_form(filters, spectra)
     expected = np.sum((filters @ response @ factor) ** 2, axis=2) + np.sum(filters**2, axis=2)
     own = np.sum(factor**2, axis=2)
@@ -64,8 +84,10 @@ def unbiased_spectra(
         # Monopole and dipole stay out: the CMB has none, so their ratio can be anything.
         ratio = np.where(seen & (np.arange(len(level)) > 1)[:, None], measured / level, 1)
         measured[2:] = (level * coupling.decorrelate(ratio))[2:]
-    extra = (filters**2 @ np.sqrt(np.maximum(unevenness - 1, 0))) / level
-    error = level * np.sqrt(2 * (1 + extra**2) / modes[:, None])
+    passed, uneven = filters**2 / level[:, :, None], np.sqrt(np.maximum(unevenness - 1, 0))
+    of_splits = passed * split[:, None]
+    extra = (passed @ uneven) ** 2 + of_splits.sum(axis=2) ** 2 + (of_splits @ uneven) ** 2
+    error = level * np.sqrt(2 * (1 + extra) / modes[:, None])
     return np.where(seen, measured - not_own, 0), np.where(seen, error, np.inf)
 
 
@@ -116,6 +138,13 @@ class LinearisedSolve:
         """(l, field)."""
         from_noise = np.sum((self._factor @ self._to_hidden) ** 2 * self._excess[:, None], axis=2)
         return np.sum((self._factor @ self._missed) ** 2, axis=2) + self._softness * from_noise
+
+    def response(self) -> np.ndarray:
+        """(l, field): the expected cross-spectrum of a field's map with the truth, over the truth's."""
+        own = np.sum(self._factor**2, axis=2)
+        return np.divide(
+            own - quadratic_form(self._factor, self._missed), own, out=np.zeros_like(own), where=own > 0
+        )
 
     def error_power_given(
         self, response: np.ndarray, weights: np.ndarray, leftover: np.ndarray

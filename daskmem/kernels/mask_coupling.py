@@ -34,6 +34,11 @@ class MaskCoupling:
         """What the cut sky shows, over the mask's mean square, of true spectra (l, any)."""
         return self._multiply(spectra, self._overlap)
 
+    def couple_noise(self, noise: np.ndarray, white: np.ndarray) -> np.ndarray:
+        """The same for N (l, channel). Its `white` part stays, and a map's mean is set aside."""
+        colour = np.where(np.isfinite(noise), noise - white, 0) * (np.arange(len(noise)) > 0)[:, None]
+        return np.maximum(noise + self.couple(colour) - colour, 0.1 * noise) if colour.any() else noise
+
     def decouple(self, seen: np.ndarray) -> np.ndarray:
         """The inverse of `couple`. Division alone misses the power that left through lmax, so refine."""
         inverse = (1 + _SOFTENING) / (self._overlap + _SOFTENING)

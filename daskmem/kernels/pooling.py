@@ -17,7 +17,8 @@ _REACHES = np.array([(5, 1.2, 2.5), (1.5, 0.7, 1)])  # of a wide and a narrow po
 # The narrow pool counts once it departs from the wide by this many times chance, and a cell's own
 # measurement once it departs from the pools. Both are strict, as one false alarm at low l is very costly.
 _NARROW_STRICTNESS, _OWN_STRICTNESS = 6, 4
-_OVERLAP = 1.5  # cells share their modes, so a pool has this many times fewer than their sum
+# Cells share their modes, so a pool has fewer than their sum: 3/2 for zones, 4/3 for bands, 1.15 for tints.
+_OVERLAP = 2.3
 _ROUNDS = 4
 
 
@@ -101,9 +102,9 @@ def _pool(
         predicted, of_gains, doubt = _fit(design, stray, target, precision, nearness[0])
         narrow, _, narrow_doubt = _fit(design, stray[:, :, :0], target - of_gains, precision, nearness[1])
         departure = np.sum((narrow - predicted) ** 2, axis=1) + 1e-300
-        towards = np.clip(1 - _NARROW_STRICTNESS * narrow_doubt / departure, 0, 1)
+        towards = np.clip(1 - _NARROW_STRICTNESS * narrow_doubt.sum(axis=1) / departure, 0, 1)
         predicted += towards[:, None] * (narrow - predicted)
-        doubt += towards * (narrow_doubt - doubt)
+        doubt += towards[:, None] * (narrow_doubt - doubt)
         excess = np.sum(
             share * ((target - of_gains - predicted) ** 2 - _OWN_STRICTNESS * chance), axis=1, keepdims=True
         )
@@ -112,8 +113,12 @@ def _pool(
     foreground = predicted + trust * (target - of_gains - predicted)
     c = from_noise + foreground
     # Noise keeps the weights from cancelling all of a foreground; and chance keeps them from being known.
-    kept = np.sum((foreground - share * c) ** 2 / np.maximum(share, 1e-9), axis=1)
-    leftover = kept + _OVERLAP * doubt + np.sum(trust * chance, axis=1)
+    # The first is measured with the second in it, and the second's share of noise is counted with the noise.
+    doubt = _OVERLAP * doubt + trust * chance
+    kept = np.sum(
+        ((foreground - share * c) ** 2 - (1 - share) ** 2 * doubt) / np.maximum(share, 1e-9), axis=1
+    )
+    leftover = np.maximum(kept, 0) + np.sum(share * doubt, axis=1)
     return reference - np.einsum("nic,ni->nc", null, c), leftover
 
 
@@ -128,7 +133,7 @@ def _conditioned(design: np.ndarray, chance: np.ndarray) -> np.ndarray:
 def _fit(
     design: np.ndarray, stray: np.ndarray, target: np.ndarray, precision: np.ndarray, nearness: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each cell's target as its neighbours predict it, in two parts, and the summed variance of the first.
+    """Each cell's target as its neighbours predict it, in two parts, and the variance of the first.
 
     They are `design` @ g, and `stray` times numbers with a unit Gaussian prior.
     """
@@ -141,7 +146,7 @@ def _fit(
     return (
         (design @ found[:, :count])[:, :, 0],
         (stray @ found[:, count:])[:, :, 0],
-        np.abs(variance.sum(axis=1)),
+        np.abs(variance),
     )
 
 

@@ -48,11 +48,12 @@ def write_page(result: Result, runner: Runner, lease: Lease) -> None:
         "maps": _maps(result, images),
         "comparisons": _comparisons(result, images),
         "spectra": _spectra(result),
+        "differences": _differences(result, images),
         "local": _local(result, images),
         "gains": [
             Picture("Gains", "with 1\u03c3 errors", figures.gains(result._run["channels"], result.fitted))
         ]
-        if result.fitted
+        if any(name.startswith("gain.") for name in result.fitted)
         else [],
         "weights": _weights(result, images) if result._has_model else [],
         "residuals": _residuals(result, images),
@@ -65,7 +66,10 @@ def write_page(result: Result, runner: Runner, lease: Lease) -> None:
     page = template.generate(
         run={"local": None, "filled": False, **run},  # which the first release's stores lack
         has_model=result._has_model,
-        fitted={name: fitted_text(entry) for name, entry in result.fitted.items()},
+        fitted_gains={name: fitted_text(e) for name, e in result.fitted.items() if name.startswith("gain.")},
+        parameters={
+            name: fitted_text(e) for name, e in result.fitted.items() if not name.startswith("gain.")
+        },
         settings=json.dumps(run["settings"], indent=2, ensure_ascii=False),
         true_errors={field: _rms(_difference(images, field)) for field in result.fields if field in truth},
         truth_remark=remark,
@@ -115,6 +119,8 @@ def _image_tasks(result: Result, truth: dict[str, FileSource]) -> dict[tuple[str
             ("map", name): samples.sky_image(array(group(parent, name)).span, result.nside) for name in names
         }
     tasks |= {("truth", name): samples.sky_image(source.read, result.nside) for name, source in truth.items()}
+    for name in result.fields if run.get("splits") else ():
+        tasks["half", name] = samples.sky_image(array(group("half_differences", name)).span, result.nside)
     for name in result.channels:
         tasks["residual", name] = samples.sky_image(
             array(group("residuals", name)).span, run["residual_nside"]
@@ -172,6 +178,13 @@ def _maps(result: Result, images: Images) -> Iterator[Picture]:
     for name, unit, style, caption in _entries(result):
         image = images["map", name] if result._run["coupled"] else _seen(images, images["map", name])
         yield Picture(name, caption, figures.sky(image, unit, figures.scale_for(image, style)))
+
+
+def _differences(result: Result, images: Images) -> Iterator[Picture]:
+    for name in (name for name in result.fields if ("half", name) in images):
+        image = _seen(images, images["half", name])
+        picture = figures.sky(image, result.unit(name), figures.scale_for(image, "signed"))
+        yield Picture(name, f"rms {_rms(image):.3g}", picture)
 
 
 def _comparisons(result: Result, images: Images) -> Iterator[Picture]:

@@ -9,6 +9,7 @@ from daskmem.errors import InputError
 from daskmem.io.healpix_header import MAX_NSIDE
 from daskmem.run.schema import Model, suggestion
 from daskmem.run.values import (
+    Amount,
     Bandpass,
     Beam,
     Count,
@@ -23,6 +24,7 @@ from daskmem.run.values import (
     Number,
     Ordering,
     Spectrum,
+    Splits,
     UnitName,
     Width,
     in_unit,
@@ -37,10 +39,15 @@ _PARAMETER_KEYS = {
     "cmb": (),
     "ksz": (),
     "tsz": ("temperature_kev",),
-    "synchrotron": ("beta", "reference_ghz"),
+    "synchrotron": ("beta", "curvature", "reference_ghz"),
     "freefree": ("beta", "reference_ghz"),
     "dust": ("beta", "temperature_k", "reference_ghz"),
     "dust_fds": ("temperature_k", "reference_ghz"),
+    "spinning_dust": ("peak_ghz", "width", "reference_ghz"),
+    "co": ("lines_ghz", "ratios", "responses"),
+    "line": ("lines_ghz", "ratios", "responses"),
+    "cib": ("beta", "temperature_k", "reference_ghz"),
+    "radio": ("beta", "reference_ghz"),
     "table": ("file", "column", "unit", "reference_ghz"),
 }
 
@@ -68,7 +75,8 @@ class Channel(Model):
     """
 
     name: Name
-    map: Map
+    map: Map = None
+    splits: Splits = None
     unit: UnitName | None = None
     frequency_ghz: Frequency
     bandpass: Bandpass = None
@@ -80,25 +88,44 @@ class Channel(Model):
     depth: Level | None = None
     sigma0: Level | None = None
     hits: Map = None
+    knee_ell: Annotated[Number, Field(gt=0, le=1e6)] | None = None
+    knee_slope: Annotated[Number, Field(ge=-8, lt=0)] | None = None
+    noise_spectrum: Spectrum = None
     mask: Masks = None
     ordering: Ordering | None = None
 
     @model_validator(mode="after")
     def _one_of_each(self) -> Self:
-        problems = [] if self.map is not None else ["the key 'map' is missing"]
-        for keys in (("fwhm_arcmin", "beam"), ("variance", "inverse_variance", "depth", "sigma0")):
-            given = [key for key in keys if getattr(self, key) is not None]
-            if len(given) != 1:
+        problems, is_measured = [], self.splits is not None or self.noise_spectrum is not None
+        for keys, least in (
+            (("map", "splits"), 1),
+            (("fwhm_arcmin", "beam"), 1),
+            (("variance", "inverse_variance", "depth", "sigma0"), 0 if is_measured else 1),
+        ):
+            if not least <= len(given := self._given(*keys)) <= 1:
                 problems.append(
                     f"give exactly one of {', '.join(keys)}; it has {' and '.join(given) or 'none'}"
                 )
-        if self.hits is not None and self.depth is None and self.sigma0 is None:
+        if self.hits is not None and (
+            self._given("variance", "inverse_variance") or not (is_measured or self._given("depth", "sigma0"))
+        ):
             problems.append("hits only shapes a depth or a sigma0; give one with it, or leave hits out")
+        if len(knee := self._given("knee_ell", "knee_slope")) == 1:
+            problems.append(f"give both knee_ell and knee_slope; it has only {knee[0]}")
+        elif knee and not self._given("variance", "inverse_variance", "depth", "sigma0", "noise_spectrum"):
+            problems.append("a knee needs the white noise's level too; or leave it to the splits")
+        if self.noise_spectrum is not None and (others := self._given("depth", "sigma0", "knee_ell")):
+            problems.append(
+                f"noise_spectrum gives the noise's level and shape; leave out {' and '.join(others)}"
+            )
         if self.sigma0 is not None and self.hits is None:
             problems.append('sigma0 needs hits, such as { file = ..., column = "N_OBS" }')
         if problems:
             raise InputError(*problems)
         return self
+
+    def _given(self, *keys: str) -> list[str]:
+        return [key for key in keys if getattr(self, key) is not None]
 
 
 class Component(Model):
@@ -113,7 +140,14 @@ class Component(Model):
     beta: Annotated[Number, Field(ge=-10, le=10)] | None = None
     temperature_k: Annotated[float, in_unit("K"), Field(ge=1, le=1e4)] | None = None
     temperature_kev: Annotated[float, in_unit("keV"), Field(ge=0, le=50)] | None = None
+    curvature: Annotated[Number, Field(ge=-1, le=1)] | None = None
+    peak_ghz: Annotated[Frequency, Field(ge=1, le=1000)] | None = None
+    width: Annotated[Number, Field(ge=0.1, le=3)] | None = None
+    lines_ghz: tuple[Frequency, ...] | None = None
+    ratios: tuple[Number, ...] | None = None
+    responses: dict[str, Amount] | None = None
     reference_ghz: Frequency | None = None
+    fit: tuple[str, ...] = ()
     expand: dict[str, Annotated[Count, Field(ge=0, le=MAX_ORDER)]] = Field(default_factory=dict)
     spectrum: Spectrum = None
     file: Path | None = None
@@ -133,8 +167,12 @@ class Component(Model):
             problems.append(
                 f"only {' and '.join(_LOCAL_KINDS)} can be local: their spectra are the same everywhere"
             )
-        elif self.local and (self.spectrum is not None or any(self.expand.values())):
-            problems.append("a local component has no prior and no expansion; leave out spectrum and expand")
+        elif self.local and (self.spectrum is not None or any(self.expand.values()) or self.fit):
+            problems.append(
+                "a local component has no prior and no expansion; leave out spectrum, expand and fit"
+            )
+        if self.kind == "line" and not (self.lines_ghz or self.responses):
+            problems.append("a line needs lines_ghz, or each channel's responses")
         if self.kind == "table" and not (self.file and self.unit):
             problems.append('a table needs file, and the unit of its values, such as unit = "K_RJ"')
         if problems:
@@ -158,6 +196,7 @@ class Output(Model):
     fwhm_arcmin: Width | None = None
     nside: Nside | None = None
     residual_nside: Nside | None = None
+    unbiased: bool = False
 
 
 class Solver(Model):

@@ -31,6 +31,7 @@ def not_a_flag(value: Any) -> Any:
 
 UnitName = Annotated[str, BeforeValidator(lambda value: unit_text(value) if is_unit(value) else value)]
 Level = Annotated[str, BeforeValidator(level_text)]
+Amount = Annotated[float | str, BeforeValidator(lambda value: not_a_flag(level_text(value)))]
 Count = Annotated[int, in_unit("")]
 Number = Annotated[float, in_unit("")]
 Frequency = Annotated[float, in_unit("GHz"), Field(gt=0, le=1e5)]
@@ -71,7 +72,7 @@ class SourceHoles(Model):
 
     catalogue: Path
     radius_arcmin: Annotated[Width, Field(gt=0, le=1800)]
-    min_flux: Annotated[float | str, BeforeValidator(level_text)] | None = None
+    min_flux: Amount | None = None
     frame: Frame | None = None
     extension: str | int | None = None
     longitude: str | int | None = None
@@ -110,6 +111,16 @@ def _masks(value: Any) -> Any:
     return value if isinstance(value, SourceHoles) else _file_or_array(MapFile, value)
 
 
+def _splits(value: Any) -> Any:
+    if value is None:
+        return None
+    if not (isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 1) or len(value) != 2:
+        raise InputError('should be two maps with independent noise: ["half1.fits", "half2.fits"]')
+    if any(half is None for half in value):
+        raise InputError("needs both of its maps")
+    return tuple(_file_or_array(MapFile, half) for half in value)
+
+
 def _bandpass(value: Any) -> Any:
     if isinstance(value, list | tuple) and len(value) == 2 and has_unit(value[0]):
         value = np.column_stack([number_in("GHz", value[0]), bare(value[1])])
@@ -141,3 +152,4 @@ Beam = Annotated[Any, _given_as(BeamFile)]
 Bandpass = Annotated[Any, PlainValidator(_bandpass)]
 Spectrum = Annotated[Any, _given_as(SpectrumRef)]
 Covariance = Annotated[Any, _given_as(FileRef)]
+Splits = Annotated[Any, PlainValidator(_splits)]

@@ -16,7 +16,7 @@ from daskmem.io.healpix_writer import map_cards, write_map
 from daskmem.io.spectrum_files import spectrum_text
 from daskmem.kernels.modes import mode_count
 from daskmem.kernels.power import auto_power
-from daskmem.run.model import MAX_ORDER, Run
+from daskmem.run.model import MAX_ORDER, Component, Run
 from daskmem.run.reading import plain, read_run
 from daskmem.simulator.realistic import RealisticSky
 from daskmem.simulator.sky import COMPONENTS, Sky, model_fields
@@ -47,6 +47,9 @@ def simulate(
     templates: Mapping[str, Any] | None = None,
     sky: str = "paper",
     gain_rms: float = 0.0,
+    knee_ell: float = 0.0,
+    knee_slope: float = -1.5,
+    splits: bool = False,
 ) -> Run:
     """Write a simulated survey to the folder `out`, and return the run in its run.toml.
 
@@ -69,6 +72,8 @@ def simulate(
         ("synchrotron_beta_rms", synchrotron_beta_rms, 0, 1),
         ("dust_order", dust_order, 0, MAX_ORDER),
         ("gain_rms", gain_rms, 0, 0.1),
+        ("knee_ell", knee_ell, 0, 1e6),
+        ("knee_slope", knee_slope, -8, -0.01),
     ):
         if not low <= value <= high:
             findings.problem(f"{name} must be from {low} to {high}, not {value}")
@@ -84,7 +89,10 @@ def simulate(
     findings.raise_problems()
 
     rms = {"dust": dust_temperature_rms, "synchrotron": synchrotron_beta_rms}
-    survey = Survey(_SKIES[sky](nside, lmax, seed, rms, maps), INSTRUMENTS[instrument], noise, gain_rms)
+    knee = (knee_ell, knee_slope) if knee_ell else None
+    survey = Survey(
+        _SKIES[sky](nside, lmax, seed, rms, maps), INSTRUMENTS[instrument], noise, gain_rms, knee, splits
+    )
     folder = Folder.at(out)
     with explained_failures(folder):
         _claim(folder)
@@ -98,7 +106,9 @@ def simulate(
         if sky == "paper":
             runs = _runs_with_the_right_model(folder, survey, run, dust_order)
         else:
-            _write_truth(folder, survey, model_fields([COMPONENTS["cmb"], COMPONENTS["tsz"]]))
+            _write_truth(
+                folder, survey, model_fields([Component(kind=kind) for kind in RealisticSky.with_truth])
+            )
             runs = {"run.toml": {**run, "component": []}}
         for name, content in runs.items():
             title = f"# Simulated by daskmem: {instrument} instrument, seed {seed}."
@@ -135,10 +145,16 @@ def _write(
 def _write_channel(folder: Folder, survey: Survey, index: int) -> dict[str, Any]:
     c = survey.channel(index)
     unit = parse_unit(survey.detectors[index].unit)
+    endings = ["_half1", "_half2"] if c.splits else [""]
+    files = [
+        _write(folder, f"sky_{c.name}{ending}.fits", pixels, str(unit), c.fwhm_arcmin, c.frequency_ghz)
+        for ending, pixels in zip(endings, c.splits or [c.map], strict=True)
+    ]
     return {
         "name": c.name,
-        "map": _write(folder, f"sky_{c.name}.fits", c.map, str(unit), c.fwhm_arcmin, c.frequency_ghz),
+        **({"splits": files} if c.splits else {"map": files[0]}),
         "variance": _write(folder, f"variance_{c.name}.fits", c.variance, f"({unit})^2"),
+        **({"knee_ell": c.knee_ell, "knee_slope": c.knee_slope} if c.knee_ell else {}),
         "frequency_ghz": c.frequency_ghz,
         "fwhm_arcmin": c.fwhm_arcmin,
     }

@@ -11,6 +11,7 @@ from daskmem.simulator.sky import Sky
 from daskmem.sky import laws
 from daskmem.sky.bands import Band
 from daskmem.sky.constants import LIGHT_SPEED
+from daskmem.sky.fields import Field
 from daskmem.sky.units import UK_RJ, Unit, rayleigh_jeans_intensity
 
 # Each parameter's mean and rms, and the limits that it is kept within.
@@ -22,10 +23,15 @@ _PARAMETERS = {
 }
 _SPINNING_WIDTH = 0.5  # in log frequency
 _SPINNING_OVER_DUST = 0.9  # at 30 GHz over dust at 353, both in uK_RJ
-_CO_LINES = {115.27: 1.0, 230.54: 0.62, 345.80: 0.29}  # GHz: K km/s over that of the first
 _BANDWIDTH = 0.33  # of the top-hat through which a single-frequency channel sees a line
 _CIB_SHELLS = {0.7: 0.15, 1.7: 0.45, 3.2: 0.4}  # redshift: share of the power at 353 GHz
 _RADIO_SOURCES, _FAINTEST_JY = 40_000, 0.02
+
+
+def co_response(ghz: float) -> float:
+    """In uK_RJ for 1 K km/s."""
+    seen = {line: ratio for line, ratio in laws.CO_LINES.items() if abs(line / ghz - 1) < _BANDWIDTH / 2}
+    return sum(1e9 * ratio * (line / ghz) ** 3 / (LIGHT_SPEED * _BANDWIDTH) for line, ratio in seen.items())
 
 
 @dataclass(frozen=True)
@@ -36,6 +42,14 @@ class RealisticSky(Sky):
         *("cmb", "tsz", "synchrotron", "freefree", "dust", "spinning_dust", "co", "radio", "radio_beta"),
         *_PARAMETERS,
     )
+    with_truth: ClassVar[tuple[str, ...]] = (*ingredients[:8], "cib")
+
+    def truth(self, field: Field) -> np.ndarray:
+        if field.component == "cib":
+            return np.sum(list(self._cib.values()), axis=0)
+        return (
+            self.analyse(self.maps[field.component]) if field.component in self.maps else super().truth(field)
+        )
 
     def emission(self, band: Band, unit: Unit) -> np.ndarray:
         maps, ghz = self.maps, band.centre_ghz
@@ -53,12 +67,9 @@ class RealisticSky(Sky):
             + maps["freefree"] * reading(laws.PowerLaw(30, -2.14))
             + maps["radio"] * reading(laws.PowerLaw(30, column("radio_beta")))
         )
-        offsets = [np.log(at / maps["spinning_dust_peak"]) / _SPINNING_WIDTH for at in (ghz, 30)]
-        in_rj = maps["spinning_dust"] * (30 / ghz) ** 2 * np.exp((offsets[1] ** 2 - offsets[0] ** 2) / 2)
-        for line, ratio in _CO_LINES.items():
-            if abs(line / ghz - 1) < _BANDWIDTH / 2:
-                in_rj += 1e9 * ratio * maps["co"] * (line / ghz) ** 3 / (LIGHT_SPEED * _BANDWIDTH)
-        alm = self.analyse(pixels + in_rj * band.conversion(UK_RJ, unit))
+        spinning = laws.SpinningDust(30, column("spinning_dust_peak"), _SPINNING_WIDTH)
+        pixels += maps["spinning_dust"] * reading(spinning)
+        alm = self.analyse(pixels + maps["co"] * co_response(ghz) * band.conversion(UK_RJ, unit))
         for redshift, shell in self._cib.items():
             alm += shell * reading(laws.ModifiedBlackbody(353, 24 * (1 + redshift) ** -0.64, 1.75))
         return (

@@ -48,6 +48,7 @@ _STREAMS = (
     "synchrotron_beta",
     "noise",
     *("dust_beta", "spinning_dust", "spinning_dust_peak", "co", "radio", "cib", "gains"),
+    *("difference", "noise knee", "difference knee"),
 )
 
 

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from daskmem.kernels.modes import mode_count
 from daskmem.kernels.power import cross_power
 from daskmem.kernels.prior_fit import Block, bins
+from daskmem.kernels.rings import pixel_area
 from daskmem.run.model import Channel
 from daskmem.run.resolve.priors import fitted_blocks
 from daskmem.simulator.hits import OPENING_DEGREES, hit_map
@@ -16,6 +18,7 @@ from daskmem.sky.bands import Band
 from daskmem.sky.beams import gaussian_beam, pixel_window
 from daskmem.sky.fields import Field
 from daskmem.sky.instruments import Detector
+from daskmem.sky.noise import knee_shape
 from daskmem.sky.units import parse_depth, parse_unit
 
 NOISE_PATTERNS = ("scan", "scan-per-channel", "uniform")
@@ -27,6 +30,8 @@ class Survey:
     detectors: tuple[Detector, ...]
     noise: str
     gain_rms: float = 0.0
+    knee: tuple[float, float] | None = None  # its l and slope
+    splits: bool = False
 
     def gain(self, index: int) -> float:
         """What the sky is multiplied by in a detector. Its noise is not."""
@@ -36,7 +41,7 @@ class Survey:
         return gaussian_beam(fwhm_arcmin, self.sky.lmax) * pixel_window(self.sky.nside, self.sky.lmax)
 
     def channel(self, index: int) -> Channel:
-        """One detector's map and variance, as float32 arrays."""
+        """One detector's map or splits, and the variance of its white noise, as float32 arrays."""
         detector, sky = self.detectors[index], self.sky
         band, unit = Band.single(detector.ghz), parse_unit(detector.unit)
         depth, depth_unit = parse_depth(detector.depth)
@@ -46,15 +51,30 @@ class Survey:
         pixels = sky.synthesise(
             sky.emission(band, unit), self.gain(index) * self.window(detector.fwhm_arcmin)
         )
-        pixels += np.sqrt(variance) * sky.random("noise", index).normal(size=len(pixels))
+        pixels += np.sqrt(variance) * self.unit_noise("noise", index)
+        keys: dict[str, Any] = dict(zip(("knee_ell", "knee_slope"), self.knee or (), strict=False))
+        if self.splits:
+            difference = np.sqrt(variance) * self.unit_noise("difference", index)
+            keys["splits"] = [(pixels + sign * difference).astype(np.float32) for sign in (1, -1)]
+        else:
+            keys["map"] = pixels.astype(np.float32)
         return Channel(
             name=detector.name,
-            map=pixels.astype(np.float32),
+            **keys,
             variance=variance.astype(np.float32),
             unit=detector.unit,
             frequency_ghz=detector.ghz,
             fwhm_arcmin=detector.fwhm_arcmin,
         )
+
+    def unit_noise(self, stream: str, index: int) -> np.ndarray:
+        """(pixel), whose white part has a variance of 1. The knee's part ends at lmax."""
+        sky = self.sky
+        noise = sky.random(stream, index).normal(size=12 * sky.nside**2)
+        if self.knee:
+            power = pixel_area(sky.nside) * (knee_shape(sky.lmax, *self.knee) - 1)
+            noise += sky.synthesise(sky.gaussian(f"{stream} knee", power, index), np.ones(sky.lmax + 1))
+        return noise
 
     def _pattern(self, index: int) -> np.ndarray:
         """Variance (pixel) over its mean. Detectors across a focal plane sweep slightly different circles."""

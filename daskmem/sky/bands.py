@@ -17,6 +17,7 @@ class Band:
     centre_ghz: float
     ghz: np.ndarray
     weights: np.ndarray
+    curve: np.ndarray | None = None  # (2, row): the whole table's GHz, and its weights in each GHz
 
     @classmethod
     def single(cls, ghz: float) -> "Band":
@@ -36,15 +37,21 @@ class Band:
         inside = (transmission > _OUT_OF_BAND * transmission.max()) & (ghz > 0) & (widths > 0)
         if not inside.any():
             raise InputError("the bandpass transmits nothing at positive frequencies")
-        ghz, weights = ghz[inside], (transmission * widths)[inside]
-        mean = ghz @ weights / weights.sum()
+        mean = np.average(ghz[inside], weights=(transmission * widths)[inside])
         if not 0.75 < mean / centre_ghz < 1.33:
             raise InputError(
                 f"the bandpass is centred on {mean:.4g} GHz, far from frequency_ghz = {centre_ghz:g}; "
                 "check that it is this channel's, and in GHz or headed with its unit, as `frequency_MHz`"
             )
-        weights = weights / ghz**2 if rj else weights
-        return cls(centre_ghz, ghz, weights / weights.sum())
+        density = np.divide(transmission, ghz**2 if rj else 1, out=np.zeros(len(ghz)), where=inside)
+        density /= density @ widths / 2
+        return cls(centre_ghz, ghz[inside], (density * widths / 2)[inside], np.array([ghz, density]))
+
+    def density(self, ghz: np.ndarray) -> np.ndarray:
+        """The weight in each GHz at these frequencies. A single frequency has none, so it sees no line."""
+        return (
+            np.zeros(len(ghz)) if self.curve is None else np.interp(ghz, self.curve[0], self.curve[1], 0, 0)
+        )
 
     def signal_of(self, unit: Unit) -> float:
         """The signal from one `unit`. A flux density is that of a source with constant nu I_nu."""

@@ -1,7 +1,7 @@
 """The fields that a run solves for, and their mixing matrix."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from daskmem.sky.laws import Law
 from daskmem.sky.units import Unit
 
 _DEGENERATE = 1e-9  # singular value, of a mixing matrix with rows and columns scaled to 1
+GALACTIC = ("synchrotron", "freefree", "dust", "dust_fds", "spinning_dust", "co", "line", "table")
 
 
 @dataclass(frozen=True)
@@ -41,11 +42,11 @@ class Field:
     def reference_ghz(self) -> float | None:
         return getattr(self.law, "reference_ghz", None)
 
-    def intensity(self, ghz: np.ndarray) -> np.ndarray:
-        """Jy/sr for one unit of this field."""
+    def reading(self, band: Band, unit: Unit, channel: str = "") -> np.ndarray:
+        """What one unit of this field reads as in the channel of that name."""
         if self.order:
-            return self.law.taylor_coefficient(ghz, self.parameter, self.order)
-        return self.law.intensity(ghz)
+            return band.reading(self.law.taylor_coefficient(band.ghz, self.parameter, self.order), unit)
+        return self.law.reading(band, unit, channel)
 
 
 def expand(component: str, kind: str, law: Law, orders: Mapping[str, int]) -> list[Field]:
@@ -54,9 +55,21 @@ def expand(component: str, kind: str, law: Law, orders: Mapping[str, int]) -> li
     return [Field(component, kind, law, *moment) for moment in [("", 0), *moments]]
 
 
-def mixing_row(fields: Sequence[Field], band: Band, unit: Unit) -> np.ndarray:
+def with_parameters(fields: Sequence[Field], values: Mapping[str, float]) -> list[Field]:
+    """`values` are by "<component>.<parameter>"."""
+
+    def changed(field: Field) -> Field:
+        for name in field.law.parameters:
+            if (key := f"{field.component}.{name}") in values:
+                field = replace(field, law=field.law.with_parameter(name, values[key]))
+        return field
+
+    return list(map(changed, fields))
+
+
+def mixing_row(fields: Sequence[Field], band: Band, unit: Unit, channel: str = "") -> np.ndarray:
     """What one unit of each field reads as in a channel."""
-    return np.array([band.reading(field.intensity(band.ghz), unit) for field in fields])
+    return np.array([field.reading(band, unit, channel) for field in fields])
 
 
 def separability(mixing: np.ndarray) -> tuple[float, list[int]]:

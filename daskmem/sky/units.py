@@ -95,9 +95,15 @@ def parse_sigma0(text: str) -> tuple[float, Unit]:
     return level
 
 
-def _level(text: str) -> tuple[float, Unit] | None:
+def parse_response(text: str) -> tuple[float, Unit]:
+    if (level := _level(text, least=-1)) is None:
+        raise InputError(f'the response {text!r} should be a number and a unit: "14.8 uK_CMB"')
+    return level
+
+
+def _level(text: str, least: float = 1e-30) -> tuple[float, Unit] | None:
     match = re.fullmatch(r"\s*((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*([^\d.\s].*)", text)
-    if match is None or not 1e-30 < float(match[1]) < 1e30 or (unit := parse_unit(match[2])).power != 1:
+    if match is None or not least < float(match[1]) < 1e30 or (unit := parse_unit(match[2])).power != 1:
         return None
     return float(match[1]), unit
 

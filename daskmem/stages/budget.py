@@ -29,7 +29,9 @@ def task_bytes(job: Job, plan: Plan) -> float:
         transform = (
             reading + (8 if job.single else 16) * rings * orders + 64 * (modes + rings * plan.order_block)
         )
-    solving = modes * (72 * channels + (160 if job.coupled_iterations else 40) * fields) + _table_bytes(job)
+    solving = modes * (72 * channels + (160 if job.coupled_iterations else 40) * fields) * (
+        2 if job.split.any() or job.unbiased else 1
+    ) + _table_bytes(job)
     heaviest = max(110 * pixels, transform, solving, 3 * _table_bytes(job))
     if job.smooth_fill:
         heaviest = max(heaviest, 60 * (pixels + 2 * (SWEEPS + 1) * rings))
@@ -132,7 +134,7 @@ def disk_needed(job: Job, plan: Plan, is_cut: bool) -> int:
         len(job.fields),
         padded(mode_count(job.lmax), plan.mode_chunk),
     )
-    sources = [source for c in job.channels for source in (c.maps.map, c.maps.noise) if source]
+    sources = [source for c in job.channels for source in (*c.maps.skies, c.maps.noise) if source]
     inputs = sum(pixels(source.nside) * source.dtype.itemsize for source in sources)
     cut = is_cut * (13 * sum(map(pixels, job.input_nsides)) + 16 * modes * (channels + 2))
     residuals = 8 * channels * padded(first_mode(job.lmax, job.top(job.residual_nside) + 1), plan.mode_chunk)
@@ -149,6 +151,11 @@ def disk_needed(job: Job, plan: Plan, is_cut: bool) -> int:
     if job.local or job.fit_gains:
         kept, passing = _local_bytes(job, plan, is_cut, pixels)
         harmonic, scratch = harmonic + kept + 16 * modes * len(job.local), max(scratch, passing)
+    if job.split.any():  # the half-differences take the same way, and may need a variance map
+        harmonic += 16 * modes * ((1 + is_cut) * channels + 2 * fields)
+        inputs += 8 * sum(pixels(c.nside) for c in job.channels if c.maps.noise_form == "splits")
+        outputs += 2 * job.map_dtype.itemsize * fields * pixels(job.nside)
+        scratch += _local_bytes(job, plan, is_cut, pixels)[0] if job.local else 0
     return int(inputs + cut + harmonic + outputs + scratch + 10e6)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from daskmem.engine.products import Sealed
 from daskmem.io.store import group
+from daskmem.sky.fields import Field, with_parameters
 from daskmem.stages.job import Job
 
 
@@ -27,10 +28,22 @@ class Context:
         return self.sealed.get(path)
 
     @property
-    def mixing(self) -> np.ndarray:
-        """(channel, field), with the gains if they have been fitted."""
+    def gains(self) -> np.ndarray:
+        """(channel); 1 until they have been fitted."""
         gains = self.get("gains")
-        return self.job.mixing * np.array(gains.summary["value"])[:, None] if gains else self.job.mixing
+        return np.array(gains.summary["value"]) if gains else np.ones(len(self.job.channels))
+
+    @property
+    def fields(self) -> list[Field]:
+        """With their parameters as fitted, once they have been."""
+        fitted = fit.summary["values"] if (fit := self.get("spectral_fit")) else {}
+        return with_parameters(self.job.fields, {name: entry["value"] for name, entry in fitted.items()})
+
+    @property
+    def mixing(self) -> np.ndarray:
+        """(channel, field), of those fields and with those gains."""
+        fit = self.get("spectral_fit")
+        return (fit["mixing"][:] if fit else self.job.mixing) * self.gains[:, None]
 
     @property
     def response(self) -> np.ndarray:

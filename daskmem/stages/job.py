@@ -1,6 +1,7 @@
 """A run with every file checked, every unit settled and every default filled in."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -8,33 +9,52 @@ import numpy as np
 from daskmem.io.sources import Source
 from daskmem.kernels.prior_fit import Block
 from daskmem.kernels.rings import highest_multipole
+from daskmem.kernels.zones import DEFAULT_ZONES
+from daskmem.sky.bands import Band
 from daskmem.sky.fields import Field
+from daskmem.sky.units import Unit
 
-NoiseForm = Literal["uniform", "variance", "inverse variance", "hits"]
+NoiseForm = Literal["uniform", "variance", "inverse variance", "hits", "splits"]
 
 
 @dataclass(frozen=True)
 class ChannelMaps:
     """A channel's pixels. Data stay in their own unit throughout; the mixing matrix converts.
 
-    `noise_scale` is a variance in that unit squared: of one unit of `noise` for a (possibly inverse)
-    variance map, and the mean of a pixel's otherwise.
+    `noise_scale` is a variance in that unit squared: the mean of a pixel's, if there is no noise map or
+    that is only a `pattern`; and else that of one unit of the map. With a `second` split, the sky is the
+    mean of that and `map`.
     """
 
     name: str
     map: Source
+    second: Source | None
     noise: Source | None
     noise_form: NoiseForm
     noise_scale: float
+    is_pattern: bool
     masks: tuple[Source, ...]
+    to_unit: float = 1.0  # for `apply`, whose maps may be in another unit than the run's
 
     @property
     def nside(self) -> int:
         return self.map.nside
 
     @property
+    def skies(self) -> tuple[Source, ...]:
+        return (self.map, self.second) if self.second else (self.map,)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(*(sky.dtype for sky in self.skies))
+
+    @property
     def sources(self) -> tuple[Source, ...]:
-        return self.map, *([self.noise] if self.noise else []), *self.masks
+        return *self.skies, *([self.noise] if self.noise else []), *self.masks
+
+    @property
+    def is_uneven(self) -> bool:
+        return self.noise_form != "uniform"
 
 
 @dataclass(frozen=True)
@@ -43,10 +63,11 @@ class ChannelModel:
     is infinite where the channel has no weight."""
 
     maps: ChannelMaps
-    unit: str
-    frequency_ghz: float
+    unit: Unit
+    band: Band
     fwhm_arcmin: float
     smoothed: bool
+    states_noise: bool  # or leaves its level to the splits
     window: np.ndarray
     noise_transfer: np.ndarray
     offsets: tuple[float, ...] = ()  # known to be in the map: a monopole, then a dipole's x, y and z
@@ -56,41 +77,54 @@ class ChannelModel:
         return self.maps.name
 
     @property
+    def frequency_ghz(self) -> float:
+        return self.band.centre_ghz
+
+    @property
     def nside(self) -> int:
         return self.maps.nside
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Job:
     lmax: int
     channels: tuple[ChannelModel, ...]
     fields: tuple[Field, ...]
     mixing: np.ndarray  # (channel, field)
-    given_prior: np.ndarray  # (l, field, field); zero for the fields in `blocks`, which are fitted
-    blocks: tuple[Block, ...]
-    cut_sky_blocks: tuple[Block, ...]  # fitted afresh for the spectra, if the sky is cut
-    local: tuple[int, ...]  # the fields that are cleaned locally
-    peaks: tuple[int, ...] | None  # of their bands; None: from the data
-    zones: int
     cmb_mixing: np.ndarray  # (channel), whether or not the CMB is a field
-    fit_gains: bool
+    local: tuple[int, ...]  # the fields that are cleaned locally
     smooth_fill: bool
     subtract: str
     method: str
-    alpha: float | None  # None: from the evidence
     per_mode_weights: bool
     coupled_iterations: int
     coupled_tolerance: float
+    unbiased: bool
     nside: int
     fwhm_arcmin: float
     output_window: np.ndarray  # (l)
     residual_nside: int
     frame: str
 
+    # What is fitted, and how.
+    given_prior: np.ndarray = field(default_factory=partial(np.zeros, 0))  # (l, field, field); 0 in `blocks`
+    blocks: tuple[Block, ...] = ()
+    cut_sky_blocks: tuple[Block, ...] = ()  # fitted afresh for the spectra, if the sky is cut
+    fitted_parameters: tuple[tuple[str, str], ...] = ()  # component and parameter
+    fit_gains: bool = False
+    peaks: tuple[int, ...] | None = None  # of the local bands; None: from the data
+    zones: int = DEFAULT_ZONES
+    alpha: float | None = None  # None: from the evidence
+
     @property
     def has_model(self) -> bool:
         """Whether any field is left for the per-mode solve."""
         return len(self.local) < len(self.fields)
+
+    @property
+    def split(self) -> np.ndarray:
+        """(channel): which have splits."""
+        return np.array([channel.maps.second is not None for channel in self.channels])
 
     @property
     def windows(self) -> np.ndarray:
@@ -109,7 +143,7 @@ class Job:
     @property
     def map_dtype(self) -> np.dtype:
         """Maps come out as precise as they went in."""
-        return np.result_type(*(channel.maps.map.dtype for channel in self.channels))
+        return np.result_type(*(channel.maps.dtype for channel in self.channels))
 
     @property
     def single(self) -> bool:

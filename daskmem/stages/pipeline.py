@@ -10,9 +10,22 @@ from daskmem.stages.context import Context
 from daskmem.stages.coupled import solver
 from daskmem.stages.inputs import alm, cross_spectra, cut, fill, maps, noise_pattern, pixel_sums, taper
 from daskmem.stages.job import Job
-from daskmem.stages.local import bands, calibration, cells, cleaning, errors, filtering, offsets, spectrum
+from daskmem.stages.local import (
+    bands,
+    calibration,
+    cells,
+    cleaning,
+    errors,
+    filtering,
+    offsets,
+    spectrum,
+    weighting,
+)
 from daskmem.stages.outputs import export, synthesis
-from daskmem.stages.per_mode import estimates, guard, prior, solve, weights
+from daskmem.stages.per_mode import estimates, fit, guard, prior, solve, weights
+from daskmem.stages.splits import fields as split_fields
+from daskmem.stages.splits import spectra as split_spectra
+from daskmem.stages.splits import variance as split_variance
 
 Stage = tuple[str, Callable[[Context], list[Product]]]
 
@@ -21,31 +34,47 @@ def _if_modelled(stage: Callable[[Context], list[Product]]) -> Callable[[Context
     return lambda context: stage(context) if context.job.has_model else []
 
 
+def _if_split(stage: Callable[[Context], list[Product]]) -> Callable[[Context], list[Product]]:
+    return lambda context: stage(context) if context.job.split.any() else []
+
+
 STAGES: list[Stage] = [  # after the maps are stored. One that a run does not need has no products
     ("cut", cut.common_cut),
     ("cut", cut.finer_cuts),
     ("cut", taper.cut_alm),
     ("cut", taper.tapers),
+    ("cut", alm.taper_alm),
+    ("splits", split_variance.split_variance),
     ("ring sums", pixel_sums.ring_sums),
+    ("splits", _if_split(split_spectra.difference_levels)),
+    ("splits", _if_split(split_spectra.transforms)),
+    ("splits", _if_split(split_spectra.difference_spectra)),
+    ("splits", _if_split(split_spectra.split_noise)),
     ("transforms", alm.channel_alm),
     ("filling", fill.filled_alm),
+    ("splits", _if_split(split_fields.cut_alm)),
     ("noise pattern", noise_pattern.noise_pattern),
     ("gains", calibration.gain_bands),
     ("gains", calibration.gain_cells),
     ("gains", calibration.gains),
     ("bands", bands.band_maps),
     ("cells", cells.cells),
-    ("cleaning", cleaning.cell_weights),
+    ("cleaning", weighting.cell_weights),
     ("cleaning", offsets.offsets),
+    ("cleaning", cleaning.local_filters),
     ("cleaning", cleaning.local_alm),
+    ("splits", _if_split(split_fields.local_fields)),
     ("local errors", filtering.zone_maps),
     ("local errors", errors.error_maps),
     ("local spectra", spectrum.local_spectra),
     ("weights", _if_modelled(weights.mode_weights)),
     ("cross-spectra", _if_modelled(cross_spectra.cross_spectra)),
+    ("fit", fit.spectral_fit),
     ("prior", _if_modelled(prior.model)),
     ("prior", _if_modelled(prior.regularisation)),
+    ("prior", _if_modelled(estimates.unit_response)),
     ("solve", solve.solution),
+    ("splits", _if_split(split_fields.all_fields)),
     ("spectra", estimates.estimates),
     ("spectra", guard.guard),
     ("coupled", solver.refinement),

@@ -10,7 +10,7 @@ from daskmem.run.schema import QUESTION
 from daskmem.sky.instruments import Detector
 from daskmem.sky.units import EXAMPLES, recognise_unit
 
-_SMOOTHED = re.compile(r"(?i)smth|smooth|dgsm|sm\d|\ddeg|fwhm|\darcmin")
+_SMOOTHED = re.compile(r"(?i)smth|smooth|dgsm|sm\d|\ddeg|fwhm|\da(rc)?min|beam\d|deconv")
 _WMAP_ONE_DEGREE = re.compile(r"(?i)wmap_band_smth_")  # the archive's own name for those
 
 
@@ -26,11 +26,12 @@ class ChannelDraft:
     detector: Detector | None
     others: list[Found]  # the files that are known to belong with it
     rimos: list[Found]
+    rivals: list[Found]  # other skies of this frequency
 
     def lines(self, name: str) -> list[Line]:
         return [
             Line("name", name),
-            Line("map", reference(self.sky, "sky")),
+            self._sky(),
             *self._unit(),
             self._frequency(),
             *self._bandpass(),
@@ -39,9 +40,31 @@ class ChannelDraft:
             *(Line("mask", reference(file, "mask")) for file in self._with("mask")),
         ]
 
+    @property
+    def _halves(self) -> list[Found]:
+        """Its two splits, if just two of its skies are named so."""
+        halves = sorted((sky for sky in [self.sky, *self.rivals] if sky.half), key=lambda sky: sky.half or ())
+        return halves if len(halves) == 2 and len({sky.half and sky.half[0] for sky in halves}) == 1 else []
+
+    def _sky(self) -> Line:
+        if self._halves:
+            return Line(
+                "splits",
+                [reference(half, "sky") for half in self._halves],
+                "their difference shows the noise",
+            )
+        if self.rivals:
+            names = ", ".join(sky.path.name for sky in [self.sky, *self.rivals])
+            return Line("map", QUESTION, f"several files are at this frequency: {names}")
+        return Line("map", reference(self.sky, "sky"))
+
     def _with(self, role: str) -> list[Found]:
         """The one file that holds this for the channel, if there is just one."""
-        files = [self.sky] if role in self.sky.holds else [file for file in self.others if role in file.holds]
+        files = (
+            [self.sky]
+            if role in self.sky.holds and not self._halves
+            else [file for file in self.others if role in file.holds]
+        )
         if not files and (ghz := self._frequency().value) != QUESTION:
             files = [
                 r for r in self.rimos if any(k == role and abs(n / ghz - 1) < 0.07 for k, n in r.nominal)
@@ -58,7 +81,11 @@ class ChannelDraft:
 
     def _frequency(self) -> Line:
         if self.detector:
-            return Line("frequency_ghz", self.detector.ghz, "from the preset")
+            return Line(
+                "frequency_ghz",
+                self.detector.ghz,
+                f"the preset's {self.detector.name}, by the file's name or header",
+            )
         stated, named = self.sky.ghz, self.sky.ghz_in_name
         if stated and named and abs(stated / named - 1) > 0.07:
             return Line(
@@ -89,9 +116,11 @@ class ChannelDraft:
         stated = self.sky.fwhm_arcmin
         if _WMAP_ONE_DEGREE.match(self.sky.path.name):
             yield Line("smoothed_to_arcmin", 60, "WMAP's maps of this name are smoothed to a degree")
-        elif _SMOOTHED.search(self.sky.path.name):
+        elif _SMOOTHED.search(self.sky.path.name) or self.sky.speaks_of_smoothing:
             yield Line(
-                "smoothed_to_arcmin", QUESTION, "its name suggests smoothing; if not, delete this line"
+                "smoothed_to_arcmin",
+                QUESTION,
+                "its name or header suggests another beam; if not, delete this line",
             )
         elif self.detector and stated and abs(stated / self.detector.fwhm_arcmin - 1) > 0.1:
             remark = (
@@ -106,6 +135,8 @@ class ChannelDraft:
                 return
         hits, detector = self._with("hits"), self.detector
         yield from (Line("hits", reference(file, "hits")) for file in hits)
+        if self._halves:
+            return
         if detector and detector.sigma0 and hits and "N_OBS" in str(hits[0].holds["hits"]).upper():
             yield Line("sigma0", detector.sigma0, "from the preset")
         elif detector:

@@ -12,15 +12,18 @@ from daskmem.sky.instruments import Detector
 from daskmem.sky.units import recognise_unit
 
 _ROLE_WORDS: dict[Role, str] = {
-    "mask": r".*mask.*|kq\d+",
+    "mask": r"(?!no|un)[a-z]*masks?\d*|kq\d+",
     "inverse variance": r"ivar|invvar|inversevariance|weights?",
     "variance": r"var|variance|cov|covariance",
     "hits": r"n?hits?|hitmap|nobs",
+    "rms": r"rms|sigma|noise|std",
 }
 _ROLE_OF_POWER: dict[int, Role] = {2: "variance", -2: "inverse variance"}
 _TABLE_WORDS = {"beam": r"bl|wl|beams?", "bandpass": r"bandpass(es)?|passband"}
+_NO_CHANNEL = r"compmap|.*correction|u|stokes[qu]"  # and q, unless that is WMAP's band
+_HALF = re.compile(r"(?:HALFMISSION|RINGHALF|HALF|HM|SPLIT|SET)_?(\d)(?![0-9A-Z])")
 _SAME_BAND = {"K1": "K", "KA1": "KA"}  # WMAP's bands that have one assembly
-_NEAR = 0.07  # how far a nominal frequency may be from the real one
+_NEAR = 0.025  # how far a nominal frequency may be from the real one
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,7 @@ class Found:
     ghz: float | None = None  # from the header
     fwhm_arcmin: float | None = None
     lacks_ordering: bool = False
+    speaks_of_smoothing: bool = False
     nominal: tuple[tuple[str, int], ...] = ()  # of a RIMO: what it holds for which frequencies
 
     @property
@@ -46,21 +50,28 @@ class Found:
         return "_".join(word for word in self.words if not re.fullmatch(roles, word.lower()))
 
     @property
+    def half(self) -> tuple[str, int] | None:
+        """If it is named as one of two splits: the rest of its label, and its number."""
+        match = _HALF.search(self.label)
+        return (_HALF.sub("", self.label), int(match[1])) if match else None
+
+    @property
     def ghz_in_name(self) -> float | None:
-        found = re.findall(r"(?i)(\d+(?:[.p]\d+)?)[_ -]?GHz", self.path.name)
-        return float(found[0].lower().replace("p", ".")) if len(found) == 1 else None
+        pattern = r"(?i)(\d+(?:[.p]\d+|_\d)?)[_ -]?GHz"
+        found = re.findall(pattern, self.path.name) or re.findall(pattern, self.path.parent.name)
+        return float(re.sub("[pP_]", ".", found[0])) if len(found) == 1 else None
 
     def detector(self, preset: tuple[Detector, ...]) -> Detector | None:
         """The one that the header's frequency and the name point to, unless they point to several."""
         words = {_SAME_BAND.get(word, word) for word in self.words}
-        numbers = {int(m[2]) for word in words if (m := re.fullmatch(r"[FP]?((\d+)(X\2)?)(GHZ)?", word))}
+        numbers = {int(m[1]) for word in words if (m := re.fullmatch(r"[FP]?(\d{2,3})(X\1)?(GHZ)?", word))}
+        letters = words if "WMAP" in words or not numbers else set()
         named = [
-            d for d in preset if (int(d.name) in numbers if d.name.isdigit() else d.name.upper() in words)
+            d for d in preset if (int(d.name) in numbers if d.name.isdigit() else d.name.upper() in letters)
         ]
         if ghz := self.ghz or self.ghz_in_name:
-            nearest = min(preset, key=lambda d: abs(d.ghz - ghz), default=None)
-            fits = nearest and abs(nearest.ghz / ghz - 1) < _NEAR and (nearest in named or not named)
-            return nearest if fits else None
+            near = [d for d in preset if abs(d.ghz / ghz - 1) < _NEAR or d.name == f"{ghz:03.0f}"]
+            named = [d for d in near if d in named or not named]
         return named[0] if len(named) == 1 else None
 
 
@@ -86,7 +97,15 @@ def identify(path: Path) -> Found:
     primary, hdu = find_table(path, None)
     card = cards_of(primary, hdu.header)
     ghz = next(filter(None, (_ghz(card(key)) for key in ("FREQ", "FREQUENC", "FREQUENCY", "REFFREQ"))), None)
-    return Found(path, _holds(header, words), header, ghz, header.fwhm_arcmin, not card("ORDERING"))
+    return Found(
+        path,
+        _holds(header, words),
+        header,
+        ghz,
+        header.fwhm_arcmin,
+        not card("ORDERING"),
+        bool(card("SMOOTH") or (card("FWHM") and not header.fwhm_arcmin)),
+    )
 
 
 def _holds(header: MapHeader, words: list[str]) -> dict[str, str | None]:
@@ -95,8 +114,9 @@ def _holds(header: MapHeader, words: list[str]) -> dict[str, str | None]:
     own = header.role if header.role not in ("", "sky") else _ROLE_OF_POWER.get(unit.power if unit else 1)
     words = [*words, "".join(w for w in words if w in ("inverse", "inv", "var", "variance"))]
     own = own or next((r for r, p in _ROLE_WORDS.items() if any(re.fullmatch(p, w) for w in words)), "sky")
-    if own == "mask" and "masked" in words and not any("mask" in w and w != "masked" for w in words):
-        own = "sky"
+    has_number = "wmap" not in words and any(re.fullmatch(r"\d+(ghz)?", word) for word in words)
+    if own == "sky" and any(re.fullmatch(_NO_CHANNEL + "|q" * has_number, word) for word in words):
+        return {}
     holds: dict[str, str | None] = {own: header.column.name if len(names) > 1 else None}
     if own == "sky":
         holds |= {r: names[roles.index(r)] for r in ("variance", "inverse variance", "hits") if r in roles}

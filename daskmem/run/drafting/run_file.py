@@ -69,19 +69,28 @@ def _sections(files: list[Found], preset: tuple[Detector, ...]) -> list[list[Lin
         raise InputError("none of the files is a HEALPix map of the sky's intensity")
     others, channels = [file for file in files if file not in skies], []
     for sky in sorted(skies, key=lambda sky: _ghz(sky, preset) or float("inf")):
-        own = [file for file in others if file.label == sky.label and sky.label]
-        if ghz := _ghz(sky, preset):
-            is_alone = sum(_ghz(other, preset) == ghz for other in skies) == 1
-            alike = [f for f in others if _ghz(f, preset) == ghz and (is_alone or f.header is None)]
+        ghz = _ghz(sky, preset)
+        first, *rivals = [other for other in skies if other is sky or (ghz and _ghz(other, preset) == ghz)]
+        if first is sky:
+            own = [file for file in others if file.label == sky.label and (sky.label or len(skies) == 1)]
+            alike = [file for file in others if ghz and _ghz(file, preset) == ghz and _is_plainly_its(file)]
             own += [file for file in alike if not any(file.holds.keys() & taken.holds for taken in own)]
-        channels.append(ChannelDraft(sky, sky.detector(preset), own, rimos))
-    masks = [f for f in others if "mask" in f.holds and not any(f in channel.others for channel in channels)]
+            channels.append(ChannelDraft(sky, sky.detector(preset), own, rimos, rivals))
+    masks = [f for f in others if "mask" in f.holds and not (_ghz(f, preset) and _is_plainly_its(f))]
+    masks = [f for f in masks if not any(f in channel.others for channel in channels)]
     top = [_lmax(channels), *([Line("mask", _one_or_all(map(_mask, masks)), "1 is kept")] if masks else [])]
     return [top, *(channel.lines(name) for channel, name in zip(channels, _names(channels), strict=True))]
 
 
 def _ghz(file: Found, preset: tuple[Detector, ...]) -> float | None:
     return detector.ghz if (detector := file.detector(preset)) else file.ghz or file.ghz_in_name
+
+
+def _is_plainly_its(file: Found) -> bool:
+    """A split's noise is not the mean's, and a number in a mask's name is often its share of the sky."""
+    return not file.half and (
+        "mask" not in file.holds or bool(file.ghz or file.ghz_in_name) or "POINTSRC" in file.words
+    )
 
 
 def _mask(file: Found) -> Any:

@@ -1,7 +1,5 @@
 """A channel's band, beam and noise."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from daskmem.errors import Findings, InputError
@@ -10,12 +8,12 @@ from daskmem.io.instrument_files import read_bandpass
 from daskmem.io.sources import Source
 from daskmem.run.model import Channel
 from daskmem.run.resolve.beams import beam_of
-from daskmem.run.resolve.map_units import map_unit, noise_of
+from daskmem.run.resolve.map_units import sky_unit
 from daskmem.run.resolve.maps import notice_checksums, open_map
+from daskmem.run.resolve.noise import noise_of
 from daskmem.run.values import BandpassFile
 from daskmem.sky.bands import Band
 from daskmem.sky.beams import gaussian_beam, half_power_fwhm, pixel_window
-from daskmem.sky.units import Unit
 from daskmem.stages.job import ChannelMaps, ChannelModel
 
 _MAP_KEYS: dict[str, Role] = {
@@ -27,14 +25,6 @@ _MAP_KEYS: dict[str, Role] = {
 _SMOOTHED_AWAY = 1e-3  # where smoothing leaves less than this, a map holds rounding and aliasing, not noise
 
 
-@dataclass(frozen=True)
-class ResolvedChannel:
-    model: ChannelModel
-    band: Band
-    unit: Unit
-    frame: str
-
-
 def open_sources(channel: Channel, ordering: str | None, findings: Findings) -> dict[str, Source]:
     """By key: those of the channel's maps that can be opened."""
     sources: dict[str, Source] = {}
@@ -42,6 +32,9 @@ def open_sources(channel: Channel, ordering: str | None, findings: Findings) -> 
         with findings.about(key):
             if (given := getattr(channel, key)) is not None:
                 sources[key] = open_map(given, findings, role, ordering)
+    for key, given in zip(("map", "second"), channel.splits or (), strict=False):
+        with findings.about("splits"):
+            sources[key] = open_map(given, findings, "sky", ordering)
     return sources
 
 
@@ -51,16 +44,15 @@ def resolve_channel(
     lmax: int,
     with_pixel_window: bool,
     masks: tuple[Source, ...],
-    frame: str,
     findings: Findings,
-) -> ResolvedChannel | None:
+) -> ChannelModel | None:
     """None if there are problems. Each part is tried, so that all of them are found."""
     known = len(findings.problems)
-    with findings.about("map"):
+    with findings.about("splits" if channel.splits else "map"):
         if "map" in sources:
-            unit = map_unit(channel, sources["map"], findings)
+            unit = sky_unit(channel, sources, findings)
     with findings.about("bandpass"):
-        band = _band(channel, findings)
+        band = band_of(channel, findings)
     with findings.about("beam"):
         beam = beam_of(channel, lmax, findings)
     unopened = [key for key in _MAP_KEYS if getattr(channel, key) is not None and key not in sources]
@@ -68,9 +60,9 @@ def resolve_channel(
         return None
 
     sky = sources["map"]
-    noise = sources.get("variance") or sources.get("inverse_variance") or sources.get("hits")
-    form, scale = noise_of(channel, unit, band, sky.nside, noise, findings)
-    maps = ChannelMaps(channel.name, sky, noise, form, scale, masks)
+    source = sources.get("variance") or sources.get("inverse_variance") or sources.get("hits")
+    noise = noise_of(channel, unit, band, sky.nside, lmax, source, findings)
+    maps = ChannelMaps(channel.name, sky, sources.get("second"), source, *noise[:3], masks)
 
     pixels = pixel_window(sky.nside, lmax) if with_pixel_window else np.ones(lmax + 1)
     fwhm = half_power_fwhm(beam) if channel.fwhm_arcmin is None else channel.fwhm_arcmin
@@ -86,19 +78,11 @@ def resolve_channel(
         window = gaussian_beam(fwhm, lmax) * pixels
         alive &= (window > _SMOOTHED_AWAY * beam) & (beam > _SMOOTHED_AWAY * window)
         transfer[alive] = (window[alive] / beam[alive]) ** 2
-    model = ChannelModel(
-        maps,
-        str(unit),
-        channel.frequency_ghz,
-        fwhm,
-        smoothed,
-        window * alive,
-        np.where(alive, transfer, np.inf),
-    )
-    return ResolvedChannel(model, band, unit, frame)
+    transfer = np.where(alive, transfer * noise.colour, np.inf)
+    return ChannelModel(maps, unit, band, fwhm, smoothed, noise.is_stated, window * alive, transfer)
 
 
-def _band(channel: Channel, findings: Findings) -> Band:
+def band_of(channel: Channel, findings: Findings) -> Band:
     given, centre = channel.bandpass, channel.frequency_ghz
     if given is None:
         return Band.single(centre)

@@ -1,5 +1,7 @@
 """A component's spectral law and fields."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from daskmem.errors import InputError
@@ -7,21 +9,35 @@ from daskmem.io.instrument_files import read_curve
 from daskmem.run.model import Component
 from daskmem.sky import laws
 from daskmem.sky.fields import Field, expand
-from daskmem.sky.units import Unit, cmb_intensity, parse_unit, rayleigh_jeans_intensity, recognise_unit
+from daskmem.sky.units import (
+    Unit,
+    cmb_intensity,
+    parse_response,
+    parse_unit,
+    rayleigh_jeans_intensity,
+    recognise_unit,
+)
+from daskmem.stages.job import ChannelModel
+
+_NEAR_A_LINE = 0.2  # a band centred this near may well hold it
 
 
-def fields_of(component: Component) -> list[Field]:
-    law = law_of(component)
-    for parameter in component.expand:
-        if parameter not in law.parameters:
-            choices = " or ".join(law.parameters) or "nothing"
-            raise InputError(
-                f"expand: {parameter!r} is no parameter of {component.kind}, which expands in {choices}"
-            )
+def fields_of(component: Component, channels: Sequence[ChannelModel] = ()) -> list[Field]:
+    law = law_of(component, channels)
+    for key, verb, parameters in (
+        ("expand", "expands in", component.expand),
+        ("fit", "can fit", component.fit),
+    ):
+        for parameter in parameters:
+            if parameter not in law.parameters:
+                choices = " or ".join(law.parameters) or "nothing"
+                raise InputError(
+                    f"{key}: {parameter!r} is no parameter of {component.kind}, which {verb} {choices}"
+                )
     return expand(component.name or component.kind, component.kind, law, component.expand)
 
 
-def law_of(component: Component) -> laws.Law:
+def law_of(component: Component, channels: Sequence[ChannelModel] = ()) -> laws.Law:
     def setting(key: str, default: float) -> float:
         value = getattr(component, key)
         return default if value is None else value
@@ -32,7 +48,9 @@ def law_of(component: Component) -> laws.Law:
         case "tsz":
             return laws.ThermalSZ(setting("temperature_kev", 0.0))
         case "synchrotron":
-            return laws.PowerLaw(setting("reference_ghz", 30.0), setting("beta", -3.1))
+            return laws.CurvedPowerLaw(
+                setting("reference_ghz", 30.0), setting("beta", -3.1), setting("curvature", 0.0)
+            )
         case "freefree":
             return laws.PowerLaw(setting("reference_ghz", 30.0), setting("beta", -2.14))
         case "dust":
@@ -41,7 +59,43 @@ def law_of(component: Component) -> laws.Law:
             )
         case "dust_fds":
             return laws.TwoComponentDust(setting("reference_ghz", 353.0), setting("temperature_k", 16.2))
+        case "spinning_dust":
+            return laws.SpinningDust(
+                setting("reference_ghz", 30.0), setting("peak_ghz", 21.0), setting("width", 0.5)
+            )
+        case "cib":
+            return laws.InfraredBackground(
+                setting("reference_ghz", 353.0), setting("temperature_k", 10.7), setting("beta", 1.7)
+            )
+        case "radio":
+            return laws.RadioSources(setting("reference_ghz", 30.0), setting("beta", -2.5))
+        case "co" | "line":
+            return _lines(component, channels)
     return _tabulated(component)
+
+
+def _lines(component: Component, channels: Sequence[ChannelModel]) -> laws.Lines:
+    usual = laws.CO_LINES if component.kind == "co" and component.lines_ghz is None else {}
+    ghz = np.array(component.lines_ghz or list(usual), float)
+    ratios = np.array(component.ratios or list(usual.values()) or [1.0] * min(len(ghz), 1))
+    if len(ratios) != len(ghz):
+        raise InputError(f"ratios must have one number for each of the {len(ghz)} lines")
+    responses, by_name = {}, {channel.name: channel for channel in channels}
+    for name, given in (component.responses or {}).items():
+        if channel := by_name.get(name):
+            size, unit = parse_response(given) if isinstance(given, str) else (given, channel.unit)
+            responses[name] = size * channel.band.signal_of(unit)
+    near = [
+        c
+        for c in channels
+        if c.band.curve is None and np.any(np.abs(ghz / c.band.centre_ghz - 1) < _NEAR_A_LINE)
+    ]
+    if near and component.responses is None:
+        raise InputError(
+            f"channels {', '.join(c.name for c in near)} may hold a line, but have no bandpass; give them "
+            f'one, or give responses to 1 K km/s: {{ "{near[0].name}" = "14.8 uK_CMB" }}'
+        )
+    return laws.Lines(ghz, ratios, responses)
 
 
 def _tabulated(component: Component) -> laws.Tabulated:

@@ -44,7 +44,7 @@ def open_map(given: Any, findings: Findings, role: Role = "sky", ordering: str |
 def _object_to_column(header: MapHeader, given: MapFile, role: Role, findings: Findings) -> None:
     holds, needed = _HOLDS.get(header.role, header.role), "intensity" if role == "sky" else role
     message = (
-        f"by its name, column {header.column.name} of {header.path} holds {holds}, not {needed}; "
+        f"by its header, column {header.column.name} of {header.path} holds {holds}, not {needed}; "
         f"set `column` to the right one of {', '.join(column.name for column in header.columns)}"
     )
     if role == "sky" and not isinstance(given.column, str):

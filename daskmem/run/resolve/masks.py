@@ -62,7 +62,7 @@ def _open_mask(given: Any, ordering: str | None, findings: Findings) -> Source:
     )
     if np.mean(levels < 0) > 0.02 and not is_smoothed_mask:
         raise InputError(f"{message}; {cure}")
-    if levels[0] > 0 and not is_smoothed_mask and not np.isnan(values).any():
+    if levels[0] > 0 and not is_smoothed_mask:
         findings.notice(f"{message}; {cure}")
     return source
 

@@ -11,12 +11,11 @@ import numpy as np
 
 from daskmem.engine.products import Summary
 from daskmem.errors import Findings
-from daskmem.run.resolve.channels import ResolvedChannel
 from daskmem.sky.constants import SOLAR_APEX, SOLAR_DIPOLE, T_CMB
 from daskmem.sky.units import Unit, blackbody_intensity
-from daskmem.stages.job import Job
+from daskmem.stages.job import ChannelModel, Job
 
-_KELVINS = (T_CMB, 2.725, 2.726, 2.728, 2.73)  # that programs use for the CMB
+_KELVINS = (T_CMB, 2.725, 2.726, 2.728, 2.73, 2.7)  # that programs use for the CMB
 _K_CMB = Unit("cmb")
 
 
@@ -30,10 +29,9 @@ class _Trend(NamedTuple):
     spread: float
 
 
-def without_known_offsets(
-    job: Job, channels: list[ResolvedChannel], scans: dict[str, Summary], findings: Findings
-) -> Job:
-    found = [scans[channel.model.name]["trends"] for channel in channels]
+def without_known_offsets(job: Job, scans: dict[str, Summary], findings: Findings) -> Job:
+    channels = list(job.channels)
+    found = [scans[channel.name]["trends"] for channel in channels]
     if job.subtract == "dipole" or not all(found):
         return job
     kelvin = np.array([channel.band.conversion(_K_CMB, channel.unit) for channel in channels])
@@ -52,7 +50,7 @@ def without_known_offsets(
         levels = [trend.level - dipole * trend.centre for trend, dipole in zip(trends, dipoles, strict=True)]
         monopoles = _monopoles(channels, levels, [trend.scatter for trend in trends])
     for what, sizes in {"CMB's monopole of 2.7 K": monopoles, "solar dipole of 3362 uK": dipoles}.items():
-        if names := ", ".join(c.model.name for c, size in zip(channels, sizes, strict=True) if size):
+        if names := ", ".join(c.name for c, size in zip(channels, sizes, strict=True) if size):
             findings.notice(f"the {what} was found in channels {names}, and taken out of them")
     offsets = kelvin[:, None] * np.column_stack([monopoles, np.outer(dipoles, SOLAR_APEX[frame])])
     models = (
@@ -79,10 +77,10 @@ def _have_dipole(trends: list[_Trend], ghz: np.ndarray) -> np.ndarray:
     return share[telling[np.abs(np.log(ghz[:, None] / ghz[telling])).argmin(axis=1)]] > 0.5
 
 
-def _monopoles(channels: list[ResolvedChannel], levels: list[float], scatters: list[float]) -> np.ndarray:
+def _monopoles(channels: list[ChannelModel], levels: list[float], scatters: list[float]) -> np.ndarray:
     """In K_CMB (channel). A map holds either the temperature, or the blackbody's intensity."""
 
-    def forms(channel: ResolvedChannel, kelvin: float) -> tuple[float, float]:
+    def forms(channel: ChannelModel, kelvin: float) -> tuple[float, float]:
         return kelvin, float(channel.band.reading(blackbody_intensity(channel.band.ghz, kelvin), _K_CMB))
 
     def nearest(i: int, kelvins: tuple[float, ...], margin: float) -> tuple[float, float]:

@@ -8,13 +8,13 @@ import numpy as np
 from daskmem.engine.products import Summary
 from daskmem.errors import Findings
 from daskmem.io.sources import ArraySource, FileSource, Source
-from daskmem.sky.bands import Band
-from daskmem.sky.units import UK_CMB, parse_unit
+from daskmem.sky.units import UK_CMB
 from daskmem.stages.inputs.marks import ABSURD
 from daskmem.stages.job import ChannelModel
 
 _BELOW, _ABOVE_IF_WHITE = 0.5, 3.0  # the map's small-scale rms over the stated noise's
 _PLANCK, _DEEPEST = 33, 1  # uK_CMB arcmin
+_QUIET_SHARE = 0.02
 _SCRAMBLED = 1.4  # how much rougher a map is than it would be in the other ordering
 
 
@@ -46,6 +46,8 @@ def _check_counts(channel: ChannelModel, scan: Summary, findings: Findings) -> N
         findings.problem(
             f"every pixel of {maps.map} is cut, by UNSEEN or NaN, a mask or its noise map; 0 in a mask is cut"
         )
+    elif maps.second and not scan["differing"]:
+        findings.problem("its two splits are the same map, so their difference holds no noise")
     if scan["zero_variance"]:
         findings.notice(f"{maps.noise} is zero in {scan['zero_variance']} pixels, which are taken as cut")
     if scan["marked"]:
@@ -58,6 +60,11 @@ def _check_counts(channel: ChannelModel, scan: Summary, findings: Findings) -> N
     if scan["flagged"]:
         findings.notice(
             f"{scan['flagged']} pixels of {maps.noise} have an enormous variance: they are cut as missing"
+        )
+    if scan["quiet"] > _QUIET_SHARE and 20 < channel.frequency_ghz < 300:  # where the CMB is everywhere
+        findings.notice(
+            f"about {scan['quiet']:.0%} of {maps.map} is flat, with no sky or noise. If that is "
+            "unobserved sky, whose zeros were smoothed or had a dipole taken out, give a `mask`"
         )
     for complaint in scan["complaints"]:
         findings.notice(complaint)
@@ -77,10 +84,13 @@ def _check_ordering(sky: Source, disorder: list[float] | None, findings: Finding
 
 def _check_noise_level(channel: ChannelModel, scan: Summary, findings: Findings) -> None:
     """No map is smoother than its noise. One that is rougher may just be bright, unless it is white."""
-    if scan["roughness"] is None:
+    if scan["roughness"] is None or channel.maps.second:  # splits give a better check
         return
     first, sixth = scan["roughness"]
     pixel = np.sqrt(np.pi / 3) / channel.nside
+    if not channel.smoothed:  # coloured noise may be above its white level even at the highest l
+        colour = np.sqrt(channel.noise_transfer[np.isfinite(channel.noise_transfer)][-1])
+        first, sixth = (value / np.clip(value, 1, max(colour, 1)) for value in (first, sixth))
     ratio, floor = min(first, sixth), _BELOW
     if channel.smoothed:
         ell = np.flatnonzero(np.isfinite(channel.noise_transfer))
@@ -105,9 +115,9 @@ def _brightest(channel: ChannelModel, depth: float) -> float:
 
     `depth` is in the channel's unit times radians. Large pixels have little noise.
     """
-    ghz, unit, deeper = channel.frequency_ghz, parse_unit(channel.unit), 1.0
+    ghz, deeper = channel.frequency_ghz, 1.0
     if ghz < 450:
-        arcmin = 60 * np.degrees(depth * Band.single(ghz).conversion(unit, UK_CMB))
+        arcmin = 60 * np.degrees(depth * channel.band.conversion(channel.unit, UK_CMB))
         deeper = _PLANCK / arcmin if _DEEPEST < arcmin < _PLANCK else 1.0
     return deeper * (
         300 * max(1, 32 / channel.nside) if 20 < ghz < 300 else 500 * max(1, 64 / channel.nside) ** 2

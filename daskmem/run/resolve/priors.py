@@ -14,7 +14,7 @@ from daskmem.run.resolve.maps import notice_checksums
 from daskmem.run.values import FileRef, SpectrumRef
 from daskmem.sky.bands import Band
 from daskmem.sky.constants import T_CMB
-from daskmem.sky.fields import Field
+from daskmem.sky.fields import GALACTIC, Field
 from daskmem.sky.quantities import bare, unit_of
 from daskmem.sky.units import parse_unit, recognise_unit
 
@@ -40,7 +40,7 @@ def given_spectrum(given: Any, field: Field, lmax: int, findings: Findings) -> n
         findings.notice(
             f"{where} gives D_l = {plateau:.3g} uK^2 at low l, where the CMB has 1000; check unit and form"
         )
-    if field.reference_ghz and spectrum[0] == 0:
+    if field.kind in GALACTIC and spectrum[0] == 0:
         findings.notice(
             f"{where} has no monopole, so this component's mean is held at 0 and goes to other fields; "
             "give C_l from l = 0, unless the maps' means are subtracted"
@@ -84,10 +84,10 @@ def _from_file(given: SpectrumRef, field: Field, findings: Findings) -> np.ndarr
 def _unit_factor(where: object, stated: str | None, in_file: str, field: Field, findings: Findings) -> float:
     """From the file's unit to the field's, squared."""
     own = recognise_unit(field.unit)
-    if own is None:  # the Compton parameter
+    if own is None:  # the Compton parameter, or a line's strength
         if recognise_unit(stated or in_file):
             raise InputError(
-                f"{where} is in {stated or in_file}, but this prior must be in y^2, with no unit"
+                f"{where} is in {stated or in_file}, but this prior must be in ({field.unit})^2, with no unit"
             )
         return 1.0
     if (stated or in_file) == DIMENSIONLESS:
@@ -145,7 +145,7 @@ def given_covariance(
 
 
 def fitted_blocks(fields: list[Field], free: list[int]) -> tuple[Block, ...]:
-    """CMB | thermal SZ | everything Galactic. The CMB wanders most, through its acoustic peaks."""
+    """CMB | thermal SZ | everything Galactic | CIB | radio sources. The CMB's peaks make it wander most."""
 
     def of(*kinds: str) -> tuple[int, ...]:
         return tuple(i for i in free if fields[i].kind in kinds)
@@ -153,6 +153,8 @@ def fitted_blocks(fields: list[Field], free: list[int]) -> tuple[Block, ...]:
     blocks = (
         Block(of("cmb"), slope=-2.5, wander=2.0, lmin=2),
         Block(of("tsz"), slope=-1.5, wander=0.7),
-        Block(of("synchrotron", "freefree", "dust", "dust_fds", "table"), slope=-2.7, wander=0.7),
+        Block(of(*GALACTIC), slope=-2.7, wander=0.7),
+        Block(of("cib"), slope=-1.0, wander=0.7),
+        Block(of("radio"), slope=0.0, wander=0.3),
     )
     return tuple(block for block in blocks if block.fields)

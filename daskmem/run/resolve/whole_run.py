@@ -11,22 +11,23 @@ from daskmem.kernels.needlets import reach_of
 from daskmem.kernels.prior_fit import Block
 from daskmem.kernels.zones import DEFAULT_ZONES
 from daskmem.run.model import Component, Local, Run
-from daskmem.run.resolve.channels import ResolvedChannel, open_sources, resolve_channel
+from daskmem.run.resolve.channels import open_sources, resolve_channel
 from daskmem.run.resolve.components import fields_of
 from daskmem.run.resolve.maps import common_frame
 from daskmem.run.resolve.masks import in_frame, open_masks
 from daskmem.run.resolve.priors import fitted_blocks, given_covariance, given_spectrum
+from daskmem.run.schema import suggestion
 from daskmem.run.values import SourceHoles
 from daskmem.sky.beams import gaussian_beam, pixel_window
-from daskmem.sky.fields import Field, mixing_row, separability
+from daskmem.sky.fields import GALACTIC, Field, mixing_row, separability
 from daskmem.sky.laws import CMB, Tabulated
-from daskmem.stages.job import Job
+from daskmem.stages.job import ChannelModel, Job
 
 _RESIDUAL_NSIDE = 128
 
 
-def resolve_channels(run: Run, findings: Findings) -> list[ResolvedChannel]:
-    """Those that have no problem."""
+def resolve_channels(run: Run, findings: Findings) -> tuple[list[ChannelModel], str]:
+    """Those that have no problem, and the frame that they are in."""
     shared, sources, masks, resolved = open_masks(run.mask, run.ordering, findings), [], [], []
     for channel in run.channels:
         with findings.about(f"channel {channel.name!r}"):
@@ -41,27 +42,26 @@ def resolve_channels(run: Run, findings: Findings) -> list[ResolvedChannel]:
     for channel, maps, own in zip(run.channels, sources, masks, strict=True):
         with findings.about(f"channel {channel.name!r}"):
             cuts = for_all + in_frame(own, frame, nsides.get(channel.name, 1), findings)
-            if found := resolve_channel(channel, maps, run.lmax, run.pixel_window, cuts, frame, findings):
+            if found := resolve_channel(channel, maps, run.lmax, run.pixel_window, cuts, findings):
                 resolved.append(found)
     _check_distinct("channel", [channel.name for channel in run.channels], findings)
     _check_lmax(run.lmax, nsides, findings)
-    return resolved
+    return resolved, frame
 
 
-def resolve_job(run: Run, channels: list[ResolvedChannel], findings: Findings) -> Job | None:
+def resolve_job(run: Run, channels: list[ChannelModel], frame: str, findings: Findings) -> Job | None:
     """None if there is any problem."""
     known = len(findings.problems)
     run = (
         run if run.components else run.model_copy(update={"components": (Component(kind="cmb", local=True),)})
     )
-    fields, prior, free = _fields_and_prior(run, findings)
+    fields, prior, free = _fields_and_prior(run, channels, findings)
     local_names = {component.name or component.kind for component in run.components if component.local}
     local = tuple(i for i, field in enumerate(fields) if field.name in local_names)
     _check_local(run, [fields[i].name for i in local if i not in free], findings)
     fields_whole = len(findings.problems) == known
-    _check_distinct(
-        "component", [f.name for f in fields] + [f.parameter_name for f in fields if f.order == 1], findings
-    )
+    names = [f.name for f in fields] + [f.parameter_name for f in fields if f.order == 1]
+    _check_distinct("component", names + [f"{name}_response" for name in {f.name for f in fields}], findings)
     for field in (fields[i] for i in free if fields[i].kind == "ksz" and fields_whole):
         findings.problem(
             f"component {field.name!r}: kinetic SZ has the CMB's frequency spectrum, "
@@ -74,13 +74,8 @@ def resolve_job(run: Run, channels: list[ResolvedChannel], findings: Findings) -
             f"channels "
             f"({len(run.channels)}); lower an expansion, drop a component, or give one a `spectrum`"
         )
-    smoothed = [channel.name for channel in run.channels if channel.smoothed_to_arcmin is not None]
-    if run.solver.coupled_iterations and smoothed:
-        findings.problem(
-            f"coupled_iterations needs noise that is independent from pixel to pixel, but channels "
-            f"{', '.join(smoothed)} were smoothed (smoothed_to_arcmin); use the unsmoothed maps, "
-            f"or set it to 0"
-        )
+    if run.solver.coupled_iterations:
+        _check_coupled(run, findings)
     if len(channels) < len(run.channels) or not fields:
         return None
 
@@ -93,7 +88,7 @@ def resolve_job(run: Run, channels: list[ResolvedChannel], findings: Findings) -
     if findings.problems:
         return None
 
-    models = tuple(channel.model for channel in channels)
+    models = tuple(channels)
     windows = np.stack([model.window for model in models], axis=1)
     if local and reach_of(windows) < 2:
         findings.problem("no channel's beam reaches l = 2, so there is nothing to clean; check the beams")
@@ -114,10 +109,14 @@ def resolve_job(run: Run, channels: list[ResolvedChannel], findings: Findings) -
         given_prior=prior,
         blocks=fitted_blocks(fields, free),
         cut_sky_blocks=_cut_sky_blocks(fields, free, mixing),
+        fitted_parameters=tuple(
+            dict.fromkeys((c.name or c.kind, parameter) for c in run.components for parameter in c.fit)
+        ),
+        unbiased=run.output.unbiased and len(local) < len(fields),
         local=local,
         peaks=run.local.bands,
         zones=run.local.zones or DEFAULT_ZONES,
-        cmb_mixing=np.array([c.band.reading(CMB().intensity(c.band.ghz), c.unit) for c in channels]),
+        cmb_mixing=np.array([CMB().reading(c.band, c.unit) for c in channels]),
         fit_gains=(run.calibration or ("fit" if local else "given")) == "fit",
         smooth_fill=(run.fill or ("smooth" if local else "zero")) == "smooth",
         subtract=run.subtract,
@@ -130,8 +129,29 @@ def resolve_job(run: Run, channels: list[ResolvedChannel], findings: Findings) -
         fwhm_arcmin=fwhm,
         output_window=beam * pixel_window(nside, run.lmax) if run.pixel_window else beam,
         residual_nside=run.output.residual_nside or min(finest, _RESIDUAL_NSIDE),
-        frame=channels[0].frame,
+        frame=frame,
     )
+
+
+def _check_coupled(run: Run, findings: Findings) -> None:
+    needs = "coupled_iterations needs noise that is independent from pixel to pixel, but channels"
+    levels = ("variance", "inverse_variance", "depth", "sigma0")
+    causes = {
+        "were smoothed (smoothed_to_arcmin); use the unsmoothed maps": lambda c: (
+            c.smoothed_to_arcmin is not None
+        ),
+        "have coloured noise (a knee or a noise_spectrum); leave that out": lambda c: (
+            c.knee_ell or c.noise_spectrum is not None
+        ),
+        "leave their noise to their splits, so it may be coloured; state a white one": lambda c: (
+            c.noise_spectrum is None and all(getattr(c, key) is None for key in levels)
+        ),
+    }
+    for cause, applies in causes.items():
+        if names := ", ".join(channel.name for channel in run.channels if applies(channel)):
+            findings.problem(f"{needs} {names} {cause}, or set it to 0")
+    if run.output.unbiased:
+        findings.problem("unbiased maps take no part of the coupled solve; set coupled_iterations to 0")
 
 
 def _check_local(run: Run, with_prior: list[str], findings: Findings) -> None:
@@ -156,20 +176,24 @@ def _check_local(run: Run, with_prior: list[str], findings: Findings) -> None:
 def _cut_sky_blocks(fields: list[Field], free: list[int], mixing: np.ndarray) -> tuple[Block, ...]:
     """A Galactic prior given for the whole sky is far too bright for the part outside a cut, and
     subtracting it would bias every spectrum. So those fields are fitted there, if the channels allow."""
-    wanted = sorted({*free, *(i for i, field in enumerate(fields) if field.reference_ghz)})
+    wanted = sorted({*free, *(i for i, field in enumerate(fields) if field.kind in GALACTIC)})
     if wanted == free or len(wanted) > len(mixing) or separability(mixing[:, wanted])[1]:
         return ()
     return fitted_blocks(fields, wanted)
 
 
-def _fields_and_prior(run: Run, findings: Findings) -> tuple[list[Field], np.ndarray, list[int]]:
+def _fields_and_prior(
+    run: Run, channels: list[ChannelModel], findings: Findings
+) -> tuple[list[Field], np.ndarray, list[int]]:
     """The fields, their given covariance (l, field, field), and the indices of those that have none."""
     fields: list[Field] = []
     spectra: dict[int, np.ndarray] = {}
     for component in run.components:
         with findings.about(f"component {component.name or component.kind!r}"):
             index = len(fields)
-            fields += fields_of(component)
+            fields += fields_of(component, channels)
+            for name in (component.responses or {}).keys() - (names := [c.name for c in run.channels]):
+                findings.problem(f"responses: there is no channel {name!r}; {suggestion(name, names)}")
             with findings.about("spectrum"):
                 if component.spectrum is not None:
                     spectra[index] = given_spectrum(component.spectrum, fields[index], run.lmax, findings)
@@ -187,11 +211,11 @@ def _fields_and_prior(run: Run, findings: Findings) -> tuple[list[Field], np.nda
     return fields, prior, [i for i in range(len(fields)) if i not in fixed]
 
 
-def _mixing(fields: list[Field], channels: list[ResolvedChannel], findings: Findings) -> np.ndarray:
+def _mixing(fields: list[Field], channels: list[ChannelModel], findings: Findings) -> np.ndarray:
     mixing = np.ones((len(channels), len(fields)))
     for row, channel in zip(mixing, channels, strict=True):
-        with findings.about(f"channel {channel.model.name!r}"), np.errstate(all="ignore"):
-            values = mixing_row(fields, channel.band, channel.unit)
+        with findings.about(f"channel {channel.name!r}"), np.errstate(all="ignore"):
+            values = mixing_row(fields, channel.band, channel.unit, channel.name)
             for i in np.flatnonzero(~np.isfinite(values)):
                 findings.problem(
                     f"the spectral law of {fields[i].name} is not finite here; check its parameters"
@@ -199,7 +223,7 @@ def _mixing(fields: list[Field], channels: list[ResolvedChannel], findings: Find
             row[:] = np.nan_to_num(values, posinf=0, neginf=0)
     for field in fields:
         if isinstance(law := field.law, Tabulated):
-            outside = [c.model.name for c in channels if not law.ghz[0] <= c.band.centre_ghz <= law.ghz[-1]]
+            outside = [c.name for c in channels if not law.ghz[0] <= c.band.centre_ghz <= law.ghz[-1]]
             if len(outside) == len(channels):
                 findings.problem(
                     f"component {field.name!r}: its table covers {law.ghz[0]:g} to {law.ghz[-1]:g} GHz, "

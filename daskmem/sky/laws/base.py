@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from daskmem.sky.units import UK_RJ, rayleigh_jeans_intensity
+from daskmem.sky.bands import Band
+from daskmem.sky.units import UK_RJ, Unit, rayleigh_jeans_intensity
 
 Value = Any  # of a parameter: a float, or an array, perhaps complex, that broadcasts against frequency
 
@@ -19,6 +20,7 @@ class Parameter:
 
     unit: str
     spread: float
+    limits: tuple[float, float] = (-10.0, 10.0)  # of a fit
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,10 @@ class Law(ABC):
     @abstractmethod
     def intensity(self, ghz: np.ndarray) -> np.ndarray:
         """Jy/sr for one unit of the field."""
+
+    def reading(self, band: Band, unit: Unit, channel: str = "") -> np.ndarray:
+        """What one unit of the field reads as in the channel of that name."""
+        return band.reading(self.intensity(band.ghz), unit)
 
     def with_parameter(self, name: str, value: Value) -> "Law":
         return replace(self, **{name: value})

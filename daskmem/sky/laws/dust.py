@@ -8,7 +8,7 @@ import numpy as np
 from daskmem.sky.constants import KELVIN_PER_GHZ
 from daskmem.sky.laws.base import GalacticLaw, Parameter, Value
 
-_TEMPERATURE = Parameter("K", 2.0)
+_TEMPERATURE = Parameter("K", 2.0, (1.0, 1e4))
 
 
 def _blackbody(ghz: np.ndarray, temperature: Value) -> np.ndarray:

@@ -17,3 +17,17 @@ class PowerLaw(GalacticLaw):
 
     def shape(self, ghz: np.ndarray) -> np.ndarray:
         return (ghz / self.reference_ghz) ** (self.beta + 2)
+
+
+@dataclass(frozen=True)
+class CurvedPowerLaw(PowerLaw):
+    """The index is beta + curvature x log(frequency / reference)."""
+
+    parameters: ClassVar[dict[str, Parameter]] = {
+        **PowerLaw.parameters,
+        "curvature": Parameter("", 0.1, (-1.0, 1.0)),
+    }
+    curvature: Value = 0.0
+
+    def shape(self, ghz: np.ndarray) -> np.ndarray:
+        return super().shape(ghz) * np.exp(self.curvature * np.log(ghz / self.reference_ghz) ** 2)

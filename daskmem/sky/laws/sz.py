@@ -19,7 +19,7 @@ class ThermalSZ(Law):
     """The field is the Compton parameter y. `temperature` is the electrons', in keV."""
 
     unit: ClassVar[str] = "y"
-    parameters: ClassVar[dict[str, Parameter]] = {"temperature": Parameter("keV", 5.0)}
+    parameters: ClassVar[dict[str, Parameter]] = {"temperature": Parameter("keV", 5.0, (-20.0, 50.0))}
     temperature: Value = 0.0
 
     def intensity(self, ghz: np.ndarray) -> np.ndarray:
@@ -27,6 +27,10 @@ class ThermalSZ(Law):
         if np.all(self.temperature == 0):
             return T_CMB * cmb_intensity(ghz) * (x / np.tanh(x / 2) - 4)
         theta = np.asarray(self.temperature) / ELECTRON_KEV
+        if np.isrealobj(theta) and np.any(
+            theta < 0
+        ):  # a fit may pass through zero, where the law is analytic
+            return self.with_parameter("temperature", self.temperature + 0j).intensity(ghz).real
         if len(x) <= _GRID:
             change = _occupation_change(np.minimum(x, _HIGHEST_X), theta)
         else:

@@ -10,7 +10,7 @@ from daskmem.io.arrays import StoredArray
 from daskmem.kernels.coupled import Modes
 from daskmem.kernels.modes import Span
 from daskmem.kernels.rings import pixel_area
-from daskmem.stages.inputs.pixel_sums import StoredChannel
+from daskmem.stages.inputs.stored_channel import StoredChannel
 from daskmem.stages.per_mode.solve import ModeProblem, Tables
 
 _DEEPEST = 10  # the preconditioner takes a cut pixel as this many times noisier than usual
@@ -62,6 +62,7 @@ class PixelPasses:
         self.out.put(pixels, values / np.maximum(self._weight(pixels), self.typical_weight / _DEEPEST))
 
     def _weight(self, pixels: Span) -> np.ndarray:
+        assert self.channel.sky
         seen = ~np.isnan(self.channel.sky.span(pixels))
         return seen * self.channel.inverse_variance(pixels).astype(float) / pixel_area(self.channel.nside)
 

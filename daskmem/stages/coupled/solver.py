@@ -28,7 +28,8 @@ from daskmem.kernels.rings import highest_multipole
 from daskmem.stages.context import Context
 from daskmem.stages.coupled.passes import Matrices, ModePasses, PixelPasses, State
 from daskmem.stages.inputs.cut import weighted_fraction
-from daskmem.stages.inputs.pixel_sums import StoredChannel, ring_summaries
+from daskmem.stages.inputs.pixel_sums import ring_summaries
+from daskmem.stages.inputs.stored_channel import StoredChannel
 from daskmem.stages.per_mode.solve import ModeProblem, Tables
 
 _SLOTS = ("coupled_even", "coupled_odd")
@@ -46,15 +47,20 @@ class _Problem:
 
 def refinement(context: Context) -> list[Product]:
     """coupled: T (field, mode). Its summary has the gradient's norm at each iteration, over its first."""
-    job = context.job
-    if not job.coupled_iterations:
+    if not context.job.coupled_iterations:
         return []
-    modes, weights = ModeProblem.of(context), 1 / ring_summaries(context, "noise_power")
+    channels = [StoredChannel.of(context, channel) for channel in context.job.channels]
+    return [coupled_product(context, "coupled", ModeProblem.of(context), channels)]
+
+
+def coupled_product(
+    context: Context, path: str, modes: ModeProblem, channels: list[StoredChannel]
+) -> Product:
+    job, weights = context.job, 1 / ring_summaries(context, "noise_power")
     if job.per_mode_weights:
         weights = np.array(modes.weights.scale) / (4 * np.pi * weighted_fraction(context))
-    channels = [StoredChannel.of(context, channel) for channel in job.channels]
     problem = _Problem(modes, channels, weights, job.method != "mem", job.coupled_tolerance)
-    return [Product("coupled", _refine, problem, job.coupled_iterations)]
+    return Product(path, _refine, problem, job.coupled_iterations)
 
 
 def _refine(draft: Draft, problem: _Problem, iterations: int) -> Delayed:
@@ -114,7 +120,7 @@ class _Step:
         self.modes = replace(self.modes, **fresh)
 
     def start(self, new: State) -> float:
-        tables, chunks = task(Tables.read, self.problem.modes.model), self.draft.plan.mode_spans(self.lmax)
+        tables, chunks = task(Tables.read, self.problem.modes), self.draft.plan.mode_spans(self.lmax)
         self.draft.compute(barrier([task(self.modes.start, new, span, tables=tables) for span in chunks]))
         self.through_pixels("misfit", self.each(None, self.modes.project, new.hidden))
         return 1.0

@@ -12,7 +12,7 @@ from daskmem.io.store import group
 from daskmem.kernels.modes import Span
 from daskmem.stages.context import Context
 from daskmem.stages.inputs.cut import is_filled
-from daskmem.stages.inputs.pixel_sums import StoredChannel
+from daskmem.stages.inputs.stored_channel import StoredChannel
 from daskmem.stages.inputs.taper import taper_array
 
 TAPER_ALM = "cut/taper_alm"
@@ -21,7 +21,7 @@ TAPER_ALM = "cut/taper_alm"
 def channel_alm(context: Context) -> list[Product]:
     """alm/<channel>: T (mode), of the map with the cut set to zero, or for local fields to the mean.
 
-    Not if the cut is filled. For a model's spectra on a cut sky, tapered_alm/<channel> and the taper's own.
+    Not if the cut is filled. For a model's spectra on a cut sky, tapered_alm/<channel>.
     """
     products, job = [], context.job
     for channel in job.channels:
@@ -33,10 +33,18 @@ def channel_alm(context: Context) -> list[Product]:
             products.append(Product(path, alm_recipe, stored.zero_filled, channel.nside, job.lmax))
         if stored.taper and job.has_model:
             products.append(Product(tapered, alm_recipe, stored.tapered, channel.nside, job.lmax))
-    finest = job.input_nsides[-1]
-    if job.has_model and (taper := taper_array(context, finest)):
-        products.append(Product(TAPER_ALM, alm_recipe, taper.span, finest, job.lmax))
     return products
+
+
+def taper_alm(context: Context) -> list[Product]:
+    """cut/taper_alm: T (mode), if cross-spectra are measured on a cut sky."""
+    job = context.job
+    taper = taper_array(context, nside := job.input_nsides[-1])
+    return (
+        [Product(TAPER_ALM, alm_recipe, taper.span, nside, job.lmax)]
+        if taper and (job.has_model or job.split.any())
+        else []
+    )
 
 
 def _about_the_mean(draft: Draft, channel: StoredChannel, lmax: int, single: bool) -> Delayed:

@@ -1,5 +1,7 @@
 """The cross-spectra of the channels, to which a model is fitted."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from dask.delayed import Delayed
 
@@ -9,6 +11,7 @@ from daskmem.engine.transforms import Reader
 from daskmem.io.arrays import StoredArray
 from daskmem.io.layout import whole
 from daskmem.kernels.evidence import sample_of_modes
+from daskmem.kernels.mask_coupling import MaskCoupling
 from daskmem.kernels.modes import Span
 from daskmem.kernels.power import auto_power, cross_power
 from daskmem.stages.context import Context
@@ -22,22 +25,36 @@ def sampled(values: np.ndarray, lmax: int, modes: Span) -> np.ndarray:
     return values[:, sample[(sample >= modes[0]) & (sample < modes[1])] - modes[0]]
 
 
+def mask_coupling(cross_spectra: Sealed) -> MaskCoupling | None:
+    """None on a full sky."""
+    if "taper" not in cross_spectra.arrays:
+        return None
+    return MaskCoupling(cross_spectra["taper"][:], cross_spectra.summary["effective_sky_fraction"])
+
+
 def cross_spectra(context: Context) -> list[Product]:
     """cross_spectra: TT (l, channel, channel), and a sample of the alm.
 
     On a cut sky both are of the tapered maps, and they and `taper` (l) are scaled to a full sky.
     """
-    taper, finest = context.get(TAPER_ALM), int(np.argmax([c.nside for c in context.job.channels]))
-    readers = [alm["T"].span for alm in context.by_channel("tapered_alm" if taper else "alm")]
-    sums = [
-        ring_summaries(context, name) for name in ("taper_square", "tapered_mean", "effective_sky_fraction")
+    readers = [
+        alm["T"].span for alm in context.by_channel("tapered_alm" if context.get(TAPER_ALM) else "alm")
     ]
-    return [Product("cross_spectra", _cross_spectra, readers, context.job.lmax, taper, finest, *sums)]
+    return [spectra_product(context, "cross_spectra", readers, ring_summaries(context, "tapered_mean"))]
+
+
+def spectra_product(context: Context, path: str, readers: Sequence[Reader], means: np.ndarray) -> Product:
+    """`means` (channel) are those that tapered maps were taken about."""
+    taper, finest = context.get(TAPER_ALM), int(np.argmax([c.nside for c in context.job.channels]))
+    squares, fractions = (
+        ring_summaries(context, name) for name in ("taper_square", "effective_sky_fraction")
+    )
+    return Product(path, _cross_spectra, readers, context.job.lmax, taper, finest, squares, means, fractions)
 
 
 def _cross_spectra(
     draft: Draft,
-    readers: list[Reader],
+    readers: Sequence[Reader],
     lmax: int,
     taper: Sealed | None,
     finest: int,
@@ -62,7 +79,7 @@ def _cross_spectra(
     return task(_save, *outputs, mean_square, means, summary, spectra=spectra, samples=samples, after=tapered)
 
 
-def _multiply(readers: list[Reader], lmax: int, chunks: list[Span]) -> tuple[np.ndarray, np.ndarray]:
+def _multiply(readers: Sequence[Reader], lmax: int, chunks: list[Span]) -> tuple[np.ndarray, np.ndarray]:
     spectra, samples = np.zeros((lmax + 1, len(readers), len(readers))), []
     for modes in chunks:
         alm = read_rows(readers, modes)

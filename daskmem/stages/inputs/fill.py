@@ -26,19 +26,25 @@ from daskmem.kernels.rings import containing_pixels, highest_multipole, overlapp
 from daskmem.stages.context import Context
 from daskmem.stages.inputs.cut import is_filled
 from daskmem.stages.inputs.needlets import needlets_at
-from daskmem.stages.inputs.pixel_sums import StoredChannel
+from daskmem.stages.inputs.stored_channel import StoredChannel
 
 _REFILLS = 2
 
 
 def filled_alm(context: Context) -> list[Product]:
-    """filled_alm: T (channel, mode), and the rough CMB's weights (l, channel)."""
+    """filled_alm: T (channel, mode), and the rough CMB's weights and response (l, channel)."""
     if not is_filled(context):
         return []
     job, channels = context.job, [StoredChannel.of(context, channel) for channel in context.job.channels]
     return [
         Product(
-            "filled_alm", _fill, channels, needlets_at(context, None), job.windows, job.cmb_mixing, job.single
+            "filled_alm",
+            _fill_and_learn,
+            channels,
+            needlets_at(context, None),
+            job.windows,
+            job.cmb_mixing,
+            job.single,
         )
     ]
 
@@ -53,7 +59,7 @@ class _RoughCMB:
         out.put(modes, rest + self.alm.span(modes) * self.response[multipoles(self.lmax, modes)], row)
 
 
-def _fill(
+def _fill_and_learn(
     draft: Draft,
     channels: list[StoredChannel],
     bands: list[Needlet],
@@ -61,39 +67,64 @@ def _fill(
     mixing: np.ndarray,
     single: bool,
 ) -> Delayed:
-    plan, lmax, response, cmb = draft.plan, len(windows) - 1, (windows * mixing).T.copy(), None
-    weights = draft.array("weights", whole(ell=lmax + 1, channel=len(channels)))
+    lmax, layout = len(windows) - 1, whole(ell=len(windows), channel=len(channels))
+    weights, response = draft.array("weights", layout), draft.array("response", layout)
+
+    def learn(alm: StoredArray) -> None:
+        spectra = total([task(_multiply, alm, lmax, chunks) for chunks in draft.plan.mode_span_groups(lmax)])
+        draft.compute(task(_weigh, bands, windows, mixing, weights, spectra=spectra))
+
+    filled = fill(draft, channels, windows * mixing, weights, single, learn)
+    return task(StoredArray.__setitem__, response, ..., windows * mixing, after=filled)
+
+
+def fill(
+    draft: Draft,
+    channels: list[StoredChannel],
+    response: np.ndarray,
+    weights: StoredArray,
+    single: bool,
+    learn: Callable[[StoredArray], None] | None = None,
+) -> Delayed:
+    """T (channel, mode). `learn` writes the rough CMB's `weights` from the first pass, if need be."""
+    plan, lmax, cmb = draft.plan, len(response) - 1, None
     layout = plan.mode_layout(lmax, channel=len(channels))
-    for number in range(_REFILLS + 1):
+    for number in range(_REFILLS):
         draft.steps.progress(number, _REFILLS + 1, "")
-        out = draft.scratch(layout) if number < _REFILLS else draft.array("T", layout)
-        used: list[StoredArray] = []
-        written = []
-        for nside in sorted({channel.nside for channel in channels}):
-            rows = [row for row, channel in enumerate(channels) if channel.nside == nside]
-            skies = [cmb and _RoughCMB(cmb, lmax, response[row]) for row in rows]
-            filled, done = _filled_maps(draft, [channels[row] for row in rows], skies, used, single)
-            for index, (row, sky) in enumerate(zip(rows, skies, strict=True)):
-                write = partial(sky.add_and_write, out, row) if sky else partial(out.put, row=row)
-                if number == _REFILLS:
-                    write = partial(channels[row].put_with_mean, write)
-                written.append(
-                    analysis(draft, partial(filled.span, row=index), nside, lmax, write, done, single)
-                )
-        draft.compute(barrier(written))
-        if number == 0:
-            spectra = total([task(_multiply, out, lmax, chunks) for chunks in plan.mode_span_groups(lmax)])
-            draft.compute(task(_weigh, bands, windows, mixing, weights, spectra=spectra))
-        if number < _REFILLS:
-            cmb = draft.scratch(plan.mode_layout(lmax))
-            draft.compute(
-                barrier([task(_average, out, weights, cmb, modes) for modes in plan.mode_spans(lmax)])
-            )
-            used.append(out)
-        for array in used:
-            array.clear()
+        _one_pass(draft, channels, response, cmb, alm := draft.scratch(layout), single, is_last=False)
+        if learn and number == 0:
+            learn(alm)
+        cmb = draft.scratch(plan.mode_layout(lmax))
+        draft.compute(barrier([task(_average, alm, weights, cmb, modes) for modes in plan.mode_spans(lmax)]))
+        alm.clear()
+    draft.steps.progress(_REFILLS, _REFILLS + 1, "")
+    _one_pass(draft, channels, response, cmb, draft.array("T", layout), single, is_last=True)
     draft.steps.progress(_REFILLS + 1, _REFILLS + 1, "")
     return barrier([])
+
+
+def _one_pass(
+    draft: Draft,
+    channels: list[StoredChannel],
+    response: np.ndarray,
+    cmb: StoredArray | None,
+    out: StoredArray,
+    single: bool,
+    is_last: bool,
+) -> None:
+    lmax, written = len(response) - 1, []
+    used: list[StoredArray] = []
+    for nside in sorted({channel.nside for channel in channels}):
+        rows = [row for row, channel in enumerate(channels) if channel.nside == nside]
+        skies = [_RoughCMB(cmb, lmax, response[:, row].copy()) if cmb else None for row in rows]
+        filled, done = _filled_maps(draft, [channels[row] for row in rows], skies, used, single)
+        for index, (row, sky) in enumerate(zip(rows, skies, strict=True)):
+            write = partial(sky.add_and_write, out, row) if sky else partial(out.put, row=row)
+            write = partial(channels[row].put_with_mean, write) if is_last else write
+            written.append(analysis(draft, partial(filled.span, row=index), nside, lmax, write, done, single))
+    draft.compute(barrier(written))
+    for array in used:
+        array.clear()
 
 
 def _multiply(alm: StoredArray, lmax: int, chunks: list[Span]) -> np.ndarray:

@@ -18,7 +18,7 @@ from daskmem.io.store import group
 from daskmem.kernels.modes import Span, spans
 from daskmem.kernels.rings import overlapping_pixels
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.marks import Marks
+from daskmem.stages.inputs.marks import ABSURD, Marks
 from daskmem.stages.job import ChannelMaps, NoiseForm
 from daskmem.stages.regrid import resample_seen
 
@@ -28,12 +28,22 @@ class Block(NamedTuple):
     seen: np.ndarray
     weight: np.ndarray | None  # proportional to 1 / variance, and zero where that is not known
     counts: dict[str, int]
+    skies: list[np.ndarray]  # the map, or both splits, of which `values` is the mean
+
+
+class Reading(NamedTuple):
+    """What a task must know of a channel, besides where its maps are."""
+
+    form: NoiseForm
+    is_pattern: bool
+    marks: Marks
 
 
 def read_block(
-    form: NoiseForm, marks: Marks, pixels: Span, sky: Source, noise: Source | None, masks: list[Source]
+    reading: Reading, pixels: Span, skies: list[Source], noise: Source | None, masks: list[Source]
 ) -> Block:
-    values = sky.read(pixels)
+    form, marks, read = reading.form, reading.marks, [sky.read(pixels) for sky in skies]
+    values = read[0] if len(read) == 1 else read[0] / 2 + read[1] / 2
     seen = ~np.isnan(values)
     counts: dict[str, Any] = dict.fromkeys(
         ("negative", "zero_variance", "fractional", "marked", "flagged"), 0
@@ -45,11 +55,12 @@ def read_block(
         return level > 0
 
     for mask in masks:
-        seen &= resample_seen(partial(kept, mask), mask.nside, sky.nside, pixels)
-    marked = marks.in_map(values)
+        seen &= resample_seen(partial(kept, mask), mask.nside, skies[0].nside, pixels)
+    found = [where for sky in read if (where := marks.in_map(sky)) is not None]
+    marked = np.any(found, axis=0) if found else None
     if noise is None:
         _cut(seen, marked, counts, "marked")
-        return Block(values, seen, None, counts)
+        return Block(values, seen, None, counts, read)
     weight = noise.read(pixels)
     _cut(seen, None if marked is None else marked & (weight > 0), counts, "marked")
     if marked is not None:
@@ -64,11 +75,11 @@ def read_block(
         with np.errstate(over="ignore"):  # the scan reports it, unless the pixel is cut
             np.reciprocal(weight, out=weight)
         if not seen.all():
-            weight[~seen] = 0
+            weight[~seen & ~(reading.is_pattern & (weight < ABSURD))] = 0  # a pattern's mean is over them too
     if marks.least_weight:
         _cut(seen, flagged := weight < marks.least_weight, counts, "flagged")
         weight[flagged] = 0
-    return Block(values, seen, weight, counts)
+    return Block(values, seen, weight, counts, read)
 
 
 def _cut(seen: np.ndarray, pixels: np.ndarray | None, counts: dict[str, int], cause: str) -> None:
@@ -79,7 +90,7 @@ def _cut(seen: np.ndarray, pixels: np.ndarray | None, counts: dict[str, int], ca
 
 def sources_for(channel: ChannelMaps, pixels: Span) -> dict[str, Any]:
     return {
-        "sky": channel.map.for_task(pixels),
+        "skies": [sky.for_task(pixels) for sky in channel.skies],
         "noise": channel.noise and channel.noise.for_task(pixels),
         "masks": [m.for_task(overlapping_pixels(channel.nside, pixels, m.nside)) for m in channel.masks],
     }
@@ -94,7 +105,7 @@ def block_digests(block: Block) -> bytes:
     digests = []
     for start, stop in spans(len(block.seen), PIXEL_QUANTUM):
         state = hashlib.sha256()
-        for values in (block.values, block.seen, block.weight):
+        for values in (*block.skies, block.seen, block.weight):
             state.update(b"" if values is None else np.ascontiguousarray(values[start:stop]).data)
         digests.append(state.digest()[:16])
     return b"".join(digests)
@@ -119,7 +130,7 @@ class ScannedMaps:
 
 
 def stored_maps(context: Context, scans: dict[str, Summary]) -> list[Product]:
-    """maps/<channel>: T, with NaN where cut; and inverse_variance, unless the noise is uniform."""
+    """maps/<channel>: T, with NaN where cut; any inverse_variance, and half_difference of splits."""
     return [
         Product(group("maps", c.name), _copy_maps, ScannedMaps(c.maps, scans[c.name]))
         for c in context.job.channels
@@ -128,40 +139,44 @@ def stored_maps(context: Context, scans: dict[str, Summary]) -> list[Product]:
 
 def _copy_maps(draft: Draft, scanned: ScannedMaps) -> Delayed:
     channel, found, layout = scanned.maps, scanned.found, partial(draft.plan.map_layout, scanned.maps.nside)
-    sky = draft.array("T", layout(channel.map.dtype))
-    weight = draft.array("inverse_variance", layout(channel.noise.dtype)) if channel.noise else None
-    fixed = (
-        channel.noise_form,
-        Marks(**found["marks"]),
-        found["weight_scale"],
-        has_arrays(channel),
-        sky,
-        weight,
-    )
+    kinds = {"T": channel.dtype, "inverse_variance": channel.noise and channel.noise.dtype}
+    kinds["half_difference"] = channel.second and channel.dtype
+    out = {name: draft.array(name, layout(dtype)) for name, dtype in kinds.items() if dtype is not None}
+    reading = Reading(channel.noise_form, channel.is_pattern, Marks(**found["marks"]))
     copies = [
-        task(_copy, *fixed, pixels, **sources_for(channel, pixels))
-        for pixels in draft.plan.pixel_spans(channel.nside)
+        task(
+            _copy,
+            reading,
+            found["weight_scale"],
+            has_arrays(channel),
+            out,
+            span,
+            **sources_for(channel, span),
+        )
+        for span in draft.plan.pixel_spans(channel.nside)
     ]
     return task(_confirm, channel.name, found, digests=copies)
 
 
 def _copy(
-    form: NoiseForm,
-    marks: Marks,
+    reading: Reading,
     weight_scale: float,
     hashed: bool,
-    sky_out: StoredArray,
-    weight_out: StoredArray | None,
+    out: dict[str, StoredArray],
     pixels: Span,
     **sources: Any,
 ) -> bytes:
-    block = read_block(form, marks, pixels, **sources)
+    block = read_block(reading, pixels, **sources)
     digests = block_digests(block) if hashed else b""
     if not block.seen.all():
         block.values[~block.seen] = np.nan
-    sky_out.put(pixels, block.values)
-    if weight_out and block.weight is not None:
-        weight_out.put(pixels, block.weight * weight_scale)
+    out["T"].put(pixels, block.values)
+    if block.weight is not None:
+        out["inverse_variance"].put(pixels, block.weight * weight_scale)
+    if len(block.skies) == 2:
+        out["half_difference"].put(
+            pixels, np.where(block.seen, block.skies[0] / 2 - block.skies[1] / 2, np.nan)
+        )
     return digests
 
 

@@ -10,7 +10,8 @@ from daskmem.io.layout import Axis, Layout
 from daskmem.kernels.modes import Span
 from daskmem.kernels.rings import containing_pixels, pixel_area
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.pixel_sums import StoredChannel, ring_summaries
+from daskmem.stages.inputs.pixel_sums import ring_summaries
+from daskmem.stages.inputs.stored_channel import StoredChannel
 
 _NSIDE = 128  # at most
 
@@ -22,7 +23,7 @@ def noise_pattern(context: Context) -> list[Product]:
         return []
     channels = [StoredChannel.of(context, channel) for channel in job.channels]
     typical = ring_summaries(context, "noise_power") / [pixel_area(channel.nside) for channel in channels]
-    uneven = [channel.nside for channel in job.channels if channel.maps.noise]
+    uneven = [channel.nside for channel in job.channels if channel.maps.is_uneven]
     return [Product("noise_pattern", _pattern, channels, typical, min(*uneven, _NSIDE) if uneven else 1)]
 
 

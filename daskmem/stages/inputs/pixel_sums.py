@@ -1,96 +1,24 @@
-"""Sums over each channel's seen pixels: 1 / variance by ring, the mean noise, the monopole and dipole."""
-
-from dataclasses import dataclass
-from itertools import zip_longest
+"""Sums over each channel's seen pixels: 1 / variance by ring, and the noise power that follows."""
 
 import numpy as np
 from dask.delayed import Delayed
 
 from daskmem.engine.products import Draft, Product, Summary
 from daskmem.engine.tasks import task, total
-from daskmem.engine.transforms import Writer
 from daskmem.io.arrays import StoredArray
 from daskmem.io.layout import whole
 from daskmem.io.store import group
 from daskmem.kernels.modes import Span
-from daskmem.kernels.rings import directions, pixel_area, rings_of
+from daskmem.kernels.rings import pixel_area, rings_of
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.cut import is_filled, seen_array
-from daskmem.stages.inputs.taper import taper_array
-from daskmem.stages.job import ChannelModel
-
-_OFFSET_TERMS = {"none": 0, "monopole": 1, "dipole": 4}
-
-
-@dataclass(frozen=True)
-class StoredChannel:
-    """A channel as tasks read it. `seen` and `taper` are common to all channels, and None on a full sky."""
-
-    nside: int
-    sky: StoredArray
-    weight: StoredArray | float
-    seen: StoredArray | None
-    taper: StoredArray | None
-    offsets: tuple[float, ...]  # monopole, then dipole x, y, z
-    tapered_mean: float  # of the map less its offsets; on a full sky 0, unless some field is local
-
-    @classmethod
-    def of(cls, context: Context, channel: ChannelModel) -> "StoredChannel":
-        maps, rings = context[group("maps", channel.name)], context.get(group("rings", channel.name))
-        return cls(
-            channel.nside,
-            maps["T"],
-            maps["inverse_variance"] if channel.maps.noise else maps.summary["weight_scale"],
-            seen_array(context, channel.nside),
-            taper_array(context, channel.nside),
-            tuple(rings.summary["offsets"]) if rings else channel.offsets,
-            rings.summary["tapered_mean"] if rings else 0.0,
-        )
-
-    def values(self, pixels: Span) -> np.ndarray:
-        """The map less its offsets; NaN where the channel itself is cut."""
-        values = self.sky.span(pixels)
-        return (
-            values - _templates(self.nside, pixels, len(self.offsets)) @ self.offsets
-            if self.offsets
-            else values
-        )
-
-    def zero_filled(self, pixels: Span) -> np.ndarray:
-        values = self.values(pixels)
-        return np.where(self.seen.span(pixels), values, 0) if self.seen else values
-
-    def centred(self, pixels: Span) -> np.ndarray:
-        """Less its mean, which the sum over pixels would spread to the other l; zero in the cut."""
-        values = self.values(pixels) - self.tapered_mean
-        return np.where(self.seen.span(pixels), values, 0) if self.seen else values
-
-    def put_with_mean(self, write: Writer, modes: Span, alm: np.ndarray) -> None:
-        """Write the alm of `centred` as those of the map."""
-        if modes[0] == 0:
-            alm = np.concatenate([alm[:1] + np.sqrt(4 * np.pi) * self.tapered_mean, alm[1:]])
-        write(modes, alm)
-
-    def tapered(self, pixels: Span) -> np.ndarray:
-        """Without its mean: a foreground's can far exceed its rms, and would leak to every l."""
-        assert self.taper
-        return self.centred(pixels) * self.taper.span(pixels)
-
-    def inverse_variance(self, pixels: Span) -> np.ndarray:
-        """Before any cut."""
-        if isinstance(self.weight, StoredArray):
-            return self.weight.span(pixels)
-        return np.full(pixels[1] - pixels[0], self.weight)
-
-
-def _templates(nside: int, pixels: Span, terms: int) -> np.ndarray:
-    ones = np.ones((pixels[1] - pixels[0], 1))
-    return ones if terms == 1 else np.hstack([ones, directions(nside, pixels)])
+from daskmem.stages.inputs.cut import is_filled
+from daskmem.stages.inputs.levels import OFFSET_TERMS, levels
+from daskmem.stages.inputs.stored_channel import StoredChannel
 
 
 def ring_sums(context: Context) -> list[Product]:
     """rings/<channel>: inverse_variance (ring). A cut pixel counts as 0, or if it is filled, as the mean."""
-    terms = _OFFSET_TERMS[context.job.subtract]
+    terms = OFFSET_TERMS[context.job.subtract]
     return [
         Product(
             group("rings", channel.name),
@@ -108,13 +36,8 @@ def _ring_sums(draft: Draft, channel: StoredChannel, terms: int, filled: bool, w
     target = draft.array("inverse_variance", whole(ring=4 * channel.nside - 1))
     chunks = draft.plan.pixel_spans(channel.nside)
     noise = total([task(_sum_noise, channel, pixels) for pixels in chunks])
-    normal = total([task(_sum_offsets, channel, terms, pixels) for pixels in chunks]) if terms else None
-    tapered = (
-        total([task(_sum_tapered, channel, terms, pixels) for pixels in chunks])
-        if channel.taper or with_mean
-        else None
-    )
-    return task(_finish, channel, target, filled, noise=noise, normal=normal, tapered=tapered)
+    found = levels(draft.plan, channel, terms, with_mean)
+    return task(_finish, channel.nside, target, filled, noise=noise, found=found)
 
 
 def _sum_noise(channel: StoredChannel, pixels: Span) -> np.ndarray:
@@ -130,33 +53,8 @@ def _sum_noise(channel: StoredChannel, pixels: Span) -> np.ndarray:
     return np.concatenate([rings.sums(weight, pixels[0]), cut, area, [noise.sum(), noise @ noise]])
 
 
-def _sum_offsets(channel: StoredChannel, terms: int, pixels: Span) -> np.ndarray:
-    """The normal equations of an unweighted fit, with the right-hand side as a last column."""
-    seen = channel.seen.span(pixels) if channel.seen else slice(None)
-    templates = _templates(channel.nside, pixels, terms)[seen]
-    return np.column_stack([templates.T @ templates, channel.values(pixels)[seen] @ templates])
-
-
-def _sum_tapered(channel: StoredChannel, terms: int, pixels: Span) -> np.ndarray:
-    """The sums of the taper times the map, and times each offset's template, of which the first is 1."""
-    if not channel.taper and not terms:
-        return np.array([channel.values(pixels).sum(dtype=float), pixels[1] - pixels[0]])
-    taper = channel.taper.span(pixels) if channel.taper else np.ones(pixels[1] - pixels[0])
-    templates = _templates(channel.nside, pixels, max(terms, 1))
-    return np.append(taper @ np.where(taper > 0, channel.values(pixels), 0), taper @ templates)
-
-
-def _finish(
-    channel: StoredChannel,
-    target: StoredArray,
-    filled: bool,
-    noise: np.ndarray,
-    normal: np.ndarray | None,
-    tapered: np.ndarray | None,
-) -> Summary:
-    offsets = np.zeros(0) if normal is None else np.linalg.lstsq(normal[:, :-1], normal[:, -1])[0]
-    mean = 0 if tapered is None else (tapered[0] - tapered[1:][: len(offsets)] @ offsets) / tapered[1]
-    nside, (seen, cut) = channel.nside, noise[:-4].reshape(2, -1)
+def _finish(nside: int, target: StoredArray, filled: bool, noise: np.ndarray, found: Summary) -> Summary:
+    seen, cut = noise[:-4].reshape(2, -1)
     target[:] = seen + filled * cut * seen.sum() / (12 * nside**2 - cut.sum())
     square, fourth, variance, variance_square = (noise[-4:] / (12 * nside**2)).tolist()
     return {
@@ -164,8 +62,7 @@ def _finish(
         "unevenness": variance_square / fourth * (square / variance) ** 2,
         "taper_square": square,
         "effective_sky_fraction": square**2 / fourth,
-        "offsets": [float(a + b) for a, b in zip_longest(offsets, channel.offsets, fillvalue=0)],
-        "tapered_mean": float(mean),
+        **found,
     }
 
 
@@ -174,6 +71,22 @@ def ring_summaries(context: Context, name: str) -> np.ndarray:
     return np.array([rings.summary[name] for rings in context.by_channel("rings")])
 
 
+def noise_transfer(context: Context) -> np.ndarray:
+    """(l, channel): N over the noise power of these sums. Splits correct it, once they have been measured."""
+    measured = context.get("split_noise")
+    return context.job.noise_transfer * (measured["correction"][:] if measured else 1)
+
+
 def noise_power(context: Context) -> np.ndarray:
     """N (l, channel)."""
-    return ring_summaries(context, "noise_power") * context.job.noise_transfer
+    return ring_summaries(context, "noise_power") * noise_transfer(context)
+
+
+def white_noise(context: Context) -> np.ndarray:
+    """(l, channel): the part of N that is independent from pixel to pixel, and so goes on beyond lmax."""
+    job, noise = context.job, noise_power(context)
+    white = np.zeros_like(noise)
+    for i, channel in enumerate(job.channels):
+        if not channel.smoothed and len(known := noise[np.isfinite(noise[:, i]), i]):
+            white[: job.top(channel.nside) + 1, i] = known[-1]
+    return white

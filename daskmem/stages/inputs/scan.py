@@ -1,6 +1,6 @@
 """A first pass over a channel's input maps, which writes nothing. Checks and later stages use its summary:
 
-seen, negative, zero_variance, fractional, marked, flagged, absurd   counts of pixels
+seen, negative, zero_variance, fractional, marked, flagged, absurd, differing   counts of pixels
 marks           what stands for a missing pixel in these maps. If `more_marks` differ, scan again with those
 sources         a key of the channel's maps, but for the pixels of arrays
 content         a digest of the pixels, if some are in arrays; files are known by their times
@@ -10,11 +10,12 @@ glimpse         in hexadecimal, a bit for each of a few thousand directions: is 
 weight_scale    turns the weights that `read_block` gives into 1 / variance
 roughness       the rms of first and of sixth differences along rings, over what the stated noise
                 alone would give; None if too little is seen
+quiet           the share of the sky that is flat beside the rest, and lacks its noise
 usual_noise     the stated rms in a pixel; None with the roughness
 trends, disorder   see sample.py
 """
 
-from collections import Counter
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
@@ -28,30 +29,45 @@ from daskmem.engine.tasks import task
 from daskmem.errors import InputError
 from daskmem.io.sources import FileSource
 from daskmem.kernels.modes import Span, spans
-from daskmem.stages.inputs.maps import Block, block_digests, content_of, has_arrays, read_block, sources_for
+from daskmem.stages.inputs.maps import (
+    Block,
+    Reading,
+    block_digests,
+    content_of,
+    has_arrays,
+    read_block,
+    sources_for,
+)
 from daskmem.stages.inputs.marks import ABSURD, Census, Marks, more_marks
 from daskmem.stages.inputs.sample import Sample, disorder, sampled_pixels, trends
-from daskmem.stages.job import ChannelMaps, NoiseForm
+from daskmem.stages.job import ChannelMaps
 
 _PROBE_LENGTH, _PROBES = 32, 384  # stretches of pixels in which the noise is measured
 _DIFFERENCES = {1: 2, 6: 924}  # order: what it multiplies the variance of white noise by
+_QUIET = 3e-3  # in power
 _WEIGHT_RANGE = 1e12  # no pixel is this much better than a usual one
+
+
+class _Tally(NamedTuple):
+    """Of one part of a map, or of a split."""
+
+    sample: Sample  # zero for the pixels of other parts, and NaN where cut
+    extremes: np.ndarray  # (2, quantum)
+    counts: dict[float, int]  # of zero, and of this part's least and greatest value
 
 
 class _Part(NamedTuple):
     sums: dict[str, Any]
     digests: bytes
-    sample: Sample  # zero for the pixels of other parts, and NaN where cut
+    tallies: list[_Tally]
     weights: np.ndarray  # in this part's share of the even sample
-    extremes: np.ndarray  # (2, quantum)
     weight_extremes: np.ndarray
-    counts: dict[float, int]  # of zero, and of this part's least and greatest value
     power: np.ndarray  # (order of difference, probe)
 
 
 def scan(channel: ChannelMaps, marks: Marks, pixel_chunk: int) -> Delayed:
     """The summary; or the InputError, as a value, so that one broken file does not hide the next."""
-    fixed = channel.noise_form, marks, channel.nside, has_arrays(channel)
+    fixed = Reading(channel.noise_form, channel.is_pattern, marks), channel.nside, has_arrays(channel)
     parts = [
         task(_scan_block, *fixed, pixels, **sources_for(channel, pixels))
         for pixels in spans(12 * channel.nside**2, pixel_chunk)
@@ -75,31 +91,44 @@ def _complaint(source: FileSource) -> str:
 
 
 def _scan_block(
-    form: NoiseForm, marks: Marks, nside: int, hashed: bool, pixels: Span, **sources: Any
+    reading: Reading, nside: int, hashed: bool, pixels: Span, **sources: Any
 ) -> _Part | InputError:
     try:
-        block = read_block(form, marks, pixels, **sources)
+        block = read_block(reading, pixels, **sources)
     except InputError as error:
         return error
     cut = np.flatnonzero(~block.seen)
     sums: dict[str, Any] = {**block.counts, "seen": len(block.seen) - len(cut), "hit": 0, "inverse_hits": 0.0}
     sums["cut_checksum"] = int(np.sum((cut + pixels[0] + 1) ** 2 % 1_000_003))
     digests, even = block_digests(block) if hashed else b"", sampled_pixels(nside).even - pixels[0]
-    values = np.where(block.seen, block.values, np.nan) if len(cut) else block.values
+    sums["differing"] = len(block.skies) > 1 and np.count_nonzero(block.seen & np.not_equal(*block.skies))
     weights, weight_extremes = np.empty(0), np.empty((2, 0))
     if block.weight is not None:
-        even = even[(even >= 0) & (even < len(values))]
+        even = even[(even >= 0) & (even < len(block.seen))]
         weights, weight_extremes = block.weight[even[block.seen[even]]], _extremes(block.weight, block.seen)
-    extremes = _extremes(block.values, block.seen)
-    suspects = {0.0, float(extremes[0].min(initial=np.inf)), float(extremes[1].max(initial=-np.inf))}
-    counts = {value: int(np.count_nonzero(values == value)) for value in suspects}
-    sample = Sample(*(_picked(values, chosen - pixels[0]) for chosen in sampled_pixels(nside)))
+    tallies = [_tally(sky, block.seen, nside, pixels[0]) for sky in block.skies]
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):  # from weights that will be refused
-        if form == "hits" and block.weight is not None:
+        if reading.is_pattern and block.weight is not None:
             hits = block.weight[block.weight > 0]
             sums.update(hit=len(hits), inverse_hits=np.sum(1 / hits.astype(float)))
         power = _probe(block, nside, pixels)
-    return _Part(sums, digests, sample, weights.astype(float), extremes, weight_extremes, counts, power)
+    return _Part(sums, digests, tallies, weights.astype(float), weight_extremes, power)
+
+
+def _tally(values: np.ndarray, seen: np.ndarray, nside: int, first: int) -> _Tally:
+    extremes, values = _extremes(values, seen), values if seen.all() else np.where(seen, values, np.nan)
+    suspects = {0.0, float(extremes[0].min(initial=np.inf)), float(extremes[1].max(initial=-np.inf))}
+    counts = {value: int(np.count_nonzero(values == value)) for value in suspects}
+    return _Tally(
+        Sample(*(_picked(values, chosen - first) for chosen in sampled_pixels(nside))), extremes, counts
+    )
+
+
+def _joined(tallies: Sequence[_Tally]) -> _Tally:
+    samples, extremes, counts = zip(*tallies, strict=True)
+    sample, both = Sample(*(np.sum(each, axis=0) for each in zip(*samples, strict=True))), np.hstack(extremes)
+    suspects = (0.0, both.min(), both.max()) if both.size else ()
+    return _Tally(sample, both, {value: sum(own.get(value, 0) for own in counts) for value in suspects})
 
 
 def _picked(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
@@ -128,6 +157,13 @@ def _probe(block: Block, nside: int, pixels: Span) -> np.ndarray:
     )
 
 
+def _quiet_share(steps: np.ndarray, noise: np.ndarray) -> float:
+    """From the power in first and in sixth differences, over the stated noise's."""
+    usual = np.quantile(steps, 0.8)
+    flat, between = np.mean((steps < _QUIET * usual) & (noise < 0.1)), np.mean(steps < 0.1 * usual)
+    return float(flat) if flat > between / 2 else 0.0  # a foreground alone fades through every level
+
+
 def _summarise(
     sources: str, marks: Marks, nside: int, noise_scale: float, parts: list[Any], complaints: list[str]
 ) -> Summary | InputError:
@@ -136,24 +172,19 @@ def _summarise(
     sums = {name: sum(part.sums[name] for part in parts) for name in parts[0].sums}
     hit, inverse_hits = sums.pop("hit"), sums.pop("inverse_hits")
     weight_scale = float((inverse_hits / hit if hit else 1) / noise_scale)
-    sample = Sample(*(np.sum(each, axis=0) for each in zip(*(part.sample for part in parts), strict=True)))
-    weights, extremes, weight_extremes, power = (
-        np.hstack([getattr(part, name) for part in parts])
-        for name in ("weights", "extremes", "weight_extremes", "power")
+    weights, weight_extremes, power = (
+        np.hstack([getattr(part, name) for part in parts]) for name in ("weights", "weight_extremes", "power")
     )
-    counts, seen = sum((Counter(part.counts) for part in parts), Counter()), ~np.isnan(sample.even)
-    suspects = {
-        value: counts[value] for value in (0.0, *([extremes.min(), extremes.max()] if counts else []))
-    }
-    census = Census(
-        sums["seen"],
-        sample.even[seen],
-        sample.following[seen],
-        extremes,
-        suspects,
-        weights,
-        weight_extremes[0],
-    )
+    tallies, more = [_joined(own) for own in zip(*(part.tallies for part in parts), strict=True)], marks
+    for sample, extremes, counts in tallies:
+        even, following = (values[~np.isnan(sample.even)] for values in sample[:2])
+        more = more_marks(
+            more,
+            Census(
+                sums["seen"], even, following, extremes, counts, weights, weight_extremes[0], weight_scale
+            ),
+        )
+    sample = Sample(*(np.mean(each, axis=0) for each in zip(*(own.sample for own in tallies), strict=True)))
     too_good = min(_WEIGHT_RANGE * np.median(weights), ABSURD) if len(weights) else ABSURD
     absurd = int(np.count_nonzero(weight_extremes[1] >= too_good))
     is_judged = power.shape[1] >= 8 and not absurd and np.isfinite(weight_scale)
@@ -161,13 +192,14 @@ def _summarise(
         **{name: int(count) for name, count in sums.items()},
         "absurd": absurd,
         "marks": asdict(marks),
-        "more_marks": asdict(more_marks(marks, census)),
+        "more_marks": asdict(more),
         "sources": sources,
         "content": content_of([part.digests for part in parts]),
         "complaints": list(filter(None, complaints)),
         "glimpse": np.packbits(~np.isnan(sample.glimpse)).tobytes().hex(),
         "weight_scale": weight_scale,
         "roughness": np.sqrt(np.median(power, axis=1) * weight_scale).tolist() if is_judged else None,
+        "quiet": _quiet_share(*power * weight_scale) if is_judged else 0.0,
         "usual_noise": float((weight_scale * (np.median(weights) if len(weights) else 1)) ** -0.5)
         if is_judged
         else None,

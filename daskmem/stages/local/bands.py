@@ -41,16 +41,22 @@ def _band(
     draft: Draft, readers: list[Reader], lmax: int, band: Needlet, cut: tuple[StoredArray, StoredArray] | None
 ) -> Delayed:
     maps = draft.array("T", draft.plan.map_layout(band.nside, np.float32, channel=len(readers)))
-    tasks = [
-        synthesis(draft, read, lmax, gain, band.nside, partial(maps.put, row=row), single=True)
-        for row, (read, gain) in enumerate(zip(readers, band.gain, strict=True))
-    ]
+    tasks = band_tasks(draft, readers, lmax, band.gain, band.nside, maps)
     if cut:
         weight = draft.array("seen", draft.plan.map_layout(band.nside, np.float32))
         smoothing = gaussian_beam(60 * np.degrees(_EDGE / band.top), band.top)
         write = partial(_write_weight, cut[0], band.nside, weight)
         tasks.append(synthesis(draft, cut[1].span, lmax, smoothing, band.nside, write, single=True))
     return barrier(tasks)
+
+
+def band_tasks(
+    draft: Draft, readers: list[Reader], lmax: int, gain: np.ndarray, nside: int, out: StoredArray
+) -> list[Delayed]:
+    return [
+        synthesis(draft, read, lmax, window, nside, partial(out.put, row=row), single=True)
+        for row, (read, window) in enumerate(zip(readers, gain, strict=True))
+    ]
 
 
 def _write_weight(

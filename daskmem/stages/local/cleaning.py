@@ -1,117 +1,142 @@
-"""The weights of every cell, and the field that they give."""
+"""A local field's weights as a linear filter, and the field that it makes of the channels' alm."""
 
-import itertools
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
 
-from daskmem.engine.products import Draft, Product, Sealed
+from daskmem.engine.products import Draft, Product
 from daskmem.engine.recipes import in_one_task
 from daskmem.engine.tasks import barrier, shared, task
-from daskmem.engine.transforms import Reader, analysis
+from daskmem.engine.transforms import Reader, Writer, analysis
 from daskmem.io.arrays import StoredArray
 from daskmem.io.layout import whole
 from daskmem.kernels.modes import Span, multipoles, within
-from daskmem.kernels.needlets import Needlet, by_multipole, over_windows
-from daskmem.kernels.pooling import Weights, mean_over_tints, pooled_weights
+from daskmem.kernels.needlets import by_multipole, over_windows
+from daskmem.kernels.pooling import mean_over_tints
 from daskmem.kernels.zones import weighted_sum
 from daskmem.stages.context import Context
 from daskmem.stages.inputs.alm import alm_readers
 from daskmem.stages.local.bands import needlets
-from daskmem.stages.local.calibration import gain_errors
-from daskmem.stages.local.cells import band_cells, local_path, read_cells
+from daskmem.stages.local.cells import cells_path, local_path
 
 
-def cell_weights(context: Context) -> list[Product]:
-    """cell_weights/<field>: T (band, zone, tint, channel), leftover and variance."""
-    job = context.job
-    axes = {"band": len(needlets(context)), "zone": job.zones, "tint": 2}
+def local_filters(context: Context) -> list[Product]:
+    """local_filters/<field>: all that `LocalFilter` holds but the cells' places, padded with zeros."""
+    return [_filter_product(context, field) for field in context.job.local]
+
+
+def _filter_product(context: Context, field: int) -> Product:
+    job, bands = context.job, needlets(context)
+    weights = context[local_path(context, "cell_weights", field)]["T"][:]
+    # One set of weights for each band is applied to the alm, exactly. That of a middling zone serves best.
+    tints = mean_over_tints(weights)
+    common = tints[:, max(job.zones - 2, 0)]
+    by_l = by_multipole(bands, common, job.lmax)
+    by_l[:2] = np.outer(context[local_path(context, "local_offsets", field)].summary["kept"], tints[0, -1])
+    sizes = {"band": len(bands), "channel": len(job.channels), "ell": job.lmax + 1}
+    gain, undo = np.zeros(tuple(sizes.values())), np.zeros((len(bands), job.lmax + 1))
+    for j, band in enumerate(bands):
+        gain[j, list(band.channels), : band.top + 1], undo[j, : band.top + 1] = band.gain, band.undo
     layouts = {
-        "T": whole(**axes, channel=len(job.channels)),
-        "leftover": whole(**axes),
-        "variance": whole(**axes),
+        "common": whole(channel=len(job.channels), ell=job.lmax + 1),
+        "cells": whole(band=len(bands), zone=job.zones, tint=2, channel=len(job.channels)),
+        "gain": whole(**sizes),
+        "undo": whole(band=len(bands), ell=job.lmax + 1),
     }
-    return [
-        Product(
-            local_path(context, "cell_weights", field),
-            in_one_task,
-            layouts,
-            _pool,
-            band_cells(context, field),
-            context.mixing[:, field],
-            gain_errors(context),
-        )
-        for field in job.local
-    ]
-
-
-def _pool(bands: list[Sealed], mixing: np.ndarray, gain_errors: np.ndarray) -> dict[str, Any]:
-    found: list[Weights] = []
-    for channels, alike in itertools.groupby(bands, lambda band: band.summary["channels"]):
-        pooled = pooled_weights([read_cells(band) for band in alike], mixing[channels], gain_errors[channels])
-        found.append(pooled._replace(weights=pooled.weights @ np.eye(len(mixing))[channels]))
-    weights, leftover, variance = map(np.concatenate, zip(*found, strict=True))
-    return {"T": weights, "leftover": leftover, "variance": variance}
+    values = {
+        "common": over_windows(by_l, job.windows).T,
+        "cells": weights - common[:, None, None],
+        "gain": gain,
+        "undo": undo,
+        "bands": [[band.top, band.nside, list(band.channels)] for band in bands],
+    }
+    return Product(local_path(context, "local_filters", field), in_one_task, layouts, dict, values)
 
 
 @dataclass(frozen=True)
-class _Correction:
-    """What a band's weights add to the common ones. It holds none of the field, nor do its errors."""
+class BandFilter:
+    """What a band's cells add to the common weights. It holds none of the field, nor do its errors."""
 
-    maps: StoredArray
+    nside: int
+    channels: list[int]
+    gain: np.ndarray  # (these channels, l): from alm to band maps
+    undo: np.ndarray  # (l)
+    weights: np.ndarray  # (zone, 2, these channels)
     places: StoredArray
-    weights: np.ndarray  # (zone, 2, band's channel)
 
-    def span(self, pixels: Span) -> np.ndarray:
-        return weighted_sum(self.maps.span(pixels), self.places.span(pixels), self.weights)
+
+@dataclass(frozen=True)
+class LocalFilter:
+    common: np.ndarray  # (channel, l)
+    bands: list[BandFilter]
+
+    @classmethod
+    def of(cls, context: Context, field: int) -> "LocalFilter":
+        stored = context[local_path(context, "local_filters", field)]
+        common, cells, gain, undo = (stored[name][:] for name in ("common", "cells", "gain", "undo"))
+        bands = [
+            BandFilter(
+                nside,
+                channels,
+                gain[j, channels, : top + 1],
+                undo[j, : top + 1],
+                cells[j][..., channels],
+                context[cells_path(context, field, j)]["places"],
+            )
+            for j, (top, nside, channels) in enumerate(stored.summary["bands"])
+        ]
+        return cls(common, bands)
 
 
 def local_alm(context: Context) -> list[Product]:
     """local_alm/<field>: T (mode), with no beam."""
-    return [_local_alm(context, field) for field in context.job.local]
-
-
-def _local_alm(context: Context, field: int) -> Product:
-    job, bands, pooled = context.job, needlets(context), context[local_path(context, "cell_weights", field)]
-    weights = pooled["T"][:]
-    # One set of weights for each band is applied to the alm, exactly. That of a middling zone serves best.
-    tints = mean_over_tints(weights)
-    common = tints[:, max(job.zones - 2, 0)]
-    corrections = [
-        _Correction(
-            context[f"bands/{j}"]["T"], cells["places"], (weights[j] - common[j])[..., list(band.channels)]
+    maps = [context[f"bands/{j}"]["T"] for j in range(len(needlets(context)))]
+    return [
+        Product(
+            local_path(context, "local_alm", i),
+            _local_alm,
+            alm_readers(context),
+            LocalFilter.of(context, i),
+            maps,
         )
-        for j, (band, cells) in enumerate(zip(bands, band_cells(context, field), strict=True))
+        for i in context.job.local
     ]
-    by_l = by_multipole(bands, common, job.lmax)
-    by_l[:2] = np.outer(context[local_path(context, "local_offsets", field)].summary["kept"], tints[0, -1])
-    inputs = alm_readers(context), over_windows(by_l, job.windows).T.copy(), bands, corrections
-    return Product(local_path(context, "local_alm", field), _clean, *inputs)
 
 
-def _clean(
+def _local_alm(draft: Draft, data: list[Reader], weights: LocalFilter, maps: list[StoredArray]) -> Delayed:
+    out = draft.array("T", draft.plan.mode_layout(weights.common.shape[1] - 1))
+    return clean(draft, data, weights, maps, [None] * len(maps), out.put)
+
+
+def clean(
     draft: Draft,
     data: list[Reader],
-    common: np.ndarray,
-    bands: list[Needlet],
-    corrections: list[_Correction],
+    weights: LocalFilter,
+    maps: list[StoredArray],
+    ready: list[Any],
+    write: Writer,
 ) -> Delayed:
-    lmax, parts, analysed = common.shape[1] - 1, [], []
-    for band, correction in zip(bands, corrections, strict=True):
-        parts.append((alm := draft.scratch(draft.plan.mode_layout(band.top, np.complex64)), band.undo))
-        analysed.append(analysis(draft, correction.span, band.nside, band.top, alm.put, single=True))
-    out, ready = draft.array("T", draft.plan.mode_layout(lmax)), barrier(analysed)
-    inputs = {"common": shared(common), "parts": shared(parts)}
-    return barrier(
-        [task(_add_up, data, out, modes, after=ready, **inputs) for modes in draft.plan.mode_spans(lmax)]
-    )
+    """`maps` are the data's in each band, once the tasks that are `ready` have written them."""
+    parts, analysed = [], []
+    for band, own, after in zip(weights.bands, maps, ready, strict=True):
+        top, read = len(band.undo) - 1, partial(_correction, own, band.places, band.weights)
+        parts.append((alm := draft.scratch(draft.plan.mode_layout(top, np.complex64)), band.undo))
+        analysed.append(analysis(draft, read, band.nside, top, alm.put, after, single=True))
+    inputs = {"common": shared(weights.common), "parts": shared(parts), "after": barrier(analysed)}
+    chunks = draft.plan.mode_spans(weights.common.shape[1] - 1)
+    return barrier([task(_add_up, data, write, modes, **inputs) for modes in chunks])
+
+
+def _correction(maps: StoredArray, places: StoredArray, weights: np.ndarray, pixels: Span) -> np.ndarray:
+    return weighted_sum(maps.span(pixels), places.span(pixels), weights)
 
 
 def _add_up(
     data: list[Reader],
-    out: StoredArray,
+    write: Writer,
     modes: Span,
     common: np.ndarray,
     parts: list[tuple[StoredArray, np.ndarray]],
@@ -125,4 +150,4 @@ def _add_up(
         here, there = within(lmax, modes, len(undo) - 1)
         if len(here):
             alm[here] += undo[ell[here]] * part.span((int(there[0]), int(there[-1]) + 1))[there - there[0]]
-    out.put(modes, alm)
+    write(modes, alm)

@@ -25,7 +25,7 @@ _BRIGHTEST = 30.0  # the foregrounds' power over the faint sky's, as a geometric
 def error_maps(context: Context) -> list[Product]:
     """local_errors/<field>: by pixel, the rms `noise` and `total` error of the output map, and `trusted`.
 
-    By l, as means over the seen sky: the error TT, its `leftover` that is no noise, and the `weights`.
+    By l, as means over the seen sky: the error TT, its `leftover` that is no noise, `response`, `weights`.
     """
     job, cut = context.job, coarsest_cut(context)
     return [
@@ -47,7 +47,12 @@ def _errors(
     kinds = {"noise": np.float32, "total": np.float32, "trusted": bool}
     maps = {name: draft.array(name, grid_layout(filtering.nside, dtype)) for name, dtype in kinds.items()}
     ell, channels = filtering.noise.shape
-    layouts = {"TT": whole(ell=ell), "leftover": whole(ell=ell), "weights": whole(ell=ell, channel=channels)}
+    layouts = {
+        "TT": whole(ell=ell),
+        "leftover": whole(ell=ell),
+        "response": whole(ell=ell),
+        "weights": whole(ell=ell, channel=channels),
+    }
     tables = {name: draft.array(name, layout) for name, layout in layouts.items()}
     in_map, node = (2 * np.arange(ell) + 1) / (4 * np.pi) * window**2, shared(filtering)
     scales = in_map @ filtering.pair_spectra(), filtering.leftover_spectra() @ in_map
@@ -111,6 +116,7 @@ def _average(out: dict[str, StoredArray], filtering: Filtering, sums: np.ndarray
     products, left, weights = np.split(sums[1:] / sums[0], np.cumsum([(2 * bands - 1) * channels, bands]))
     leftover = left @ filtering.leftover_spectra()
     out["leftover"][:] = leftover
+    out["response"][:] = by_multipole(filtering.bands, np.ones(bands), ell - 1).round()
     out["TT"][:] = leftover + filtering.noise_spectrum(products.reshape(-1, channels))
     out["weights"][:] = over_windows(
         by_multipole(filtering.bands, weights.reshape(bands, -1), ell - 1), filtering.windows

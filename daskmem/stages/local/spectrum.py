@@ -1,4 +1,7 @@
-"""A local field's spectrum: inside its confidence mask, less the noise that its weights let through."""
+"""A local field's spectrum: inside its confidence mask, less the noise that its weights let through.
+
+Of channels with splits, that noise is the power of the field's half-difference.
+"""
 
 import math
 from functools import partial
@@ -8,7 +11,7 @@ from dask.delayed import Delayed
 
 from daskmem.engine.products import Draft, Product, Sealed, Summary
 from daskmem.engine.tasks import barrier, shared, task, total
-from daskmem.engine.transforms import analysis, synthesis
+from daskmem.engine.transforms import Reader, analysis, synthesis
 from daskmem.io.arrays import StoredArray
 from daskmem.io.layout import whole
 from daskmem.kernels.estimates import signal_spectra, unbiased_spectra
@@ -22,6 +25,7 @@ from daskmem.stages.inputs.taper import softening, write_taper
 from daskmem.stages.local.cells import local_path
 from daskmem.stages.local.errors import is_trusted
 from daskmem.stages.local.filtering import Filtering, pairs
+from daskmem.stages.passage import rows_of
 from daskmem.stages.regrid import at_centres
 
 
@@ -29,13 +33,15 @@ def local_spectra(context: Context) -> list[Product]:
     """local_spectra/<field>: TT, sigma and the noise that was taken out (l)."""
     job, products, soft = context.job, [], softening(context.job)
     nside = int(np.clip(job.input_nsides[-1], math.ceil(job.lmax / 2.5), max(job.lmax, 16)))
-    for field in job.local:
+    differences = rows_of(context.get("difference_local"))
+    for row, field in enumerate(job.local):
         block = next(block for block in job.blocks if field in block.fields)
         alm, errors = (
             context[local_path(context, parent, field)] for parent in ("local_alm", "local_errors")
         )
         inputs = (
-            alm["T"],
+            [alm["T"].span, *differences[row : row + 1]],
+            job.split,
             errors,
             coarsest_cut(context),
             Filtering.of(context, field),
@@ -49,7 +55,8 @@ def local_spectra(context: Context) -> list[Product]:
 
 def _spectrum(
     draft: Draft,
-    alm: StoredArray,
+    fields: list[Reader],
+    split: np.ndarray,
     errors: Sealed,
     cut: Cut | None,
     filtering: Filtering,
@@ -58,12 +65,10 @@ def _spectrum(
     shape: Block,
 ) -> Delayed:
     plan, lmax, last = draft.plan, len(filtering.noise) - 1, filtering.bands[-1]
-    mask, taper, tapered = (
-        draft.scratch(plan.map_layout(nside, dtype)) for dtype in (bool, np.float32, np.float32)
-    )
+    mask, taper = (draft.scratch(plan.map_layout(nside, dtype)) for dtype in (bool, np.float32))
     top = len(soft) - 1
-    mask_alm, taper_alm, tapered_alm = (
-        draft.scratch(plan.mode_layout(n, np.complex64)) for n in (top, lmax, lmax)
+    mask_alm, *alms = (
+        draft.scratch(plan.mode_layout(n, np.complex64)) for n in (top, *[lmax] * (1 + len(fields)))
     )
     chunks, node = plan.pixel_spans(nside), shared(filtering)
     counted = total([task(_write_mask, errors, cut, nside, mask, pixels) for pixels in chunks])
@@ -81,21 +86,19 @@ def _spectrum(
 
     # Through the sharpest channel's window the noise is nearly white, and does not leak down from high l.
     window = last.common / (np.arange(last.top + 1) + 0.5)
-    mapped = synthesis(
-        draft, alm.span, lmax, window, nside, partial(_write_tapered, taper, tapered), ready, single=True
-    )
-    analysed = barrier(
-        [
-            analysis(draft, taper.span, nside, lmax, taper_alm.put, ready, single=True),
-            analysis(draft, tapered.span, nside, lmax, tapered_alm.put, mapped, single=True),
-        ]
-    )
+    transforms = [analysis(draft, taper.span, nside, lmax, alms[0].put, ready, single=True)]
+    for read, alm in zip(fields, alms[1:], strict=True):
+        write = partial(_write_tapered, taper, tapered := draft.scratch(plan.map_layout(nside, np.float32)))
+        mapped = synthesis(draft, read, lmax, window, nside, write, ready, single=True)
+        transforms.append(analysis(draft, tapered.span, nside, lmax, alm.put, mapped, single=True))
+    analysed = barrier(transforms)
     targets = {name: draft.array(name, whole(ell=lmax + 1)) for name in ("TT", "sigma", "noise")}
     return task(
         _estimate,
         targets,
         np.pad(window, (0, lmax - last.top)),
         shape,
+        split,
         filtering=node,
         fraction=counted,
         moments=total([task(_moments, taper, pixels, after=ready) for pixels in chunks]),
@@ -106,10 +109,7 @@ def _spectrum(
             ]
         ),
         powers=total(
-            [
-                task(_powers, [tapered_alm, taper_alm], lmax, part, after=analysed)
-                for part in plan.mode_span_groups(lmax)
-            ]
+            [task(_powers, alms, lmax, part, after=analysed) for part in plan.mode_span_groups(lmax)]
         ),
     )
 
@@ -147,6 +147,7 @@ def _estimate(
     targets: dict[str, StoredArray],
     window: np.ndarray,
     shape: Block,
+    split: np.ndarray,
     filtering: Filtering,
     fraction: float,
     moments: np.ndarray,
@@ -159,16 +160,18 @@ def _estimate(
         "noise": np.zeros(len(window)),
     }
     if sums[1] > 0:  # else so little is trusted that no pixel is left
-        found["noise"] = filtering.noise_spectrum(
-            sums[4:].reshape(2 * len(filtering.bands) - 1, -1) / sums[0]
-        )
+        mean_pairs = sums[4:].reshape(2 * len(filtering.bands) - 1, -1) / sums[0]
+        found["noise"], of_splits = (filtering.noise_spectrum(mean_pairs * part) for part in (1, split))
         noise = np.where(found["noise"] > 0, found["noise"] * window**2, np.inf)[:, None]
-        spectra, response = powers[:, :1, None] / moments[0], window[:, None, None]
-        coupling = MaskCoupling(powers[:, 1] / moments[0], moments[0] ** 2 / moments[1])
+        taper, spectra, *difference = powers.T[:, :, None, None] / moments[0]
+        coupling, response = MaskCoupling(taper[:, 0, 0], moments[0] ** 2 / moments[1]), window[:, None, None]
         prior = fit_prior(spectra, noise, response, np.zeros_like(response), [shape], coupling.sky_fraction)
         unevenness = np.array([sums[3] / sums[2] * (sums[0] / sums[1]) ** 2])
-        signal = signal_spectra(spectra, np.zeros_like(noise), coupling)
-        power, sigma = unbiased_spectra(signal, noise, unevenness, response, np.sqrt(prior), [0], coupling)
+        signal = signal_spectra(spectra - sum(difference), np.zeros_like(noise), coupling)
+        signal += (measured := (of_splits * window**2)[:, None])[:, :, None]
+        power, sigma = unbiased_spectra(
+            signal, noise, unevenness, response, np.sqrt(prior), [0], coupling, measured / noise
+        )
         found |= {"TT": power[:, 0], "sigma": sigma[:, 0]}
     for name, target in targets.items():
         target[:] = found[name]

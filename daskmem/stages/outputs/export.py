@@ -17,7 +17,7 @@ from daskmem.stages.inputs.cut import seen_array
 from daskmem.stages.outputs.synthesis import residual_fwhm
 from daskmem.stages.per_mode.estimates import map_errors
 
-FILE_FOLDERS = ("maps", "residuals", "spectra", "errors", "noise", "confidence")
+FILE_FOLDERS = ("maps", "residuals", "spectra", "errors", "noise", "confidence", "half_differences")
 PER_MODE_LABEL = "of the per-mode solution, not of the coupled one"
 
 
@@ -28,8 +28,8 @@ def files(context: Context) -> list[Product]:
 
 
 def fitted_values(context: Context) -> dict[str, dict[str, Any]]:
-    gains = context.get("gains")
-    return {
+    gains, fit = context.get("gains"), context.get("spectral_fit")
+    return (fit.summary["values"] if fit else {}) | {
         f"gain.{channel.name}": {name: values[index] for name, values in gains.summary.items()}
         for index, channel in enumerate(context.job.channels)
         if gains
@@ -46,6 +46,9 @@ def _fits_files(context: Context) -> list[Product]:
     note = "rms error, of the per-mode solution" if job.coupled_iterations else "rms error, in the map's unit"
     for field, error in zip(job.fields, map_errors(context), strict=True):
         cards = map_cards(field.name, field.unit, job.frame, job.fwhm_arcmin, field.reference_ghz)
+        if half := context.get(group("half_differences", field.name)):
+            remark = ("half the difference of the splits", "of those channels that have them")
+            found[f"half_differences/{field.name}.fits"] = half["T"], job.nside, {**cards, "CONTENT": remark}
         cards = {**cards, "ERRORRMS": (float(error), note)}
         found[f"maps/{field.name}.fits"] = context[group("fields", field.name)]["T"], job.nside, cards
         if field.order == 1:
@@ -68,7 +71,7 @@ def _fits_files(context: Context) -> list[Product]:
         )
     subtracted = "per-mode model" if job.has_model else "local fields"
     for c in job.channels:
-        cards = map_cards(c.name, c.unit, job.frame, residual_fwhm(job), c.frequency_ghz)
+        cards = map_cards(c.name, str(c.unit), job.frame, residual_fwhm(job), c.frequency_ghz)
         cards = {**cards, "CONTENT": (f"data - {subtracted}", "smoothed further by BEAMFWHM")}
         found[f"residuals/{c.name}.fits"] = (
             context[group("residuals", c.name)]["T"],
@@ -77,7 +80,11 @@ def _fits_files(context: Context) -> list[Product]:
         )
     if seen := seen_array(context, nside := job.input_nsides[-1]):
         found["mask.fits"] = seen, nside, map_cards("mask", "", job.frame, None, None)
-    return [_file(name, _write_fits, *content) for name, content in found.items()]
+    return [map_file(name, *content) for name, content in found.items()]
+
+
+def map_file(name: str, array: StoredArray, nside: int, cards: Cards) -> Product:
+    return _file(name, _write_fits, array, nside, cards)
 
 
 def _write_fits(file: IO[bytes], array: StoredArray, nside: int, cards: Cards) -> None:
@@ -97,6 +104,10 @@ def _text_files(context: Context) -> list[Product]:
         title = f"Unbiased power spectrum of {field.name}, without beam, with 1-sigma errors{label}"
         columns = {"C_l": spectra["TT"], "sigma": spectra["sigma"]}
         tables.append((f"spectra/{field.name}.txt", title, field.unit, columns, i))
+        title = (
+            f"Response of the map of {field.name}: its cross-spectrum with the truth, over the truth's{label}"
+        )
+        tables.append((f"spectra/{field.name}_response.txt", title, "1", {"response": errors["response"]}, i))
         title = f"Power spectrum of the error in {field.name}, without beam{label}"
         tables.append((f"errors/{field.name}.txt", title, field.unit, {"C_l": errors["TT"]}, i))
     return [_file(name, _write_text, *content) for name, *content in tables]

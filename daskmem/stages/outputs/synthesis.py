@@ -37,39 +37,35 @@ def residual_fwhm(job: Job) -> float:
 
 
 def output_maps(context: Context) -> list[Product]:
-    """fields/<field> and residuals/<channel>: T (pixel)."""
-    job = context.job
-
-    def product(path: str, source: StoredArray, row: int, window: np.ndarray, nside: int) -> Product:
-        window = window[: np.flatnonzero(window > 1e-20)[-1] + 1]
-        return Product(
-            path,
-            map_recipe,
-            partial(source.span, row=row),
-            job.lmax,
-            window,
-            nside,
-            job.map_dtype,
-            job.single,
-        )
-
-    alm, residual = context[final_solution(context)]["T"], context["solution"]["residual"]
+    """fields/<field>, residuals/<channel>, and with splits half_differences/<field>: T (pixel)."""
+    job, residual = context.job, context["solution"]["residual"]
     smoothing = gaussian_beam(residual_fwhm(job), job.top(job.residual_nside))
     return [
+        *field_maps(job, "fields", context[final_solution(context)]),
+        *field_maps(job, "half_differences", context.get("half_difference")),
         *(
-            product(group("fields", f.name), alm, i, job.output_window, job.nside)
-            for i, f in enumerate(job.fields)
-        ),
-        *(
-            product(group("residuals", c.name), residual, i, smoothing, job.residual_nside)
+            _map(job, group("residuals", c.name), residual, i, smoothing, job.residual_nside)
             for i, c in enumerate(job.channels)
         ),
     ]
 
 
+def field_maps(job: Job, parent: str, alm: Sealed | None) -> list[Product]:
+    return [
+        _map(job, group(parent, field.name), alm["T"], row, job.output_window, job.nside)
+        for row, field in enumerate(job.fields)
+        if alm
+    ]
+
+
+def _map(job: Job, path: str, source: StoredArray, row: int, window: np.ndarray, nside: int) -> Product:
+    read, window = partial(source.span, row=row), window[: np.flatnonzero(window > 1e-20)[-1] + 1]
+    return Product(path, map_recipe, read, job.lmax, window, nside, job.map_dtype, job.single)
+
+
 def parameter_maps(context: Context) -> list[Product]:
     """parameters/<component>_<parameter>: T (pixel), p0 + first moment / amplitude; NaN if not detected."""
-    fields = context.job.fields
+    fields = context.fields
     errors = dict(zip([field.name for field in fields], map_errors(context), strict=True))
     return [_parameter_map(context, field, errors) for field in fields if field.order == 1]
 

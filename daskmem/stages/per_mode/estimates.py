@@ -11,14 +11,20 @@ from daskmem.engine.recipes import in_one_task
 from daskmem.io.arrays import StoredArray
 from daskmem.io.layout import whole
 from daskmem.kernels.entropy import GAUSSIAN_ALPHA
-from daskmem.kernels.estimates import LinearisedSolve, signal_spectra, unbiased_spectra
+from daskmem.kernels.estimates import (
+    LinearisedSolve,
+    filter_errors,
+    signal_spectra,
+    unbiased_spectra,
+    unit_filters,
+)
 from daskmem.kernels.linear import prior_factor
 from daskmem.kernels.prior_fit import Block, fit_prior
 from daskmem.stages.context import Context
+from daskmem.stages.inputs.cross_spectra import mask_coupling
 from daskmem.stages.inputs.cut import sky_fraction, weighted_fraction
-from daskmem.stages.inputs.pixel_sums import ring_summaries
+from daskmem.stages.inputs.pixel_sums import ring_summaries, white_noise
 from daskmem.stages.local.cells import local_path
-from daskmem.stages.per_mode.prior import mask_coupling
 from daskmem.stages.per_mode.weights import stored_weights
 
 
@@ -34,7 +40,9 @@ def estimates(context: Context) -> list[Product]:
     layout = whole(ell=job.lmax + 1, field=len(job.fields))
     return [
         Product("spectra", in_one_task, {"TT": layout, "sigma": layout}, _stacked, spectra, ("TT", "sigma")),
-        Product("errors", in_one_task, {"TT": layout}, _stacked, errors, ("TT",)),
+        Product(
+            "errors", in_one_task, {"TT": layout, "response": layout}, _stacked, errors, ("TT", "response")
+        ),
     ]
 
 
@@ -44,16 +52,12 @@ def _stacked(local: dict[int, Sealed], names: tuple[str, ...]) -> dict[str, np.n
 
 def _spectra_product(context: Context, local: dict[int, Sealed]) -> Product:
     """spectra: TT and sigma (l, field)."""
-    job, ell = context.job, np.arange(context.job.lmax + 1)
-    is_white = np.array([(ell <= job.top(c.nside)) * (not c.smoothed) for c in job.channels]).T
-    white, unevenness = (
-        is_white * ring_summaries(context, "noise_power"),
-        ring_summaries(context, "unevenness"),
-    )
+    job, white, unevenness = context.job, white_noise(context), ring_summaries(context, "unevenness")
+    splits = context.get("difference_spectra"), job.split
     refit = job.cut_sky_blocks if sky_fraction(context) < 1 else ()
     fitted = [index for block in refit or job.blocks for index in block.fields]
     layouts = dict.fromkeys(("TT", "sigma"), whole(ell=job.lmax + 1, field=len(job.fields)))
-    inputs = context["cross_spectra"], context["model"], white, unevenness, fitted, refit, local
+    inputs = context["cross_spectra"], context["model"], white, unevenness, *splits, fitted, refit, local
     return Product("spectra", in_one_task, layouts, _spectra, *inputs)
 
 
@@ -62,19 +66,26 @@ def _spectra(
     model: Sealed,
     white: np.ndarray,
     unevenness: np.ndarray,
+    differences: Sealed | None,
+    split: np.ndarray,
     fitted: list[int],
     refit: tuple[Block, ...],
     local: dict[int, Sealed],
 ) -> dict[str, Any]:
     spectra = cross_spectra["TT"][:]
     noise, response, prior = (model[name][:] for name in ("noise", "response", "prior"))
-    if coupling := mask_coupling(cross_spectra):
-        if refit:
-            prior[:, fitted] = prior[:, :, fitted] = 0
-            prior += fit_prior(spectra, noise, response, prior_factor(prior), refit, coupling.sky_fraction)
-        spectra = signal_spectra(spectra, white, coupling)
+    if (coupling := mask_coupling(cross_spectra)) and refit:
+        prior[:, fitted] = prior[:, :, fitted] = 0
+        seen = coupling.couple_noise(noise, white)
+        prior += fit_prior(spectra, seen, response, prior_factor(prior), refit, coupling.sky_fraction)
+    if differences:  # which leaves the splits' cross-spectra
+        spectra = spectra - differences["TT"][:]
+    if coupling:
+        spectra = signal_spectra(spectra, white * ~split, coupling)
+    # What is subtracted next is put in here, so that the splits' noise model only sets weights and errors.
+    spectra = spectra + np.where(np.isfinite(noise) & split, noise, 0)[:, :, None] * np.eye(len(split))
     power, sigma = unbiased_spectra(
-        spectra, noise, unevenness, response, prior_factor(prior), fitted, coupling
+        spectra, noise, unevenness, response, prior_factor(prior), fitted, coupling, split[None]
     )
     for field, own in local.items():
         power[:, field], sigma[:, field] = own["TT"][:], own["sigma"][:]
@@ -82,13 +93,27 @@ def _spectra(
 
 
 def _errors_product(context: Context, local: dict[int, Sealed]) -> Product:
-    """errors: TT (l, field), and chi2 and chi2_expected (l)."""
+    """errors: TT and response (l, field), and chi2 and chi2_expected (l)."""
     job, by_l = context.job, whole(ell=context.job.lmax + 1)
-    layouts = {"TT": whole(ell=job.lmax + 1, field=len(job.fields)), "chi2": by_l, "chi2_expected": by_l}
+    layouts = dict.fromkeys(("TT", "response"), whole(ell=job.lmax + 1, field=len(job.fields)))
+    layouts |= {"chi2": by_l, "chi2_expected": by_l}
     # Beside a cut the residuals ring whatever the model, and local fields leave others than the model's.
     is_plain = sky_fraction(context) == 1 and not local
     misfit = context["solution"]["residual_power"] if is_plain else context["cross_spectra"]["TT"]
-    return Product("errors", in_one_task, layouts, _errors, Linearisation.of(context), misfit, local)
+    inputs = Linearisation.of(context), misfit, local, context.get("unit_filters")
+    return Product("errors", in_one_task, layouts, _errors, *inputs)
+
+
+def unit_response(context: Context) -> list[Product]:
+    """unit_filters: T (l, field, channel), if the maps are to be unbiased."""
+    job = context.job
+    layouts = {"T": whole(ell=job.lmax + 1, field=len(job.fields), channel=len(job.channels))}
+    inputs = context["model"], ring_summaries(context, "noise_power")
+    return [Product("unit_filters", in_one_task, layouts, _unit_filters, *inputs)] if job.unbiased else []
+
+
+def _unit_filters(model: Sealed, level: np.ndarray) -> dict[str, np.ndarray]:
+    return {"T": unit_filters(model["response"][:], level * model["noise_transfer"][:], model["factor"][:])}
 
 
 @dataclass(frozen=True)
@@ -112,7 +137,9 @@ class Linearisation:
         return LinearisedSolve(noise, self.assumed * transfer, response, factor, self.softness)
 
 
-def _errors(linear: Linearisation, misfit: StoredArray, local: dict[int, Sealed]) -> dict[str, Any]:
+def _errors(
+    linear: Linearisation, misfit: StoredArray, local: dict[int, Sealed], unbiased: Sealed | None
+) -> dict[str, Any]:
     """`misfit` is the residuals' power (l, channel), or the data's cross-spectra (l, channel, channel)."""
     solve, known = linear.solve(), list(local)
     chi2 = (
@@ -120,17 +147,24 @@ def _errors(linear: Linearisation, misfit: StoredArray, local: dict[int, Sealed]
         if len(misfit.shape) == 2
         else solve.chi2(misfit[:])
     )
-    if local:
+    matrix, noise, factor = (linear.model[name][:] for name in ("response", "noise", "factor"))
+    if unbiased:
+        filters = unbiased["T"][:]
+        power, response = (
+            filter_errors(filters, matrix, noise, factor),
+            np.where(filters.any(axis=2), 1.0, 0.0),
+        )
+    elif local:
         weights, leftover = (
             np.stack([e[name][:] for e in local.values()], axis=1) for name in ("weights", "leftover")
         )
-        power = linear.solve(known).error_power_given(
-            linear.model["response"][:][:, :, known], weights, leftover
-        )
-        power[:, known] = _stacked(local, ("TT",))["TT"]
+        rest = linear.solve(known)
+        power, response = rest.error_power_given(matrix[:, :, known], weights, leftover), rest.response()
     else:
-        power = solve.error_power()
-    return {"TT": power, "chi2": chi2, "chi2_expected": solve.expected_chi2()}
+        power, response = solve.error_power(), solve.response()
+    for field, own in local.items():
+        power[:, field], response[:, field] = own["TT"][:], own["response"][:]
+    return {"TT": power, "response": response, "chi2": chi2, "chi2_expected": solve.expected_chi2()}
 
 
 def map_errors(context: Context) -> np.ndarray:

@@ -6,11 +6,11 @@ import numpy as np
 
 from daskmem.engine.products import Product, Sealed
 from daskmem.engine.recipes import in_one_task
-from daskmem.io.arrays import StoredArray
 from daskmem.kernels.blind import gaps
 from daskmem.stages.context import Context
+from daskmem.stages.inputs.cross_spectra import mask_coupling
+from daskmem.stages.inputs.pixel_sums import white_noise
 from daskmem.stages.per_mode.estimates import Linearisation
-from daskmem.stages.per_mode.prior import mask_coupling
 
 
 def guard(context: Context) -> list[Product]:
@@ -19,7 +19,7 @@ def guard(context: Context) -> list[Product]:
     field = next((i for i, field in enumerate(job.fields) if field.kind == "cmb"), None)
     if field is None or field in job.local:
         return []
-    inputs = context["cross_spectra"], Linearisation.of(context), context["errors"]["TT"], field
+    inputs = context["cross_spectra"], Linearisation.of(context), white_noise(context), field
     given = job.windows, context.mixing[:, field], job.output_window
     return [Product("guard", in_one_task, {}, _compare, *inputs, *given)]
 
@@ -27,7 +27,7 @@ def guard(context: Context) -> list[Product]:
 def _compare(
     cross_spectra: Sealed,
     linear: Linearisation,
-    errors: StoredArray,
+    white: np.ndarray,
     field: int,
     windows: np.ndarray,
     mixing: np.ndarray,
@@ -38,9 +38,18 @@ def _compare(
     if coupling:  # which mixes multipoles, and so puts some CMB in the differences of unlike beams
         cmb = gain[:, :, field, None] * gain[:, None, :, field]
         modelled += coupling.couple(cmb.reshape(len(cmb), -1)).reshape(cmb.shape) - cmb
+        noise = coupling.couple_noise(noise, white)
     modelled += np.where(np.isfinite(noise), noise, 0)[:, :, None] * np.eye(len(mixing))
-    weights, fraction = linear.solve().filter()[:, field], coupling.sky_fraction if coupling else None
+    solve = linear.solve()
+    weights, fraction = solve.filter()[:, field], coupling.sky_fraction if coupling else None
     found = gaps(
-        cross_spectra["TT"][:], modelled, weights, windows, mixing, errors[:, field], output_window, fraction
+        cross_spectra["TT"][:],
+        modelled,
+        weights,
+        windows,
+        mixing,
+        solve.error_power()[:, field],
+        output_window,
+        fraction,
     )
     return {"gaps": [gap._asdict() for gap in found]}

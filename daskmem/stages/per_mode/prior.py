@@ -12,17 +12,11 @@ from daskmem.kernels.mask_coupling import MaskCoupling
 from daskmem.kernels.modes import multipole_of
 from daskmem.kernels.prior_fit import Block, fit_prior
 from daskmem.stages.context import Context
+from daskmem.stages.inputs.cross_spectra import mask_coupling
 from daskmem.stages.inputs.cut import sky_fraction
-from daskmem.stages.inputs.pixel_sums import noise_power
+from daskmem.stages.inputs.pixel_sums import noise_power, noise_transfer, white_noise
 from daskmem.stages.local.calibration import gain_errors
 from daskmem.stages.per_mode.weights import StoredWeights, even_weights, stored_weights
-
-
-def mask_coupling(cross_spectra: Sealed) -> MaskCoupling | None:
-    """None on a full sky."""
-    if "taper" not in cross_spectra.arrays:
-        return None
-    return MaskCoupling(cross_spectra["taper"][:], cross_spectra.summary["effective_sky_fraction"])
 
 
 def model(context: Context) -> list[Product]:
@@ -31,7 +25,7 @@ def model(context: Context) -> list[Product]:
     given = {
         "response": context.response,
         "noise": noise_power(context),
-        "noise_transfer": job.noise_transfer,
+        "noise_transfer": noise_transfer(context),
     }
     ell, channels, fields = given["response"].shape
     layouts = {
@@ -43,26 +37,29 @@ def model(context: Context) -> list[Product]:
         "factor": whole(ell=ell, field=fields, hidden=fields),
     }
     doubt = np.linalg.norm(gain_errors(context), axis=1)
-    inputs = context["cross_spectra"], given, job.given_prior, job.blocks, doubt
+    inputs = context["cross_spectra"], given, white_noise(context), job.given_prior, job.blocks, doubt
     return [Product("model", in_one_task, layouts, _fit_prior, *inputs)]
 
 
 def _fit_prior(
     cross_spectra: Sealed,
     given: dict[str, np.ndarray],
+    white: np.ndarray,
     given_prior: np.ndarray,
     blocks: tuple[Block, ...],
     gain_doubt: np.ndarray,
 ) -> dict[str, np.ndarray]:
     # The spectra are not decoupled from the cut: that can make them negative, which no likelihood survives.
     spectra, response, coupling = cross_spectra["TT"][:], given["response"], mask_coupling(cross_spectra)
-    fraction = coupling.sky_fraction if coupling else 1
+    fraction, seen = (
+        (coupling.sky_fraction, coupling.couple_noise(given["noise"], white))
+        if coupling
+        else (1, given["noise"])
+    )
     # A model cancels bright foregrounds by large weights, which a gain error upsets. So that counts as noise.
     inflation = 1 + gain_doubt**2 * np.einsum("lcc->lc", spectra) / given["noise"]
     given = given | {"noise_transfer": given["noise_transfer"] * inflation}
-    fitted = fit_prior(
-        spectra, given["noise"] * inflation, response, prior_factor(given_prior), blocks, fraction
-    )
+    fitted = fit_prior(spectra, seen * inflation, response, prior_factor(given_prior), blocks, fraction)
     factor = prior_factor(given_prior + (_with_leaked_offsets(fitted, coupling) if coupling else fitted))
     return given | {"prior": given_prior + fitted, "factor": factor, "gain": response @ factor}
 

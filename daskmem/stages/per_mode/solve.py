@@ -13,6 +13,7 @@ from daskmem.engine.transforms import Reader
 from daskmem.io.arrays import StoredArray
 from daskmem.io.layout import Axis, Layout, whole
 from daskmem.kernels import mem
+from daskmem.kernels.coupled import Modes
 from daskmem.kernels.entropy import Penalty
 from daskmem.kernels.modes import Span, first_mode, is_real, multipoles
 from daskmem.kernels.power import auto_power
@@ -33,10 +34,12 @@ class Tables:
     gain: np.ndarray
     factor: np.ndarray
     noise_transfer: np.ndarray  # (channel, l)
+    unit_filters: np.ndarray | None
 
     @classmethod
-    def read(cls, model: Sealed, known: Sequence[int] = ()) -> "Tables":
+    def read(cls, problem: "ModeProblem", known: Sequence[int] = ()) -> "Tables":
         """The `known` fields get no room. They are uncorrelated with the others, whose prior thus stays."""
+        model, filters = problem.model, problem.unit_filters
 
         def l_innermost(name: str) -> np.ndarray:
             """As the kernel wants it, so that no task has to copy."""
@@ -44,7 +47,12 @@ class Tables:
             values[:, list(known)] = 0
             return values.transpose(2, 0, 1)
 
-        return cls(l_innermost("gain"), l_innermost("factor"), model["noise_transfer"][:].T.copy())
+        return cls(
+            l_innermost("gain"),
+            l_innermost("factor"),
+            model["noise_transfer"][:].T.copy(),
+            filters[:] if filters else None,
+        )
 
 
 @dataclass(frozen=True)
@@ -56,10 +64,13 @@ class Known:
     response: np.ndarray  # (known, channel, l)
 
     @classmethod
-    def of(cls, context: Context) -> "Known":
+    def of(cls, context: Context, alm: Sequence[Reader] | None = None) -> "Known":
+        """The run's own, unless other `alm` are given."""
         local = context.job.local
-        alm = [context[local_path(context, "local_alm", field)]["T"].span for field in local]
-        return cls(local, alm, context.response[:, :, list(local)].T.copy())
+        if alm is None:
+            alm = [context[local_path(context, "local_alm", field)]["T"].span for field in local]
+        response = context["model"]["response"][:] if context.job.has_model else context.response
+        return cls(local, alm, response[:, :, list(local)].T.copy())
 
     def take_out(self, data: np.ndarray, modes: Span) -> np.ndarray:
         """In place. Returns their alm (known, mode)."""
@@ -78,15 +89,19 @@ class ModeProblem:
     weights: StoredWeights
     penalty: Penalty
     model: Sealed
+    unit_filters: StoredArray | None  # if the maps are to be unbiased
 
     @classmethod
-    def of(cls, context: Context) -> "ModeProblem":
-        return cls(
-            context.job.lmax,
-            alm_readers(context),
-            stored_weights(context),
-            penalty_of(context),
-            context["model"],
+    def of(cls, context: Context, data: list[Reader] | None = None) -> "ModeProblem":
+        """Of the run's own alm, unless other `data` are given."""
+        job, filters = context.job, context.get("unit_filters")
+        given = data or alm_readers(context), stored_weights(context), penalty_of(context), context["model"]
+        return cls(job.lmax, *given, filters["T"] if filters else None)
+
+    def unbiased(self, modes: Span, tables: Tables, data: np.ndarray) -> np.ndarray | None:
+        """The fields with a response of 1, if they are wanted."""
+        return (
+            None if tables.unit_filters is None else Modes(self.lmax, modes).times(tables.unit_filters, data)
         )
 
     def solve(self, modes: Span, tables: Tables, factor: np.ndarray, data: Any = None) -> mem.Solution:
@@ -122,7 +137,7 @@ def _solution(
     axes = Axis("channel", len(data), 1), Axis("residual_mode", kept, draft.plan.mode_chunk)
     residual = draft.array("residual", Layout(np.complex64, axes))
     power = draft.array("residual_power", whole(ell=lmax + 1, channel=len(data)))
-    inputs = {"known": shared(known), "tables": problem and task(Tables.read, problem.model, known.fields)}
+    inputs = {"known": shared(known), "tables": problem and task(Tables.read, problem, known.fields)}
     parts = [
         task(_solve, lmax, data, problem, fields, residual, chunks, **inputs)
         for chunks in draft.plan.mode_span_groups(lmax)
@@ -142,12 +157,15 @@ def _solve(
 ) -> tuple[np.ndarray, int]:
     power, unconverged = np.zeros((lmax + 1, len(readers))), 0
     for modes in chunks:
-        local = known.take_out(data := read_rows(readers, modes), modes)
+        data = read_rows(readers, modes)
+        unbiased = problem.unbiased(modes, tables, data) if problem else None
+        local = known.take_out(data, modes)
         solved = (
             problem.solve(modes, tables, tables.factor, data) if problem else mem.Solution(local, data, 0)
         )
-        solved.fields[list(known.fields)] = local
-        fields.put(modes, solved.fields)
+        found = solved.fields if unbiased is None else unbiased
+        found[list(known.fields)] = local
+        fields.put(modes, found)
         if (kept := min(modes[1], residual.shape[1]) - modes[0]) > 0:
             residual.put((modes[0], modes[0] + kept), solved.residual[:, :kept])
         power += auto_power(solved.residual, lmax, modes)

@@ -1,0 +1,1 @@
+"""Other maps through a finished run."""

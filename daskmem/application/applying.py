@@ -1,0 +1,175 @@
+"""Putting sets of maps through a finished run, several at a time."""
+
+import itertools
+import os
+import shutil
+import tempfile
+import weakref
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack
+from typing import Any
+
+from daskmem.application.finished import context_of
+from daskmem.application.other_maps import Maps, with_maps
+from daskmem.checking import check_inputs_are_safe
+from daskmem.engine.keys import key_of
+from daskmem.engine.maker import Maker, make_together
+from daskmem.engine.plan import Plan
+from daskmem.engine.progress import progress_bars
+from daskmem.engine.resources import acquire
+from daskmem.engine.runner import Runner
+from daskmem.errors import Findings, InputError
+from daskmem.io.failures import explained_failures
+from daskmem.io.folder import Folder
+from daskmem.io.ownership import refuse_if_foreign
+from daskmem.io.sources import FileSource
+from daskmem.io.store import Store
+from daskmem.io.store_writer import writing_to
+from daskmem.result import Result
+from daskmem.run.model import Run
+from daskmem.sky.quantities import number_in
+from daskmem.stages.applied import KEPT, STAGES
+from daskmem.stages.budget import plan_for
+from daskmem.stages.context import Context
+from daskmem.stages.inputs.maps import has_arrays
+
+_MOST_AT_ONCE = 16  # each has a lock, and its scratch on disk
+_NOT_LINEAR = (
+    "the run's solve is not linear (maximum entropy, or a coupled one that may stop early): these maps are "
+    'solved with its priors and alpha, so results do not add. method = "wiener" makes it linear'
+)
+_ONE_SET = (Run, str, os.PathLike, Mapping)
+Where = str | os.PathLike[str]
+
+
+def apply(
+    result: Result | Where,
+    maps: Maps | Iterable[Maps],
+    out: Where | None = None,
+    *,
+    workers: int | None = None,
+    memory: str | float | None = None,
+    scheduler: Any = None,
+    progress: bool = False,
+    worker_wait: float | None = None,
+) -> Any:
+    """Put other maps through a finished run's cut, weights, gains and priors, and fit nothing.
+
+    `maps` is a Run, a run file, or a dict with a map for each channel's name. Its Result has the fields' maps
+    and alm. For a list or a generator of them there is a list of Results, in out/0000, out/0001 and so on.
+    The other arguments are those of `separate`.
+    """
+    result = result if isinstance(result, Result) else Result(result)
+    is_one = isinstance(maps, _ONE_SET)
+    results: list[Result] = []
+    with ExitStack() as stack:
+        stack.enter_context(
+            explained_failures(Folder.at(out or tempfile.gettempdir()), resumes=out is not None)
+        )
+        finished, findings = context_of(result), Findings()
+        job = finished.job
+        if job.has_model and (job.coupled_iterations or job.method == "mem") and not job.unbiased:
+            findings.notice(_NOT_LINEAR)
+        bars = stack.enter_context(progress_bars(progress))
+        options = number_in("byte", memory), scheduler, number_in("s", worker_wait)
+        resources = stack.enter_context(acquire(workers, *options, bars))
+        sets = _contexts(result, finished, [maps] if is_one else maps, findings)
+        sets = iter(list(sets)) if isinstance(maps, list | tuple) else sets  # so that all problems come first
+        threads = resources.cluster_threads()[0] if resources.runner.cluster else resources.runner.workers
+        while batch := list(itertools.islice(sets, min(max(threads, 2), _MOST_AT_ONCE))):
+            plan = plan_for(
+                max((context.job for context in batch), key=lambda job: job.map_dtype), resources, False
+            )
+            resources.runner.workers = plan.workers
+            names = [None if is_one else f"{len(results) + i:04d}" for i in range(len(batch))]
+            results += _make(result, batch, out, names, resources.runner, plan, findings.notices)
+    return results[0] if is_one else results
+
+
+def _contexts(result: Result, finished: Context, sets: Any, findings: Findings) -> Iterator[Context]:
+    has_bandpass = ["bandpass" in channel for channel in result._run["settings"]["channels"]]
+    for number, given in enumerate(sets):
+        if not isinstance(given, _ONE_SET):
+            raise InputError(
+                "maps should be a Run, a run file, or a dict by channel name; or a list of those"
+            )
+        with findings.about(str(given) if isinstance(given, str | os.PathLike) else f"maps {number}"):
+            job = with_maps(finished.job, given, has_bandpass, findings)
+        findings.raise_problems()
+        yield Context(job, dict(finished.sealed))
+
+
+def _make(
+    result: Result,
+    batch: list[Context],
+    out: Where | None,
+    names: list[str | None],
+    runner: Runner,
+    plan: Plan,
+    notices: list[str],
+) -> list[Result]:
+    with ExitStack() as undo:
+        folders = [_folder(out, name, undo) for name in names]
+        stores = [Store.inside(folder) for folder in folders]
+        keys = [key_of(result._run["key"], [c.maps for c in context.job.channels]) for context in batch]
+        for store, context in zip(stores, batch, strict=True):
+            _check_folder(store, context)
+        with ExitStack() as locks:
+            work = [
+                (Maker(locks.enter_context(writing_to(store)), runner, plan), context, key)
+                for store, context, key in zip(stores, batch, keys, strict=True)
+                if not _is_done(store, context, key)
+            ]
+            for stage, products in STAGES if work else ():
+                made = make_together(stage, [(maker, products(context)) for maker, context, _ in work])
+                for (_, context, _), sealed in zip(work, made, strict=True):
+                    context.sealed |= sealed
+            runner.release_inputs()
+            for maker, context, key in work:
+                _finish(result, maker, context, key, notices)
+        results = [Result(folder.address) for folder in folders]
+        undo.pop_all()
+    for own in results if out is None else ():
+        weakref.finalize(own, shutil.rmtree, own.folder, ignore_errors=True)
+    return results
+
+
+def _folder(out: Where | None, name: str | None, undo: ExitStack) -> Folder:
+    if out is not None:
+        return Folder.at(out) / name if name else Folder.at(out)
+    undo.callback(shutil.rmtree, path := tempfile.mkdtemp(prefix="daskmem-"), ignore_errors=True)
+    return Folder.at(path)
+
+
+def _check_folder(store: Store, context: Context) -> None:
+    refuse_if_foreign(store)
+    if store.root.names("maps"):
+        raise InputError(
+            f"{store.out.address} holds a separation, which this would replace; choose another folder"
+        )
+    check_inputs_are_safe(store, list(context.job.channels), findings := Findings())
+    findings.raise_problems()
+
+
+def _is_done(store: Store, context: Context, key: str) -> bool:
+    run = store.description() or {}
+    if run.get("applied", {}).get("maps") != key or any(has_arrays(c.maps) for c in context.job.channels):
+        return False
+    return all(store.is_whole(path) for path in run["products"])
+
+
+def _finish(result: Result, maker: Maker, context: Context, key: str, notices: list[str]) -> None:
+    for sky in (sky for channel in context.job.channels for sky in channel.maps.skies):
+        if isinstance(sky, FileSource):
+            sky.require_unchanged()
+    result._require_unchanged()
+    kept = {path: own for path, own in maker.keys.items() if path.partition("/")[0] in KEPT}
+    maker.writer.keep_only(kept)
+    changes: dict[str, Any] = {
+        "applied": {"to": result.folder, "maps": key},
+        "key": key_of(kept),
+        "products": kept,
+    }
+    changes |= {"parameters": [], "splits": [], "coupled": None, "alpha": None, "chi2_per_mode": None}
+    changes |= {"notices": notices, "seconds": dict(maker.runner.seconds), "reused": []}
+    maker.writer.describe(result._run | changes)

@@ -1,0 +1,104 @@
+"""A finished run as a job and its products, from its store alone: its input files may be gone."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from daskmem.engine.products import Sealed
+from daskmem.errors import InputError
+from daskmem.io.ownership import Ledger
+from daskmem.io.sources import ArraySource
+from daskmem.result import Result
+from daskmem.sky.bands import Band
+from daskmem.sky.beams import gaussian_beam, pixel_window
+from daskmem.sky.fields import Field
+from daskmem.sky.laws import Law
+from daskmem.sky.units import parse_unit
+from daskmem.stages.context import Context
+from daskmem.stages.job import ChannelMaps, ChannelModel, Job
+
+_NEEDED = {"maps", "rings", "split_variance", "cut", "filled_alm", "cells", "local_filters"}
+_NEEDED |= {"weights", "model", "alpha", "unit_filters"}
+
+
+@dataclass(frozen=True)
+class _Recorded(Law):
+    """What a run's description says of a field's law. Its spectrum is in the stored weights."""
+
+    unit: str  # type: ignore[misc]
+    reference_ghz: float | None
+
+    def intensity(self, ghz: np.ndarray) -> np.ndarray:
+        raise TypeError("a finished run keeps no spectral laws")
+
+
+def context_of(result: Result) -> Context:
+    """Its job's channels have no maps yet, and nothing that was only needed for fitting."""
+    run, store = result._run, result._store
+    if run.get("applied"):
+        raise InputError(f"{result.folder} is itself a result of `apply`; use {run['applied']['to']}")
+    paths = run.get("products") or Ledger.of(store).arrays  # the first release listed none
+    sealed = {path: _sealed(result, path) for path in paths if path.partition("/")[0] in _NEEDED}
+    if result.local and not any(path.startswith("local_filters") for path in sealed):
+        raise InputError(f"the run in {result.folder} has no stored filters; run the separation again")
+    return Context(_job(result, "unit_filters" in sealed), sealed)
+
+
+def _sealed(result: Result, path: str) -> Sealed:
+    store = result._store
+    record = store.record(path)
+    if record is None or record.key != result._run.get("products", {}).get(path, record.key):
+        raise InputError(f"{path} in {result.folder} is missing or damaged; run the separation again")
+    names = store.attributes(path).get("chunk_files", record.arrays)
+    return Sealed(
+        record.key, record.summary, {n: replace(store.array(path, n), key=record.key) for n in names}
+    )
+
+
+def _job(result: Result, unbiased: bool) -> Job:
+    run, lmax = result._run, result.lmax
+    settings, solver, beam = (
+        run["settings"],
+        run["settings"]["solver"],
+        gaussian_beam(result.fwhm_arcmin, lmax),
+    )
+    fields = tuple(
+        Field(f["name"], f["kind"], _Recorded(f["unit"], f["reference_ghz"])) for f in run["fields"]
+    )
+    count = len(result.channels)
+    return Job(
+        lmax=lmax,
+        channels=tuple(_channel(entry, lmax) for entry in run["channels"]),
+        fields=fields,
+        mixing=np.zeros((count, len(fields))),
+        cmb_mixing=np.zeros(count),
+        unbiased=unbiased,
+        local=tuple(map(result.fields.index, result.local)),
+        smooth_fill=run.get("filled", False),
+        subtract=settings["subtract"],
+        method=solver["method"],
+        per_mode_weights=solver["weights"] == "per-mode",
+        coupled_iterations=solver["coupled_iterations"],
+        coupled_tolerance=solver["coupled_tolerance"],
+        nside=result.nside,
+        fwhm_arcmin=result.fwhm_arcmin,
+        output_window=beam * pixel_window(result.nside, lmax) if settings["pixel_window"] else beam,
+        residual_nside=1,
+        frame=run["frame"],
+    )
+
+
+def _channel(entry: dict[str, Any], lmax: int) -> ChannelModel:
+    maps = ChannelMaps(
+        entry["name"],
+        ArraySource(np.empty(0, np.float32), entry["nside"]),
+        None,
+        None,
+        "uniform",
+        1,
+        True,
+        (),
+    )
+    unit, band, ones = parse_unit(entry["unit"]), Band.single(entry["frequency_ghz"]), np.ones(lmax + 1)
+    return ChannelModel(maps, unit, band, entry["fwhm_arcmin"], False, True, ones, ones)

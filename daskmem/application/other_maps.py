@@ -1,0 +1,76 @@
+"""Matching other maps to a finished run's channels."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from daskmem.errors import Findings, InputError
+from daskmem.run.model import Channel, Run
+from daskmem.run.reading import anchored, read_run
+from daskmem.run.resolve.channels import band_of
+from daskmem.run.resolve.map_units import sky_unit
+from daskmem.run.resolve.maps import common_frame, open_map
+from daskmem.sky.bands import Band
+from daskmem.sky.units import recognise_unit
+from daskmem.stages.job import ChannelModel, Job
+
+Maps = Run | str | os.PathLike[str] | Mapping[str, Any]
+
+
+def with_maps(job: Job, given: Maps, has_bandpass: list[bool], findings: Findings) -> Job:
+    """Of a run, only its channels' maps and their units count. A mapping has a map by each channel's name."""
+    run = None if isinstance(given, Mapping) else given if isinstance(given, Run) else read_run(given)
+    channels = {c.name: c for c in anchored(run, Path.cwd()).channels} if run else dict(given)  # type: ignore[arg-type]
+    if sorted(channels) != sorted(names := [channel.name for channel in job.channels]):
+        raise InputError(
+            f"the run's channels are {', '.join(names)}, but these are {', '.join(map(str, channels))}"
+        )
+    models = list(job.channels)
+    for index, model in enumerate(models):
+        with findings.about(f"channel {model.name!r}"):
+            own = channels[model.name]
+            channel = own if run else anchored(_bare_channel(model, own), Path.cwd())
+            ordering = channel.ordering or (run.ordering if run else None)
+            models[index] = _with_map(model, channel, ordering, has_bandpass[index], findings)
+    skies = [sky for model in models for sky in model.maps.skies]
+    common_frame(job.frame or None, skies, findings)
+    if run and run.frame and job.frame not in ("", run.frame):
+        findings.problem(f"frame = {run.frame!r}, but the finished run is in {job.frame!r}")
+    return replace(job, channels=tuple(models))
+
+
+def _bare_channel(model: ChannelModel, sky: Any) -> Channel:
+    """Its beam and noise go unused."""
+    keys: dict[str, Any] = {
+        "frequency_ghz": model.frequency_ghz,
+        "fwhm_arcmin": 0,
+        "depth": "1 uK_CMB deg",
+    }
+    return Channel(name=model.name, map=sky, **keys)
+
+
+def _with_map(
+    model: ChannelModel, channel: Channel, ordering: str | None, has_bandpass: bool, findings: Findings
+) -> ChannelModel:
+    skies = [open_map(given, findings, "sky", ordering) for given in channel.splits or [channel.map]]
+    if skies[0].nside != model.nside:
+        raise InputError(f"{skies[0]} has nside {skies[0].nside}, but the run's map had {model.nside}")
+    if abs(channel.frequency_ghz / model.frequency_ghz - 1) > 1e-3:
+        findings.notice(
+            f"it is at {channel.frequency_ghz:g} GHz, but goes through weights for {model.frequency_ghz:g}"
+        )
+    found = recognise_unit(skies[0].unit)
+    if not (channel.unit or getattr(channel.map, "unit", None)) and (
+        found is None or found.allows(model.unit)
+    ):
+        channel = channel.replace(unit=str(model.unit))
+    unit = sky_unit(channel, dict(zip(("map", "second"), skies, strict=False)), findings)
+    if unit.kind != model.unit.kind and has_bandpass and channel.bandpass is None:
+        raise InputError(
+            f"it is in {unit}, and only the run's bandpass can turn that into {model.unit}; give it"
+        )
+    band = Band.single(model.frequency_ghz) if unit.kind == model.unit.kind else band_of(channel, findings)
+    second, factor = skies[1] if channel.splits else None, band.conversion(unit, model.unit)
+    return replace(model, maps=replace(model.maps, map=skies[0], second=second, to_unit=factor))

@@ -1,0 +1,72 @@
+"""Noise from one realisation of it: its pattern on the sky, and its spectrum."""
+
+from itertools import pairwise
+
+import numpy as np
+
+_SCATTER = 8 / 9  # the relative variance of one sample, a mean of three neighbouring squared steps
+_MEDIAN_CHI2 = 2.366  # of three degrees of freedom
+_STRICTNESS = 2  # a step in the pattern counts from this many times chance
+_SLOPE_WANDER = 1.0  # by how much a spectrum's slope is expected to change in an e-fold of l
+_KNOT_RATIO, _LEAST_KNOTS = 1.25, 20
+_MISMATCH, _MISMATCH_SIGMAS = 0.05, 5
+
+
+def step_power(values: np.ndarray) -> np.ndarray:
+    """One sample of the pixels' variance for each four. Steps between neighbours leave large scales out."""
+    return np.mean(np.diff(values.astype(float).reshape(-1, 4)) ** 2, axis=1) / 2
+
+
+def smoothed_variance(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """From samples in NESTED pixels. A pixel departs from its parent only as far as they show."""
+    levels = [(sums, counts)]
+    while len(levels[-1][0]) > 1:
+        sums, counts = (a.reshape(-1, 12 if len(a) == 12 else 4).sum(axis=1) for a in levels[-1])
+        levels.append((sums, counts))
+    steps = []
+    for (sums, counts), (parent_sums, parent_counts) in pairwise(levels):
+        sums, counts = (values.reshape(len(parent_sums), -1) for values in (sums, counts))
+        expected = counts * (parent_sums / np.maximum(parent_counts, 1))[:, None]
+        change = np.divide(sums, expected, out=np.ones_like(expected), where=expected > 0) - 1
+        steps.append((change, np.sum(counts * change**2, axis=1), np.count_nonzero(counts, axis=1) - 1))
+    # Smoothing leaves fewer independent samples, which the finest steps show.
+    _, chi2, freedom = steps[0]
+    scatter = max(_SCATTER, np.median(chi2[freedom == 3]) / _MEDIAN_CHI2 if np.sum(freedom == 3) > 30 else 0)
+    variance = mean = levels[-1][0] / max(levels[-1][1][0], 1)
+    for change, chi2, freedom in reversed(steps):
+        believed = np.clip(1 - _STRICTNESS * scatter * freedom / np.maximum(chi2, 1e-30), 0, 1)
+        variance = (variance[:, None] * (1 + believed[:, None] * change)).ravel()
+    return np.maximum(variance, 1e-4 * mean)
+
+
+def smooth_spectrum(power: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """The likeliest spectrum (l) behind `power` (l) that bends little in log-log. l < 2 is extrapolated."""
+    top, knots = len(power) - 1, [1.0]
+    while knots[-1] < top:
+        knots.append(knots[-1] + np.clip((_KNOT_RATIO - 1) * knots[-1], 1, max(top / _LEAST_KNOTS, 1)))
+    x, at = np.log(np.maximum(np.arange(top + 1), 1)), np.log(knots)
+    basis = np.array([np.interp(x, at, row) for row in np.eye(len(at))]).T
+    bends = np.diff(np.diff(np.eye(len(at)), axis=0) / np.diff(at)[:, None], axis=0)
+    stiffness = bends.T @ (bends * 2 / (at[2:] - at[:-2])[:, None]) / _SLOPE_WANDER**2
+    weight, power = modes / 2 * (np.arange(top + 1) > 1), np.maximum(power, 1e-30 * power[2:].max())
+    normal = (basis.T * weight) @ basis + stiffness + 1e-9 * np.eye(len(at))
+    level = np.linalg.solve(normal, (weight * np.log(power)) @ basis)
+    for _ in range(50):
+        excess = np.minimum(power * np.exp(-basis @ level), 30) - 1
+        level += np.clip(
+            step := np.linalg.solve(normal, (weight * excess) @ basis - stiffness @ level), -1, 1
+        )
+        if np.abs(step).max() < 1e-6:
+            break
+    return np.exp(basis @ level)
+
+
+def worst_mismatch(ratio: np.ndarray, modes: np.ndarray) -> tuple[float, int, int] | None:
+    """Of all l and each octave, where `ratio` (l) is most surely not 1, if anywhere: its mean and span."""
+    edges, found = [2, *(2**k for k in range(3, 20) if 1.5 * 2**k < len(ratio)), len(ratio)], []
+    for start, stop in [(2, len(ratio)), *pairwise(edges)]:
+        mean, count = float(np.average(ratio[start:stop], weights=modes[start:stop])), modes[start:stop].sum()
+        sigmas = abs(np.cbrt(mean) - 1 + 2 / (9 * count)) * np.sqrt(4.5 * count)  # after Wilson and Hilferty
+        if abs(mean - 1) > _MISMATCH and sigmas > _MISMATCH_SIGMAS:
+            found.append((sigmas, (mean, start, stop)))
+    return max(found)[1] if found else None

@@ -1,0 +1,179 @@
+"""Sky-wide spectral parameters from the channels' cross-spectra. See docs/method.md.
+
+With every field free in every mode, the likelihood's slope in a parameter is the correlation of its field
+with the part of the data that no field explains, along the change that the parameter makes. Using the
+field's Wiener estimate there keeps modes that hold only noise from adding any.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from daskmem.kernels.linear import inverse_root, whiten, whiten_spectra
+
+_PRIOR_SPREADS = 10  # a wide prior about the start, which only keeps what is not measured from running off
+_MAX_STEPS, _TOLERANCE = 60, 0.01  # the last step, in standard errors
+_BIN_RATIO, _DETECTION = 1.3, 4.0
+_FALSE_ALARMS = 1e-3  # that bands of l disagree
+
+
+class Unknown(NamedTuple):
+    """`amplitude` is its field, and `moment` that field's first moment in it, if there is one.
+
+    `noisiness` (channel) is the noise where that field is bright, over its mean.
+    """
+
+    start: float
+    spread: float  # by how much it typically varies
+    limits: tuple[float, float]
+    amplitude: int
+    moment: int | None
+    noisiness: np.ndarray
+
+
+class Fit(NamedTuple):
+    """All (parameter). One that is not `measured` stays at its start."""
+
+    value: np.ndarray
+    sigma: np.ndarray
+    measured: np.ndarray
+    ran_off: np.ndarray  # to a limit, which is why it is not measured
+    converged: bool
+
+
+# From the parameters to the mixing matrix (channel, field), and its amplitudes' slopes (channel, parameter).
+Mixing = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+@dataclass(frozen=True)
+class Data:
+    """`fixed_factor` (l, field, field) is L for fields that are not `free`, and so count as noise."""
+
+    spectra: np.ndarray
+    noise: np.ndarray
+    windows: np.ndarray
+    fixed_factor: np.ndarray
+    free: list[int]
+    sky_fraction: float
+    gain_errors: np.ndarray  # (channel, any), each a way in which the gains may be off by one sigma
+
+
+def fit_parameters(data: Data, mixing: Mixing, unknowns: list[Unknown]) -> Fit:
+    start, spread = (np.array([unknown[i] for unknown in unknowns]) for i in (0, 1))
+    measured, sigma = np.ones(len(unknowns), bool), np.zeros(len(unknowns))
+    ran_off = ~measured
+    while True:
+        value, found, converged = _solve(data, mixing, unknowns, measured)
+        sigma[measured] = found
+        at_a_limit = np.array([own in unknown.limits for own, unknown in zip(value, unknowns, strict=True)])
+        doubt = np.where(measured, sigma / spread + _PRIOR_SPREADS * at_a_limit, 0)
+        if doubt.max() < 1:
+            return Fit(value, sigma, measured, ran_off, converged)
+        worst = doubt.argmax()
+        ran_off[worst] = at_a_limit[worst]
+        measured[worst], sigma[worst] = False, max(sigma[worst], spread[worst])
+        if not measured.any():
+            return Fit(start, sigma, measured, ran_off, True)
+
+
+def _solve(
+    data: Data, mixing: Mixing, unknowns: list[Unknown], moving: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Newton's method, in units of the spreads. Returns all values, and the errors of those that move."""
+    chosen = [unknown for unknown, moves in zip(unknowns, moving, strict=True) if moves]
+    value, spread = np.array([unknown.start for unknown in unknowns]), np.array([u.spread for u in chosen])
+    start, prior, reach, before = (
+        value[moving],
+        np.eye(len(chosen)) / _PRIOR_SPREADS**2,
+        1.0,
+        np.zeros(len(chosen)),
+    )
+    for _ in range(_MAX_STEPS):
+        matrix, slopes = mixing(value)
+        terms = _terms(data, matrix, slopes[:, moving] * spread, chosen)
+        score, jacobian, scatter, by_gain = (term.sum(axis=0) for term in terms)
+        inverse = np.linalg.pinv(jacobian + prior, 1e-18)
+        step = inverse @ (score - prior @ ((value[moving] - start) / spread))
+        sigma = np.sqrt(np.abs(np.diag(inverse @ (scatter + prior) @ inverse.T)))
+        if converged := bool(np.all(np.abs(step) < np.maximum(_TOLERANCE * sigma, 1e-7))):
+            break
+        reach = (
+            reach / 2 if step @ before < -0.5 * before @ before else min(1.5 * reach, 1)
+        )  # against a seesaw
+        before = step * min(1, reach / np.abs(step).max())
+        value[moving] = np.clip(value[moving] + spread * before, *np.array([u.limits for u in chosen]).T)
+    sigma *= _disagreement(terms[0], terms[2], prior)
+    return value, spread * np.hypot(sigma, np.linalg.norm(inverse @ by_gain, axis=1)), converged
+
+
+def _terms(
+    data: Data, mixing: np.ndarray, slopes: np.ndarray, unknowns: list[Unknown]
+) -> tuple[np.ndarray, ...]:
+    """By l from 2: the score, its slope in the parameters, its covariance, and its slope in the gains."""
+    windows, noise, free = data.windows[2:, :, None], data.noise[2:], data.free
+    response = whiten(windows * mixing, noise)
+    to_white = inverse_root(response @ data.fixed_factor[2:])[1].mT
+    spectra = to_white @ whiten_spectra(data.spectra[2:], noise) @ to_white.mT
+    response, slopes = to_white @ response[:, :, free], to_white @ whiten(windows * slopes, noise)
+    modes, signal = (2 * np.arange(2, len(data.noise)) + 1) * data.sky_fraction, spectra - np.eye(len(mixing))
+
+    basis, to_fields = _orthonormal(response)
+    rows = [free.index(unknown.amplitude) for unknown in unknowns]
+    plain = to_fields[:, rows] @ basis.mT
+    wiener = to_fields[:, rows] @ _signal_share(basis.mT @ spectra @ basis, modes) @ basis.mT
+    # A first moment would take up all of its parameter's change, so that one parameter is blind to it.
+    along = slopes - basis @ (basis.mT @ slopes)
+    for i, unknown in enumerate(unknowns):
+        if unknown.moment in free:
+            others = _orthonormal(np.delete(response, free.index(unknown.moment), axis=2))[0]
+            along[:, :, i] = (slopes - others @ (others.mT @ slopes))[:, :, i]
+
+    with_field, crossed = signal @ wiener.mT, wiener @ along
+    noisy = along * np.sqrt([unknown.noisiness for unknown in unknowns]).T
+    terms = (
+        np.sum(along * with_field, axis=1),
+        (along.mT @ slopes) * (plain @ with_field).mT,
+        (noisy.mT @ noisy) * (wiener @ spectra @ wiener.mT) + crossed * crossed.mT,
+        ((to_white.mT @ along) * np.linalg.solve(to_white, with_field)).mT @ data.gain_errors,
+    )
+    return tuple((term.T * modes).T for term in terms)
+
+
+def _orthonormal(response: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Q (l, channel, field) that spans the columns and changes smoothly with l; and from it to the fields."""
+    size = np.linalg.norm(response, axis=1, keepdims=True) + 1e-300
+    left, values, right = np.linalg.svd(response / size, full_matrices=False)
+    kept = (values > 1e-9)[:, None]
+    return (left * kept) @ right, (right.mT * kept / np.maximum(values, 1e-9)[:, None]) @ right / size.mT
+
+
+def _signal_share(spectra: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """The Wiener filter (l, n, n) for whitened spectra, from bins of l. What is not detected is left out."""
+    share = np.zeros_like(spectra)
+    for part in _bins(len(modes), _BIN_RATIO):
+        values, axes = np.linalg.eigh(np.average(spectra[part], axis=0, weights=modes[part]))
+        chance = (1 + (np.sqrt(len(values)) + _DETECTION) / np.sqrt(modes[part].sum())) ** 2
+        share[part] = (axes * (1 - chance / np.maximum(values, chance))) @ axes.T
+    return share
+
+
+def _bins(count: int, ratio: float) -> list[slice]:
+    edges = [0]
+    while edges[-1] < count:
+        edges.append(max(edges[-1] + 4, round(ratio * edges[-1])))
+    return [slice(*pair) for pair in pairwise(edges)]
+
+
+def _disagreement(score: np.ndarray, scatter: np.ndarray, prior: np.ndarray) -> float:
+    """What the errors are multiplied by, if octaves of l want different values, as under a wrong model."""
+    parts = _bins(len(score), 2)
+    chi2 = sum(
+        (own := score[part].sum(axis=0)) @ np.linalg.pinv(scatter[part].sum(axis=0) + prior, 1e-15) @ own
+        for part in parts
+    )
+    freedom = (len(parts) - 1) * len(prior)
+    return float(np.sqrt(chi2 / freedom)) if freedom and chi2 > chdtri(freedom, _FALSE_ALARMS) else 1.0

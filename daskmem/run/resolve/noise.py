@@ -1,0 +1,119 @@
+"""A channel's noise as the run states it: its level, its pattern on the sky, and its colour."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from daskmem.errors import Findings, InputError
+from daskmem.io.sources import FileSource, Source
+from daskmem.io.spectrum_files import read_spectrum
+from daskmem.kernels.rings import highest_multipole, pixel_area
+from daskmem.run.model import Channel
+from daskmem.run.resolve.map_units import settle_unit
+from daskmem.run.resolve.maps import notice_checksums
+from daskmem.run.values import MapFile, SpectrumRef
+from daskmem.sky.bands import Band
+from daskmem.sky.noise import knee_shape
+from daskmem.sky.quantities import bare, unit_of
+from daskmem.sky.units import Unit, parse_depth, parse_sigma0, recognise_unit
+from daskmem.stages.job import NoiseForm
+
+
+class Noise(NamedTuple):
+    """The first three are as ChannelMaps defines them. `colour` (l) is the power over the white level."""
+
+    form: NoiseForm
+    scale: float
+    is_pattern: bool
+    colour: np.ndarray
+    is_stated: bool = True
+
+
+def noise_of(
+    channel: Channel, unit: Unit, band: Band, nside: int, lmax: int, source: Source | None, findings: Findings
+) -> Noise:
+    if source and source.nside != nside:
+        raise InputError(f"{source} has nside {source.nside}, but its sky map has {nside}; they must agree")
+    colour, form, scale = knee_shape(lmax, channel.knee_ell, channel.knee_slope), None, 1.0
+    if source and channel.hits is None:
+        form, scale = _variance_map(channel, unit, band, source, findings)
+    elif source and (found := recognise_unit(source.unit)) and found.power != -2:
+        raise InputError(f"hits: {source} is in {found}, so it holds no hits; check `column`")
+    shaped = form or ("hits" if source else "uniform")
+
+    if channel.noise_spectrum is not None:
+        with findings.about("noise_spectrum"):
+            power = _spectrum(
+                channel.noise_spectrum, unit, band, top := highest_multipole(nside, lmax), findings
+            )
+            white = float(np.median(power[top - top // 10 :]))
+            return Noise(
+                shaped, white / pixel_area(nside), True, np.pad(power / white, (0, lmax - top), "edge")
+            )
+    if channel.sigma0 is not None:
+        sigma0, own = parse_sigma0(channel.sigma0)
+        return Noise("inverse variance", (sigma0 * band.conversion(own, unit)) ** 2, False, colour)
+    if channel.depth is not None:
+        depth, own = parse_depth(channel.depth)
+        return Noise(shaped, (depth * band.conversion(own, unit)) ** 2 / pixel_area(nside), True, colour)
+    if form:
+        return Noise(form, scale, False, colour)
+    return Noise("hits" if source else "splits", 1.0, True, colour, is_stated=False)
+
+
+def _spectrum(given: object, unit: Unit, band: Band, top: int, findings: Findings) -> np.ndarray:
+    """N_l to `top`, in the map's unit squared. l = 0 and 1 are as l = 2, unless they are given."""
+    if isinstance(given, SpectrumRef):
+        found, where, stated = read_spectrum(given.file, given.column), str(given.file), given.unit
+        notice_checksums(given.file, findings)
+        if given.form and found.form not in ("", given.form):
+            raise InputError(f"{where} says that it holds {found.form}, but the run says {given.form}")
+        ell, in_file = np.arange(int(found.ell[-1]) + 1), found.unit
+        power = np.interp(ell, found.ell, found.values, left=0)
+        if (given.form or found.form) == "D_l":
+            power *= 2 * np.pi / np.maximum(ell * (ell + 1), 1)
+    else:
+        power, where, stated, in_file = np.array(bare(given), float), "the array", None, unit_of(given)
+    if power.ndim != 1 or len(power) <= top:
+        raise InputError(f"{where} must hold N_l from l = 0, 1 or 2 to {top}; it has the shape {power.shape}")
+    for low in (1, 0):
+        power[low] = power[low] if power[low] > 0 else power[low + 1]
+    if len(bad := np.flatnonzero(~(np.isfinite(power) & (power > 0))[2 : top + 1])):
+        raise InputError(
+            f"{where} is {power[bad[0] + 2]:g} at l = {bad[0] + 2}; noise is finite and positive"
+        )
+    own = settle_unit(stated, in_file, where, findings)
+    if own is None and isinstance(given, SpectrumRef):
+        findings.notice(f"{where} states no unit, so it is taken as ({unit})^2; set its `unit` to be sure")
+    if own and own.kind == "temperature":
+        own = replace(own, kind="rj" if unit.kind == "rj" else "cmb")
+    return power[: top + 1] * band.conversion(own or unit, unit) ** 2
+
+
+def _variance_map(
+    channel: Channel, unit: Unit, band: Band, source: Source, findings: Findings
+) -> tuple[NoiseForm, float]:
+    given, power = (channel.variance, 2) if channel.variance is not None else (channel.inverse_variance, -2)
+    key = "variance" if power == 2 else "inverse_variance"
+    own = settle_unit(given.unit if isinstance(given, MapFile) else None, source.unit, source, findings)
+    if own is None:
+        own = replace(unit, power=power)
+        if isinstance(source, FileSource):
+            findings.notice(
+                f"{key}: {source} states no unit, so it is taken as {own}; set its `unit` to be sure"
+            )
+    if own.power == 1 or (own.power, power) == (2, -2):
+        raise InputError(
+            f"{key}: {source} is in {own}, where {replace(own, power=power)} is needed; check `column`"
+        )
+    if own.kind == "temperature":
+        if unit.kind == "flux":
+            raise InputError(
+                f"{key}: the unit {own} of {source} is ambiguous; set its `unit` to K_CMB or K_RJ squared"
+            )
+        findings.notice(f"{key}: {source} is in {own}, taken as {replace(own, kind=unit.kind)} like its map")
+        own = replace(own, kind=unit.kind)
+    if own.power != power:
+        findings.notice(f"{key}: {source} is in {own}, so it is read as an inverse variance")
+    return "variance" if own.power == 2 else "inverse variance", band.conversion(own, unit) ** 2

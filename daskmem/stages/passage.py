@@ -1,0 +1,116 @@
+"""Other maps through a run's cut, weights and priors, with nothing fitted again.
+
+They are the splits' half-differences, or whatever `apply` is given. The caller names each product.
+"""
+
+from functools import partial
+
+import numpy as np
+from dask.delayed import Delayed
+
+from daskmem.engine.products import Draft, Product, Sealed
+from daskmem.engine.tasks import barrier, shared, task
+from daskmem.engine.transforms import Reader, analysis
+from daskmem.io.arrays import StoredArray
+from daskmem.kernels.modes import Span
+from daskmem.stages.context import Context
+from daskmem.stages.inputs.alm import read_rows
+from daskmem.stages.inputs.fill import fill
+from daskmem.stages.inputs.stored_channel import StoredChannel
+from daskmem.stages.local.bands import band_tasks
+from daskmem.stages.local.cleaning import LocalFilter, clean
+from daskmem.stages.per_mode.solve import Known, ModeProblem, Tables
+
+
+def rows_of(product: Sealed | None) -> list[Reader]:
+    return [partial(product["T"].span, row=row) for row in range(product["T"].shape[0])] if product else []
+
+
+def alm_product(context: Context, path: str, channels: list[StoredChannel]) -> Product:
+    """T (channel, mode)."""
+    job = context.job
+    if filled := context.get("filled_alm"):
+        return Product(path, fill, channels, filled["response"][:], filled["weights"], job.single)
+    return Product(path, _transform, channels, job.lmax, bool(job.local), job.single)
+
+
+def _transform(
+    draft: Draft, channels: list[StoredChannel], lmax: int, centred: bool, single: bool
+) -> Delayed:
+    out = draft.array(
+        "T", draft.plan.mode_layout(lmax, np.complex64 if single else complex, channel=len(channels))
+    )
+    tasks = []
+    for row, channel in enumerate(channels):
+        read, write = channel.zero_filled, partial(out.put, row=row)
+        if centred:
+            read, write = channel.centred, partial(channel.put_with_mean, write)
+        tasks.append(analysis(draft, read, channel.nside, lmax, write, single=single))
+    return barrier(tasks)
+
+
+def local_products(context: Context, path: str, alm: Sealed) -> list[Product]:
+    """T (local field, mode), if there are any."""
+    filters = [LocalFilter.of(context, field) for field in context.job.local]
+    return [Product(path, _clean, rows_of(alm), filters, context.job.lmax)] if filters else []
+
+
+def _clean(draft: Draft, data: list[Reader], filters: list[LocalFilter], lmax: int) -> Delayed:
+    out, maps, ready = draft.array("T", draft.plan.mode_layout(lmax, field=len(filters))), [], []
+    for band in filters[0].bands:
+        maps.append(draft.scratch(draft.plan.map_layout(band.nside, np.float32, channel=len(band.channels))))
+        ready.append(
+            barrier(
+                band_tasks(draft, [data[i] for i in band.channels], lmax, band.gain, band.nside, maps[-1])
+            )
+        )
+    return barrier(
+        [clean(draft, data, own, maps, ready, partial(out.put, row=row)) for row, own in enumerate(filters)]
+    )
+
+
+def fields_product(
+    context: Context, path: str, alm: Sealed, local: Sealed | None, about_the_data: bool = False
+) -> Product:
+    """T (field, mode). MEM is not linear; `about_the_data` gives (f(data + these) - f(data - these)) / 2."""
+    job, known = context.job, Known.of(context, rows_of(local))
+    problem = ModeProblem.of(context, rows_of(alm)) if job.has_model else None
+    is_linear = not job.has_model or job.method != "mem" or job.unbiased
+    centre = None if is_linear or not about_the_data else (ModeProblem.of(context).data, Known.of(context))
+    return Product(path, _fields, job.lmax, len(job.fields), known, problem, centre)
+
+
+Centre = tuple[list[Reader], Known]
+
+
+def _fields(
+    draft: Draft, lmax: int, count: int, known: Known, problem: ModeProblem | None, centre: Centre | None
+) -> Delayed:
+    out = draft.array("T", draft.plan.mode_layout(lmax, field=count))
+    tables = problem and task(Tables.read, problem, known.fields)
+    inputs = {"known": shared(known), "centre": shared(centre), "tables": tables}
+    return barrier([task(_solve, problem, out, modes, **inputs) for modes in draft.plan.mode_spans(lmax)])
+
+
+def _solve(
+    problem: ModeProblem | None,
+    out: StoredArray,
+    modes: Span,
+    known: Known,
+    centre: Centre | None,
+    tables: Tables,
+) -> None:
+    if problem is None:
+        return out.put(modes, read_rows(known.alm, modes))
+    data = read_rows(problem.data, modes)
+    unbiased, local = problem.unbiased(modes, tables, data), known.take_out(data, modes)
+    if centre:
+        centre[1].take_out(own := read_rows(centre[0], modes), modes)
+        above, below = (
+            problem.solve(modes, tables, tables.factor, own + sign * data).fields for sign in (1, -1)
+        )
+        fields = (above - below) / 2
+    else:
+        fields = problem.solve(modes, tables, tables.factor, data).fields if unbiased is None else unbiased
+    fields[list(known.fields)] = local
+    out.put(modes, fields)

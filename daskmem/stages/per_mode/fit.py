@@ -1,0 +1,133 @@
+"""Fitting the components' sky-wide parameters."""
+
+from collections.abc import Sequence
+from dataclasses import astuple, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from daskmem.engine.products import Product, Sealed
+from daskmem.engine.recipes import in_one_task
+from daskmem.io.arrays import StoredArray
+from daskmem.io.layout import whole
+from daskmem.kernels.estimates import signal_spectra
+from daskmem.kernels.linear import prior_factor
+from daskmem.kernels.parameter_fit import Data, Unknown, fit_parameters
+from daskmem.sky.bands import Band
+from daskmem.sky.fields import Field, mixing_row, with_parameters
+from daskmem.sky.units import Unit
+from daskmem.stages.context import Context
+from daskmem.stages.inputs.cross_spectra import mask_coupling
+from daskmem.stages.inputs.pixel_sums import noise_power, white_noise
+from daskmem.stages.inputs.stored_channel import StoredChannel
+from daskmem.stages.local.calibration import gain_errors
+from daskmem.stages.regrid import at_centres
+
+_REACH = 4  # spreads from its start, beyond which a field has become some other emission
+_SAMPLE_NSIDE = 64
+
+
+class _Channel(NamedTuple):
+    band: Band
+    unit: Unit
+    name: str
+
+
+def spectral_fit(context: Context) -> list[Product]:
+    """spectral_fit: mixing (channel, field) without gains. Its summary has the parameters' `values`."""
+    job = context.job
+    if not job.fitted_parameters:
+        return []
+    # A component whose parameter is fitted is free whatever its prior, which is for the given value.
+    moved = {component for component, _ in job.fitted_parameters}
+    in_blocks = {index for block in job.blocks for index in block.fields}
+    free = [i for i, field in enumerate(job.fields) if i in in_blocks or field.component in moved]
+    fixed = job.given_prior.copy()
+    fixed[:, free] = fixed[:, :, free] = 0
+    data = Data(
+        np.empty(0), noise_power(context), job.windows, prior_factor(fixed), free, 1, gain_errors(context)
+    )
+    channels = [_Channel(c.band, c.unit, c.name) for c in job.channels]
+    inputs = context["cross_spectra"], data, white_noise(context), context.gains, channels, job.fields
+    stored = [StoredChannel.of(context, channel) for channel in job.channels]
+    layouts = {"mixing": whole(channel=len(channels), field=len(job.fields))}
+    return [Product("spectral_fit", in_one_task, layouts, _fit, *inputs, job.fitted_parameters, stored)]
+
+
+def _fit(
+    cross_spectra: Sealed,
+    data: Data,
+    white: np.ndarray,
+    gains: np.ndarray,
+    channels: list[_Channel],
+    fields: Sequence[Field],
+    parameters: Sequence[tuple[str, str]],
+    stored: list[StoredChannel],
+) -> dict[str, Any]:
+    data, names = replace(data, spectra=cross_spectra["TT"][:]), [".".join(pair) for pair in parameters]
+    if coupling := mask_coupling(cross_spectra):
+        spectra = signal_spectra(data.spectra, white, coupling)
+        data = replace(data, spectra=spectra, sky_fraction=coupling.sky_fraction)
+    at_start = np.array([mixing_row(fields, *channel) for channel in channels])
+    # Each field is traced by the channel in which it is the largest part of the whole.
+    whole_power = np.einsum("lcc->c", cross_spectra["TT"][2:32])
+    noisiness = _noisiness(stored)[np.argmax(at_start**2 / (whole_power[:, None] + 1e-300), axis=0)]
+    unknowns = [_unknown(fields, noisiness, *pair) for pair in parameters]
+
+    def mixing(values: np.ndarray) -> np.ndarray:
+        """Of the fields, and then of a first moment in each parameter."""
+        moved = with_parameters(fields, dict(zip(names, values.tolist(), strict=True)))
+        moved += [
+            replace(moved[unknown.amplitude], parameter=name, order=1)
+            for unknown, (_, name) in zip(unknowns, parameters, strict=True)
+        ]
+        return np.array([mixing_row(moved, *channel) for channel in channels])
+
+    def with_gains(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        both = mixing(values) * gains[:, None]
+        return both[:, : len(fields)], both[:, len(fields) :]
+
+    found = fit_parameters(data, with_gains, unknowns)
+    entries = zip(*(column.tolist() for column in found[:3]), strict=True)
+    values = [dict(zip(("value", "sigma", "measured"), entry, strict=True)) for entry in entries]
+    return {
+        "mixing": mixing(found.value)[:, : len(fields)],
+        "values": dict(zip(names, values, strict=True)),
+        "ran_off": [name for name, ran in zip(names, found.ran_off, strict=True) if ran],
+        "converged": found.converged,
+    }
+
+
+def _noisiness(channels: list[StoredChannel]) -> np.ndarray:
+    """(channel, other): the other's noise under this one's power and the taper, over an even sky's."""
+    nside = min(_SAMPLE_NSIDE, *(channel.nside for channel in channels))
+
+    def sampled(array: StoredArray | float | None) -> np.ndarray:
+        return (
+            at_centres(array, nside, (0, 12 * nside**2)).astype(float)
+            if isinstance(array, StoredArray)
+            else np.ones(12 * nside**2)
+        )
+
+    taper = np.min([sampled(channel.taper) for channel in channels], axis=0) ** 2
+    seen, taper = taper > 0, taper[taper > 0]
+    skies = np.array([sampled(channel.sky)[seen] for channel in channels])
+    power = (skies - np.average(skies, axis=1, weights=taper)[:, None]) ** 2 + 1e-100
+    variance = 1 / np.array([sampled(channel.weight)[seen] for channel in channels])
+    return (
+        (power * taper**2)
+        @ variance.T
+        / np.outer(power @ taper, variance @ taper)
+        * taper.sum() ** 2
+        / (taper @ taper)
+    )
+
+
+def _unknown(fields: Sequence[Field], noisiness: np.ndarray, component: str, name: str) -> Unknown:
+    own = {
+        (field.parameter, field.order): i for i, field in enumerate(fields) if field.component == component
+    }
+    law = fields[own["", 0]].law
+    start, (_, spread, (low, high)) = float(getattr(law, name)), astuple(law.parameters[name])
+    limits = max(low, start - _REACH * spread), min(high, start + _REACH * spread)
+    return Unknown(start, spread, limits, own["", 0], own.get((name, 1)), noisiness[own["", 0]])

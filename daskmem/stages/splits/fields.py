@@ -1,0 +1,21 @@
+"""Each field's half-difference: what the run's weights make of the channels'."""
+
+from daskmem.engine.products import Product
+from daskmem.stages.context import Context
+from daskmem.stages.inputs.cut import sky_fraction
+from daskmem.stages.passage import alm_product, fields_product, local_products
+from daskmem.stages.splits.spectra import differences
+
+
+def cut_alm(context: Context) -> list[Product]:
+    """difference_alm of a cut sky, which had to wait for the filling's weights."""
+    return [alm_product(context, "difference_alm", differences(context))] if sky_fraction(context) < 1 else []
+
+
+def local_fields(context: Context) -> list[Product]:
+    return local_products(context, "difference_local", context["difference_alm"])
+
+
+def all_fields(context: Context) -> list[Product]:
+    inputs = context["difference_alm"], context.get("difference_local")
+    return [fields_product(context, "half_difference", *inputs, about_the_data=True)]

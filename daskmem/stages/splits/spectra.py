@@ -1,0 +1,115 @@
+"""The half-differences' cross-spectra, and the noise spectrum that they show."""
+
+from typing import Any
+
+import numpy as np
+from dask.delayed import Delayed
+
+from daskmem.engine.products import Draft, Product, Sealed
+from daskmem.engine.recipes import in_one_task
+from daskmem.engine.tasks import task
+from daskmem.engine.transforms import Reader, alm_recipe
+from daskmem.io.layout import whole
+from daskmem.io.store import group
+from daskmem.kernels.modes import Span
+from daskmem.kernels.noise import smooth_spectrum, worst_mismatch
+from daskmem.stages.context import Context
+from daskmem.stages.inputs.cross_spectra import mask_coupling, spectra_product
+from daskmem.stages.inputs.cut import sky_fraction
+from daskmem.stages.inputs.levels import OFFSET_TERMS, levels
+from daskmem.stages.inputs.pixel_sums import noise_power, ring_summaries, white_noise
+from daskmem.stages.inputs.stored_channel import StoredChannel
+from daskmem.stages.passage import alm_product, rows_of
+
+
+def differences(context: Context) -> list[StoredChannel]:
+    """In place of the channels' maps. Those with no splits have zeros."""
+    found = context.get("difference_levels")
+    return [
+        StoredChannel.of(context, channel).with_sky(
+            maps.arrays.get("half_difference"), found.summary["levels"][i] if found else None
+        )
+        for i, (channel, maps) in enumerate(
+            zip(context.job.channels, context.by_channel("maps"), strict=True)
+        )
+    ]
+
+
+def difference_levels(context: Context) -> list[Product]:
+    """difference_levels: no arrays."""
+    job = context.job
+    return [
+        Product(
+            "difference_levels", _levels, differences(context), OFFSET_TERMS[job.subtract], bool(job.local)
+        )
+    ]
+
+
+def _levels(draft: Draft, channels: list[StoredChannel], terms: int, with_mean: bool) -> Delayed:
+    return task(dict, levels=[levels(draft.plan, channel, terms, with_mean) for channel in channels])
+
+
+def transforms(context: Context) -> list[Product]:
+    """difference_alm: T (channel, mode); or on a cut sky, tapered_difference/<channel>: T (mode)."""
+    if sky_fraction(context) == 1:
+        return [alm_product(context, "difference_alm", differences(context))]
+    return [
+        Product(group("tapered_difference", c.name), alm_recipe, stored.tapered, c.nside, context.job.lmax)
+        for c, stored in zip(context.job.channels, differences(context), strict=True)
+        if stored.sky
+    ]
+
+
+def difference_spectra(context: Context) -> list[Product]:
+    """difference_spectra: as cross_spectra."""
+    readers: list[Reader] = rows_of(context.get("difference_alm"))
+    if not readers:
+        tapered = (context.get(group("tapered_difference", channel.name)) for channel in context.job.channels)
+        readers = [alm["T"].span if alm else _zeros for alm in tapered]
+    return [spectra_product(context, "difference_spectra", readers, np.zeros(len(readers)))]
+
+
+def _zeros(modes: Span) -> np.ndarray:
+    return np.zeros(modes[1] - modes[0], complex)
+
+
+def split_noise(context: Context) -> list[Product]:
+    """split_noise: correction (l, channel) to N. Its summary says where a stated noise is wrong."""
+    job = context.job
+    stated = [channel.states_noise for channel in job.channels]
+    inputs = (
+        noise_power(context),
+        white_noise(context),
+        ring_summaries(context, "unevenness"),
+        job.split,
+        stated,
+    )
+    layouts = {"correction": whole(ell=job.lmax + 1, channel=len(stated))}
+    return [Product("split_noise", in_one_task, layouts, _measure, context["difference_spectra"], *inputs)]
+
+
+def _measure(
+    spectra: Sealed,
+    noise: np.ndarray,
+    white: np.ndarray,
+    unevenness: np.ndarray,
+    split: np.ndarray,
+    stated: list[bool],
+) -> dict[str, Any]:
+    """A stated noise that the splits do not contradict stays as it is."""
+    power, coupling, alive = (
+        np.einsum("lcc->lc", spectra["TT"][:]),
+        mask_coupling(spectra),
+        np.isfinite(noise),
+    )
+    correction, mismatches = np.ones_like(noise), dict[int, Any]()
+    expected = coupling.couple_noise(noise, white) if coupling else noise
+    for i in np.flatnonzero(split & (alive.sum(axis=0) > 3)).tolist():
+        part = slice(np.flatnonzero(alive[:, i])[-1] + 1)
+        modes = (2 * np.arange(part.stop) + 1) * (coupling.sky_fraction if coupling else 1) * alive[part, i]
+        ratio = power[part, i] / expected[part, i]
+        mismatch = worst_mismatch(ratio, modes / unevenness[i] + 1e-9)
+        if mismatch or not stated[i]:
+            correction[part, i] = smooth_spectrum(ratio, modes / unevenness[i])
+        mismatches[i] = mismatch if stated[i] else None
+    return {"correction": correction, "mismatches": [mismatches.get(i) for i in range(len(split))]}
