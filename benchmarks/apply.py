@@ -2,7 +2,7 @@
 
     python benchmarks/apply.py --out out/apply_benchmark
 
-That is the time for five sets of maps less the time for one, over four.
+That is the time for three sets of maps less the time for one, over two.
 """
 
 import argparse
@@ -26,10 +26,10 @@ def seconds(result: daskmem.Result, runs: list[daskmem.Run], out: Path) -> float
 
 def bare_transforms(result: daskmem.Result) -> float:
     """Those of the channels and the fields; and in each band, a synthesis a channel and one analysis."""
-    total = np.dot([len(result.channels), len(result.fields)], transform_times(result.nside, result.lmax))
+    grids = [(result.nside, result.lmax, len(result.channels), len(result.fields))]
     for band in result._run["local"]["bands"] if result.local else ():
-        total += np.dot([1, len(band["channels"])], transform_times(band["nside"], band["stop"] - 1))
-    return total
+        grids.append((band["nside"], band["stop"] - 1, 1, len(band["channels"])))
+    return sum(np.dot(counts, transform_times(nside, lmax)) for nside, lmax, *counts in grids)
 
 
 def main() -> None:
@@ -45,8 +45,8 @@ def main() -> None:
     for title, own in {"local CMB": run.replace(components=[]), "8 fields, MEM": run}.items():
         result, ratios = daskmem.separate(own, options.out / "result", report=False), []
         for _ in range(3):
-            one, five = (seconds(result, [run] * count, options.out / "applied") for count in (1, 5))
-            ratios.append((five - one) / 4 / bare_transforms(result))
+            one, three = (seconds(result, [run] * count, options.out / "applied") for count in (1, 3))
+            ratios.append((three - one) / 2 / bare_transforms(result))
         print(
             f"| {title} | {np.median(ratios):.2f} | {', '.join(f'{ratio:.2f}' for ratio in ratios)} |",
             flush=True,

@@ -31,14 +31,24 @@ seen = hp.read_map(arguments.folder / "com_mask_cutoff_0.9_nside_128.fits") > 0
 smica = hp.read_map(arguments.folder / "map_smica_nside_128.fits")
 
 *others, dust = run.components
+cmb, synchrotron, freefree = others
+fitted = [cmb, synchrotron.replace(fit=["beta"]), freefree, dust.replace(fit=["beta", "temperature"])]
 variants = {
     "local": run.replace(components=[]),
     "local_common_mask": run.replace(components=[], mask=seen),
     "full_sky": run,
     "common_mask": run.replace(mask=seen),
     "no_expansion": run.replace(components=[*others, dust.replace(expand={})]),
+    "fitted": run.replace(components=fitted),
+    "fitted_common_mask": run.replace(components=fitted, mask=seen),
 }
 for name, variant in variants.items():
     result = daskmem.separate(variant, arguments.out / name, report=name == "local")
     difference = hp.remove_dipole(np.where(seen, result.map("cmb") - smica, hp.UNSEEN))
     print(f"{name}: {np.std(np.asarray(difference)[seen]):.2f} uK rms from SMICA inside the common mask")
+    for key, entry in result.fitted.items():
+        if not key.startswith("gain."):
+            print(
+                f"    {key} = {entry['value']:.3f}",
+                f"+- {entry['sigma']:.3f}" if entry["measured"] else "(not measured)",
+            )

@@ -1,5 +1,6 @@
 """Spinning dust, lines, the extragalactic backgrounds, and curved synchrotron."""
 
+import foregrounds
 import numpy as np
 import pytest
 from toy import rj_to_cmb, said
@@ -80,3 +81,9 @@ def test_co_in_hfis_bands_is_as_planck_has_it(data, ghz, ratio, planck):
     assert fields_of(daskmem.Component(kind="co"))[0].reading(band, UK_CMB) == pytest.approx(
         ratio * planck, rel=0.05
     )
+
+
+def test_the_recommended_planck_model_finds_its_foregrounds(tmp_path):
+    run = daskmem.simulate(tmp_path, nside=32, sky="realistic", seed=5)
+    found = foregrounds.errors(run, foregrounds.models(run)["recommended"])
+    assert len(found) == 3 and all(error < 0.05 * rms for (error, rms), _ in found.values())

@@ -24,7 +24,6 @@ from daskmem.kernels.modes import (
     first_mode,
     mode_count,
     modes_of_orders,
-    multipoles,
     orders_covering,
     spans,
 )
@@ -74,6 +73,18 @@ def synthesis(
     groups = _runs(plan.pixel_spans(nside), rings_of(nside).covering, plan.ring_block)
     rows = [task(_Transform.write_pixels, job, leg, write, pixels, after=columns) for pixels in groups]
     return task(StoredArray.clear, leg, after=rows)
+
+
+def synthesise_here(
+    plan: Plan, read: Reader, lmax: int, window: np.ndarray, nside: int, write: Writer
+) -> None:
+    """`synthesis` in single precision, inside a task of a plan that is not split."""
+    _Transform(nside, lmax, len(window) - 1, plan, np.complex64).synthesise(read, window, write)
+
+
+def analyse_here(plan: Plan, read: Reader, nside: int, lmax: int, write: Writer) -> None:
+    """The same for `analysis`."""
+    _Transform(nside, lmax, highest_multipole(nside, lmax), plan, np.complex64).analyse(read, write)
 
 
 def alm_recipe(draft: Draft, read: Reader, nside: int, lmax: int, single: bool = False) -> Delayed:
@@ -187,10 +198,10 @@ class _Transform:
             write(chunk, alm)
 
     def fill_orders(self, read: Reader, leg: Leg, orders: Span, window: np.ndarray) -> None:
-        padded = np.pad(window, (0, self.lmax - self.top))
         for block in _aligned(orders, self.plan.order_block):
-            modes = modes_of_orders(self.lmax, block)
-            alm = read(modes) * padded[multipoles(self.lmax, modes)]
+            alm = transforms.windowed(
+                read(modes_of_orders(self.lmax, block)), self.lmax, block, window, self.dtype
+            )
             out = leg[:, slice(*block)] if isinstance(leg, np.ndarray) else None
             out = transforms.alm_to_leg(
                 alm, self.nside, self.lmax, self.top, block, self.plan.threads, out, self.dtype

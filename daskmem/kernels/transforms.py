@@ -58,6 +58,16 @@ def leg_to_alm(
     return alm
 
 
+def windowed(alm: np.ndarray, lmax: int, orders: Span, window: np.ndarray, dtype: Any) -> np.ndarray:
+    """The modes of `orders` times `window` (l), and zero past its end."""
+    out, start = np.zeros(len(alm), dtype), 0
+    for m in range(*orders):
+        part = slice(start, start + len(window) - m)
+        np.multiply(alm[part], window[m:], out=out[part], casting="same_kind")
+        start += lmax + 1 - m
+    return out
+
+
 def alm_to_leg(
     alm: np.ndarray,
     nside: int,

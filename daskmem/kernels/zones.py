@@ -128,6 +128,11 @@ def weighted_sum(maps: np.ndarray, places: np.ndarray, weights: np.ndarray) -> n
     return total
 
 
+def add_weighted(values: np.ndarray, places: np.ndarray, weights: np.ndarray, total: np.ndarray) -> None:
+    """One channel's term of `weighted_sum`, added to `total` (pixel). `weights` are (zone, 2)."""
+    _add(values, places[0], places[1], _with_spare_zone(weights).ravel(), total)
+
+
 def _with_spare_zone(table: np.ndarray) -> np.ndarray:
     """As (cell, any), so that the last zone has a next one too."""
     return np.concatenate([table, table[-1:]]).reshape(2 * len(table) + 2, -1)
@@ -191,6 +196,17 @@ def _weigh(maps: np.ndarray, places: np.ndarray, weights: np.ndarray, total: np.
             d += weights[2 * z + 3, i] * value
         part, tint = np.float64(places[0, p]) - z, np.float64(places[1, p])
         total[p] = (1 - part) * (a + tint * (b - a)) + part * (c + tint * (d - c))
+
+
+@kernel
+def _add(
+    values: np.ndarray, zone: np.ndarray, tint: np.ndarray, weights: np.ndarray, total: np.ndarray
+) -> None:
+    for p in range(len(values)):
+        z = np.uint32(zone[p])
+        part = np.float64(zone[p]) - z
+        a, b, c, d = weights[2 * z], weights[2 * z + 1], weights[2 * z + 2], weights[2 * z + 3]
+        total[p] += values[p] * ((1 - part) * (a + tint[p] * (b - a)) + part * (c + tint[p] * (d - c)))
 
 
 @kernel

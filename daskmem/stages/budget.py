@@ -41,6 +41,8 @@ def task_bytes(job: Job, plan: Plan) -> float:
         heaviest = max(
             heaviest, transform + (4 * channels + 24) * band_pixels, 2**15 * (50 * channels + 1000)
         )
+    if job.local and (job.split.any() or job.is_applied) and not plan.split:  # a band's sum and its cells
+        heaviest = max(heaviest, transform + 12 * len(job.local) * 12 * grid_for(job.lmax) ** 2)
     return heaviest
 
 

@@ -122,6 +122,11 @@ class Job:
         return len(self.local) < len(self.fields)
 
     @property
+    def is_applied(self) -> bool:
+        """Whether it only puts other maps through a finished run."""
+        return not self.given_prior.size
+
+    @property
     def split(self) -> np.ndarray:
         """(channel): which have splits."""
         return np.array([channel.maps.second is not None for channel in self.channels])

@@ -3,22 +3,25 @@
 They are the splits' half-differences, or whatever `apply` is given. The caller names each product.
 """
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 from dask.delayed import Delayed
 
+from daskmem.engine.plan import Plan
 from daskmem.engine.products import Draft, Product, Sealed
 from daskmem.engine.tasks import barrier, shared, task
-from daskmem.engine.transforms import Reader, analysis
+from daskmem.engine.transforms import Reader, analyse_here, analysis, synthesise_here
 from daskmem.io.arrays import StoredArray
 from daskmem.kernels.modes import Span
+from daskmem.kernels.zones import add_weighted
 from daskmem.stages.context import Context
 from daskmem.stages.inputs.alm import read_rows
 from daskmem.stages.inputs.fill import fill
 from daskmem.stages.inputs.stored_channel import StoredChannel
 from daskmem.stages.local.bands import band_tasks
-from daskmem.stages.local.cleaning import LocalFilter, clean
+from daskmem.stages.local.cleaning import BandFilter, LocalFilter, add_up, correct
 from daskmem.stages.per_mode.solve import Known, ModeProblem, Tables
 
 
@@ -56,17 +59,46 @@ def local_products(context: Context, path: str, alm: Sealed) -> list[Product]:
 
 
 def _clean(draft: Draft, data: list[Reader], filters: list[LocalFilter], lmax: int) -> Delayed:
-    out, maps, ready = draft.array("T", draft.plan.mode_layout(lmax, field=len(filters))), [], []
-    for band in filters[0].bands:
-        maps.append(draft.scratch(draft.plan.map_layout(band.nside, np.float32, channel=len(band.channels))))
-        ready.append(
-            barrier(
-                band_tasks(draft, [data[i] for i in band.channels], lmax, band.gain, band.nside, maps[-1])
-            )
-        )
+    plan, out, corrected = draft.plan, draft.array("T", draft.plan.mode_layout(lmax, field=len(filters))), []
+    parts = [[band.scratch(draft) for band in own.bands] for own in filters]
+    for bands, outs in zip(
+        zip(*(own.bands for own in filters), strict=True), zip(*parts, strict=True), strict=True
+    ):
+        band, readers = bands[0], [data[i] for i in bands[0].channels]
+        if not plan.split:
+            corrected.append(task(_correct_in_memory, plan, readers, lmax, bands, outs))
+            continue
+        maps = draft.scratch(plan.map_layout(band.nside, np.float32, channel=len(readers)))
+        ready = barrier(band_tasks(draft, readers, lmax, band.gain, band.nside, maps))
+        corrected += [correct(draft, own, maps, part, ready) for own, part in zip(bands, outs, strict=True)]
+    done = barrier(corrected)
     return barrier(
-        [clean(draft, data, own, maps, ready, partial(out.put, row=row)) for row, own in enumerate(filters)]
+        [
+            add_up(draft, data, own, parts[row], partial(out.put, row=row), done)
+            for row, own in enumerate(filters)
+        ]
     )
+
+
+def _correct_in_memory(
+    plan: Plan, readers: list[Reader], lmax: int, bands: Sequence[BandFilter], outs: Sequence[StoredArray]
+) -> None:
+    """As `correct` for each field, but a channel at a time, so that no band map is ever stored."""
+    nside, places = bands[0].nside, [band.places[:] for band in bands]
+    totals = np.zeros((len(bands), 12 * nside**2), np.float32)
+
+    def add(channel: int, pixels: Span, values: np.ndarray) -> None:
+        for band, where, total in zip(bands, places, totals, strict=True):
+            add_weighted(values, where[:, slice(*pixels)], band.weights[..., channel], total[slice(*pixels)])
+
+    for channel, (read, gain) in enumerate(zip(readers, bands[0].gain, strict=True)):
+        synthesise_here(plan, read, lmax, gain, nside, partial(add, channel))
+    for total, out in zip(totals, outs, strict=True):
+        analyse_here(plan, partial(_part_of, total), nside, len(bands[0].undo) - 1, out.put)
+
+
+def _part_of(values: np.ndarray, pixels: Span) -> np.ndarray:
+    return values[slice(*pixels)]
 
 
 def fields_product(

@@ -67,6 +67,10 @@ class BandFilter:
     weights: np.ndarray  # (zone, 2, these channels)
     places: StoredArray
 
+    def scratch(self, draft: Draft) -> StoredArray:
+        """For the alm of its correction."""
+        return draft.scratch(draft.plan.mode_layout(len(self.undo) - 1, np.complex64))
+
 
 @dataclass(frozen=True)
 class LocalFilter:
@@ -108,24 +112,30 @@ def local_alm(context: Context) -> list[Product]:
 
 def _local_alm(draft: Draft, data: list[Reader], weights: LocalFilter, maps: list[StoredArray]) -> Delayed:
     out = draft.array("T", draft.plan.mode_layout(weights.common.shape[1] - 1))
-    return clean(draft, data, weights, maps, [None] * len(maps), out.put)
+    parts = [band.scratch(draft) for band in weights.bands]
+    analysed = [correct(draft, *each) for each in zip(weights.bands, maps, parts, strict=True)]
+    return add_up(draft, data, weights, parts, out.put, barrier(analysed))
 
 
-def clean(
+def correct(
+    draft: Draft, band: BandFilter, maps: StoredArray, out: StoredArray, after: Any = None
+) -> Delayed:
+    """The alm of what a band's cells add, from the data's `maps` in that band."""
+    read = partial(_correction, maps, band.places, band.weights)
+    return analysis(draft, read, band.nside, len(band.undo) - 1, out.put, after, single=True)
+
+
+def add_up(
     draft: Draft,
     data: list[Reader],
     weights: LocalFilter,
-    maps: list[StoredArray],
-    ready: list[Any],
+    parts: list[StoredArray],
     write: Writer,
+    after: Any,
 ) -> Delayed:
-    """`maps` are the data's in each band, once the tasks that are `ready` have written them."""
-    parts, analysed = [], []
-    for band, own, after in zip(weights.bands, maps, ready, strict=True):
-        top, read = len(band.undo) - 1, partial(_correction, own, band.places, band.weights)
-        parts.append((alm := draft.scratch(draft.plan.mode_layout(top, np.complex64)), band.undo))
-        analysed.append(analysis(draft, read, band.nside, top, alm.put, after, single=True))
-    inputs = {"common": shared(weights.common), "parts": shared(parts), "after": barrier(analysed)}
+    """The field, from the data under the common weights, and each band's correction."""
+    undone = [(part, band.undo) for part, band in zip(parts, weights.bands, strict=True)]
+    inputs = {"common": shared(weights.common), "parts": shared(undone), "after": after}
     chunks = draft.plan.mode_spans(weights.common.shape[1] - 1)
     return barrier([task(_add_up, data, write, modes, **inputs) for modes in chunks])
 

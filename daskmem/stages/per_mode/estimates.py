@@ -55,6 +55,7 @@ def _spectra_product(context: Context, local: dict[int, Sealed]) -> Product:
     job, white, unevenness = context.job, white_noise(context), ring_summaries(context, "unevenness")
     splits = context.get("difference_spectra"), job.split
     refit = job.cut_sky_blocks if sky_fraction(context) < 1 else ()
+    refit = refit or (job.blocks if job.split.any() else ())  # a prior takes up whatever noise is not stated
     fitted = [index for block in refit or job.blocks for index in block.fields]
     layouts = dict.fromkeys(("TT", "sigma"), whole(ell=job.lmax + 1, field=len(job.fields)))
     inputs = context["cross_spectra"], context["model"], white, unevenness, *splits, fitted, refit, local
@@ -74,16 +75,20 @@ def _spectra(
 ) -> dict[str, Any]:
     spectra = cross_spectra["TT"][:]
     noise, response, prior = (model[name][:] for name in ("noise", "response", "prior"))
-    if (coupling := mask_coupling(cross_spectra)) and refit:
-        prior[:, fitted] = prior[:, :, fitted] = 0
-        seen = coupling.couple_noise(noise, white)
-        prior += fit_prior(spectra, seen, response, prior_factor(prior), refit, coupling.sky_fraction)
+    coupling = mask_coupling(cross_spectra)
+    seen = coupling.couple_noise(noise, white) if coupling else noise
+
+    def of_splits(power: np.ndarray) -> np.ndarray:
+        """The noise that will be subtracted is put in first, so it only sets weights and errors."""
+        return np.where(np.isfinite(power) & split, power, 0)[:, :, None] * np.eye(len(split))
+
     if differences:  # which leaves the splits' cross-spectra
         spectra = spectra - differences["TT"][:]
-    if coupling:
-        spectra = signal_spectra(spectra, white * ~split, coupling)
-    # What is subtracted next is put in here, so that the splits' noise model only sets weights and errors.
-    spectra = spectra + np.where(np.isfinite(noise) & split, noise, 0)[:, :, None] * np.eye(len(split))
+    if refit:
+        prior[:, fitted] = prior[:, :, fitted] = 0
+        fraction = coupling.sky_fraction if coupling else 1
+        prior += fit_prior(spectra + of_splits(seen), seen, response, prior_factor(prior), refit, fraction)
+    spectra = (signal_spectra(spectra, white * ~split, coupling) if coupling else spectra) + of_splits(noise)
     power, sigma = unbiased_spectra(
         spectra, noise, unevenness, response, prior_factor(prior), fitted, coupling, split[None]
     )
