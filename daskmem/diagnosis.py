@@ -15,6 +15,7 @@ from daskmem.stages.job import Job
 from daskmem.stages.local.bands import needlets
 from daskmem.stages.local.calibration import has_gain_errors
 from daskmem.stages.local.cells import local_path
+from daskmem.stages.splits.spectra import mismatch_text
 
 _MODES_A_CHANNEL, _FEW_FREQUENCIES = 50, 3
 # A misfit at l < 2 counts from this ratio on, if it is worth so many uK: on a full sky, on a cut one.
@@ -137,10 +138,8 @@ def _offset_message(field: Field, ell: int, rms: float) -> str:
 def _notice_wrong_noise(job: Job, summary: Summary, findings: Findings) -> None:
     for channel, mismatch in zip(job.channels, summary["mismatches"], strict=True):
         if mismatch:
-            ratio, start, stop = mismatch
             findings.notice(
-                f"channel {channel.name!r}: its splits show {ratio:.3g} times the stated noise power at "
-                f"l = {start} to {stop - 1}, so theirs is used. "
+                f"channel {channel.name!r}: {mismatch_text(*mismatch)}, so theirs is used. "
                 "Noise keys describe the splits' mean, not each one"
             )
 

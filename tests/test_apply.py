@@ -84,6 +84,24 @@ def test_the_command_needs_only_the_store(toy, tmp_path, command):
     assert contents(tmp_path / "result") == before
 
 
+def test_arrays_are_in_the_order_of_the_runs_arrays(toy, tmp_path):
+    nested = [hp.reorder(pixels, r2n=True) for pixels in toy.maps]
+    channels = [toy.channel(i, map=nested[i], variance=None, depth="9 uK_CMB deg") for i in range(4)]
+    result = daskmem.separate(toy.run(channels=channels, ordering="NESTED"))
+    in_ring = write(tmp_path / "ring.fits", toy.maps[0], "uK_CMB")
+    assert_maps(daskmem.apply(result, named(toy, [in_ring, *nested[1:]])), result.map, 1e-4)
+
+
+def test_a_run_file_needs_only_names_and_maps(toy, reference, tmp_path):
+    files = [str(write(tmp_path / f"{i}.fits", 1e-6 * toy.maps[i], "")) for i in range(4)]
+    given = [{"file": file, "unit": "K_CMB"} for file in files]
+    channels = [{"name": "30", "splits": [given[0]] * 2}]
+    channels += [{"name": name, "map": own} for name, own in zip(toy.names[1:], given[1:], strict=True)]
+    assert_maps(daskmem.apply(reference, save(tmp_path, {"channel": channels})), reference.map, 1e-4)
+    with pytest.raises(daskmem.InputError, match="unknown key 'unti'"):
+        daskmem.apply(reference, save(tmp_path, {"channel": [c | {"unti": "K_CMB"} for c in channels]}))
+
+
 def test_a_generator_and_arrays_that_change(toy, reference, tmp_path):
     wiener = daskmem.separate(toy.run(solver={"method": "wiener"}))
     for scale in (1, 3):

@@ -6,7 +6,7 @@ import healpy as hp
 import numpy as np
 import pytest
 import spectral_fit
-from toy import FIELDS, Toy, latitude, said
+from toy import FIELDS, Toy, latitude, mixing, random_alm, said
 
 import daskmem
 
@@ -71,6 +71,45 @@ def test_what_the_channels_cannot_measure_is_named(toy):
     assert "'peak' is no parameter of dust, which can fit temperature or beta" in said(
         toy.run(components=[dust.replace(fit=["peak"])])
     )
+
+
+def nine_channels(seed, components, gains=(1,) * 9, **keys):
+    """A sky of CMB, synchrotron and dust; what its fit finds."""
+    ghz, rng, ell = (
+        (23, 30, 44, 70, 100, 143, 217, 353, 545),
+        np.random.default_rng(seed),
+        hp.Alm.getlm(32)[0],
+    )
+    alm = random_alm(rng, 32, 3) * [[80], [95], [63]] * (ell + 1.0) ** [[-1], [-1.25], [-1.35]] * (ell > 1)
+    fields, channels = np.array([hp.alm2map(row, 16, fwhm=np.radians(7)) for row in alm]), []
+    for own, gain, rms in zip(ghz, gains, [3] * 7 + [10, 100], strict=True):
+        given = {"map": gain * (mixing(own) @ fields) + rms * rng.normal(size=3072), "unit": "uK_CMB"}
+        given |= {"variance": np.full(3072, rms**2.0), "fwhm_arcmin": 420}
+        channels.append(daskmem.Channel(name=str(own), frequency_ghz=own, **given))
+    components = [{"kind": "cmb"}, {"kind": "synchrotron"}, *components]
+    run = daskmem.Run(lmax=32, pixel_window=False, channels=channels, components=components, **keys)
+    return daskmem.separate(run).fitted
+
+
+@pytest.mark.parametrize(("kind", "name"), [("spinning_dust", "peak"), ("cib", "beta")])
+def test_a_component_that_is_not_there_is_not_measured(kind, name):
+    for seed in range(3):
+        (entry,) = nine_channels(seed, [{"kind": "dust"}, {"kind": kind, "fit": [name]}]).values()
+        assert not entry["measured"]
+
+
+def test_errors_allow_for_gains_too_small_to_find_and_for_a_parameter_left_at_its_start():
+    dust = {"kind": "dust", "beta": 1.75, "temperature_k": 17.6, "fit": ["beta", "temperature"]}
+    gains = 1 + np.array([1, -1, 0.5, 0, 0, 0, -0.5, 1, 0]) / 200
+    for seed in range(2):
+        fitted = nine_channels(seed, [dust], gains, calibration="fit")
+        for name, truth in {"dust.beta": 1.55, "dust.temperature": 19.6}.items():
+            assert abs(fitted[name]["value"] - truth) < 3 * fitted[name]["sigma"]
+    sky = Toy(32, 64)  # at 353 GHz and below, temperature is hard to tell from index
+    fitted = daskmem.separate(sky.run(components=[*sky.run().components[:2], dust])).fitted
+    beta = fitted["dust.beta"]
+    assert beta["measured"] and not fitted["dust.temperature"]["measured"]
+    assert abs(beta["value"] - 1.55) < 2 * beta["sigma"]
 
 
 @pytest.fixture(scope="module")

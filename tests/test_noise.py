@@ -166,6 +166,22 @@ def test_the_half_difference_is_that_of_the_two_halves_fields(sky, tmp_path, mon
     np.testing.assert_allclose(chunked.half_difference("cmb"), result.half_difference("cmb"), atol=0.01)
 
 
+@pytest.mark.parametrize("keys", [{}, {"components": []}], ids=["model", "local"])
+def test_splits_that_differ_in_zero_level_and_dipole_give_the_same_spectrum(sky, keys):
+    def spectrum(size):
+        offset = size * (1 + hp.pix2vec(32, np.arange(12288))[0]) * [[1], [-1]]
+        run = sky.run_of(lambda i: sky.split(i, variance=None, splits=sky.split(i).splits + (i + 1) * offset))
+        return daskmem.separate(run.replace(mask=latitude(32) > 15, **keys)).spectrum("cmb")
+
+    (power, sigma), shifted = spectrum(0), spectrum(30)[0]
+    assert np.abs((shifted - power)[2:] / sigma[2:]).max() < 0.1
+
+
+def test_the_coupled_solve_refuses_a_variance_that_the_splits_contradict(sky):
+    with pytest.raises(daskmem.InputError, match=r"'30': its splits show .* but coupled_iterations needs"):
+        daskmem.separate(sky.run_of(sky.split, solver={"coupled_iterations": 1}))
+
+
 def test_a_hole_in_one_split_is_cut(sky):
     first, second = sky.split(1).splits
     run = sky.run_with(1, map=None, splits=[first, second * (latitude(32) > 15)])

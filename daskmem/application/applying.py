@@ -87,14 +87,13 @@ def apply(
 
 
 def _contexts(result: Result, finished: Context, sets: Any, findings: Findings) -> Iterator[Context]:
-    has_bandpass = ["bandpass" in channel for channel in result._run["settings"]["channels"]]
     for number, given in enumerate(sets):
         if not isinstance(given, _ONE_SET):
             raise InputError(
                 "maps should be a Run, a run file, or a dict by channel name; or a list of those"
             )
         with findings.about(str(given) if isinstance(given, str | os.PathLike) else f"maps {number}"):
-            job = with_maps(finished.job, given, has_bandpass, findings)
+            job = with_maps(finished.job, given, result._run["settings"], findings)
         findings.raise_problems()
         yield Context(job, dict(finished.sealed))
 

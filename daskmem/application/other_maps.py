@@ -8,10 +8,11 @@ from typing import Any
 
 from daskmem.errors import Findings, InputError
 from daskmem.run.model import Channel, Run
-from daskmem.run.reading import anchored, read_run
+from daskmem.run.reading import anchored, read_tables
 from daskmem.run.resolve.channels import band_of
 from daskmem.run.resolve.map_units import sky_unit
 from daskmem.run.resolve.maps import common_frame, open_map
+from daskmem.run.values import MapFile
 from daskmem.sky.bands import Band
 from daskmem.sky.units import recognise_unit
 from daskmem.stages.job import ChannelModel, Job
@@ -19,21 +20,28 @@ from daskmem.stages.job import ChannelModel, Job
 Maps = Run | str | os.PathLike[str] | Mapping[str, Any]
 
 
-def with_maps(job: Job, given: Maps, has_bandpass: list[bool], findings: Findings) -> Job:
-    """Of a run, only its channels' maps and their units count. A mapping has a map by each channel's name."""
-    run = None if isinstance(given, Mapping) else given if isinstance(given, Run) else read_run(given)
+def with_maps(job: Job, given: Maps, settings: dict[str, Any], findings: Findings) -> Job:
+    """Of a run, only its channels' maps and their units count. A mapping has a map by each channel's name.
+
+    `settings` are the finished run's keys.
+    """
+    run = None if isinstance(given, Mapping) else given if isinstance(given, Run) else _read(Path(given), job)
     channels = {c.name: c for c in anchored(run, Path.cwd()).channels} if run else dict(given)  # type: ignore[arg-type]
     if sorted(channels) != sorted(names := [channel.name for channel in job.channels]):
         raise InputError(
             f"the run's channels are {', '.join(names)}, but these are {', '.join(map(str, channels))}"
         )
     models = list(job.channels)
-    for index, model in enumerate(models):
+    for index, (model, keys) in enumerate(zip(job.channels, settings["channels"], strict=True)):
         with findings.about(f"channel {model.name!r}"):
-            own = channels[model.name]
-            channel = own if run else anchored(_bare_channel(model, own), Path.cwd())
-            ordering = channel.ordering or (run.ordering if run else None)
-            models[index] = _with_map(model, channel, ordering, has_bandpass[index], findings)
+            channel = channels[model.name]
+            if run:
+                ordering = channel.ordering or run.ordering
+            else:
+                channel = Channel(**_completed({"name": model.name, "map": channel}, job))
+                channel = anchored(channel, Path.cwd())
+                ordering = None if isinstance(channel.map, MapFile) else _array_ordering(keys, settings)
+            models[index] = _with_map(model, channel, ordering, "bandpass" in keys, findings)
     skies = [sky for model in models for sky in model.maps.skies]
     common_frame(job.frame or None, skies, findings)
     if run and run.frame and job.frame not in ("", run.frame):
@@ -41,14 +49,28 @@ def with_maps(job: Job, given: Maps, has_bandpass: list[bool], findings: Finding
     return replace(job, channels=tuple(models))
 
 
-def _bare_channel(model: ChannelModel, sky: Any) -> Channel:
-    """Its beam and noise go unused."""
-    keys: dict[str, Any] = {
-        "frequency_ghz": model.frequency_ghz,
-        "fwhm_arcmin": 0,
-        "depth": "1 uK_CMB deg",
-    }
-    return Channel(name=model.name, map=sky, **keys)
+def _read(path: Path, job: Job) -> Run:
+    tables = {"lmax": job.lmax} | read_tables(path)
+    if isinstance(listed := tables.get("channel"), list):
+        tables["channel"] = [_completed(keys, job) if isinstance(keys, dict) else keys for keys in listed]
+    return anchored(Run(**tables), path.absolute().parent)
+
+
+def _completed(keys: dict[str, Any], job: Job) -> dict[str, Any]:
+    """With what a channel must have, but `apply` does not use."""
+    ghz = next((c.frequency_ghz for c in job.channels if c.name == str(keys.get("name"))), 1)
+    defaults: dict[str, Any] = {"frequency_ghz": ghz}
+    if "beam" not in keys:
+        defaults["fwhm_arcmin"] = 0
+    if not keys.keys() & {"variance", "inverse_variance", "sigma0", "noise_spectrum"}:
+        defaults["depth"] = "1 uK_CMB deg"
+    return defaults | keys
+
+
+def _array_ordering(keys: dict[str, Any], settings: dict[str, Any]) -> str | None:
+    """That of the run's own map, if it was an array too."""
+    was_array = isinstance(keys.get("splits", [keys.get("map")])[0], str)
+    return keys.get("ordering", settings.get("ordering")) if was_array else None
 
 
 def _with_map(
@@ -62,9 +84,8 @@ def _with_map(
             f"it is at {channel.frequency_ghz:g} GHz, but goes through weights for {model.frequency_ghz:g}"
         )
     found = recognise_unit(skies[0].unit)
-    if not (channel.unit or getattr(channel.map, "unit", None)) and (
-        found is None or found.allows(model.unit)
-    ):
+    is_stated = channel.unit or any(getattr(given, "unit", None) for given in channel.splits or [channel.map])
+    if not is_stated and (found is None or found.allows(model.unit)):
         channel = channel.replace(unit=str(model.unit))
     unit = sky_unit(channel, dict(zip(("map", "second"), skies, strict=False)), findings)
     if unit.kind != model.unit.kind and has_bandpass and channel.bandpass is None:

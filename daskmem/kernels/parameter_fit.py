@@ -84,18 +84,16 @@ def _solve(
     data: Data, mixing: Mixing, unknowns: list[Unknown], moving: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """Newton's method, in units of the spreads. Returns all values, and the errors of those that move."""
-    chosen = [unknown for unknown, moves in zip(unknowns, moving, strict=True) if moves]
-    value, spread = np.array([unknown.start for unknown in unknowns]), np.array([u.spread for u in chosen])
-    start, prior, reach, before = (
-        value[moving],
-        np.eye(len(chosen)) / _PRIOR_SPREADS**2,
-        1.0,
-        np.zeros(len(chosen)),
-    )
+    value, spreads = (np.array([unknown[i] for unknown in unknowns]) for i in (0, 1))
+    start, spread, limits = value[moving], spreads[moving], np.array([u.limits for u in unknowns])[moving]
+    prior, reach, before = np.eye(len(start)) / _PRIOR_SPREADS**2, 1.0, np.zeros(len(start))
     for _ in range(_MAX_STEPS):
         matrix, slopes = mixing(value)
-        terms = _terms(data, matrix, slopes[:, moving] * spread, chosen)
-        score, jacobian, scatter, by_gain = (term.sum(axis=0) for term in terms)
+        scores, by_value, scatters, by_gain = (
+            term[:, moving] for term in _terms(data, matrix, slopes * spreads, unknowns)
+        )
+        scatters = scatters[..., moving]
+        score, jacobian, scatter = (term.sum(axis=0) for term in (scores, by_value[..., moving], scatters))
         inverse = np.linalg.pinv(jacobian + prior, 1e-18)
         step = inverse @ (score - prior @ ((value[moving] - start) / spread))
         sigma = np.sqrt(np.abs(np.diag(inverse @ (scatter + prior) @ inverse.T)))
@@ -105,9 +103,11 @@ def _solve(
             reach / 2 if step @ before < -0.5 * before @ before else min(1.5 * reach, 1)
         )  # against a seesaw
         before = step * min(1, reach / np.abs(step).max())
-        value[moving] = np.clip(value[moving] + spread * before, *np.array([u.limits for u in chosen]).T)
-    sigma *= _disagreement(terms[0], terms[2], prior)
-    return value, spread * np.hypot(sigma, np.linalg.norm(inverse @ by_gain, axis=1)), converged
+        value[moving] = np.clip(value[moving] + spread * before, *limits.T)
+    sigma *= _disagreement(scores, scatters, prior)
+    # Those that stay at their start may be off by a spread, as the gains may by their errors.
+    doubts = np.concatenate([by_value[..., ~moving], by_gain], axis=2).sum(axis=0)
+    return value, spread * np.hypot(sigma, np.linalg.norm(inverse @ doubts, axis=1)), converged
 
 
 def _terms(
@@ -125,6 +125,7 @@ def _terms(
     rows = [free.index(unknown.amplitude) for unknown in unknowns]
     plain = to_fields[:, rows] @ basis.mT
     wiener = to_fields[:, rows] @ _signal_share(basis.mT @ spectra @ basis, modes) @ basis.mT
+    wiener *= _is_seen(plain, spectra, modes)[:, :, None]
     # A first moment would take up all of its parameter's change, so that one parameter is blind to it.
     along = slopes - basis @ (basis.mT @ slopes)
     for i, unknown in enumerate(unknowns):
@@ -159,6 +160,20 @@ def _signal_share(spectra: np.ndarray, modes: np.ndarray) -> np.ndarray:
         chance = (1 + (np.sqrt(len(values)) + _DETECTION) / np.sqrt(modes[part].sum())) ** 2
         share[part] = (axes * (1 - chance / np.maximum(values, chance))) @ axes.T
     return share
+
+
+def _is_seen(filters: np.ndarray, spectra: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """(l, filter), from 0 to 1: whether its own power stands above the noise, in bins of l.
+
+    Else a field's estimate is only the noise that happens to follow some brighter field.
+    """
+    noise = np.sum(filters**2, axis=2)
+    ratio = np.sum((filters @ spectra) * filters, axis=2) / np.where(noise > 0, noise, np.inf)
+    seen = np.zeros_like(ratio)
+    for part in _bins(len(modes), _BIN_RATIO):
+        rms = np.sqrt(np.abs(np.average(ratio[part], axis=0, weights=modes[part])))
+        seen[part] = np.clip((rms - 1) * np.sqrt(2 * modes[part].sum()) / _DETECTION - 1, 0, 1)
+    return seen
 
 
 def _bins(count: int, ratio: float) -> list[slice]:

@@ -112,6 +112,7 @@ class Job:
     cut_sky_blocks: tuple[Block, ...] = ()  # fitted afresh for the spectra, if the sky is cut
     fitted_parameters: tuple[tuple[str, str], ...] = ()  # component and parameter
     fit_gains: bool = False
+    doubts_gains: bool = False  # the user asked for that fit
     peaks: tuple[int, ...] | None = None  # of the local bands; None: from the data
     zones: int = DEFAULT_ZONES
     alpha: float | None = None  # None: from the evidence

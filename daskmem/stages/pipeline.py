@@ -50,6 +50,7 @@ STAGES: list[Stage] = [  # after the maps are stored. One that a run does not ne
     ("splits", _if_split(split_spectra.transforms)),
     ("splits", _if_split(split_spectra.difference_spectra)),
     ("splits", _if_split(split_spectra.split_noise)),
+    ("splits", _if_split(solver.require_stated_noise)),
     ("transforms", alm.channel_alm),
     ("filling", fill.filled_alm),
     ("splits", _if_split(split_fields.cut_alm)),

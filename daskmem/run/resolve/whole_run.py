@@ -118,6 +118,7 @@ def resolve_job(run: Run, channels: list[ChannelModel], frame: str, findings: Fi
         zones=run.local.zones or DEFAULT_ZONES,
         cmb_mixing=np.array([CMB().reading(c.band, c.unit) for c in channels]),
         fit_gains=(run.calibration or ("fit" if local else "given")) == "fit",
+        doubts_gains=run.calibration == "fit",
         smooth_fill=(run.fill or ("smooth" if local else "zero")) == "smooth",
         subtract=run.subtract,
         method=run.solver.method,

@@ -20,6 +20,7 @@ from daskmem.engine.products import Draft, Product, Sealed
 from daskmem.engine.recipes import in_one_task
 from daskmem.engine.tasks import barrier, task, total
 from daskmem.engine.transforms import analysis, synthesis
+from daskmem.errors import InputError
 from daskmem.io.arrays import StoredArray
 from daskmem.io.layout import whole
 from daskmem.kernels.coupled import Preconditioner
@@ -31,6 +32,7 @@ from daskmem.stages.inputs.cut import weighted_fraction
 from daskmem.stages.inputs.pixel_sums import ring_summaries
 from daskmem.stages.inputs.stored_channel import StoredChannel
 from daskmem.stages.per_mode.solve import ModeProblem, Tables
+from daskmem.stages.splits.spectra import mismatch_text
 
 _SLOTS = ("coupled_even", "coupled_odd")
 _LINE_TOLERANCE, _LINE_STEPS = 1e-3, 30
@@ -43,6 +45,20 @@ class _Problem:
     weights: np.ndarray  # (channel): a typical w_lm
     is_gaussian: bool
     tolerance: float
+
+
+def require_stated_noise(context: Context) -> list[Product]:
+    """No products. The solve weighs pixels by their stated variance, so the splits must not contradict it."""
+    mismatches = context["split_noise"].summary["mismatches"] if context.job.coupled_iterations else []
+    problems = [
+        f"channel {channel.name!r}: {mismatch_text(*mismatch)}, but coupled_iterations needs the right "
+        "white variance; correct that, or set it to 0"
+        for channel, mismatch in zip(context.job.channels, mismatches, strict=False)
+        if mismatch
+    ]
+    if problems:
+        raise InputError(*problems)
+    return []
 
 
 def refinement(context: Context) -> list[Product]:

@@ -64,8 +64,11 @@ def has_gain_errors(context: Context) -> bool:
     return fitted is not None and any(value != 1 for value in fitted.summary["value"])
 
 
-def gain_errors(context: Context) -> np.ndarray:
-    """(channel, any): a root of the covariance of what is still wrong with them, if there was such a need."""
-    if not has_gain_errors(context):
+def gain_errors(context: Context, doubted: bool = False) -> np.ndarray:
+    """(channel, any): a root of the covariance of what is still wrong with them.
+
+    It is empty unless there was such a need, or the user `doubted` them.
+    """
+    if not (doubted or has_gain_errors(context)):
         return np.empty((len(context.job.channels), 0))
     return prior_factor(context["gains"]["covariance"][:])

@@ -87,9 +87,11 @@ def _spectrum(
     # Through the sharpest channel's window the noise is nearly white, and does not leak down from high l.
     window = last.common / (np.arange(last.top + 1) + 0.5)
     transforms = [analysis(draft, taper.span, nside, lmax, alms[0].put, ready, single=True)]
-    for read, alm in zip(fields, alms[1:], strict=True):
+    # The splits may differ in zero level and dipole, which is no noise.
+    windows = window, window * (np.arange(len(window)) > 1)
+    for read, own, alm in zip(fields, windows, alms[1:], strict=False):
         write = partial(_write_tapered, taper, tapered := draft.scratch(plan.map_layout(nside, np.float32)))
-        mapped = synthesis(draft, read, lmax, window, nside, write, ready, single=True)
+        mapped = synthesis(draft, read, lmax, own, nside, write, ready, single=True)
         transforms.append(analysis(draft, tapered.span, nside, lmax, alm.put, mapped, single=True))
     analysed = barrier(transforms)
     targets = {name: draft.array(name, whole(ell=lmax + 1)) for name in ("TT", "sigma", "noise")}

@@ -44,9 +44,8 @@ def spectral_fit(context: Context) -> list[Product]:
     free = [i for i, field in enumerate(job.fields) if i in in_blocks or field.component in moved]
     fixed = job.given_prior.copy()
     fixed[:, free] = fixed[:, :, free] = 0
-    data = Data(
-        np.empty(0), noise_power(context), job.windows, prior_factor(fixed), free, 1, gain_errors(context)
-    )
+    doubt = gain_errors(context, job.doubts_gains)
+    data = Data(np.empty(0), noise_power(context), job.windows, prior_factor(fixed), free, 1, doubt)
     channels = [_Channel(c.band, c.unit, c.name) for c in job.channels]
     inputs = context["cross_spectra"], data, white_noise(context), context.gains, channels, job.fields
     stored = [StoredChannel.of(context, channel) for channel in job.channels]

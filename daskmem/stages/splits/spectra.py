@@ -22,12 +22,12 @@ from daskmem.stages.inputs.stored_channel import StoredChannel
 from daskmem.stages.passage import alm_product, rows_of
 
 
-def differences(context: Context) -> list[StoredChannel]:
+def differences(context: Context, kind: str = "levels") -> list[StoredChannel]:
     """In place of the channels' maps. Those with no splits have zeros."""
     found = context.get("difference_levels")
     return [
         StoredChannel.of(context, channel).with_sky(
-            maps.arrays.get("half_difference"), found.summary["levels"][i] if found else None
+            maps.arrays.get("half_difference"), found.summary[kind][i] if found else None
         )
         for i, (channel, maps) in enumerate(
             zip(context.job.channels, context.by_channel("maps"), strict=True)
@@ -36,17 +36,22 @@ def differences(context: Context) -> list[StoredChannel]:
 
 
 def difference_levels(context: Context) -> list[Product]:
-    """difference_levels: no arrays."""
+    """difference_levels: no arrays. Its summary has the run's kind of `levels`, and those `under_taper`.
+
+    Splits may differ in zero level and dipole. That is no noise, and a taper would spread it to other l.
+    """
     job = context.job
-    return [
-        Product(
-            "difference_levels", _levels, differences(context), OFFSET_TERMS[job.subtract], bool(job.local)
-        )
-    ]
+    terms = {"levels": OFFSET_TERMS[job.subtract]}
+    if sky_fraction(context) < 1:
+        terms["under_taper"] = OFFSET_TERMS["dipole"]
+    return [Product("difference_levels", _levels, differences(context), terms, bool(job.local))]
 
 
-def _levels(draft: Draft, channels: list[StoredChannel], terms: int, with_mean: bool) -> Delayed:
-    return task(dict, levels=[levels(draft.plan, channel, terms, with_mean) for channel in channels])
+def _levels(draft: Draft, channels: list[StoredChannel], terms: dict[str, int], with_mean: bool) -> Delayed:
+    found = {
+        kind: [levels(draft.plan, c, count, with_mean) for c in channels] for kind, count in terms.items()
+    }
+    return task(dict, **found)
 
 
 def transforms(context: Context) -> list[Product]:
@@ -55,7 +60,7 @@ def transforms(context: Context) -> list[Product]:
         return [alm_product(context, "difference_alm", differences(context))]
     return [
         Product(group("tapered_difference", c.name), alm_recipe, stored.tapered, c.nside, context.job.lmax)
-        for c, stored in zip(context.job.channels, differences(context), strict=True)
+        for c, stored in zip(context.job.channels, differences(context, "under_taper"), strict=True)
         if stored.sky
     ]
 
@@ -113,3 +118,7 @@ def _measure(
             correction[part, i] = smooth_spectrum(ratio, modes / unevenness[i])
         mismatches[i] = mismatch if stated[i] else None
     return {"correction": correction, "mismatches": [mismatches.get(i) for i in range(len(split))]}
+
+
+def mismatch_text(ratio: float, start: int, stop: int) -> str:
+    return f"its splits show {ratio:.3g} times the stated noise power at l = {start} to {stop - 1}"
