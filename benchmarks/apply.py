@@ -42,7 +42,12 @@ def main() -> None:
         options.out / "sky", nside=options.nside, lmax=5 * options.nside // 2, instrument="paper"
     )
     print("| run | a further realisation / its transforms | repeats |\n|---|--:|--:|")
-    for title, own in {"local CMB": run.replace(components=[]), "8 fields, MEM": run}.items():
+    runs = {
+        "local CMB": run.replace(components=[]),
+        "8 fields, Wiener": run.replace(solver={"method": "wiener"}),
+        "8 fields, MEM": run,
+    }
+    for title, own in runs.items():
         result, ratios = daskmem.separate(own, options.out / "result", report=False), []
         for _ in range(3):
             one, three = (seconds(result, [run] * count, options.out / "applied") for count in (1, 3))

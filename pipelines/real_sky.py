@@ -32,16 +32,21 @@ smica = hp.read_map(arguments.folder / "map_smica_nside_128.fits")
 
 *others, dust = run.components
 cmb, synchrotron, freefree = others
-fitted = [cmb, synchrotron.replace(fit=["beta"]), freefree, dust.replace(fit=["beta", "temperature"])]
+fits = {
+    "fit_all": [synchrotron.replace(fit=["beta"]), dust.replace(fit=["beta", "temperature"])],
+    "fit_dust_temperature": [synchrotron, dust.replace(fit=["temperature"])],
+    "fit_dust_beta": [synchrotron, dust.replace(fit=["beta"])],
+}
 variants = {
     "local": run.replace(components=[]),
     "local_common_mask": run.replace(components=[], mask=seen),
     "full_sky": run,
     "common_mask": run.replace(mask=seen),
     "no_expansion": run.replace(components=[*others, dust.replace(expand={})]),
-    "fitted": run.replace(components=fitted),
-    "fitted_common_mask": run.replace(components=fitted, mask=seen),
 }
+for name, fitted in fits.items():
+    variants[name] = run.replace(components=[cmb, freefree, *fitted])
+    variants[f"{name}_common_mask"] = variants[name].replace(mask=seen)
 for name, variant in variants.items():
     result = daskmem.separate(variant, arguments.out / name, report=name == "local")
     difference = hp.remove_dipole(np.where(seen, result.map("cmb") - smica, hp.UNSEEN))

@@ -155,6 +155,8 @@ def test_what_a_catalogue_leaves_open(sky, tmp_path):
     assert "not on the sky" in said(run(bare_columns, longitude=1, latitude=0))
     (tmp_path / "hours").write_text("RA,Dec\n12 29 06.7,+02 03 09\n13 25 27.6,-43 01 09\n")
     assert "without one name for each" in said(run(as_csv, catalogue=tmp_path / "hours"))
+    (tmp_path / "total").write_text("glon,glat\n200,10\n300,5\n500,15\n")
+    assert "source 3 is at (500, 15) degrees" in said(run(as_csv, catalogue=tmp_path / "total"))
     assert "cuts nothing" in said(run(as_fits, min_flux=1e9))
 
 

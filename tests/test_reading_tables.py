@@ -387,6 +387,8 @@ def test_beams_that_are_in_doubt(toy, tmp_path):
         (text("", ELL, 100 * BEAM), "refused: channel '70': beam"),
         (text("", np.linspace(0, 39, 50), np.ones(50)), "whole numbers"),
         (text("l first second", ELL, BEAM, BEAM), "set `column` to one of: 1 first, 2 second"),
+        (text("l", ELL), "refused: channel '70': beam"),
+        (text("", ELL, ELL), "holds l, and no b_l"),
         (text("", ELL[2:], wide[2:]), ""),
         (text("", ELL, wide * (ELL > 1)), ""),
     ]

@@ -50,7 +50,7 @@ def with_maps(job: Job, given: Maps, settings: dict[str, Any], findings: Finding
 
 
 def _read(path: Path, job: Job) -> Run:
-    tables = {"lmax": job.lmax} | read_tables(path)
+    tables: dict[str, Any] = {"lmax": job.lmax} | read_tables(path)
     if isinstance(listed := tables.get("channel"), list):
         tables["channel"] = [_completed(keys, job) if isinstance(keys, dict) else keys for keys in listed]
     return anchored(Run(**tables), path.absolute().parent)

@@ -74,7 +74,7 @@ def read_catalogue(
             f"{path}: {' and '.join(table.headings[i] for i in indices)} are of different frames"
         )
     longitudes, latitudes = (_degrees(table, index) for index in indices)
-    if len(bad := np.flatnonzero(~(np.isfinite(longitudes) & (np.abs(latitudes) <= 90)))):
+    if len(bad := np.flatnonzero(~((np.abs(longitudes) < 360.001) & (np.abs(latitudes) <= 90)))):
         raise InputError(
             f"{path}: source {bad[0] + 1} is at ({longitudes[bad[0]]:g}, {latitudes[bad[0]]:g}) degrees, "
             "which is not on the sky; check `longitude` and `latitude`"

@@ -9,7 +9,7 @@ from matplotlib import colormaps, colors
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from PIL import Image
 
 from daskmem.report.samples import mollweide
@@ -29,6 +29,13 @@ def png(figure: Figure) -> bytes:
         packed, "png", compress_level=3
     )
     return packed.getvalue()
+
+
+def _log_x(axes: Axes) -> None:
+    """With plain numbers: over a short range, powers of ten on the minor ticks would overlap."""
+    axes.set_xscale("log")
+    axes.xaxis.set(major_locator=LogLocator(subs=(1, 3)), minor_formatter=NullFormatter())
+    axes.xaxis.set_major_formatter("{x:g}")
 
 
 def unit_label(unit: str) -> str:
@@ -146,7 +153,8 @@ def spectrum(
             label="2\u03c3 upper limit",
         )
     if not linear:
-        axes.set(xscale="log", yscale="log")
+        _log_x(axes)
+        axes.set_yscale("log")
     elif found.any():
         axes.set_ylim(0, 1.15 * (value + bar)[found].max())
     axes.legend(frameon=False, fontsize=8)
@@ -187,7 +195,8 @@ def band_weights(shares: np.ndarray, bands: list[dict[str, Any]], channels: list
             label=label,
         )
     axes.axhline(0, color=_GREY, lw=0.5)
-    axes.set(xscale="log", position=(0.13, 0.14, 0.67, 0.82))
+    _log_x(axes)
+    axes.set(position=(0.13, 0.14, 0.67, 0.82))
     axes.legend(
         frameon=False, fontsize=7, loc="center left", bbox_to_anchor=(1, 0.5), ncols=1 + len(order) // 20
     )
@@ -213,7 +222,7 @@ def gains(channels: list[dict[str, Any]], fitted: dict[str, dict[str, Any]]) -> 
         label="measured",
     )
     axes.plot(ghz[~measured], 0 * ghz[~measured], "o", ms=4, mfc="none", color=_GREY, label="left at 1")
-    axes.set_xscale("log")
+    _log_x(axes)
     axes.legend(frameon=False, fontsize=8)
     return png(figure)
 
@@ -224,7 +233,7 @@ def chi2(found: np.ndarray, expected: np.ndarray) -> bytes:
     centres = band_mean(np.arange(len(found)), edges)
     axes.plot(centres, band_mean(expected, edges), color=_GREY, lw=1, label="expected of a right model")
     axes.plot(centres, band_mean(found, edges), "o", ms=3, color=_BLUE, label="found")
-    axes.set_xscale("log")
+    _log_x(axes)
     if found[2:].max() > 20 * expected[2:].max():
         axes.set_yscale("log")
     else:

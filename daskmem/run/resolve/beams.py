@@ -27,6 +27,8 @@ def beam_of(channel: Channel, lmax: int, findings: Findings) -> np.ndarray:
         beam, where, cure = np.asarray(number_in("", given), float), "the array", "divide it by that"
     if beam.ndim != 1 or len(beam) < 3 or not np.isfinite(beam).all():
         raise InputError(f"{where} must hold finite values of b_l, to l = 2 at least")
+    if np.all(np.diff(beam) == 1):
+        raise InputError(f"{where} holds l, and no b_l; is that column empty?")
     message = f"{where} starts at {(start := _start_of(beam)):.4g}, where a beam window b_l starts at 1"
     if normalise and start > 0:
         beam = beam / start
