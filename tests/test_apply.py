@@ -54,7 +54,7 @@ def test_a_cmb_alone_comes_out_whole(tmp_path):
     result, cmb = daskmem.separate(run.replace(pixel_window=False)), Toy(64, 128).alm[0]
     maps = {c.name: hp.alm2map(cmb / 1000, 64, fwhm=np.radians(c.fwhm_arcmin / 60)) for c in run.channels}
     found = daskmem.apply(result, maps).alm("cmb")
-    assert np.abs(hp.alm2cl(found, cmb) / hp.alm2cl(cmb) - 1)[2:].max() < 0.004
+    assert np.abs(hp.alm2cl(found, cmb)[2:] / hp.alm2cl(cmb)[2:] - 1).max() < 0.004
     assert np.linalg.norm(found - cmb) < 0.004 * np.linalg.norm(cmb)
 
 

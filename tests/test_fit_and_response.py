@@ -120,7 +120,7 @@ def noisy():
 def measured_response(skies, results, field):
     truths = [sky.alm[FIELDS.index(field)] for sky in skies]
     cross = sum(hp.alm2cl(result.alm(field), truth) for result, truth in zip(results, truths, strict=True))
-    return (cross / sum(map(hp.alm2cl, truths)))[5:].reshape(3, 20).mean(axis=1)
+    return (cross[5:] / sum(map(hp.alm2cl, truths))[5:]).reshape(3, 20).mean(axis=1)
 
 
 def test_the_stated_response_is_the_real_one(noisy, tmp_path):

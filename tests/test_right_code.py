@@ -36,7 +36,7 @@ def test_a_change_in_any_folder_computes_afresh_and_clutter_does_not(toy, tmp_pa
     for name in ("sky/._units.py", "sky/.#units.py", "kernels/mem.py~"):
         (package / name).write_text("clutter")
     assert "solve" in python(tmp_path, SEPARATE)
-    edit(package / "sky/laws/dust.py", 'Parameter("K", 2.0)', 'Parameter("K", 0.5)')
+    edit(package / "sky/laws/dust.py", 'Parameter("K", 2.0', 'Parameter("K", 0.5')
     assert python(tmp_path, SEPARATE) == []
 
 

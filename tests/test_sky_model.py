@@ -77,7 +77,7 @@ def test_a_table_of_a_power_law_is_that_power_law(tmp_path):
     ghz = np.array([1000, 10, 100.0])
     np.savetxt(tmp_path / "law.txt", np.c_[ghz, 7 * ghz**-3.1])
     table = daskmem.Component(kind="table", file=tmp_path / "law.txt", unit="mK_RJ", reference_ghz=30)
-    np.testing.assert_allclose(fields_of(table)[0].intensity(GHZ), laws.PowerLaw(30, -3.1).intensity(GHZ))
+    np.testing.assert_allclose(fields_of(table)[0].law.intensity(GHZ), laws.PowerLaw(30, -3.1).intensity(GHZ))
 
 
 @pytest.mark.parametrize(
