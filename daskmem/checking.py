@@ -9,17 +9,19 @@ from daskmem.engine.resources import Resources
 from daskmem.engine.runner import Runner
 from daskmem.errors import Findings, InputError
 from daskmem.io.sources import FileSource
-from daskmem.io.store import Store, group
+from daskmem.io.store import Store, group, prefix_of
 from daskmem.run.model import Run
 from daskmem.run.reading import RunLike, load_run
 from daskmem.run.resolve.offsets import without_known_offsets
 from daskmem.run.resolve.pixels import check_pixels
+from daskmem.run.resolve.sides import side_of, spins_of
 from daskmem.run.resolve.whole_run import resolve_channels, resolve_job
 from daskmem.stages.budget import disk_needed, plan_for
 from daskmem.stages.inputs.marks import Marks
 from daskmem.stages.inputs.scan import scan, still_holds
 from daskmem.stages.job import ChannelModel, Job
 from daskmem.stages.outputs.export import FILE_FOLDERS
+from daskmem.stages.pipeline import Scans
 
 _CAUTIOUS_CHUNK = 2**18  # pixels, for scanning when there is no plan
 _SCANS = 5  # of a channel, at most
@@ -27,13 +29,13 @@ _SCANS = 5  # of a channel, at most
 
 @dataclass(frozen=True)
 class Checked:
-    """A run that can go ahead. `scans` are by channel."""
+    """A run that can go ahead. It has a job for intensity, one for polarisation, or both."""
 
     run: Run
-    job: Job
+    jobs: list[Job]
     plan: Plan
     disk_bytes: int
-    scans: dict[str, Summary]
+    scans: Scans
 
 
 def check_run(
@@ -41,29 +43,52 @@ def check_run(
 ) -> Checked:
     """Raise one InputError with every problem. Nothing is written to `store`, the output to be."""
     run, complete = load_run(given, findings)
-    channels, frame = resolve_channels(run, findings)
-    job = resolve_job(run, channels, frame, findings if complete else Findings(quiet=True))
+    channels, jobs = _resolved(run, complete, findings)
     if store:
-        check_inputs_are_safe(store, channels, findings)
+        check_inputs_are_safe(store, [channel for own in channels.values() for channel in own], findings)
     plan = None
-    if job and complete:
+    if jobs and complete:
         with findings.about("memory"):
-            plan = plan_for(job, resources, report)
+            plan = plan_for(jobs, resources, report)
         with findings.about("disk"):
             if plan and store:
-                _check_disk(store, disk_needed(job, plan, is_cut=False))
+                _check_disk(store, sum(disk_needed(job, plan, is_cut=False) for job in jobs))
         findings.raise_problems()  # a run that does not fit is refused without reading its maps
 
-    scans = _scans(channels, plan.pixel_chunk if plan else _CAUTIOUS_CHUNK, resources.runner, findings, store)
-    scanned = [channel for channel in channels if channel.name in scans]
-    check_pixels(scanned, scans, run.solver.coupled_iterations > 0, findings)
+    scans, chunk = {}, plan.pixel_chunk if plan else _CAUTIOUS_CHUNK
+    for spin, own in channels.items():
+        with findings.about_spin(spin):
+            scans[spin] = found = _scans(own, spin, chunk, resources.runner, findings, store)
+            check_pixels(
+                [c for c in own if c.name in found], found, run.solver.coupled_iterations > 0, findings
+            )
     findings.raise_problems()
-    assert job and plan
-    job = without_known_offsets(job, scans, findings)
-    disk = disk_needed(job, plan, any(scans[c.name]["seen"] < 12 * c.nside**2 for c in channels))
+    assert jobs and plan
+    jobs = [without_known_offsets(job, scans[job.spin], findings) for job in jobs]
+    disk = sum(
+        disk_needed(job, plan, any(scans[job.spin][c.name]["seen"] < 12 * c.nside**2 for c in job.channels))
+        for job in jobs
+    )
     if store:
         _check_disk(store, disk)
-    return Checked(run, job, plan, disk, scans)
+    return Checked(run, jobs, plan, disk, scans)
+
+
+def _resolved(
+    run: Run, complete: bool, findings: Findings
+) -> tuple[dict[int, list[ChannelModel]], list[Job]]:
+    """By spin, the channels that have no problem; and the jobs, unless there is any."""
+    channels: dict[int, list[ChannelModel]] = {}
+    jobs: list[Job] = []
+    for spin in spins_of(run.stokes):
+        with findings.about_spin(spin):
+            known = len(findings.problems)
+            if side := side_of(run, spin, findings):
+                across = findings if complete and len(findings.problems) == known else Findings(quiet=True)
+                channels[spin], frame = resolve_channels(side, findings, spin)
+                job = resolve_job(side, channels[spin], frame, across, spin, jobs[0] if jobs else None)
+                jobs += [job] if job else []
+    return channels, jobs if len(jobs) == len(spins_of(run.stokes)) else []
 
 
 def check_inputs_are_safe(store: Store, channels: list[ChannelModel], findings: Findings) -> None:
@@ -71,7 +96,9 @@ def check_inputs_are_safe(store: Store, channels: list[ChannelModel], findings: 
     for maps in (channel.maps for channel in channels):
         for source in maps.sources:
             path = source.header.path.resolve() if isinstance(source, FileSource) else out
-            if path == out / "mask.fits" or (path.parent.parent == out and path.parent.name in FILE_FOLDERS):
+            if path in (out / "mask.fits", out / "mask_p.fits") or (
+                path.parent.parent == out and path.parent.name in FILE_FOLDERS
+            ):
                 findings.problem(f"the input {path} is where this run writes; move it out of {out}")
 
 
@@ -86,6 +113,7 @@ def _check_disk(store: Store, needed: int) -> None:
 
 def _scans(
     channels: list[ChannelModel],
+    spin: int,
     chunk: int,
     runner: Runner,
     findings: Findings,
@@ -93,7 +121,7 @@ def _scans(
 ) -> dict[str, Summary]:
     scans = {}
     for channel in channels:
-        record = store.record(group("maps", channel.name)) if store else None
+        record = store.record(prefix_of(spin) + group("maps", channel.name)) if store else None
         if record and still_holds(record.summary, channel.maps):
             scans[channel.name] = record.summary
     unread = [(channel, Marks()) for channel in channels if channel.name not in scans]

@@ -17,16 +17,32 @@ from daskmem.stages.per_mode.estimates import map_errors
 from daskmem.version import __version__
 
 
-def describe(run: Run, context: Context, notices: list[str]) -> dict[str, Any]:
-    job = context.job
-    fit: dict[str, Any] = dict.fromkeys(("alpha", "chi2_per_mode", "chi2_expected"))
-    if job.has_model:
-        modes, *by_l = misfit(context)
-        means = [float(np.average(values, weights=modes)) for values in by_l]
-        fit = dict(zip(fit, [context["alpha"].summary["alpha"], *means], strict=True))
+def describe(run: Run, sides: list[Context], notices: list[str]) -> dict[str, Any]:
+    """The first side's entries stand at the top. Polarisation's are under that name."""
+    described = list(map(_side, sides))
     return {
         "version": __version__,
         "settings": plain(run),
+        "stokes": run.stokes,
+        **described[0],
+        "polarisation": described[-1] if sides[-1].job.spin else None,
+        "fitted": fitted_values(sides),
+        "notices": notices,
+    }
+
+
+def _fit(part: Context) -> dict[str, Any]:
+    fit: dict[str, Any] = dict.fromkeys(("alpha", "chi2_per_mode", "chi2_expected"))
+    if part.job.has_model:
+        modes, *by_l = misfit(part)
+        means = [float(np.average(values, weights=modes + 1e-30)) for values in by_l]
+        fit = dict(zip(fit, [part["alpha"].summary["alpha"], *means], strict=True))
+    return fit
+
+
+def _side(context: Context) -> dict[str, Any]:
+    job, fits = context.job, {part.part: _fit(part) for part in context.parts}
+    return {
         "lmax": job.lmax,
         "nside": job.nside,
         "fwhm_arcmin": job.fwhm_arcmin,
@@ -55,7 +71,11 @@ def describe(run: Run, context: Context, notices: list[str]) -> dict[str, Any]:
             for f, e in zip(job.fields, map_errors(context).tolist(), strict=True)
         ],
         "parameters": [
-            {"name": f.parameter_name, "unit": f.law.parameters[f.parameter].unit}
+            {
+                "name": f.parameter_name + job.suffix,
+                "stored_as": f.parameter_name,
+                "unit": f.law.parameters[f.parameter].unit,
+            }
             for f in job.fields
             if f.order == 1
         ],
@@ -63,11 +83,10 @@ def describe(run: Run, context: Context, notices: list[str]) -> dict[str, Any]:
         "splits": [c.name for c in job.channels if c.maps.second],
         "filled": is_filled(context),
         "local": _local(context),
-        "fitted": fitted_values(context),
-        **fit,
-        "unconverged": context["solution"].summary["unconverged"],
+        **fits[context.parts[0].part],
+        "parts": fits,
+        "unconverged": sum(part["solution"].summary["unconverged"] for part in context.parts),
         "coupled": context["coupled"].summary if job.coupled_iterations else None,
-        "notices": notices,
     }
 
 
@@ -88,7 +107,7 @@ def _local(context: Context) -> dict[str, Any] | None:
         ],
         "fields": {
             job.fields[i].name: {
-                "trusted_fraction": context[local_path(context, "local_spectra", i)].summary["sky_fraction"],
+                "trusted_fraction": context[local_path(context, "local_tapered", i)].summary["sky_fraction"],
                 "mixing": context.mixing[:, i].tolist(),
             }
             for i in job.local

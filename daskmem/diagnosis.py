@@ -1,5 +1,6 @@
 """What a finished run has to warn of."""
 
+from contextlib import nullcontext
 from itertools import pairwise
 
 import numpy as np
@@ -9,6 +10,7 @@ from daskmem.errors import Findings
 from daskmem.kernels.blind import Gap
 from daskmem.sky.fields import Field
 from daskmem.stages.context import Context
+from daskmem.stages.inputs.cross_spectra import is_clear_of_edges
 from daskmem.stages.inputs.cut import sky_fraction, weighted_fraction
 from daskmem.stages.inputs.pixel_sums import noise_power
 from daskmem.stages.job import Job
@@ -25,29 +27,42 @@ _CURES = ('subtract = "monopole"', 'subtract = "dipole"')
 _CHI2_FACTOR, _CHI2_SIGMAS = 1.5, 6  # a misfit is both this far from what is expected, and this significant
 
 
-def diagnose(context: Context, findings: Findings) -> None:
-    if measured := context.get("split_noise"):
-        _notice_wrong_noise(context.job, measured.summary, findings)
+def diagnose(sides: list[Context], findings: Findings) -> None:
+    for side in sides:
+        with findings.about_spin(side.job.spin):
+            _diagnose_side(side, findings)
+
+
+def _diagnose_side(side: Context, findings: Findings) -> None:
+    job = side.job
+    if measured := side.get("split_noise"):
+        _notice_wrong_noise(job, measured.summary, findings)
+    for part in side.parts:
+        with findings.about(part.part) if job.spin else nullcontext():
+            _diagnose_part(part, findings)
+    if fit := side.get("spectral_fit"):
+        _notice_fit(fit.summary, findings)
+    if job.local:
+        _notice_local_limits(side, findings)
+        _notice_local_offsets(side.parts[0], findings)
+
+
+def _diagnose_part(context: Context, findings: Findings) -> None:
     if context.job.has_model:
         _notice_misfit(context, findings)
         _notice_cmb_offsets(context, findings)
-    if fit := context.get("spectral_fit"):
-        _notice_fit(fit.summary, findings)
     if guard := context.get("guard"):
         _notice_gap([Gap(**gap) for gap in guard.summary["gaps"]], findings)
     if unconverged := context["solution"].summary["unconverged"]:
         findings.notice(
             f"{unconverged} modes did not converge; is some channel's stated noise far too small?"
         )
-    if context.job.local:
-        _notice_local_limits(context, findings)
-        _notice_local_offsets(context, findings)
 
 
 def misfit(context: Context) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """By l: the modes that count, chi^2 a mode, and what a right model would give."""
-    modes = 2 * np.arange(context.job.lmax + 1) + 1
-    modes[:2] *= context.job.subtract == "none"
+    modes = (2 * np.arange(context.job.lmax + 1) + 1) * is_clear_of_edges(context)
+    modes[:2] *= context.job.subtract == "none" and not context.job.spin
     return modes, context["errors"]["chi2"][:], context["errors"]["chi2_expected"][:]
 
 
@@ -97,7 +112,7 @@ def _misfit_offsets(context: Context, chi2: np.ndarray, expected: np.ndarray, fa
 
 
 def _unsubtracted(job: Job) -> range:
-    return range(["none", "monopole", "dipole"].index(job.subtract), 2)
+    return range(job.spin or ["none", "monopole", "dipole"].index(job.subtract), 2)
 
 
 def _notice_cmb_offsets(context: Context, findings: Findings) -> None:
@@ -112,7 +127,7 @@ def _notice_cmb_offsets(context: Context, findings: Findings) -> None:
         plateau = np.median(context["model"]["prior"][:][ell, field, field] * ell * (ell + 1) / (2 * np.pi))
         room = 5 * np.sqrt(plateau * cut * weighted_fraction(context))
         for low in (
-            i for i in _unsubtracted(job) if found[i] > room and not job.given_prior[i, field, field]
+            i for i in _unsubtracted(job) if found[i] > room and not context.given_prior[i, field, field]
         ):
             findings.notice(_offset_message(job.fields[field], low, found[low]))
 

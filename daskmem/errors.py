@@ -2,7 +2,9 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+
+POLARISATION = "polarisation"
 
 
 class InputError(ValueError):
@@ -30,14 +32,21 @@ class Findings:
         self._subjects: list[str] = []
 
     def problem(self, message: str) -> None:
-        self.problems.append(": ".join([*self._subjects, message]))
+        self.problems.append(self._in_full(message, self.problems))
 
     def notice(self, message: str) -> None:
-        message = ": ".join([*self._subjects, message])
-        if message not in self.notices:
+        if (message := self._in_full(message, self.notices)) not in self.notices:
             self.notices.append(message)
             if not self._quiet:
                 warnings.warn(message, Notice, stacklevel=2)
+
+    def _in_full(self, message: str, earlier: list[str]) -> str:
+        """What was said of intensity is worded alike for polarisation, and so is heard once."""
+        plain = ": ".join([*(subject for subject in self._subjects if subject != POLARISATION), message])
+        return plain if plain in earlier else ": ".join([*self._subjects, message])
+
+    def about_spin(self, spin: int) -> AbstractContextManager[None]:
+        return self.about(POLARISATION) if spin else nullcontext()
 
     @contextmanager
     def about(self, subject: str) -> Iterator[None]:

@@ -3,7 +3,8 @@
 import math
 import os
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 
@@ -13,17 +14,16 @@ from daskmem.io.folder import Folder
 from daskmem.io.healpix_reader import UNSEEN
 from daskmem.io.store import Store, group
 from daskmem.kernels.modes import mode_count, multipoles
+from daskmem.result_parts import Part
 from daskmem.run.schema import suggestion
-
-if TYPE_CHECKING:
-    from daskmem.stages.per_mode.weights import StoredWeights
 
 
 class Result:
     """What `separate` left in a folder. `Result(folder)` opens it again; arrays are read when asked for.
 
     Maps are (pixel) in RING order, with the output beam. alm are (mode) in healpy's order, and spectra
-    (l) from l = 0; neither has a beam.
+    (l) from l = 0; neither has a beam. With polarisation, maps are (stokes, pixel) in the order of `stokes`,
+    and a `part` is "T", "E" or "B".
     """
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
@@ -38,16 +38,19 @@ class Result:
         self.lmax: int = description["lmax"]
         self.nside: int = description["nside"]
         self.fwhm_arcmin: float = description["fwhm_arcmin"]
-        self.channels, self.fields, self.parameters = (
-            tuple(entry["name"] for entry in description[key]) for key in ("channels", "fields", "parameters")
+        self.stokes: str = description.get("stokes", "I")
+        self._parts = Part.all_of(self._store, description)
+        self._sides = [part for part in self._parts if part.letter != "B"]
+        self.channels, self.fields, self.parameters, self.local = (
+            tuple(dict.fromkeys(name for side in self._sides for name in side.names(listing)))
+            for listing in ("channels", "fields", "parameters", "local")
         )
-        self.local: tuple[str, ...] = tuple((description.get("local") or {}).get("fields", ()))
         self.fitted: dict[str, dict[str, Any]] = description.get("fitted", {})
         self.alpha, self.chi2_per_mode = (
             math.nan if description[key] is None else float(description[key])
             for key in ("alpha", "chi2_per_mode")
         )
-        self.unconverged: int = description["unconverged"]
+        self.unconverged: int = sum(side.side["unconverged"] for side in self._sides)
         self.notices: tuple[str, ...] = tuple(description["notices"])
         self.seconds: dict[str, float] = description["seconds"]
 
@@ -55,90 +58,150 @@ class Result:
         return f"<Result {self.folder!r}: {', '.join(self.fields)} at nside {self.nside}, lmax {self.lmax}>"
 
     def map(self, name: str) -> np.ndarray:
-        """A field, or a parameter with UNSEEN where it is not detected."""
+        """A field, with zeros for any Stokes parameter that it lacks. Or a parameter (pixel), with UNSEEN
+        where it is not detected."""
         _index(name, self.fields + self.parameters)
-        values = self._read(group("fields" if name in self.fields else "parameters", name))
-        values[np.isnan(values)] = UNSEEN
-        return values
+        if name in self.fields:
+            return self._maps("fields", name, group("fields", name))
+        side, entry = self._entry(name)
+        return _with_unseen(side.read(group("parameters", entry.get("stored_as", name))))
 
     def unit(self, name: str) -> str:
         """Of a field or a parameter."""
-        entries = self._run["fields"] + self._run["parameters"]
-        return str(entries[_index(name, self.fields + self.parameters)]["unit"])
+        return str(self._entry(name)[1]["unit"])
 
-    def alm(self, field: str) -> np.ndarray:
-        return self._read("coupled" if self._run["coupled"] else "solution", "T", _index(field, self.fields))
+    def alm(self, field: str, part: str | None = None) -> np.ndarray:
+        """Of one part. With none, a polarised run's are (part, mode), in healpy's order of T, E and B."""
+        if part is None and len(self._parts) > 1:
+            _index(field, self.fields)
+            none = np.zeros(mode_count(self.lmax), complex)
+            return np.array(
+                [self.alm(field, p.letter) if field in p.names("fields") else none for p in self._parts]
+            )
+        own, row = self._find(field, part)
+        if own.side["coupled"] or own.has("coupled"):
+            return own.read("coupled", "T", (*own.index, row))
+        return own.read("solution", "T", row)
 
-    def spectrum(self, field: str) -> tuple[np.ndarray, np.ndarray]:
+    def spectrum(self, field: str, pair: str = "TT") -> tuple[np.ndarray, np.ndarray]:
         """The unbiased C_l and its 1-sigma error. Errors at different l are independent."""
-        column = np.s_[:, _index(field, self.fields)]
-        return self._read("spectra", "TT", column), self._read("spectra", "sigma", column)
+        letters = [part.letter for part in self._parts]
+        pairs = tuple(map("".join, combinations_with_replacement(letters, 2)))
+        _index(pair, pairs)
+        (own, row), _ = (self._find(field, letter) for letter in pair)
+        if pair[0] == pair[1]:
+            return own.read("spectra", "TT", np.s_[:, row]), own.read("spectra", "sigma", np.s_[:, row])
+        own.require("spectra")
+        path = group("between_parts", f"{pair} {field}" if field in self.local else pair)
+        top, record = replace(own, spin=0), self._store.record(path)
+        column = np.s_[:, record.summary["fields"].index(field) if record else 0]
+        return top.read(path, "C_l", column), top.read(path, "sigma", column)
 
-    def response(self, field: str) -> np.ndarray:
+    def response(self, field: str, part: str | None = None) -> np.ndarray:
         """By l, the expected cross-spectrum of the field's map with the truth, over the truth's spectrum."""
-        if (record := self._store.record("errors")) and "response" not in record.arrays:
+        own, row = self._find(field, part)
+        if (record := self._store.record(own.path("errors"))) and "response" not in record.arrays:
             raise InputError(f"the run in {self.folder} is from before responses were stored; run it again")
-        return self._read("errors", "response", np.s_[:, _index(field, self.fields)])
+        return own.read("errors", "response", np.s_[:, row])
 
     def half_difference(self, field: str) -> np.ndarray:
         """Half the difference of the field's maps from the two splits: a realisation of its noise."""
         _index(field, self.fields)
-        if not self._run.get("splits"):
+        if not any(side.side.get("splits") for side in self._sides):
             raise InputError("this result has no half-differences: none of its channels has splits")
-        return self._read(group("half_differences", field))
+        return self._maps("fields", field, group("half_differences", field), only_with="splits")
 
-    def error_spectrum(self, field: str) -> np.ndarray:
+    def error_spectrum(self, field: str, part: str | None = None) -> np.ndarray:
         """The expected C_l of (per-mode or local solution - truth), away from any cut."""
-        return self._read("errors", "TT", np.s_[:, _index(field, self.fields)])
+        own, row = self._find(field, part)
+        return own.read("errors", "TT", np.s_[:, row])
 
-    def map_error(self, field: str) -> float:
-        """The same error as an rms in the field's map."""
-        self._require("errors")
-        return float(self._run["fields"][_index(field, self.fields)]["error"])
+    def map_error(self, field: str, stokes: str | None = None) -> float:
+        """The same error as an rms in the field's map of "I", "Q" or "U"; by default, of the first."""
+        _index(stokes := stokes or self.stokes[0], tuple(self.stokes))
+        own, row = self._find(field, "T" if stokes == "I" else "E")
+        own.require("errors")
+        return float(own.side["fields"][row]["error"])
 
     def error_map(self, field: str, noise_only: bool = False) -> np.ndarray:
         """The rms error in each pixel of a local field's map; UNSEEN in the cut."""
-        values = self._read(self._confidence(field), "noise" if noise_only else "total")
-        values[np.isnan(values)] = UNSEEN
-        return values
+        return self._maps("local", field, self._confidence(field), "noise" if noise_only else "total")
 
     def confidence_mask(self, field: str) -> np.ndarray:
         """True where a local field's map is trusted, and its spectrum was measured."""
-        return self._read(self._confidence(field), "trusted")
+        return self._maps("local", field, self._confidence(field), "trusted")
 
-    def prior(self) -> np.ndarray:
-        """The covariance (l, field, field) that was used, given or fitted."""
-        self._require_model("prior")
-        return self._read("model", "prior")
+    def prior(self, part: str | None = None) -> np.ndarray:
+        """The covariance (l, field, field) that was used, given or fitted. Absent fields have zeros."""
+        own = self._modelled(part, "prior")
+        prior, rows = own.read("model", "prior"), list(map(self.fields.index, own.names("fields")))
+        whole = np.zeros((len(prior), len(self.fields), len(self.fields)))
+        whole[:, np.array(rows)[:, None], rows] = prior
+        return whole
 
     def residual(self, channel: str) -> np.ndarray:
-        """The map of data minus all the fields, in the channel's unit."""
+        """The map of data minus all the fields, in the channel's unit, for the Stokes parameters it has."""
         _index(channel, self.channels)
-        return self._read(group("residuals", channel))
+        maps = [s.read(group("residuals", channel)) for s in self._sides if channel in s.names("channels")]
+        return np.vstack(maps) if len(maps) > 1 else maps[0]
 
-    def chi2(self) -> tuple[np.ndarray, np.ndarray]:
+    def chi2(self, part: str | None = None) -> tuple[np.ndarray, np.ndarray]:
         """chi^2 a mode by l, summed over channels, and what a right model would give."""
-        self._require_model("chi^2")
-        return self._read("errors", "chi2"), self._read("errors", "chi2_expected")
+        own = self._modelled(part, "chi^2")
+        return own.read("errors", "chi2"), own.read("errors", "chi2_expected")
 
-    def weights(self, channel: str) -> np.ndarray:
+    def weights(self, channel: str, part: str | None = None) -> np.ndarray:
         """w_lm (mode), in the channel's unit to the power -2."""
-        index = _index(channel, self.channels)
-        self._require_model("w_lm")
-        weights, modes = self._weights(), (0, mode_count(self.lmax))
-        white = weights.scale[index] * weights.pattern_span(weights.pattern[index], modes)
-        transfer = self._read("model", "noise_transfer", np.s_[:, index])
-        return white / transfer[multipoles(self.lmax, modes)]
+        _, index = self._find(channel, part, "channels")
+        own = self._modelled(part, "w_lm")
+        weights, modes = own.weights(), (0, mode_count(self.lmax))
+        white, ell = (
+            weights.scale[index] * weights.pattern_span(weights.pattern[index], modes),
+            multipoles(self.lmax, modes),
+        )
+        return white * (ell >= own.spin) / own.read("model", "noise_transfer", np.s_[:, index])[ell]
 
-    @property
-    def _has_model(self) -> bool:
-        return self.local != self.fields
+    def _part(self, letter: str | None) -> Part:
+        if letter is None and "I" not in self.stokes:
+            raise InputError('this result has no intensity; name the part, "E" or "B"')
+        return self._parts[_index(letter or "T", tuple(part.letter for part in self._parts))]
 
-    def _require_model(self, what: str) -> None:
-        if not self._has_model:
+    def _find(self, name: str, letter: str | None, listing: str = "fields") -> tuple[Part, int]:
+        """The part, and where in it that field or channel is."""
+        _index(name, getattr(self, listing))
+        if name not in (names := (part := self._part(letter)).names(listing)):
+            raise InputError(f"{name!r} has no {'polarisation' if part.spin else 'intensity'} in this result")
+        return part, names.index(name)
+
+    def _entry(self, name: str) -> tuple[Part, dict[str, Any]]:
+        _index(name, self.fields + self.parameters)
+        entries = (
+            (side, entry) for side in self._sides for entry in side.side["fields"] + side.side["parameters"]
+        )
+        return next((side, entry) for side, entry in entries if entry["name"] == name)
+
+    def _modelled(self, letter: str | None, what: str) -> Part:
+        if not (part := self._part(letter)).has_model:
             raise InputError(
                 f"this result has no {what}: all its fields are local, so there was no per-mode solve"
             )
+        return part
+
+    def _maps(
+        self, listing: str, name: str, product: str, array: str = "T", only_with: str = "fields"
+    ) -> np.ndarray:
+        """For all Stokes parameters. Sides that lack the name, or the entry `only_with`, have zeros."""
+        found = {
+            side.stokes: _with_unseen(side.read(product, array))
+            for side in self._sides
+            if name in side.names(listing) and side.side[only_with]
+        }
+        if self.stokes == "I":
+            return found["I"]
+        none, count = np.zeros((), next(iter(found.values())).dtype), 12 * self.nside**2
+        return np.vstack(
+            [np.broadcast_to(found.get(s.stokes, none), (len(s.stokes), count)) for s in self._sides]
+        )
 
     def _confidence(self, field: str) -> str:
         _index(field, self.fields)
@@ -148,34 +211,11 @@ class Result:
             )
         return group("confidence", field)
 
-    def _require(self, product: str) -> None:
-        if (applied := self._run.get("applied")) and product not in self._run["products"]:
-            raise InputError(f"a result of `apply` has only maps and alm; all else is in {applied['to']}")
 
-    def _weights(self) -> "StoredWeights":
-        from daskmem.stages.per_mode.weights import StoredWeights
-
-        self._require("weights")
-        if (record := self._store.record("weights")) is None:
-            raise InputError(f"the weights in {self.folder} are missing or damaged; run the separation again")
-        weights = StoredWeights(None, **record.summary)
-        return replace(weights, patterns=self._store.array("weights")) if weights.sharing() else weights
-
-    def _read(self, product: str, name: str = "T", selection: Any = ...) -> np.ndarray:
-        self._require(product)
-        try:
-            return self._store.read(product, name, selection)
-        finally:  # afterwards, because another run may begin at any time
-            self._require_unchanged(product)
-
-    def _require_unchanged(self, product: str = "") -> None:
-        record, key = self._store.record(product), self._run.get("products", {}).get(product)
-        if (self._store.description() or {}).get("key") != self._run["key"] or (
-            key and record and record.key != key
-        ):
-            raise InputError(
-                f"another run has written to {self.folder} since this result was opened; open it again"
-            )
+def _with_unseen(values: np.ndarray) -> np.ndarray:
+    if values.dtype != bool:
+        values[np.isnan(values)] = UNSEEN
+    return values
 
 
 def _index(name: str, names: tuple[str, ...]) -> int:

@@ -77,11 +77,11 @@ def separate(
 
 
 def _compute(checked: Checked, maker: Maker, findings: Findings) -> None:
-    context, runner = run_stages(checked.job, checked.scans, maker), maker.runner
-    diagnose(context, findings)
-    description = describe(checked.run, context, findings.notices)
-    description["key"] = key_of(sorted(context.sealed.items()))
-    description["products"] = {path: maker.keys[path] for path in context.sealed}
+    sides, runner = run_stages(checked.jobs, checked.scans, maker), maker.runner
+    diagnose(sides, findings)
+    description = describe(checked.run, sides, findings.notices)
+    description["key"] = key_of(sorted(sides[0].sealed.items()))
+    description["products"] = {path: maker.keys[path] for path in sides[0].sealed}
     description["seconds"] = runner.seconds
     description["reused"] = [stage for stage in runner.seconds if stage not in runner.computed]
     before = maker.writer.store.description() or {}
@@ -106,7 +106,7 @@ def write_report(folder: str | os.PathLike[str]) -> str:
 
     with explained_failures(Folder.at(folder)):
         result = Result(folder)
-        result._require("spectra")
+        result._parts[0].require("spectra")
         if (out := result._store.out).archive:
             raise InputError(f"nothing can be written into {out.archive}; unpack it first")
         with acquire() as resources, locked(out) as lease:

@@ -16,10 +16,10 @@ import zarr
 
 import daskmem
 from daskmem.errors import Findings
+from daskmem.io.theory import cmb_spectrum
 from daskmem.kernels.needlets import cosine_windows, default_peaks
 from daskmem.separation import inspect
 from daskmem.simulator.realistic import RealisticSky
-from daskmem.simulator.sky import cmb_spectrum
 from daskmem.simulator.survey import Survey
 from daskmem.sky.instruments import INSTRUMENTS
 

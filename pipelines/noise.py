@@ -12,9 +12,10 @@ import warnings
 import numpy as np
 
 import daskmem
+from daskmem.io.theory import cmb_spectrum
 from daskmem.run.resolve.components import fields_of
 from daskmem.simulator.realistic import RealisticSky
-from daskmem.simulator.sky import COMPONENTS, Sky, cmb_spectrum
+from daskmem.simulator.sky import COMPONENTS, Sky
 from daskmem.simulator.survey import Survey, latitude_cut
 from daskmem.sky.instruments import INSTRUMENTS
 

@@ -138,5 +138,5 @@ def test_a_store_of_the_first_release(tmp_path):
     with zipfile.ZipFile(Path(__file__).parent / "fixtures/format1.zip") as archive:
         archive.extractall(tmp_path)
     old = daskmem.Result(next(tmp_path.rglob("run.zarr")))
-    applied = daskmem.apply(old, {name: old._read(f"maps/{name}") for name in old.channels})
+    applied = daskmem.apply(old, {name: old._parts[0].read(f"maps/{name}") for name in old.channels})
     assert_maps(applied, old.map, 1e-4)

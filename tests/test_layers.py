@@ -5,7 +5,8 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "daskmem"
 LAYERS = [
-    *("version", "errors", "provenance", "sky", "kernels", "io", "engine", "stages", "lazy", "run", "result"),
+    *("version", "errors", "provenance", "sky", "kernels", "io", "engine", "stages", "lazy", "run"),
+    *("result_parts", "result"),
     *(
         "simulator",
         "report",

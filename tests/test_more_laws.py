@@ -54,7 +54,7 @@ def test_the_backgrounds_have_prior_blocks_of_their_own(toy):
 
 
 def mixing_of(run):
-    return daskmem.separate(run)._read("model", "response")[0]
+    return daskmem.separate(run)._parts[0].read("model", "response")[0]
 
 
 def test_a_line_through_a_top_hat_or_by_its_responses(toy):

@@ -91,9 +91,9 @@ def test_splits_whose_keys_are_right_give_the_maps_of_their_mean(sky, with_keys)
 def test_splits_alone_give_the_noises_spectrum_and_pattern(sky, with_keys):
     result = daskmem.separate(sky.run_of(lambda i: sky.split(i, variance=None)))
     for i, name in enumerate(sky.names):
-        ratio = result._read("model", "noise")[:, i] / (AREA * sky.variance[i].mean() * SHAPE)
+        ratio = result._parts[0].read("model", "noise")[:, i] / (AREA * sky.variance[i].mean() * SHAPE)
         assert np.abs(np.log(ratio[10:])).max() < 0.25 and np.abs(np.log(ratio[2:])).max() < 0.8
-        pattern = -np.log(result._read(f"split_variance/{name}", "inverse_variance"))
+        pattern = -np.log(result._parts[0].read(f"split_variance/{name}", "inverse_variance"))
         assert np.corrcoef(pattern, np.log(sky.variance[i]))[0, 1] > 0.9
     assert (
         result.map_error("cmb") == pytest.approx(with_keys.map_error("cmb"), rel=0.1) and result.notices == ()
@@ -104,7 +104,7 @@ def test_even_noise_gets_no_pattern_to_speak_of(sky):
     difference = 3 * np.random.default_rng(0).normal(size=12288)
     channel = sky.channel(1, map=None, variance=None, splits=[sky.maps[1] + s * difference for s in (1, -1)])
     result = daskmem.separate(sky.run(channels=[channel], components=[{"kind": "cmb"}]))
-    variance = 1 / result._read("split_variance/70", "inverse_variance")
+    variance = 1 / result._parts[0].read("split_variance/70", "inverse_variance")
     assert variance.mean() == pytest.approx(9, rel=0.05) and variance.std() < 0.15 * 9
 
 

@@ -163,7 +163,7 @@ def test_stages_build_their_graphs_without_writing(toy, tmp_path, monkeypatch):
 
 def test_the_plan_follows_the_budget_and_the_disk_estimate_holds(tmp_path):
     run = Toy(64, 128).run(output={"nside": 4096})
-    job = inspect(run, 2, None, Findings()).job
+    job = inspect(run, 2, None, Findings()).jobs
     assert (
         not local_plan(job, 2, 20e9, True).split
         and memory_needed(job, local_plan(job, 8, 6e8, True), True) <= 6e8

@@ -10,8 +10,9 @@ from scipy import stats
 from toy import contents, latitude, rj_to_cmb, write
 
 import daskmem
+from daskmem.io.theory import cmb_spectrum
 from daskmem.simulator.hits import hit_map
-from daskmem.simulator.sky import Sky, cmb_spectrum
+from daskmem.simulator.sky import Sky
 from daskmem.sky.bands import Band
 from daskmem.sky.units import UK_CMB
 

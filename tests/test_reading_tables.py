@@ -191,7 +191,9 @@ def test_beam_bandpass_and_spectrum_files_reach_the_result(toy, tmp_path):
         component["spectrum"] = f"{component['kind']}.txt"
         np.savetxt(tmp_path / component["spectrum"], np.c_[np.arange(33), spectrum], header="l C_l")
     result = daskmem.separate(save(tmp_path, tables))
-    np.testing.assert_allclose(result._read("model", "response")[:, 3], np.outer(toy.beams[3], averaged))
+    np.testing.assert_allclose(
+        result._parts[0].read("model", "response")[:, 3], np.outer(toy.beams[3], averaged)
+    )
     assert_same(
         result,
         daskmem.separate(

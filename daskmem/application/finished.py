@@ -9,9 +9,11 @@ from daskmem.engine.products import Sealed
 from daskmem.errors import InputError
 from daskmem.io.ownership import Ledger
 from daskmem.io.sources import ArraySource
+from daskmem.io.store import kind_of
 from daskmem.result import Result
+from daskmem.result_parts import Part
 from daskmem.sky.bands import Band
-from daskmem.sky.beams import gaussian_beam, pixel_window
+from daskmem.sky.beams import map_window
 from daskmem.sky.fields import Field
 from daskmem.sky.laws import Law
 from daskmem.sky.units import parse_unit
@@ -33,16 +35,16 @@ class _Recorded(Law):
         raise TypeError("a finished run keeps no spectral laws")
 
 
-def context_of(result: Result) -> Context:
-    """Its job's channels have no maps yet, and nothing that was only needed for fitting."""
+def contexts_of(result: Result) -> list[Context]:
+    """For each side. Its job's channels have no maps yet, and nothing that was only needed for fitting."""
     run, store = result._run, result._store
     if run.get("applied"):
         raise InputError(f"{result.folder} is itself a result of `apply`; use {run['applied']['to']}")
     paths = run.get("products") or Ledger.of(store).arrays  # the first release listed none
-    sealed = {path: _sealed(result, path) for path in paths if path.partition("/")[0] in _NEEDED}
-    if result.local and not any(path.startswith("local_filters") for path in sealed):
+    sealed = {path: _sealed(result, path) for path in paths if kind_of(path) in _NEEDED}
+    if result.local and not any(kind_of(path) == "local_filters" for path in sealed):
         raise InputError(f"the run in {result.folder} has no stored filters; run the separation again")
-    return Context(_job(result, "unit_filters" in sealed), sealed)
+    return [Context(_job(result, side), sealed) for side in result._sides]
 
 
 def _sealed(result: Result, path: str) -> Sealed:
@@ -56,34 +58,34 @@ def _sealed(result: Result, path: str) -> Sealed:
     )
 
 
-def _job(result: Result, unbiased: bool) -> Job:
-    run, lmax = result._run, result.lmax
-    settings, solver, beam = (
-        run["settings"],
-        run["settings"]["solver"],
-        gaussian_beam(result.fwhm_arcmin, lmax),
-    )
+def _job(result: Result, side: Part) -> Job:
+    run, lmax, settings = side.side, result.lmax, result._run["settings"]
+    solver = settings["solver"]
     fields = tuple(
         Field(f["name"], f["kind"], _Recorded(f["unit"], f["reference_ghz"])) for f in run["fields"]
     )
-    count = len(result.channels)
+    count = len(run["channels"])
     return Job(
+        spin=side.spin,
+        suffix="",
         lmax=lmax,
         channels=tuple(_channel(entry, lmax) for entry in run["channels"]),
         fields=fields,
         mixing=np.zeros((count, len(fields))),
         cmb_mixing=np.zeros(count),
-        unbiased=unbiased,
-        local=tuple(map(result.fields.index, result.local)),
+        unbiased=side.has("unit_filters"),
+        local=tuple(map(side.names("fields").index, side.names("local"))),
         smooth_fill=run.get("filled", False),
-        subtract=settings["subtract"],
+        subtract="none" if side.spin else settings["subtract"],
         method=solver["method"],
         per_mode_weights=solver["weights"] == "per-mode",
         coupled_iterations=solver["coupled_iterations"],
         coupled_tolerance=solver["coupled_tolerance"],
         nside=result.nside,
         fwhm_arcmin=result.fwhm_arcmin,
-        output_window=beam * pixel_window(result.nside, lmax) if settings["pixel_window"] else beam,
+        output_window=map_window(
+            result.fwhm_arcmin, result.nside if settings["pixel_window"] else None, lmax, side.spin
+        ),
         residual_nside=1,
         frame=run["frame"],
     )

@@ -12,7 +12,8 @@ from daskmem.run.reading import anchored, read_tables
 from daskmem.run.resolve.channels import band_of
 from daskmem.run.resolve.map_units import sky_unit
 from daskmem.run.resolve.maps import common_frame, open_map
-from daskmem.run.values import MapFile
+from daskmem.run.resolve.sides import intensity_channel, notice_missing_conventions, polarised_channel
+from daskmem.run.values import MapFile, stated_unit
 from daskmem.sky.bands import Band
 from daskmem.sky.units import recognise_unit
 from daskmem.stages.job import ChannelModel, Job
@@ -20,33 +21,49 @@ from daskmem.stages.job import ChannelModel, Job
 Maps = Run | str | os.PathLike[str] | Mapping[str, Any]
 
 
-def with_maps(job: Job, given: Maps, settings: dict[str, Any], findings: Findings) -> Job:
+def with_maps(jobs: list[Job], given: Maps, settings: dict[str, Any], findings: Findings) -> list[Job]:
     """Of a run, only its channels' maps and their units count. A mapping has a map by each channel's name.
 
     `settings` are the finished run's keys.
     """
-    run = None if isinstance(given, Mapping) else given if isinstance(given, Run) else _read(Path(given), job)
-    channels = {c.name: c for c in anchored(run, Path.cwd()).channels} if run else dict(given)  # type: ignore[arg-type]
-    if sorted(channels) != sorted(names := [channel.name for channel in job.channels]):
+    first, keys = jobs[0], {own["name"]: own for own in settings["channels"]}
+    run = (
+        None if isinstance(given, Mapping) else given if isinstance(given, Run) else _read(Path(given), first)
+    )
+    listed = {c.name: c for c in anchored(run, Path.cwd()).channels} if run else dict(given)  # type: ignore[arg-type]
+    if not {*(names := [channel.name for channel in first.channels])} <= listed.keys() <= keys.keys():
         raise InputError(
-            f"the run's channels are {', '.join(names)}, but these are {', '.join(map(str, channels))}"
+            f"the run's channels are {', '.join(names)}, but these are {', '.join(map(str, listed))}"
         )
-    models = list(job.channels)
-    for index, (model, keys) in enumerate(zip(job.channels, settings["channels"], strict=True)):
-        with findings.about(f"channel {model.name!r}"):
-            channel = channels[model.name]
-            if run:
-                ordering = channel.ordering or run.ordering
-            else:
-                channel = Channel(**_completed({"name": model.name, "map": channel}, job))
-                channel = anchored(channel, Path.cwd())
-                ordering = None if isinstance(channel.map, MapFile) else _array_ordering(keys, settings)
-            models[index] = _with_map(model, channel, ordering, "bandpass" in keys, findings)
-    skies = [sky for model in models for sky in model.maps.skies]
-    common_frame(job.frame or None, skies, findings)
-    if run and run.frame and job.frame not in ("", run.frame):
-        findings.problem(f"frame = {run.frame!r}, but the finished run is in {job.frame!r}")
-    return replace(job, channels=tuple(models))
+    if run and run.frame and first.frame not in ("", run.frame):
+        findings.problem(f"frame = {run.frame!r}, but the finished run is in {first.frame!r}")
+    changed = []
+    for job in jobs:
+        models, picked = list(job.channels), []
+        for index, model in enumerate(job.channels):
+            with findings.about(f"channel {model.name!r}"):
+                channel, own = listed[model.name], keys[model.name]
+                if run:
+                    ordering, convention = channel.ordering or run.ordering, run.convention
+                else:
+                    channel = anchored(
+                        Channel(**_completed({"name": model.name, "map": channel}, job)), Path.cwd()
+                    )
+                    ordering, convention = _as_the_runs_arrays(channel, own, settings)
+                picked.append(_of_side(channel, job.spin, convention, len(jobs) == 1, findings))
+                models[index] = _with_map(model, picked[-1], ordering, "bandpass" in own, findings)
+        notice_missing_conventions(picked if job.spin else [], findings)
+        common_frame(job.frame or None, [sky for model in models for sky in model.maps.skies], findings)
+        changed.append(replace(job, channels=tuple(models)))
+    return changed
+
+
+def _of_side(channel: Channel, spin: int, convention: str | None, alone: bool, findings: Findings) -> Channel:
+    if not spin:
+        return intensity_channel(channel)
+    if (polarised := polarised_channel(channel, convention, alone, findings)) is None:
+        raise InputError("the run has its Q and U, but this map holds none")
+    return polarised
 
 
 def _read(path: Path, job: Job) -> Run:
@@ -67,10 +84,16 @@ def _completed(keys: dict[str, Any], job: Job) -> dict[str, Any]:
     return defaults | keys
 
 
-def _array_ordering(keys: dict[str, Any], settings: dict[str, Any]) -> str | None:
-    """That of the run's own map, if it was an array too."""
-    was_array = isinstance(keys.get("splits", [keys.get("map")])[0], str)
-    return keys.get("ordering", settings.get("ordering")) if was_array else None
+def _as_the_runs_arrays(channel: Channel, keys: dict[str, Any], settings: dict[str, Any]) -> tuple[Any, Any]:
+    """The ordering and the convention of the run's own map, if both that and this one are arrays."""
+    ours, theirs = (
+        given[0] if isinstance(given, list | tuple) else given
+        for given in (channel.map, keys.get("splits", [keys.get("map")])[0])
+    )
+    if isinstance(ours, MapFile) or not isinstance(theirs, str):
+        return None, None
+    own = keys["polarisation"] if isinstance(keys.get("polarisation"), dict) else {}
+    return keys.get("ordering", settings.get("ordering")), own.get("convention", settings.get("convention"))
 
 
 def _with_map(
@@ -84,9 +107,9 @@ def _with_map(
             f"it is at {channel.frequency_ghz:g} GHz, but goes through weights for {model.frequency_ghz:g}"
         )
     found = recognise_unit(skies[0].unit)
-    is_stated = channel.unit or any(getattr(given, "unit", None) for given in channel.splits or [channel.map])
+    is_stated = channel.unit or any(map(stated_unit, channel.splits or [channel.map]))
     if not is_stated and (found is None or found.allows(model.unit)):
-        channel = channel.replace(unit=str(model.unit))
+        channel = channel.model_copy(update={"unit": str(model.unit)})
     unit = sky_unit(channel, dict(zip(("map", "second"), skies, strict=False)), findings)
     if unit.kind != model.unit.kind and has_bandpass and channel.bandpass is None:
         raise InputError(

@@ -22,6 +22,7 @@ app = typer.Typer(
 )
 
 _PRESETS = "planck2018, wmap9, litebird, so_sat or paper."
+Stokes = Annotated[str, typer.Option(help="I, QU or IQU.")]
 RunFile = Annotated[Path, typer.Argument(metavar="RUN.toml", help="The run file.")]
 Workers = Annotated[int | None, typer.Option(help="Local threads. Default: one for each core.")]
 Memory = Annotated[
@@ -60,7 +61,7 @@ def simulate(
     lmax: Annotated[int | None, typer.Option(help="Default: 2 nside.")] = None,
     seed: int = 0,
     instrument: Annotated[str, typer.Option(help=_PRESETS)] = "planck2018",
-    noise: Annotated[str, typer.Option(help="scan, scan-per-channel or uniform.")] = "scan",
+    noise: Annotated[str | None, typer.Option(help="scan, scan-per-channel, uniform or patch.")] = None,
     cut_degrees: Annotated[
         float, typer.Option(help="Cut Galactic latitudes nearer the plane than this.")
     ] = 0.0,
@@ -74,9 +75,13 @@ def simulate(
     ] = None,
     sky: Annotated[str, typer.Option(help="paper, which obeys its model, or realistic.")] = "paper",
     gain_rms: Annotated[float, typer.Option(help="Calibration errors, such as 0.005.")] = 0.0,
-    knee_ell: Annotated[float, typer.Option(help="Below this l the noise rises. 0: white noise.")] = 0.0,
+    knee_ell: Annotated[
+        float | None, typer.Option(help="Below this l the noise rises. 0: white. Default: the preset's.")
+    ] = None,
     knee_slope: Annotated[float, typer.Option(help="Of the rising noise's power.")] = -1.5,
     splits: Annotated[bool, typer.Option(help="Write two halves of each channel.")] = False,
+    stokes: Stokes = "I",
+    r: Annotated[float, typer.Option("--r", help="The ratio of tensors to scalars.")] = 0.0,
 ) -> None:
     """Write a seeded Planck-like sky: FITS maps, the truth, and a run.toml that works as it is."""
     from daskmem.simulator.files import simulate as simulate_sky
@@ -100,6 +105,8 @@ def simulate(
         knee_ell=knee_ell,
         knee_slope=knee_slope,
         splits=splits,
+        stokes=stokes,
+        r=r,
     )
     print(f"Wrote {out / 'run.toml'}, its maps, and {out / 'truth'}")
 
@@ -111,11 +118,12 @@ def init(
     ],
     instrument: Annotated[str | None, typer.Option(metavar="NAME", help=_PRESETS)] = None,
     out: Annotated[Path, typer.Option(metavar="RUN.toml", help="It must not exist yet.")] = Path("run.toml"),
+    stokes: Stokes = "I",
 ) -> None:
     """Write a run file from the files' headers and names, and an instrument's preset."""
     from daskmem.run.drafting.run_file import write_run_file
 
-    print(write_run_file(files, instrument, out))
+    print(write_run_file(files, instrument, out, stokes))
 
 
 @app.command()

@@ -6,9 +6,12 @@ from rich.text import Text
 
 from daskmem.checking import Checked
 from daskmem.engine.plan import format_bytes
+from daskmem.engine.products import Summary
 from daskmem.result import Result, fitted_text
+from daskmem.result_parts import Part
 from daskmem.sky.fields import separability
 from daskmem.stages.budget import memory_needed
+from daskmem.stages.job import Job
 from daskmem.stages.outputs.export import PER_MODE_LABEL
 
 
@@ -21,14 +24,30 @@ def _print_table(headings: list[str], rows: list[list[str]]) -> None:
 
 def _print_facts(facts: dict[str, str]) -> None:
     for name, value in facts.items():
-        print(f"{name:<18} {value}")
+        print(f"{name:<{max(18, *map(len, facts))}} {value}")
 
 
 def print_check(checked: Checked) -> None:
-    job, plan = checked.job, checked.plan
+    jobs, plan = checked.jobs, checked.plan
+    for job in jobs:
+        if jobs[-1].spin:
+            print("Polarisation" if job.spin else "Intensity")
+        _print_job(job, checked.scans[job.spin])
+    layout = f"{plan.workers} workers, {'split' if plan.split else 'whole'} transforms"
+    _print_facts(
+        {
+            "output": f"nside {job.nside}, lmax {job.lmax}, {job.fwhm_arcmin:.4g} arcmin",
+            "memory needed": f"{format_bytes(memory_needed(jobs, plan, report=True))} ({layout})",
+            "disk needed": format_bytes(checked.disk_bytes),
+        }
+    )
+    print("No problems found.")
+
+
+def _print_job(job: Job, scans: dict[str, Summary]) -> None:
     rows = []
     for c in job.channels:
-        seen = checked.scans[c.name]["seen"] / (12 * c.nside**2)
+        seen = scans[c.name]["seen"] / (12 * c.nside**2)
         rows.append(
             [
                 c.name,
@@ -58,16 +77,27 @@ def print_check(checked: Checked) -> None:
         if free
         else "no free fields"
     )
-    layout = f"{plan.workers} workers, {'split' if plan.split else 'whole'} transforms"
-    _print_facts(
-        {
-            "condition number": conditioning,
-            "output": f"nside {job.nside}, lmax {job.lmax}, {job.fwhm_arcmin:.4g} arcmin",
-            "memory needed": f"{format_bytes(memory_needed(job, plan, report=True))} ({layout})",
-            "disk needed": format_bytes(checked.disk_bytes),
-        }
-    )
-    print("No problems found.")
+    _print_facts({"condition number": conditioning})
+
+
+def _side_facts(result: Result, side: Part) -> dict[str, str]:
+    run, facts, of = side.side, {}, ", Q and U" if side.spin else ""
+    for name in side.names("local"):
+        facts[f"local {name}{of}"] = (
+            f"rms error {result.map_error(name, side.stokes[0]):.3g} {result.unit(name)} over the seen sky; "
+            f"{run['local']['fields'][name]['trusted_fraction']:.1%} of the sky is trusted"
+        )
+    for letter, fit in run["parts"].items() if side.has_model else ():
+        end = f", {letter}" if side.spin else ""
+        facts[f"chi^2 per mode{end}"] = f"{fit['chi2_per_mode']:.4g} ({fit['chi2_expected']:.4g} expected)"
+        facts[f"alpha{end}"] = f"{fit['alpha']:.4g}"
+    if coupled := run["coupled"]:
+        state = "converged" if coupled["converged"] else "stopped at the limit"
+        facts[f"coupled solve{of}"] = (
+            f"{len(coupled['gradient']) - 1} iterations, {state}; "
+            f"gradient down to {coupled['gradient'][-1]:.2g}"
+        )
+    return facts
 
 
 def print_result(result: Result, with_report: bool) -> None:
@@ -80,25 +110,15 @@ def print_result(result: Result, with_report: bool) -> None:
         _print_table(
             ["fitted", "value"], [[name, fitted_text(entry)] for name, entry in result.fitted.items()]
         )
-    facts = {}
-    for name in result.local:
-        facts[f"local {name}"] = (
-            f"rms error {result.map_error(name):.3g} {result.unit(name)} over the seen sky; "
-            f"{run['local']['fields'][name]['trusted_fraction']:.1%} of the sky is trusted"
-        )
-    if result._has_model:
-        facts["chi^2 per mode"] = f"{result.chi2_per_mode:.4g} ({run['chi2_expected']:.4g} expected)"
-        facts |= {"alpha": f"{result.alpha:.4g}", "unconverged modes": str(result.unconverged)}
-    if coupled := run["coupled"]:
-        state = "converged" if coupled["converged"] else "stopped at the limit"
-        facts["coupled solve"] = (
-            f"{len(coupled['gradient']) - 1} iterations, {state}; "
-            f"gradient down to {coupled['gradient'][-1]:.2g}"
-        )
+    sides = [side.side for side in result._sides]
+    facts = {name: fact for side in result._sides for name, fact in _side_facts(result, side).items()}
+    if any(side.has_model for side in result._sides):
+        facts["unconverged modes"] = str(result.unconverged)
+    if run["coupled"]:
         facts["note"] = f"spectra, errors, residuals and chi^2 are those {PER_MODE_LABEL}"
-    elif run["filled"]:
+    elif any(side["filled"] for side in sides):
         facts["note"] = "the cut was filled: the maps hold no data in it, and are worse than stated beside it"
-    elif run["sky_fraction"] < 1:
+    elif any(side["sky_fraction"] < 1 for side in sides):
         facts["note"] = (
             "near a cut the maps are far worse than their stated error; see fill and coupled_iterations"
         )

@@ -36,12 +36,16 @@ class Plan:
         chunks = self.mode_spans(lmax)
         return [chunks[start:stop] for start, stop in spans(len(chunks), -(-len(chunks) // _REDUCING_TASKS))]
 
-    def map_layout(self, nside: int, dtype: Any, **rows: int) -> Layout:
+    def map_layout(self, nside: int, dtype: Any, spin: int = 0, **rows: int) -> Layout:
         """Pixels on the last axis, and a chunk to each row of any other."""
-        return _by_rows(dtype, rows, Axis("pixel", 12 * nside**2, self.pixel_chunk))
+        return _by_rows(
+            dtype, {"stokes": 2, **rows} if spin else rows, Axis("pixel", 12 * nside**2, self.pixel_chunk)
+        )
 
-    def mode_layout(self, lmax: int, dtype: Any = complex, **rows: int) -> Layout:
-        return _by_rows(dtype, rows, Axis("mode", mode_count(lmax), self.mode_chunk))
+    def mode_layout(self, lmax: int, dtype: Any = complex, spin: int = 0, **rows: int) -> Layout:
+        return _by_rows(
+            dtype, {"part": 2, **rows} if spin else rows, Axis("mode", mode_count(lmax), self.mode_chunk)
+        )
 
     def halved(self) -> "Plan":
         return replace(

@@ -2,7 +2,7 @@
 
 When memory allows, one task does it and keeps `leg` (ring, m) in memory. Otherwise blocks of rings and
 blocks of m are tasks of their own, and the same code meets in a scratch array. `single` precision halves
-`leg`, and is for maps that are stored so.
+`leg`, and is for maps that are stored so. With a `spin`, readers and writers deal in pairs of rows.
 """
 
 import itertools
@@ -28,6 +28,7 @@ from daskmem.kernels.modes import (
     spans,
 )
 from daskmem.kernels.rings import highest_multipole, rings_of
+from daskmem.kernels.spin import leading
 
 Reader = Callable[[Span], np.ndarray]
 Writer = Callable[[Span, np.ndarray], None]
@@ -37,11 +38,20 @@ _BLOCKS_IN_A_TASK = 3  # chunks and blocks do not line up, so a task redoes a li
 
 
 def analysis(
-    draft: Draft, read: Reader, nside: int, lmax: int, write: Writer, after: Any = None, single: bool = False
+    draft: Draft,
+    read: Reader,
+    nside: int,
+    lmax: int,
+    write: Writer,
+    after: Any = None,
+    single: bool = False,
+    spin: int = 0,
 ) -> Delayed:
     """Pixels to alm, written in whole chunks of modes. Those from l = 3 nside on are zero."""
     plan = draft.plan
-    job = _Transform(nside, lmax, highest_multipole(nside, lmax), plan, np.complex64 if single else complex)
+    job = _Transform(
+        nside, lmax, highest_multipole(nside, lmax), plan, np.complex64 if single else complex, spin
+    )
     if not plan.split:
         return task(_Transform.analyse, job, read, write, after=after)
     leg, blocks = draft.scratch(job.leg_layout), spans(job.rings, plan.ring_block)
@@ -60,10 +70,11 @@ def synthesis(
     write: Writer,
     after: Any = None,
     single: bool = False,
+    spin: int = 0,
 ) -> Delayed:
     """alm times `window` (l), to pixels written in whole chunks. Multipoles past its end are left out."""
     plan = draft.plan
-    job = _Transform(nside, lmax, len(window) - 1, plan, np.complex64 if single else complex)
+    job = _Transform(nside, lmax, len(window) - 1, plan, np.complex64 if single else complex, spin)
     if not plan.split:
         return task(_Transform.synthesise, job, read, window, write, after=after)
     leg, blocks, node = draft.scratch(job.leg_layout), spans(job.top + 1, plan.order_block), shared(window)
@@ -87,26 +98,18 @@ def analyse_here(plan: Plan, read: Reader, nside: int, lmax: int, write: Writer)
     _Transform(nside, lmax, highest_multipole(nside, lmax), plan, np.complex64).analyse(read, write)
 
 
-def alm_recipe(draft: Draft, read: Reader, nside: int, lmax: int, single: bool = False) -> Delayed:
+def alm_recipe(draft: Draft, read: Reader, nside: int, lmax: int, spin: int = 0) -> Delayed:
     """T (mode), the transform of the pixels that `read` gives."""
-    return analysis(
-        draft, read, nside, lmax, draft.array("T", draft.plan.mode_layout(lmax)).put, single=single
-    )
+    out = draft.array("T", draft.plan.mode_layout(lmax, spin=spin))
+    return analysis(draft, read, nside, lmax, out.put, spin=spin)
 
 
 def map_recipe(
-    draft: Draft, read: Reader, lmax: int, window: np.ndarray, nside: int, dtype: Any, single: bool
+    draft: Draft, read: Reader, lmax: int, window: np.ndarray, nside: int, dtype: Any, single: bool, spin: int
 ) -> Delayed:
     """T (pixel), from the alm that `read` gives."""
-    return synthesis(
-        draft,
-        read,
-        lmax,
-        window,
-        nside,
-        draft.array("T", draft.plan.map_layout(nside, dtype)).put,
-        single=single,
-    )
+    out = draft.array("T", draft.plan.map_layout(nside, dtype, spin))
+    return synthesis(draft, read, lmax, window, nside, out.put, single=single, spin=spin)
 
 
 def _runs(chunks: list[Span], covering: Callable[[Span], Span], block: int) -> list[Span]:
@@ -127,11 +130,11 @@ def _recut(pieces: Iterator[np.ndarray], start: int, wanted: list[Span]) -> Iter
     for first, stop in wanted:
         parts = []
         while start < stop:
-            held = held if len(held) else next(pieces)
-            used = min(len(held), stop - start)
-            parts.append(held[max(first - start, 0) : used])
-            held, start = held[used:], start + used
-        yield parts[0] if len(parts) == 1 else np.concatenate(parts)
+            held = held if held.size else next(pieces)
+            used = min(held.shape[-1], stop - start)
+            parts.append(held[..., max(first - start, 0) : used])
+            held, start = held[..., used:], start + used
+        yield parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
 
 @dataclass(frozen=True)
@@ -141,6 +144,7 @@ class _Transform:
     top: int
     plan: Plan
     dtype: Any
+    spin: int = 0
 
     @property
     def rings(self) -> int:
@@ -153,44 +157,47 @@ class _Transform:
     @property
     def leg_layout(self) -> Layout:
         axes = Axis("ring", self.rings, self.plan.ring_block), Axis("m", self.top + 1, self.plan.order_block)
-        return Layout(self.dtype, axes)
+        return Layout(self.dtype, (Axis("stokes", 2), *axes) if self.spin else axes)
+
+    def empty_leg(self, rings: int) -> np.ndarray:
+        return np.empty((*leading(self.spin), rings, self.top + 1), self.dtype)
 
     def analyse(self, read: Reader, write: Writer) -> None:
-        leg = np.empty((self.rings, self.top + 1), self.dtype)
+        leg = self.empty_leg(self.rings)
         self.fill_rings(read, leg, (0, self.rings))
         self.write_modes(leg, write, (0, mode_count(self.lmax)))
 
     def synthesise(self, read: Reader, window: np.ndarray, write: Writer) -> None:
-        leg = np.empty((self.rings, self.top + 1), self.dtype)
+        leg = self.empty_leg(self.rings)
         self.fill_orders(read, leg, (0, self.top + 1), window)
         self.write_pixels(leg, write, (0, 12 * self.nside**2))
 
     def fill_rings(self, read: Reader, leg: Leg, rings: Span) -> None:
         geometry = rings_of(self.nside)
         pixels = geometry.pixels_of(rings)
-        block_leg = (
-            leg if isinstance(leg, np.ndarray) else np.empty((rings[1] - rings[0], self.top + 1), self.dtype)
-        )
+        block_leg = leg if isinstance(leg, np.ndarray) else self.empty_leg(rings[1] - rings[0])
         blocks = _aligned(rings, self.rings_in_chunk)
         stream = map(read, _aligned(pixels, self.plan.pixel_chunk))
         for block, values in zip(
             blocks, _recut(stream, pixels[0], [geometry.pixels_of(b) for b in blocks]), strict=True
         ):
-            rows = block_leg[block[0] - rings[0] : block[1] - rings[0]]
+            rows = block_leg[..., block[0] - rings[0] : block[1] - rings[0], :]
             transforms.pixels_to_leg(values, self.nside, block, rows, self.plan.threads)
         if block_leg is not leg:
-            leg[slice(*rings)] = block_leg
+            leg[..., slice(*rings), :] = block_leg
 
     def write_modes(self, leg: Leg, write: Writer, modes: Span) -> None:
         def alm_of(orders: Span) -> np.ndarray:
             start, stop = modes_of_orders(self.lmax, orders)
             if orders[0] > self.top:
-                return np.zeros(stop - start, complex)
+                return np.zeros((*leading(self.spin), stop - start), complex)
             kept = orders[0], min(orders[1], self.top + 1)
             alm = transforms.leg_to_alm(
-                leg[:, slice(*kept)], self.nside, self.lmax, self.top, kept, self.plan.threads
+                leg[..., slice(*kept)], self.nside, self.lmax, self.top, kept, self.plan.threads, self.spin
             )
-            return alm if kept == orders else np.pad(alm, (0, stop - start - len(alm)))
+            if kept == orders:
+                return alm
+            return np.concatenate([alm, np.zeros((*alm.shape[:-1], stop - start - alm.shape[-1]))], axis=-1)
 
         orders, chunks = orders_covering(self.lmax, modes), _aligned(modes, self.plan.mode_chunk)
         stream = map(alm_of, _aligned(orders, self.plan.order_block))
@@ -202,18 +209,18 @@ class _Transform:
             alm = transforms.windowed(
                 read(modes_of_orders(self.lmax, block)), self.lmax, block, window, self.dtype
             )
-            out = leg[:, slice(*block)] if isinstance(leg, np.ndarray) else None
+            out = leg[..., slice(*block)] if isinstance(leg, np.ndarray) else None
             out = transforms.alm_to_leg(
-                alm, self.nside, self.lmax, self.top, block, self.plan.threads, out, self.dtype
+                alm, self.nside, self.lmax, self.top, block, self.plan.threads, out, self.dtype, self.spin
             )
             if not isinstance(leg, np.ndarray):
-                leg[:, slice(*block)] = out
+                leg[..., slice(*block)] = out
 
     def write_pixels(self, leg: Leg, write: Writer, pixels: Span) -> None:
         def pixels_of(rings: Span) -> Iterator[np.ndarray]:
-            rows = leg[slice(*rings)]
+            rows = leg[..., slice(*rings), :]
             for part in _aligned(rings, self.rings_in_chunk):
-                part_leg = rows[part[0] - rings[0] : part[1] - rings[0]]
+                part_leg = rows[..., part[0] - rings[0] : part[1] - rings[0], :]
                 yield transforms.leg_to_pixels(part_leg, self.nside, part, self.plan.threads)
 
         geometry, chunks = rings_of(self.nside), _aligned(pixels, self.plan.pixel_chunk)

@@ -8,7 +8,7 @@ Only an array that a user has encoded anew is read by zarr-python.
 import hashlib
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import google_crc32c
@@ -55,10 +55,15 @@ class StoredArray:
     product: str | None = None
     key: str | None = None
     reencoded: bool = False
+    fixed: tuple[int, ...] = ()  # indices on the first axes, which are then hidden
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.grid.shape
+        return self.grid.shape[len(self.fixed) :]
+
+    def at(self, index: int) -> "StoredArray":
+        """One entry of the first axis, as an array of its own."""
+        return replace(self, fixed=(*self.fixed, index))
 
     @property
     def dtype(self) -> np.dtype:
@@ -67,7 +72,7 @@ class StoredArray:
     def fingerprint(self) -> Any:
         if self.key is None:
             raise TypeError(f"{self.folder.address} is not sealed, so nothing stands for its content")
-        return self.key, self.folder.address.rpartition("/")[2]
+        return self.key, self.folder.address.rpartition("/")[2], self.fixed
 
     def __getitem__(self, selection: Any) -> np.ndarray:
         bounds, shape = self._bounds(selection)
@@ -88,7 +93,7 @@ class StoredArray:
         if self.product is not None:
             raise TypeError(f"{self.folder.address} is sealed")
         bounds, _ = self._bounds(selection)
-        for (start, stop), size, length in zip(bounds, self.grid.chunks, self.shape, strict=True):
+        for (start, stop), size, length in zip(bounds, self.grid.chunks, self.grid.shape, strict=True):
             if start % size or (stop % size and stop != length):
                 raise IndexError("only whole chunks are written: tasks that shared one would lose data")
         values = values.reshape([stop - start for start, stop in bounds])
@@ -103,11 +108,11 @@ class StoredArray:
                 raise DamagedStore.at(self.folder.address, None) from None
 
     def span(self, span: tuple[int, int], row: int | None = None) -> np.ndarray:
-        """Read a span of the last axis, of every row or of one."""
-        return self[... if row is None else row, slice(*span)]
+        """Read a span of the last axis, of every row or of one. Rows are on the axis before it."""
+        return self[(..., slice(*span)) if row is None else (..., row, slice(*span))]
 
     def put(self, span: tuple[int, int], values: np.ndarray, row: int | None = None) -> None:
-        self[... if row is None else row, slice(*span)] = values
+        self[(..., slice(*span)) if row is None else (..., row, slice(*span))] = values
 
     def clear(self) -> None:
         remove_chunks(self.folder)
@@ -139,7 +144,7 @@ class StoredArray:
     def _read_by_zarr(self, selection: tuple[slice, ...]) -> np.ndarray:
         try:
             array = open_by_zarr(self.folder)
-            if array.shape != self.shape:
+            if array.shape != self.grid.shape:
                 raise ValueError
             return np.asarray(array[selection], self.dtype)
         except (ValueError, RuntimeError, KeyError, TypeError, FileNotFoundError):  # as its codecs may raise
@@ -150,9 +155,9 @@ class StoredArray:
         items = list(selection) if isinstance(selection, tuple) else [selection]
         if items[0] is ...:
             items[:1] = [slice(None)] * (len(self.shape) - len(items) + 1)
-        items += [slice(None)] * (len(self.shape) - len(items))
+        items = [*self.fixed, *items, *[slice(None)] * (len(self.shape) - len(items))]
         slices = [item if isinstance(item, slice) else slice(item, item + 1) for item in items]
-        bounds = [part.indices(length)[:2] for part, length in zip(slices, self.shape, strict=True)]
+        bounds = [part.indices(length)[:2] for part, length in zip(slices, self.grid.shape, strict=True)]
         return bounds, [b - a for (a, b), item in zip(bounds, items, strict=True) if isinstance(item, slice)]
 
 

@@ -21,8 +21,27 @@ _NAMES: dict[Role, str] = {  # in upper case and without punctuation
 }
 
 
+_ENTRY = r"(?:COV|VAR|VARIANCE|INVVAR|IVAR|INVCOV|WEIGHTS?|NOBS|HITS?)?"
+
+
+def _bare(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.upper())
+
+
+def stokes_of(names: Sequence[str]) -> list[str]:
+    """For each column Q or U; QQ, QU or UU for an entry of their covariance or its inverse; or empty."""
+
+    def label(name: str, role: Role) -> str:
+        if role == "Q or U":
+            return match[1] or match[2] if (match := re.search("^([QU])|([QU])$", name)) else ""
+        match = re.fullmatch(f"{_ENTRY}(QQ|QU|UU|Q|U){_ENTRY}", name)
+        return (2 * match[1])[:2] if match and name != "Q" else ""
+
+    return list(map(label, map(_bare, names), roles_of(names)))
+
+
 def roles_of(names: Sequence[str]) -> list[Role]:
-    bare = [re.sub(r"[\W_]", "", name.upper()) for name in names]
+    bare = list(map(_bare, names))
     if not {"K", "KA", "V", "W"} & set(bare):  # else Q is WMAP's band
         bare = ["QSTOKES" if name == "Q" else name for name in bare]
     return [next((r for r, pattern in _NAMES.items() if re.fullmatch(pattern, name)), "") for name in bare]

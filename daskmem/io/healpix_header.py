@@ -56,6 +56,7 @@ class MapHeader:
     role: Role  # of that column
     columns: tuple[Column, ...]  # all that could be chosen
     pixel_column: Column | None  # of a partial sky
+    convention: str  # of U, as stated
     fwhm_arcmin: float | None  # as this package writes it
     checksums: Checksums | None
     doubts: tuple[str, ...]
@@ -112,6 +113,7 @@ def read_header(
             role="Q or U" if text("STOKES") in ("Q", "U") else roles[index],
             columns=tuple(columns),
             pixel_column=pixel_column,
+            convention=text("POLCCONV") or text("POLCONV") or text("POL_CONV"),
             fwhm_arcmin=number_in(text("BEAMFWHM").removesuffix("ARCMIN")),
             checksums=Checksums.of(hdu),
             doubts=_doubts(path, text, nside, rows * chosen.repeat, bool(pixel_column)),

@@ -10,6 +10,7 @@ from daskmem.io.healpix_reader import UNSEEN
 from daskmem.version import __version__
 
 Cards = Mapping[str, tuple[Any, str]]  # keyword: value, comment
+_COLUMNS = {"I": "TEMPERATURE", "Q": "Q_POLARISATION", "U": "U_POLARISATION"}
 
 
 def map_cards(name: str, unit: str, frame: str, fwhm_arcmin: float | None, ghz: float | None) -> Cards:
@@ -25,9 +26,14 @@ def map_cards(name: str, unit: str, frame: str, fwhm_arcmin: float | None, ghz: 
 
 
 def write_map(
-    file: IO[bytes], nside: int, dtype: np.dtype, blocks: Iterable[np.ndarray], cards: Cards
+    file: IO[bytes],
+    nside: int,
+    dtype: np.dtype,
+    blocks: Iterable[np.ndarray],
+    cards: Cards,
+    stokes: str = "I",
 ) -> None:
-    """Write consecutive blocks of RING pixels as float32 or float64. NaN becomes UNSEEN."""
+    """Write consecutive blocks (stokes, pixel), in RING order, as float32 or float64. NaN becomes UNSEEN."""
     from astropy.io import fits
 
     pixels = 12 * nside**2
@@ -37,13 +43,16 @@ def write_map(
             ("XTENSION", "BINTABLE"),
             ("BITPIX", 8),
             ("NAXIS", 2),
-            ("NAXIS1", repeat * dtype.itemsize),
+            ("NAXIS1", len(stokes) * repeat * dtype.itemsize),
             ("NAXIS2", pixels // repeat),
             ("PCOUNT", 0),
             ("GCOUNT", 1),
-            ("TFIELDS", 1),
-            ("TTYPE1", "TEMPERATURE"),
-            ("TFORM1", f"{repeat}{'E' if dtype.itemsize == 4 else 'D'}"),
+            ("TFIELDS", len(stokes)),
+            *((f"TTYPE{number}", _COLUMNS[letter]) for number, letter in enumerate(stokes, 1)),
+            *(
+                (f"TFORM{n + 1}", f"{repeat}{'E' if dtype.itemsize == 4 else 'D'}")
+                for n in range(len(stokes))
+            ),
             ("PIXTYPE", "HEALPIX"),
             ("ORDERING", "RING"),
             ("NSIDE", nside),
@@ -55,6 +64,14 @@ def write_map(
             ("CREATOR", f"daskmem {__version__}"),
         ]
     )
+    if "Q" in stokes:
+        units = {f"TUNIT{n + 1}": cards["TUNIT1"] for n in range(len(stokes))}
+        cards = {
+            **units,
+            **cards,
+            "POLAR": (True, ""),
+            "POLCCONV": ("COSMO", "HEALPix's sign of U, not the IAU's"),
+        }
     for key, (value, comment) in cards.items():
         # FITS holds printable ASCII only; escapes keep the rest of a user's text.
         header[key] = (value.encode("unicode_escape").decode() if isinstance(value, str) else value, comment)
@@ -62,5 +79,6 @@ def write_map(
     for block in blocks:
         if np.isnan(block.min()):
             block = np.where(np.isnan(block), UNSEEN, block)
-        file.write(block.astype(dtype.newbyteorder(">")).data)
-    file.write(bytes(-pixels * dtype.itemsize % BLOCK))
+        rows = block.reshape(len(stokes), -1, repeat).swapaxes(0, 1)
+        file.write(np.ascontiguousarray(rows, dtype.newbyteorder(">")).ravel().data)
+    file.write(bytes(-pixels * len(stokes) * dtype.itemsize % BLOCK))

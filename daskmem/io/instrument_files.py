@@ -34,6 +34,8 @@ _SQUARED = r"tt2tt|(b|beam|w)(2|sq|squared)(l|ell)?|(b|w)(l|ell)(2|sq|squared)|.
 _WINDOW = r"w|wl|well|tt|window|windowfunction"
 _DEFINES_SQUARE = re.compile(r"(?i)W[_(]?l\)?\s*=\s*B[_(]?l\)?\s*(\^|\*\*)\s*2|\bsquared (beam|window)")
 _POLARISED = r"(b|bl|bell|beam)?(e|b|p|pol|ee|bb|te)(2\w\w)?(?<!^b)|gradient|curl|polari[sz]ation"
+_INTENSITY = r"(b|bl|bell|beam)?(t|i|temp|temperature)"
+_OF_E = r"(b|bl|bell|beam)?(e|p|pol|ee)|gradient|polari[sz]ation"
 _TRANSMISSION = r"trans.*|response|weights?|bandpass|passband|throughput|tau|gain|t|s21|spectrum"
 
 
@@ -45,11 +47,16 @@ class Beam(NamedTuple):
     extension: str
 
 
-def read_beam(path: Path, ghz: float, column: str | int | None, extension: str | int | None) -> Beam:
-    """`ghz` picks a RIMO's extension if none is named."""
+def read_beam(
+    path: Path, ghz: float, column: str | int | None, extension: str | int | None, spin: int = 0
+) -> Beam:
+    """`ghz` picks a RIMO's extension if none is named. With a `spin`, a column for E stands in for T's."""
     table = _extension(path, r"BEAMWF_F?(\d+)X\1", ghz, extension) if is_fits(path) else read_table(path)
     axis = table.multipole_column()
     by_frequency = [name for name in map(simplified, table.names) if _is_for(name, ghz)]
+    is_for_t = column is None or table.find(_INTENSITY, [table.choose(column)]) is not None
+    if spin and is_for_t and (of_e := table.find(_OF_E)) is not None:
+        column = of_e
     index = table.value_column(column, axis, *by_frequency, _BEAM, _SQUARED, _WINDOW, unfit=_POLARISED)
     values = table.numbers(index)
     if axis is None:

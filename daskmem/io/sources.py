@@ -1,5 +1,6 @@
 """An input map, in a file or in memory, that tasks can read a span of."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -151,4 +152,48 @@ class DrawnMask:
         )
 
 
-Source = FileSource | ArraySource | DrawnMask
+@dataclass(frozen=True)
+class Stack:
+    """Maps of one nside, read as rows: Q and U, or QQ, QU and UU. The IAU's sign of row 1 is undone."""
+
+    members: tuple["Source", ...]
+    is_iau: bool = False
+
+    def __str__(self) -> str:
+        return " with ".join(dict.fromkeys(map(str, self.members)))
+
+    @property
+    def nside(self) -> int:
+        return self.members[0].nside
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(*(member.dtype for member in self.members))
+
+    @property
+    def unit(self) -> str:
+        return self.members[0].unit
+
+    @property
+    def frame(self) -> str:
+        return self.members[0].frame
+
+    def for_task(self, pixels: Span) -> Any:
+        parts = tuple(member.for_task(pixels) for member in self.members)
+        is_lazy = any(map(dask.is_dask_collection, parts))
+        return dask.delayed(Stack, pure=False)(parts, self.is_iau) if is_lazy else self
+
+    def read(self, pixels: Span) -> np.ndarray:
+        rows = np.array([member.read(pixels) for member in self.members])
+        if self.is_iau:
+            rows[1] *= -1
+        return rows
+
+
+Source = FileSource | ArraySource | DrawnMask | Stack
+
+
+def single_maps(sources: Iterable[Source]) -> tuple[Source, ...]:
+    return tuple(
+        one for source in sources for one in (source.members if isinstance(source, Stack) else [source])
+    )

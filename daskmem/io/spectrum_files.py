@@ -14,12 +14,17 @@ from daskmem.io.text_tables import read_table
 
 DIMENSIONLESS = "dimensionless"  # (Delta T / T)^2
 _L = r"(?:l|ell)"
-_SAYS_C, _SAYS_D = (re.compile(rf"(?i)(?<![a-z]){letter}_?{_L}(?:TT)?(?![a-z])") for letter in ("[CN]", "D"))
+_SAYS_C, _SAYS_D = (
+    re.compile(rf"(?i)(?<![a-z]){letter}_?{_L}(?:TT|EE|BB)?(?![a-z])") for letter in ("[CN]", "D")
+)
 _DEFINES_D = re.compile(rf"(?i){_L} ?\*? ?\( ?{_L} ?\+ ?1 ?\)(?:[\W\d]|pi)*C_?{_L}")  # l(l+1) C_l / 2 pi
 _SQUARED_UNIT = re.compile(
     r"(?i)(?<![a-z])((?:(?:micro|mu|\u03bc)[ -]?|[num])?K(?:_?(?:CMB|RJ))?|[km]?Jy ?/ ?sr)[\])]?(?:\^|\*\*)?2"
 )
-_TEMPERATURE = r"([cdn](l|ell)?)?tt([cdn](l|ell))?|temperature"
+_PAIRS = {
+    pair: rf"([cdn](l|ell)?)?{pair.lower()}([cdn](l|ell))?|{word}"
+    for pair, word in {"TT": "temperature", "EE": "gradient", "BB": "curl"}.items()
+}
 _POLARISED = r"([cdn](l|ell)?)?(ee|bb|te|tb|eb|pp)([cdn](l|ell))?|gradient|curl"
 _FACTOR = re.compile(rf"(?i)\b10 ?(\^|\*\*)|\b1e[+-]?\d|\b{_L} ?(\^|\*\*) ?2")
 
@@ -34,7 +39,10 @@ class SpectrumFile:
     unit: str
 
 
-def read_spectrum(path: Path, column: str | int | None) -> SpectrumFile:
+def read_spectrum(
+    path: Path, column: str | int | None, pair: str = "TT", or_any: bool = False
+) -> SpectrumFile:
+    """EE and BB must be named so, unless with `or_any` the file's one spectrum will do."""
     in_fits = is_fits(path)
     tables = [table for table in read_fits_tables(path) if table.columns] if in_fits else [read_table(path)]
     if not tables:
@@ -44,7 +52,9 @@ def read_spectrum(path: Path, column: str | int | None) -> SpectrumFile:
         if len(table.columns) < 2:
             raise InputError(f"{path} needs two columns: l, and the spectrum")
         axis = 0
-    index = table.value_column(column, axis, _TEMPERATURE, r"[cdn](l|ell)", unfit=_POLARISED)
+    if column is None and pair != "TT" and (column := table.find(_PAIRS[pair])) is None and not or_any:
+        raise InputError(f"{path} has no column named {pair}; list EE and BB, each with its `column`")
+    index = table.value_column(column, axis, _PAIRS["TT"], r"[cdn](l|ell)", unfit=_POLARISED)
     if _FACTOR.search(re.sub(r"[$\\{}]", "", heading := f"{table.headings[index]} {table.units[index]}")):
         raise InputError(f"{path}: column {heading.strip()} has a factor in it; save plain C_l or D_l")
     values = table.numbers(index)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import zipfile
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -26,6 +27,16 @@ OWN_GROUP = "daskmem"
 def group(parent: str, name: str) -> str:
     """The path of the product for a channel or field that the user named."""
     return f"{parent}/{quote(name, safe='')}"
+
+
+def prefix_of(spin: int, part: str = "") -> str:
+    """Where in the store the products of intensity or of polarisation are, or those of one part."""
+    return "" if not spin else f"polarisation/{part}/" if part else "polarisation/"
+
+
+def kind_of(path: str) -> str:
+    """The first name in a product's path, after any such prefix."""
+    return re.sub("^polarisation/([EB]/)?", "", path).partition("/")[0]
 
 
 class Written(NamedTuple):

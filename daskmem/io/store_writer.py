@@ -27,6 +27,10 @@ def staged_name(file: str) -> str:
     return "file " + file.replace("/", " ")
 
 
+def _parents_of(product: str) -> list[str]:
+    return [product[:end] for end, letter in enumerate(product) if letter == "/"]
+
+
 class StoreWriter:
     def __init__(self, store: Store, lease: Lease) -> None:
         self.store, self.lease, self._ledger = store, lease, Ledger.of(store)
@@ -60,8 +64,8 @@ class StoreWriter:
         """Enter products, with their arrays and files, in the ledger. What is in their way is renamed."""
         root, ledger, before = self.store.root, self._ledger, repr(self._ledger)
         for product, (arrays, files) in wanted.items():
-            for path in () if product in ledger.arrays else (product.rpartition("/")[0], product):
-                if path and self.store.metadata(path).get("node_type") == "array":
+            for path in () if product in ledger.arrays else (*_parents_of(product), product):
+                if self.store.metadata(path).get("node_type") == "array":
                     self._set_aside(root, path)
             for folder, names, owned in (
                 (root / product, arrays, ledger.arrays.get(product, [])),
@@ -78,10 +82,11 @@ class StoreWriter:
 
     def publish(self, product: str, draft: Folder, layouts: Mapping[str, Layout], record: Record) -> None:
         """Move a whole draft into its vacated and reserved place, and seal it."""
-        root, parent = self.store.root, product.rpartition("/")[0]
-        if parent and parent not in self._parents:
-            self._write_group(parent, {})
-            self._parents.add(parent)
+        root = self.store.root
+        for parent in _parents_of(product):
+            if parent not in self._parents:
+                self._write_group(parent, {})
+                self._parents.add(parent)
         for name in set(self._ledger.arrays[product]) - set(layouts):
             self._remove_array(product, name)
         for name, layout in layouts.items():
@@ -109,7 +114,7 @@ class StoreWriter:
                 self._remove_array(product, name)
             self._remove_if_empty_group(product)
             del self._ledger.arrays[product]
-            if parent := product.rpartition("/")[0]:
+            for parent in _parents_of(product):
                 self._write_group(parent, {})
         if outdated:
             self.describe(self._description)
@@ -126,7 +131,11 @@ class StoreWriter:
         self._remove_if_empty_group(_SCRATCH)
         if self.store.out.is_local:
             folders = {name.rpartition("/")[0] for names in self._ledger.files.values() for name in names}
-            groups = {"", *self._ledger.arrays, *(path.rpartition("/")[0] for path in self._ledger.arrays)}
+            groups = {
+                "",
+                *self._ledger.arrays,
+                *(p for path in self._ledger.arrays for p in _parents_of(path)),
+            }
             for folder in (
                 *(self.store.out / n for n in {"", *folders}),
                 *(self.store.root / n for n in groups),

@@ -1,26 +1,37 @@
 """Unbiased spectra, the errors of the fields, and the misfit to expect: all from quantities by l."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from daskmem.kernels.linear import inverse_root, quadratic_form, whiten, whiten_spectra
 from daskmem.kernels.mask_coupling import MaskCoupling
+from daskmem.kernels.prior_fit import Block
 
-_MODES_IN_AVERAGE = 2000
+_MODES_IN_AVERAGE, _FEW_MODES = 2000, 24
+_CLEAR = 3.5  # sigmas, from which an excess begins to count
 
 
-def signal_spectra(seen: np.ndarray, white: np.ndarray, coupling: MaskCoupling) -> np.ndarray:
+def signal_spectra(
+    seen: np.ndarray, noise: np.ndarray, white: np.ndarray, coupling: MaskCoupling
+) -> np.ndarray:
     """Undo the cut in cross-spectra (l, channel, channel) that were only divided by the mask's mean square.
 
-    `white` (l, channel) is the power of noise that is independent from pixel to pixel. It goes on far
-    beyond lmax, so it is set aside first. So is the monopole, which was taken out before the cut.
+    The `noise` (l, channel) in them is set aside first, as its `white` part goes on far beyond lmax. So is
+    an intensity's monopole, which was taken out before the cut.
     """
-    aside = white[:, :, None] * np.eye(white.shape[1])
-    aside[0] = seen[0]
-    rows, columns = np.tril_indices(white.shape[1])
+    aside, kept = (
+        np.where(np.isfinite(power), power, 0)[:, :, None] * np.eye(noise.shape[1])
+        for power in (coupling.couple_noise(noise, white), noise)
+    )
+    if coupling.pair == "TT":
+        aside[0] = kept[0] = seen[0]
+    rows, columns = np.tril_indices(noise.shape[1])
     signal = np.zeros_like(seen)
     decoupled = coupling.decouple((seen - aside)[:, rows, columns])
     signal[1:, rows, columns] = signal[1:, columns, rows] = decoupled[1:]
-    return signal + aside
+    return signal + kept
 
 
 def unit_filters(response: np.ndarray, noise: np.ndarray, factor: np.ndarray) -> np.ndarray:
@@ -51,21 +62,30 @@ def filter_errors(
     )
 
 
+class Spectra(NamedTuple):
+    """By (l, field). The names are those of the stored arrays."""
+
+    TT: np.ndarray
+    sigma: np.ndarray
+    total: np.ndarray  # of all that passes the field's filter, as it counts in a cross-spectrum's error
+    filters: np.ndarray  # (l, field, channel), with a response of 1
+
+
 def unbiased_spectra(
     spectra: np.ndarray,
     noise: np.ndarray,
     unevenness: np.ndarray,
     response: np.ndarray,
     factor: np.ndarray,
-    fitted: list[int],
+    blocks: Sequence[Block],
     coupling: MaskCoupling | None,
     split: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each field's C_l and its standard error, both (l, field); zero and infinite where nothing is seen.
+) -> Spectra:
+    """Each field's C_l and its standard error; zero and infinite where nothing is seen.
 
     Measure the power of each field's unit filter, and subtract what noise and the prior say is not its own.
     `unevenness` (channel) is mean(sigma^4) / mean(sigma^2)^2: uneven noise has fewer independent modes.
-    `fitted` lists the fields whose prior came from these same data. `split` (l, channel) is the share of
+    `blocks` has the fields whose prior came from these same data. `split` (l, channel) is the share of
     the noise that was measured in splits, whose scatter then counts twice.
     """
     response, spectra = whiten(response, noise), whiten_spectra(spectra, noise)
@@ -77,18 +97,42 @@ def unbiased_spectra(
 
     # Errors follow the measured level, in case the prior is off; averaged, or low values would weigh more.
     modes = (2 * np.arange(len(spectra)) + 1) * (coupling.sky_fraction if coupling else 1)
-    own[2:, fitted] = _local_power_law(own[:, fitted], modes)
+    for block in blocks:
+        template = (
+            np.ones((len(own), 1)) if block.template is None else np.maximum(block.template, 1e-300)[:, None]
+        )
+        own[2:, block.fields] = template[2:] * _local_power_law(own[:, block.fields] / template, modes)
     level = np.where(seen, np.maximum(own + not_own, 0.1 * expected), 1)
-    level *= np.maximum(_running_mean(np.where(seen, measured / level, 1), modes), 1e-3)
+    edges = np.sum(filters**2 * coupling.edge_noise[:, None], axis=2) if coupling else 0
+    level *= np.maximum(_running_mean(np.where(seen, (measured + edges) / (level + edges), 1), modes), 1e-3)
+    if any(block.template is not None for block in blocks):
+        level += (level + edges) * _clear_excess(
+            np.where(seen, (measured - level) / (level + edges), 0), modes
+        )
     if coupling:
         # Monopole and dipole stay out: the CMB has none, so their ratio can be anything.
-        ratio = np.where(seen & (np.arange(len(level)) > 1)[:, None], measured / level, 1)
-        measured[2:] = (level * coupling.decorrelate(ratio))[2:]
+        ratio = np.where(seen & (np.arange(len(level)) > 1)[:, None], (measured - level) / (level + edges), 0)
+        measured[2:] = (level + (level + edges) * coupling.decorrelate(ratio))[2:]
     passed, uneven = filters**2 / level[:, :, None], np.sqrt(np.maximum(unevenness - 1, 0))
     of_splits = passed * split[:, None]
-    extra = (passed @ uneven) ** 2 + of_splits.sum(axis=2) ** 2 + (of_splits @ uneven) ** 2
-    error = level * np.sqrt(2 * (1 + extra) / modes[:, None])
-    return np.where(seen, measured - not_own, 0), np.where(seen, error, np.inf)
+    total = (level + edges) * np.sqrt(1 + (passed @ uneven) ** 2)
+    extra = (level + edges) * np.hypot(of_splits.sum(axis=2), of_splits @ uneven)
+    error = np.hypot(total, extra) * np.sqrt(2 / modes[:, None])
+    on_alm = whiten(filters.mT, noise).mT
+    return Spectra(np.where(seen, measured - not_own, 0), np.where(seen, error, np.inf), total * seen, on_alm)
+
+
+def cross_spectra_of_parts(
+    measured: np.ndarray, totals: np.ndarray, sky_fraction: float, coupling: MaskCoupling | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """C_l and its error (l, field), from what two parts' filters pass and the product of their totals."""
+    modes, seen = (2 * np.arange(len(measured)) + 1) * sky_fraction, totals > 0
+    seen[:2] = False
+    size = np.sqrt(np.where(seen, totals, 1))
+    correlation = seen * measured / size
+    correlation = coupling.decorrelate(correlation) if coupling else correlation
+    error = size * np.sqrt((1 + np.minimum(_running_mean(correlation, modes) ** 2, 1)) / modes[:, None])
+    return seen * size * correlation, np.where(seen, error, np.inf)
 
 
 def _local_power_law(power: np.ndarray, modes: np.ndarray) -> np.ndarray:
@@ -99,13 +143,20 @@ def _local_power_law(power: np.ndarray, modes: np.ndarray) -> np.ndarray:
     return np.exp((mean_y + slope * (x - mean_x))[2:])
 
 
-def _running_mean(values: np.ndarray, modes: np.ndarray) -> np.ndarray:
+def _clear_excess(excess: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """Of a relative `excess` (l, any), what stands well above chance in a few modes, as tensors' bump does."""
+    local, inverse = (_running_mean(values, modes, _FEW_MODES) for values in (excess, 1 / modes[:, None]))
+    chance = np.sqrt(2 * np.minimum(inverse, 1 / _FEW_MODES))
+    return local * np.clip(local / chance / _CLEAR - 1, 0, 1)
+
+
+def _running_mean(values: np.ndarray, modes: np.ndarray, enough: int = _MODES_IN_AVERAGE) -> np.ndarray:
     """Average (l, any) over neighbouring l that together hold enough modes. l < 2 stand apart."""
     count = np.concatenate([[0], np.cumsum(modes)])
     total = np.concatenate([np.zeros_like(values[:1]), np.cumsum(values * modes[:, None], axis=0)])
     ell = np.arange(2, len(modes))
-    low = np.clip(np.searchsorted(count, count[ell] - _MODES_IN_AVERAGE / 2), 2, ell)
-    high = np.minimum(np.searchsorted(count, count[ell + 1] + _MODES_IN_AVERAGE / 2), len(modes))
+    low = np.clip(np.searchsorted(count, count[ell] - enough / 2), 2, ell)
+    high = np.minimum(np.searchsorted(count, count[ell + 1] + enough / 2), len(modes))
     above = (total[high] - total[low]) / (count[high] - count[low])[:, None]
     return np.concatenate([np.maximum(values[:2], 1), above])
 

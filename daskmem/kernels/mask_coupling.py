@@ -2,77 +2,138 @@
 
 The cut multiplies a field's correlation function by its own. Working with that product at
 Gauss-Legendre angles applies the coupling matrix, or any function of it, without ever holding it.
+
+E is correlated through Wigner's functions of spin 2. The B that it gains is left out, as the CMB's is faint.
+Pure B is a scalar field times a power of l.
 """
 
+import math
 from collections.abc import Iterator
 
 import ducc0
 import numpy as np
 
 from daskmem.kernels.modes import spans
+from daskmem.kernels.spin import lowering, pure_scale
 
 # Separations that the cut leaves rarer than this are not fully restored. It is added, not used as a floor,
 # because a kink in angle would ring through every l.
 _SOFTENING = 0.1
 _REFINEMENTS = 2
 _ROWS = 128
+_SCALAR, _BOTH_PARTS = ((0, 0),), ((2, 2),)  # the second is for E with as much B, as noise has
+_SPINS = {"EE": ((2, 2), (2, -2)), "TE": ((2, 0),), "EB": ((2, 0),)}
+Spins = tuple[tuple[int, int], ...]
 
 
 class MaskCoupling:
-    """From the mask's spectrum (l) over its mean square, and the share of modes that it leaves."""
+    """From the mask's spectrum (l) over its mean square, and the share of modes that it leaves.
 
-    def __init__(self, mask_spectrum: np.ndarray, sky_fraction: float) -> None:
+    In `pair`, T stands for any scalar field. `edges` (channel, 2) are the mean squares of the mask's first
+    and second derivative over its own, each under that channel's noise variance.
+    """
+
+    def __init__(
+        self,
+        mask_spectrum: np.ndarray,
+        sky_fraction: float,
+        pair: str = "TT",
+        edges: np.ndarray | None = None,
+    ) -> None:
         self.lmax = len(mask_spectrum) - 1
-        self.sky_fraction = sky_fraction
+        self.sky_fraction, self.pair = sky_fraction, pair
+        self._spins, self._scale = (
+            _SPINS.get(pair, _SCALAR),
+            pure_scale(self.lmax)[:, None] ** pair.count("B"),
+        )
         nodes = 2 * self.lmax + 1
         self._cosine = np.cos(ducc0.misc.GL_thetas(nodes))
         self._quadrature = ducc0.misc.GL_weights(nodes, 1)
         # The chance that a point is seen, given that another at this separation is.
-        self._overlap = self._correlation(_extended(mask_spectrum)[:, None])[:, 0]
+        whole = _extended(mask_spectrum) if pair == "TT" else mask_spectrum  # a smooth taper ends at lmax
+        self._overlap = self._correlation(whole[:, None], (0, 0))[:, 0]
+        self._even_edges = self._edges = np.zeros((self.lmax + 1, 1))
+        if pair == "BB" and edges is not None:
+            powers = np.column_stack([lowering(self.lmax, steps) ** 2 for steps in (1, 2)])
+            even = ((2 * np.arange(self.lmax + 1) + 1) / (4 * np.pi) * mask_spectrum) @ powers
+            self._even_edges, self._edges = (
+                (4 * powers[:, :1] * slope + bend) / self._scale for slope, bend in (even, edges.T)
+            )
+
+    @property
+    def edge_noise(self) -> np.ndarray:
+        """(l, channel): what the taper's derivatives add to the noise of pure B, as a share of it."""
+        return self._edges
 
     def couple(self, spectra: np.ndarray) -> np.ndarray:
         """What the cut sky shows, over the mask's mean square, of true spectra (l, any)."""
-        return self._multiply(spectra, self._overlap)
+        return self._multiply(spectra * self._scale, self._overlap, self._spins) / self._scale
 
     def couple_noise(self, noise: np.ndarray, white: np.ndarray) -> np.ndarray:
         """The same for N (l, channel). Its `white` part stays, and a map's mean is set aside."""
-        colour = np.where(np.isfinite(noise), noise - white, 0) * (np.arange(len(noise)) > 0)[:, None]
-        return np.maximum(noise + self.couple(colour) - colour, 0.1 * noise) if colour.any() else noise
+        known, exists = (
+            np.where(np.isfinite(noise), noise, 0),
+            np.arange(len(noise))[:, None] > (self.pair != "TT"),
+        )
+        colour = np.where(np.isfinite(noise), noise - white, 0) * exists
+        change = known * exists * (self._edges - self._even_edges) + white * self._even_edges
+        if self.pair != "TT":
+            change += ~exists * (white * (self._edges - self._even_edges) - known)
+        if colour.any():
+            spins = _BOTH_PARTS if self.pair == "EE" else self._spins
+            change += self._multiply(colour * self._scale, self._overlap, spins) / self._scale - colour
+        return np.maximum(noise + change, np.where(exists | (self.pair == "TT"), 0.1, 1e-9) * noise)
 
     def decouple(self, seen: np.ndarray) -> np.ndarray:
         """The inverse of `couple`. Division alone misses the power that left through lmax, so refine."""
         inverse = (1 + _SOFTENING) / (self._overlap + _SOFTENING)
-        spectra = self._multiply(seen, inverse)
-        for _ in range(_REFINEMENTS):
-            spectra += self._multiply(seen - self.couple(spectra), inverse)
+        spectra = np.zeros_like(seen)
+        for step in range(1 + _REFINEMENTS):
+            missed = seen - self.couple(spectra) if step else seen
+            spectra += self._multiply(missed * self._scale, inverse, self._spins[:1]) / self._scale
         return spectra
 
     def decorrelate(self, ratio: np.ndarray) -> np.ndarray:
         """Smooth decoupled spectra (l, any), given over their expectation, until the l are independent."""
         with_unity = np.column_stack([ratio, np.ones(len(ratio))])
-        smoothed = self._multiply(with_unity, np.sqrt(np.maximum(self._overlap + _SOFTENING / 2, 0)))
+        smoothed = self._multiply(with_unity, np.sqrt(np.maximum(self._overlap + _SOFTENING / 2, 0)), _SCALAR)
         return smoothed[:, :-1] / smoothed[:, -1:]
 
-    def _legendre(self, count: int) -> Iterator[tuple[slice, np.ndarray]]:
-        """P_l (l, angle), a few l at a time."""
-        before, now = np.zeros_like(self._cosine), np.ones_like(self._cosine)
+    def _wigner(self, count: int, spins: tuple[int, int]) -> Iterator[tuple[slice, np.ndarray]]:
+        """d^l_mn (l, angle), a few l at a time. With no spin these are Legendre's P_l."""
+        (m, n), x = spins, self._cosine
+        before = np.zeros_like(x)
+        now = (
+            math.comb(2 * m, m + n) ** 0.5 * ((1 + x) / 2) ** ((m + n) // 2) * ((1 - x) / 2) ** ((m - n) // 2)
+        )
+
+        def size(ell: int) -> float:
+            return math.sqrt((ell**2 - m**2) * (ell**2 - n**2)) / max(ell, 1)
+
         for start, stop in spans(count, _ROWS):
-            rows = np.empty((stop - start, len(now)))
-            for ell in range(start, stop):
-                rows[ell - start] = now
-                before, now = now, (2 * ell + 1) / (ell + 1) * self._cosine * now - ell / (ell + 1) * before
+            rows = np.zeros((stop - start, len(now)))
+            for ell in range(max(start, m), stop):
+                rows[ell - start], centred = now, x - m * n / (ell * (ell + 1)) if n else x
+                before, now = (
+                    now,
+                    (2 * ell + 1) / size(ell + 1) * centred * now - size(ell) / size(ell + 1) * before,
+                )
             yield slice(start, stop), rows
 
-    def _correlation(self, spectra: np.ndarray) -> np.ndarray:
+    def _correlation(self, spectra: np.ndarray, spins: tuple[int, int]) -> np.ndarray:
         weighted = spectra * ((2 * np.arange(len(spectra)) + 1) / (4 * np.pi))[:, None]
         total = np.zeros((len(self._cosine), spectra.shape[1]))
-        for part, rows in self._legendre(len(spectra)):
+        for part, rows in self._wigner(len(spectra), spins):
             total += rows.T @ weighted[part]
         return total
 
-    def _multiply(self, spectra: np.ndarray, by_angle: np.ndarray) -> np.ndarray:
-        product = self._correlation(spectra) * (by_angle * self._quadrature)[:, None]
-        return np.concatenate([rows @ product for _, rows in self._legendre(len(spectra))])
+    def _multiply(self, spectra: np.ndarray, by_angle: np.ndarray, spins: Spins) -> np.ndarray:
+        """The mean over these correlation functions."""
+        total = np.zeros(spectra.shape)
+        for pair in spins:
+            product = self._correlation(spectra, pair) * (by_angle * self._quadrature / len(spins))[:, None]
+            total += np.concatenate([rows @ product for _, rows in self._wigner(len(spectra), pair)])
+        return total
 
 
 def _extended(spectrum: np.ndarray) -> np.ndarray:

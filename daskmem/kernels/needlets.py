@@ -25,6 +25,7 @@ class Needlet:
     """A band map is a channel's alm times `gain`. So it has h x `common` in place of the channel's window."""
 
     window: np.ndarray  # h (l), up to the band's end
+    sharpest: np.ndarray  # (l): of its channels' windows
     common: np.ndarray  # (l); it makes the CMB nearly white, so that all the band's modes count alike
     channels: tuple[int, ...]
     gain: np.ndarray  # (these channels, l)
@@ -86,17 +87,23 @@ def grid_for(top: int, sky_fraction: float = 1) -> int:
 
 
 def needlet(
-    window: np.ndarray, windows: np.ndarray, noise: np.ndarray, order: Sequence[int], sky_fraction: float
+    window: np.ndarray,
+    windows: np.ndarray,
+    noise: np.ndarray,
+    order: Sequence[int],
+    sky_fraction: float,
+    spin: int,
 ) -> Needlet:
     """`windows` and `noise` are (l, channel), and `order` lists the channels by rising frequency."""
     top, ell = len(window) - 1, np.arange(len(window))
     weakest = windows[: top + 1].min(axis=0)
     channels = [channel for channel in order if weakest[channel] > _FADED * weakest.max()]
     sharpest = windows[: top + 1, weakest.argmax()]
-    common = sharpest * (ell + 0.5)
+    common = sharpest if spin else sharpest * (ell + 0.5)
     gain, power = window * common / windows[: top + 1, channels].T, (window * sharpest) ** 2
     return Needlet(
         window,
+        sharpest,
         common,
         tuple(channels),
         gain,

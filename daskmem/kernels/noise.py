@@ -12,6 +12,11 @@ _KNOT_RATIO, _LEAST_KNOTS = 1.25, 20
 _MISMATCH, _MISMATCH_SIGMAS = 0.05, 5
 
 
+def good_weight(weights: np.ndarray) -> float:
+    """Among a sample of 1 / variance. Neither a survey's noisy rim nor a small, deep field moves it much."""
+    return float(np.quantile(weights, 0.75))
+
+
 def step_power(values: np.ndarray) -> np.ndarray:
     """One sample of the pixels' variance for each four. Steps between neighbours leave large scales out."""
     return np.mean(np.diff(values.astype(float).reshape(-1, 4)) ** 2, axis=1) / 2

@@ -14,6 +14,13 @@ def cross_power(alm: np.ndarray, lmax: int, modes: Span) -> np.ndarray:
     return spectra
 
 
+def power_between(first: np.ndarray, second: np.ndarray, lmax: int, modes: Span) -> np.ndarray:
+    """These modes' share of the cross-spectra (l, row of first, row of second)."""
+    rows, columns = np.indices((len(first), len(second))).reshape(2, -1)
+    spectra = _power(np.concatenate([first, second]), rows, columns + len(first), lmax, modes)
+    return spectra.reshape(lmax + 1, len(first), len(second))
+
+
 def auto_power(alm: np.ndarray, lmax: int, modes: Span) -> np.ndarray:
     """These modes' share of the spectra (l, row) of alm (row, mode)."""
     rows = np.arange(len(alm))

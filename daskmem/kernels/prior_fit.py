@@ -32,6 +32,7 @@ class Block:
     slope: float  # C_l goes as l^slope within a bin, and where the data say nothing
     wander: float  # rms change of log C that is expected over an e-fold in l
     lmin: int = 0
+    template: np.ndarray | None = None  # (l): a shape that multiplies that power law
 
 
 def bins(lmax: int) -> list[Span]:
@@ -64,7 +65,8 @@ def fit_prior(
     modes = (2 * ell + 1) * sky_fraction
     shape = np.zeros((len(ell), size))  # rms of each field, up to the bin's factor
     for block in blocks:
-        shape[block.lmin :, block.fields] = (ell[block.lmin :, None] + 0.5) ** (block.slope / 2)
+        power = (ell + 0.5) ** block.slope * (1 if block.template is None else block.template)
+        shape[block.lmin :, block.fields] = np.sqrt(power[block.lmin :, None])
     fixed_gain = (response @ fixed_factor)[:, :, fixed_factor.any(axis=(0, 1))]
     directions = _directions(blocks, size)
 

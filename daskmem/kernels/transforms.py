@@ -2,7 +2,8 @@
 
 The halves meet in `leg`, complex (ring, m): FFTs join it to pixels ring by ring, and Legendre sums
 join it to alm one m at a time. `lmax` always fixes the layout of the alm; `top` <= lmax is the highest
-multipole that takes part. The type of `leg` sets the precision of the FFTs.
+multipole that takes part. The type of `leg` sets the precision of the FFTs. With a spin, all of these have
+the first axis that spin.py describes.
 """
 
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 
 from daskmem.kernels.modes import Span, first_mode, modes_of_orders
 from daskmem.kernels.rings import pixel_area, rings_of
+from daskmem.kernels.spin import leading
 
 
 def _ring_geometry(nside: int, span: Span) -> dict[str, np.ndarray]:
@@ -35,35 +37,40 @@ def _order_geometry(nside: int, lmax: int, top: int, orders: Span) -> dict[str, 
     }
 
 
+def _for_ducc(array: np.ndarray, axes: int) -> np.ndarray:
+    """It wants that first axis without a spin too."""
+    return array[None] if array.ndim == axes else array
+
+
 def pixels_to_leg(pixels: np.ndarray, nside: int, rings: Span, leg: np.ndarray, threads: int = 1) -> None:
     """Fill `leg` (ring, m) from the pixels of whole rings, each weighted by its area."""
     ducc0.sht.map2leg(
-        map=pixels.astype(leg.real.dtype, copy=False)[None],
-        leg=leg[None],
-        mmax=leg.shape[1] - 1,
-        ringfactor=np.full(len(leg), pixel_area(nside)),
+        map=_for_ducc(pixels.astype(leg.real.dtype, copy=False), 1),
+        leg=_for_ducc(leg, 2),
+        mmax=leg.shape[-1] - 1,
+        ringfactor=np.full(leg.shape[-2], pixel_area(nside)),
         nthreads=threads,
         **_ring_geometry(nside, rings),
     )
 
 
 def leg_to_alm(
-    leg: np.ndarray, nside: int, lmax: int, top: int, orders: Span, threads: int = 1
+    leg: np.ndarray, nside: int, lmax: int, top: int, orders: Span, threads: int = 1, spin: int = 0
 ) -> np.ndarray:
     """The modes of `orders` from `leg` (every ring, these m); zero above `top`."""
     start, stop = modes_of_orders(lmax, orders)
-    alm = np.zeros(stop - start, leg.dtype)
+    alm = np.zeros((*leading(spin), stop - start), leg.dtype)
     geometry = _order_geometry(nside, lmax, top, orders)
-    ducc0.sht.leg2alm(leg=leg[None], alm=alm[None], nthreads=threads, **geometry)
+    ducc0.sht.leg2alm(leg=_for_ducc(leg, 2), alm=_for_ducc(alm, 1), spin=spin, nthreads=threads, **geometry)
     return alm
 
 
 def windowed(alm: np.ndarray, lmax: int, orders: Span, window: np.ndarray, dtype: Any) -> np.ndarray:
     """The modes of `orders` times `window` (l), and zero past its end."""
-    out, start = np.zeros(len(alm), dtype), 0
+    out, start = np.zeros(alm.shape, dtype), 0
     for m in range(*orders):
         part = slice(start, start + len(window) - m)
-        np.multiply(alm[part], window[m:], out=out[part], casting="same_kind")
+        np.multiply(alm[..., part], window[m:], out=out[..., part], casting="same_kind")
         start += lmax + 1 - m
     return out
 
@@ -77,28 +84,29 @@ def alm_to_leg(
     threads: int = 1,
     out: np.ndarray | None = None,
     dtype: Any = complex,
+    spin: int = 0,
 ) -> np.ndarray:
     """`leg` (every ring, these m) from the modes of `orders`; in `out`, if that is given."""
     geometry = _order_geometry(nside, lmax, top, orders)
-    leg = None if out is None else out[None]
-    return ducc0.sht.alm2leg(alm=alm.astype(dtype, copy=False)[None], leg=leg, nthreads=threads, **geometry)[
-        0
-    ]
+    alm, out = _for_ducc(alm.astype(dtype, copy=False), 1), None if out is None else _for_ducc(out, 2)
+    leg = ducc0.sht.alm2leg(alm=alm, leg=out, spin=spin, nthreads=threads, **geometry)
+    return leg if spin else leg[0]
 
 
 def leg_to_pixels(leg: np.ndarray, nside: int, rings: Span, threads: int = 1) -> np.ndarray:
     """The pixels of whole rings from their `leg` (ring, every m)."""
-    return ducc0.sht.leg2map(leg=leg[None], nthreads=threads, **_ring_geometry(nside, rings))[0]
+    pixels = ducc0.sht.leg2map(leg=_for_ducc(leg, 2), nthreads=threads, **_ring_geometry(nside, rings))
+    return pixels.reshape(*leg.shape[:-2], -1)
 
 
 def analyse(pixels: np.ndarray, nside: int, lmax: int, threads: int = 1) -> np.ndarray:
-    """alm of a whole map, by the plain sum over pixels."""
-    leg = np.empty((4 * nside - 1, lmax + 1), complex)
-    pixels_to_leg(pixels, nside, (0, len(leg)), leg, threads)
-    return leg_to_alm(leg, nside, lmax, lmax, (0, lmax + 1), threads)
+    """alm of a whole map, or of Q and U, by the plain sum over pixels."""
+    leg = np.empty((*pixels.shape[:-1], 4 * nside - 1, lmax + 1), complex)
+    pixels_to_leg(pixels, nside, (0, 4 * nside - 1), leg, threads)
+    return leg_to_alm(leg, nside, lmax, lmax, (0, lmax + 1), threads, 2 * (pixels.ndim - 1))
 
 
 def synthesise(alm: np.ndarray, nside: int, lmax: int, threads: int = 1) -> np.ndarray:
-    """The whole map of a whole set of alm."""
-    leg = alm_to_leg(alm, nside, lmax, lmax, (0, lmax + 1), threads)
-    return leg_to_pixels(leg, nside, (0, len(leg)), threads)
+    """The whole map of a whole set of alm, or Q and U of E and B."""
+    leg = alm_to_leg(alm, nside, lmax, lmax, (0, lmax + 1), threads, spin=2 * (alm.ndim - 1))
+    return leg_to_pixels(leg, nside, (0, 4 * nside - 1), threads)

@@ -20,9 +20,9 @@ from daskmem.kernels.simd import (
     vectors,
 )
 
-_STEPS = 32  # multipoles between two looks at the scale; Y_lm grows by less than 1e60 over them
-_SCALE = 2.0**-300  # sin(theta)^m underflows, so a value is kept as p * _SCALE**depth
-_NEGLIGIBLE = 1e-18  # a Y_lm below this adds nothing
+STEPS = 32  # multipoles between two looks at the scale; Y_lm grows by less than 1e60 over them
+SCALE = 2.0**-300  # sin(theta)^m underflows, so a value is kept as p * SCALE**depth
+NEGLIGIBLE = 1e-18  # a Y_lm below this adds nothing
 
 
 def fold_rings(ring_sums: np.ndarray) -> np.ndarray:
@@ -57,29 +57,42 @@ def distinct_patterns(rows: np.ndarray, tolerance: float) -> tuple[np.ndarray, n
 
 def weights_of_modes(folded: np.ndarray, lmax: int, modes: Span) -> np.ndarray:
     """w_lm (pattern, mode) from folded ring sums of 1 / sigma^2 (pattern, 2 nside)."""
-    count, rings = folded.shape
-    padding = -rings % LANES
-    theta = np.pad(rings_of(rings // 2).theta[:rings], (0, padding), mode="edge").reshape(-1, LANES)
-    ring_weights = aligned_zeros(count, len(theta), LANES)
-    ring_weights.reshape(count, -1)[:, :rings] = folded
-    work = aligned_zeros(_STEPS, LANES), aligned_zeros(count, _STEPS, FOLDED_LANES)
+    theta, ring_weights = in_lanes(folded)
+    work = aligned_zeros(STEPS, LANES), aligned_zeros(len(folded), STEPS, FOLDED_LANES)
     orders = orders_covering(lmax, modes)
     start, stop = modes_of_orders(lmax, orders)
-    weights = np.empty((count, stop - start))
+    weights = np.empty((len(folded), stop - start))
     cosine, sine = np.cos(theta), np.sin(theta)
     log_sine = np.log(sine)
     for m in range(*orders):
-        # Y_lm dies off exponentially where l sin(theta) < m, so rings well inside that are skipped.
-        first = np.searchsorted(lmax * sine[:, -1], m - max(100, lmax / 50))
-        log_start = m * log_sine[first:] + _log_sectoral_norm(m)
-        depth = np.maximum(np.floor(log_start / math.log(_SCALE)), 0)
-        value = np.exp(log_start - depth * math.log(_SCALE))
+        first = first_group(sine, lmax, m)
+        log_start = m * log_sine[first:] + log_sectoral_norm(m)
+        depth = depth_of(log_start)
+        value = np.exp(log_start - depth * math.log(SCALE))
         offset = first_mode(lmax, m) - start
         _one_order(m, lmax, cosine[first:], value, depth, ring_weights, *work, weights, offset)
     return weights[:, modes[0] - start : modes[1] - start]
 
 
-def _log_sectoral_norm(m: int) -> float:
+def in_lanes(folded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rings' theta (group, LANES), and the sums (pattern, group, LANES)."""
+    count, rings = folded.shape
+    theta = np.pad(rings_of(rings // 2).theta[:rings], (0, -rings % LANES), mode="edge").reshape(-1, LANES)
+    ring_weights = aligned_zeros(count, len(theta), LANES)
+    ring_weights.reshape(count, theta.size)[:, :rings] = folded
+    return theta, ring_weights
+
+
+def first_group(sine: np.ndarray, lmax: int, m: int) -> int:
+    """Y_lm dies off exponentially where l sin(theta) < m, so rings well inside that are skipped."""
+    return int(np.searchsorted(lmax * sine[:, -1], m - max(100, lmax / 50)))
+
+
+def depth_of(log_value: np.ndarray) -> np.ndarray:
+    return np.maximum(np.floor(log_value / math.log(SCALE)), 0)
+
+
+def log_sectoral_norm(m: int) -> float:
     """log of Y_mm on the equator."""
     return 0.5 * (math.lgamma(m + 1.5) - math.lgamma(m + 1) - math.log(2 * math.pi**1.5))
 
@@ -87,7 +100,7 @@ def _log_sectoral_norm(m: int) -> float:
 @helper
 def _recurrence(m: int, lmax: int) -> tuple[np.ndarray, np.ndarray]:
     """With Y_l = norm[l - m] y_l, the recurrence is y_{l+1} = slope[l - m] cos(theta) y_l - y_{l-1}."""
-    count = lmax + 1 - m + _STEPS
+    count = lmax + 1 - m + STEPS
     slope, norm = np.empty(count), np.empty(count + 1)
     for k in range(count):
         ell = float(m + k + 1)
@@ -101,7 +114,7 @@ def _recurrence(m: int, lmax: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @helper
-def _accumulate(squares: Vec, surfaced: Vec, weight: Vec, group: int, sums: Vec) -> None:
+def accumulate(squares: Vec, surfaced: Vec, weight: Vec, group: int, sums: Vec) -> None:
     """Three patterns at a time where possible: with fewer, the loads are the limit."""
     in_threes = len(sums) - len(sums) % 3
     for i in range(0, in_threes, 3):
@@ -110,15 +123,28 @@ def _accumulate(squares: Vec, surfaced: Vec, weight: Vec, group: int, sums: Vec)
             surfaced * weight[i + 1, group],
             surfaced * weight[i + 2, group],
         )
-        for step in range(_STEPS):
+        for step in range(STEPS):
             square = squares[step]
             sums[i, step] += fold(a * square)
             sums[i + 1, step] += fold(b * square)
             sums[i + 2, step] += fold(c * square)
     for i in range(in_threes, len(sums)):
         a = surfaced * weight[i, group]
-        for step in range(_STEPS):
+        for step in range(STEPS):
             sums[i, step] += fold(a * squares[step])
+
+
+@helper
+def drain(partial_sums: np.ndarray, norm: np.ndarray, out: np.ndarray, offset: int, left: int) -> None:
+    """Move the sums of STEPS multipoles, or of those that are `left`, to out[:, offset:]."""
+    for pattern in range(len(partial_sums)):
+        for step in range(STEPS):
+            total = 0.0
+            for lane in range(FOLDED_LANES):
+                total += partial_sums[pattern, step, lane]
+                partial_sums[pattern, step, lane] = 0.0
+            if step < left:
+                out[pattern, offset + step] = total * norm[step] ** 2
 
 
 @kernel
@@ -138,36 +164,29 @@ def _one_order(
 
     Rings come in groups (group, LANES), the first three arrays without the groups nearest the pole.
     """
-    patterns, groups = len(ring_weights), len(ring_cosine)
+    groups = len(ring_cosine)
     skipped = ring_weights.shape[1] - groups
     cosine, weight, depth = vectors(ring_cosine), vectors(ring_weights), vectors(ring_depth)
     current, previous = vectors(sectoral), vectors(np.zeros((groups, LANES)))
     squares, sums = vectors(square_lanes), folded_vectors(partial_sums)
     slopes, norm = _recurrence(m, lmax)
 
-    for first in range(0, lmax + 1 - m, _STEPS):
+    for first in range(0, lmax + 1 - m, STEPS):
         slope = slopes[first:]
         for group in range(groups):
             x, y, y_before = cosine[group], current[group], previous[group]
-            for step in range(_STEPS):
+            for step in range(STEPS):
                 squares[step] = y * y
                 y, y_before = slope[step] * x * y - y_before, y
 
             surfaced = if_less(depth[group], 0.5, 1.0, 0.0)
             size = magnitude(y) + magnitude(y_before)
-            if largest(surfaced * size) > _NEGLIGIBLE:
-                _accumulate(squares, surfaced, weight, skipped + group, sums)
+            if largest(surfaced * size) > NEGLIGIBLE:
+                accumulate(squares, surfaced, weight, skipped + group, sums)
 
             rises = if_less(1.0, size, 1.0 - surfaced, 0.0)
-            shrink = if_less(rises, 0.5, 1.0, _SCALE)
+            shrink = if_less(rises, 0.5, 1.0, SCALE)
             current[group], previous[group] = shrink * y, shrink * y_before
             depth[group] -= rises
 
-        for pattern in range(patterns):
-            for step in range(_STEPS):
-                total = 0.0
-                for lane in range(FOLDED_LANES):
-                    total += partial_sums[pattern, step, lane]
-                    partial_sums[pattern, step, lane] = 0.0
-                if m + first + step <= lmax:
-                    out[pattern, offset + first + step] = total * norm[first + step] ** 2
+        drain(partial_sums, norm[first:], out, offset + first, lmax + 1 - m - first)

@@ -14,8 +14,7 @@ from PIL import Image
 
 from daskmem.report.samples import mollweide
 
-_BLUE, _GREY, _ORANGE = "#1f5fa8", "#555555", "#d9730d"
-_BANDS = 45
+BLUE, GREY, ORANGE = "#1f5fa8", "#555555", "#d9730d"
 
 
 def png(figure: Figure) -> bytes:
@@ -31,7 +30,7 @@ def png(figure: Figure) -> bytes:
     return packed.getvalue()
 
 
-def _log_x(axes: Axes) -> None:
+def log_x(axes: Axes) -> None:
     """With plain numbers: over a short range, powers of ten on the minor ticks would overlap."""
     axes.set_xscale("log")
     axes.xaxis.set(major_locator=LogLocator(subs=(1, 3)), minor_formatter=NullFormatter())
@@ -48,15 +47,19 @@ def unit_label(unit: str) -> str:
 
 
 def scale_for(image: np.ndarray, style: str) -> tuple[str, colors.Normalize]:
-    """A colour map and its limits. `style` is "signed", "intensity", "parameter" or "error"."""
+    """A colour map and its limits. `style` is "signed", "intensity", "size", "parameter" or "error"."""
     values = image[np.isfinite(image)]
     if not values.any():
         return "RdBu_r", colors.Normalize(-1, 1)
-    low, middle, high = np.percentile(values, [0.5, 50, 99.9 if style == "intensity" else 99.5])
+    low, middle, high = np.percentile(values, [0.5, 50, 99.9 if style in ("intensity", "size") else 99.5])
     if style == "parameter":
         return "viridis", colors.Normalize(low, high)
     if style == "error":
         return "viridis", colors.Normalize(0, min(high, 4 * middle))
+    if style == "size":
+        return "magma", colors.LogNorm(middle / 5, high) if high > 20 * middle > 0 else colors.Normalize(
+            0, high
+        )
     if style == "intensity" and low > 0 and high > 20 * middle:
         return "magma", colors.LogNorm(low, high)
     typical, limit = np.percentile(np.abs(values[values != 0]), [60, 99.8])
@@ -98,71 +101,15 @@ def sky(image: np.ndarray, unit: str, scale: tuple[str, colors.Normalize]) -> by
     return png(figure)
 
 
-def _plot(x_label: str, y_label: str) -> tuple[Figure, Axes]:
+def blank_plot(x_label: str, y_label: str) -> tuple[Figure, Axes]:
     figure = Figure((5.6, 3.7), dpi=128)
     axes = figure.add_axes((0.15, 0.14, 0.81, 0.82), xlabel=x_label, ylabel=y_label)
     axes.spines[["top", "right"]].set_visible(False)
     return figure, axes
 
 
-def band_edges(lmax: int, logarithmic: bool) -> np.ndarray:
-    edges = np.geomspace(2, lmax + 1, _BANDS // 2) if logarithmic else np.linspace(2, lmax + 1, _BANDS)
-    return np.unique(edges.round().astype(int))
-
-
-def band_mean(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    return np.add.reduceat(values, edges[:-1]) / np.diff(edges)
-
-
-def spectrum(
-    power: np.ndarray, sigma: np.ndarray, error: np.ndarray, truth: np.ndarray | None, unit: str, linear: bool
-) -> bytes:
-    """D_l in bands, with the power of the map's error, and the truth if it is known."""
-    ell = np.arange(len(power))
-    edges, to_d = band_edges(len(power) - 1, not linear), ell * (ell + 1) / (2 * np.pi)
-    centres, value = band_mean(ell, edges), band_mean(to_d * power, edges)
-    bar = np.sqrt(band_mean((np.maximum(to_d, 1e-30) * sigma) ** 2, edges) / np.diff(edges))
-    figure, axes = _plot(
-        "multipole \u2113", f"\u2113(\u2113+1) C\u2113 / 2\u03c0   [{unit_label(unit)}]\u00b2"
-    )
-    curves = [band_mean(to_d * error, edges)]
-    axes.plot(centres, curves[0], color=_ORANGE, ls="--", lw=1, label="error of the map")
-    if truth is not None:
-        curves.append(band_mean(to_d * truth, edges))
-        axes.plot(centres, curves[1], color=_GREY, lw=1, label="truth")
-    found = np.isfinite(bar) & (value > 2 * bar)
-    limit = np.isfinite(bar) & ~found
-    axes.errorbar(
-        centres[found],
-        value[found],
-        bar[found],
-        fmt="o",
-        ms=3,
-        lw=1,
-        color=_BLUE,
-        label="estimate \u00b1 1\u03c3",
-    )
-    if limit.any():
-        axes.plot(
-            centres[limit],
-            (np.maximum(value, 0) + 2 * bar)[limit],
-            "v",
-            ms=4,
-            mfc="none",
-            color=_BLUE,
-            label="2\u03c3 upper limit",
-        )
-    if not linear:
-        _log_x(axes)
-        axes.set_yscale("log")
-    elif found.any():
-        axes.set_ylim(0, 1.15 * (value + bar)[found].max())
-    axes.legend(frameon=False, fontsize=8)
-    return png(figure)
-
-
 def weights(image: np.ndarray, lmax: int) -> bytes:
-    figure, axes = _plot("multipole \u2113", "order m")
+    figure, axes = blank_plot("multipole \u2113", "order m")
     low, high = np.nanpercentile(image, [0.2, 99.8])
     drawn = axes.imshow(
         image,
@@ -179,7 +126,7 @@ def weights(image: np.ndarray, lmax: int) -> bytes:
 
 def band_weights(shares: np.ndarray, bands: list[dict[str, Any]], channels: list[dict[str, Any]]) -> bytes:
     """`shares` (band, channel) are weights times the field's response, so each band's sum to 1."""
-    figure, axes = _plot("multipole \u2113", "share of the field")
+    figure, axes = blank_plot("multipole \u2113", "share of the field")
     centres = [(band["start"] + band["stop"]) / 2 for band in bands]
     order = np.argsort([channel["frequency_ghz"] for channel in channels])
     for index, shade in zip(order, np.linspace(0.05, 0.95, len(order)), strict=True):
@@ -194,8 +141,8 @@ def band_weights(shares: np.ndarray, bands: list[dict[str, Any]], channels: list
             color=colormaps["turbo"](shade),
             label=label,
         )
-    axes.axhline(0, color=_GREY, lw=0.5)
-    _log_x(axes)
+    axes.axhline(0, color=GREY, lw=0.5)
+    log_x(axes)
     axes.set(position=(0.13, 0.14, 0.67, 0.82))
     axes.legend(
         frameon=False, fontsize=7, loc="center left", bbox_to_anchor=(1, 0.5), ncols=1 + len(order) // 20
@@ -204,46 +151,31 @@ def band_weights(shares: np.ndarray, bands: list[dict[str, Any]], channels: list
 
 
 def gains(channels: list[dict[str, Any]], fitted: dict[str, dict[str, Any]]) -> bytes:
-    figure, axes = _plot("frequency [GHz]", "gain \u2212 1 [%]")
+    figure, axes = blank_plot("frequency [GHz]", "gain \u2212 1 [%]")
     rows = [
         (c["frequency_ghz"], *(fitted[f"gain.{c['name']}"][k] for k in ("value", "sigma", "measured")))
         for c in channels
     ]
     ghz, value, sigma, measured = np.transpose(rows)
     measured = measured > 0
-    axes.axhline(0, color=_GREY, lw=0.5)
+    axes.axhline(0, color=GREY, lw=0.5)
     axes.errorbar(
         ghz[measured],
         100 * (value - 1)[measured],
         100 * sigma[measured],
         fmt="o",
         ms=4,
-        color=_BLUE,
+        color=BLUE,
         label="measured",
     )
-    axes.plot(ghz[~measured], 0 * ghz[~measured], "o", ms=4, mfc="none", color=_GREY, label="left at 1")
-    _log_x(axes)
-    axes.legend(frameon=False, fontsize=8)
-    return png(figure)
-
-
-def chi2(found: np.ndarray, expected: np.ndarray) -> bytes:
-    figure, axes = _plot("multipole \u2113", "\u03c7\u00b2 per mode")
-    edges = band_edges(len(found) - 1, True)
-    centres = band_mean(np.arange(len(found)), edges)
-    axes.plot(centres, band_mean(expected, edges), color=_GREY, lw=1, label="expected of a right model")
-    axes.plot(centres, band_mean(found, edges), "o", ms=3, color=_BLUE, label="found")
-    _log_x(axes)
-    if found[2:].max() > 20 * expected[2:].max():
-        axes.set_yscale("log")
-    else:
-        axes.set_ylim(bottom=0)
+    axes.plot(ghz[~measured], 0 * ghz[~measured], "o", ms=4, mfc="none", color=GREY, label="left at 1")
+    log_x(axes)
     axes.legend(frameon=False, fontsize=8)
     return png(figure)
 
 
 def convergence(gradient: list[float]) -> bytes:
-    figure, axes = _plot("iteration", "preconditioned gradient / its start")
-    axes.semilogy(gradient, "o-", ms=3, lw=1, color=_BLUE)
+    figure, axes = blank_plot("iteration", "preconditioned gradient / its start")
+    axes.semilogy(gradient, "o-", ms=3, lw=1, color=BLUE)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return png(figure)

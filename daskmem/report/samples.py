@@ -28,7 +28,7 @@ def mollweide() -> tuple[np.ndarray, np.ndarray]:
 
 
 def sky_image(read: Callable[[Span], np.ndarray], nside: int) -> Delayed:
-    """An image (row, column) of the nearest pixels; NaN off the sky."""
+    """An image (..., row, column) of the nearest pixels; NaN off the sky."""
     return task(_sky_image, read, nside)
 
 
@@ -51,10 +51,10 @@ def _mode_image(read: Callable[[Span], np.ndarray], lmax: int) -> np.ndarray:
 def _pick(
     read: Callable[[Span], np.ndarray], length: int, inside: np.ndarray, indices: np.ndarray
 ) -> np.ndarray:
-    values, block = np.empty(len(indices)), indices // _READ
+    rows, block = read((0, 1)).shape[:-1], indices // _READ
+    values, image = np.empty((*rows, len(indices))), np.full((*rows, *inside.shape), np.nan, np.float32)
     for number in np.unique(block).tolist():
         here, start = block == number, number * _READ
-        values[here] = read((start, min(start + _READ, length)))[indices[here] - start]
-    image = np.full(inside.shape, np.nan, np.float32)
-    image[inside] = values
+        values[..., here] = read((start, min(start + _READ, length)))[..., indices[here] - start]
+    image[..., inside] = values
     return image

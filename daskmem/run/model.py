@@ -7,17 +7,26 @@ from pydantic import AfterValidator, AliasChoices, Field, PlainValidator, model_
 
 from daskmem.errors import InputError
 from daskmem.io.healpix_header import MAX_NSIDE
+from daskmem.run.polarisation_keys import (
+    Beta,
+    ChannelPolarisation,
+    ComponentPolarisation,
+    Kelvin,
+    KneeEll,
+    KneeSlope,
+    Orders,
+)
 from daskmem.run.schema import Model, suggestion
 from daskmem.run.values import (
     Amount,
     Bandpass,
     Beam,
+    Convention,
     Count,
     Covariance,
     Frame,
     Frequency,
     Level,
-    Map,
     Masks,
     Name,
     Nside,
@@ -25,15 +34,17 @@ from daskmem.run.values import (
     Ordering,
     Spectrum,
     Splits,
+    StokesMap,
     UnitName,
     Width,
+    flag_or_table,
     in_unit,
     not_a_flag,
 )
 from daskmem.sky.quantities import number_in
 
 MAX_ENTRIES = 100  # channels, and components
-MAX_ORDER = 12
+NOISE_LEVELS = ("variance", "inverse_variance", "depth", "sigma0")
 _LOCAL_KINDS = ("cmb", "tsz")
 _PARAMETER_KEYS = {
     "cmb": (),
@@ -69,13 +80,13 @@ def _alpha(value: Any) -> Any:
 class Channel(Model):
     """One frequency map with its band, beam and noise. See docs/run-file.md.
 
-    Maps are files, or NumPy or Dask arrays (pixel), in RING order unless `ordering` says otherwise.
-    `beam` may be an array b_l from l = 0,
+    Maps are files, or NumPy or Dask arrays (pixel) or (stokes, pixel), in RING order unless `ordering` says
+    otherwise. `beam` may be an array b_l from l = 0,
     and `bandpass` an array (row, 2) of GHz and transmission.
     """
 
     name: Name
-    map: Map = None
+    map: StokesMap = None
     splits: Splits = None
     unit: UnitName | None = None
     frequency_ghz: Frequency
@@ -83,24 +94,27 @@ class Channel(Model):
     fwhm_arcmin: Width | None = None
     beam: Beam = None
     smoothed_to_arcmin: Width | None = None
-    variance: Map = None
-    inverse_variance: Map = None
+    variance: StokesMap = None
+    inverse_variance: StokesMap = None
     depth: Level | None = None
+    depth_p: Level | None = None
     sigma0: Level | None = None
-    hits: Map = None
-    knee_ell: Annotated[Number, Field(gt=0, le=1e6)] | None = None
-    knee_slope: Annotated[Number, Field(ge=-8, lt=0)] | None = None
+    hits: StokesMap = None
+    knee_ell: KneeEll | None = None
+    knee_slope: KneeSlope | None = None
     noise_spectrum: Spectrum = None
     mask: Masks = None
     ordering: Ordering | None = None
+    polarisation: Annotated[Any, flag_or_table(ChannelPolarisation)] = None
 
     @model_validator(mode="after")
     def _one_of_each(self) -> Self:
-        problems, is_measured = [], self.splits is not None or self.noise_spectrum is not None
+        for_q_and_u = self.depth_p is not None or isinstance(self.polarisation, ChannelPolarisation)
+        problems, is_measured = [], self.splits is not None or self.noise_spectrum is not None or for_q_and_u
         for keys, least in (
             (("map", "splits"), 1),
             (("fwhm_arcmin", "beam"), 1),
-            (("variance", "inverse_variance", "depth", "sigma0"), 0 if is_measured else 1),
+            (NOISE_LEVELS, 0 if is_measured else 1),
         ):
             if not least <= len(given := self._given(*keys)) <= 1:
                 problems.append(
@@ -112,7 +126,7 @@ class Channel(Model):
             problems.append("hits only shapes a depth or a sigma0; give one with it, or leave hits out")
         if len(knee := self._given("knee_ell", "knee_slope")) == 1:
             problems.append(f"give both knee_ell and knee_slope; it has only {knee[0]}")
-        elif knee and not self._given("variance", "inverse_variance", "depth", "sigma0", "noise_spectrum"):
+        elif knee and not (for_q_and_u or self._given(*NOISE_LEVELS, "noise_spectrum")):
             problems.append("a knee needs the white noise's level too; or leave it to the splits")
         if self.noise_spectrum is not None and (others := self._given("depth", "sigma0", "knee_ell")):
             problems.append(
@@ -137,8 +151,8 @@ class Component(Model):
     kind: Annotated[str, AfterValidator(_known_kind)]
     name: Name | None = None
     local: bool = False
-    beta: Annotated[Number, Field(ge=-10, le=10)] | None = None
-    temperature_k: Annotated[float, in_unit("K"), Field(ge=1, le=1e4)] | None = None
+    beta: Beta | None = None
+    temperature_k: Kelvin | None = None
     temperature_kev: Annotated[float, in_unit("keV"), Field(ge=0, le=50)] | None = None
     curvature: Annotated[Number, Field(ge=-1, le=1)] | None = None
     peak_ghz: Annotated[Frequency, Field(ge=1, le=1000)] | None = None
@@ -148,11 +162,12 @@ class Component(Model):
     responses: dict[str, Amount] | None = None
     reference_ghz: Frequency | None = None
     fit: tuple[str, ...] = ()
-    expand: dict[str, Annotated[Count, Field(ge=0, le=MAX_ORDER)]] = Field(default_factory=dict)
+    expand: Orders = Field(default_factory=dict)
     spectrum: Spectrum = None
     file: Path | None = None
     column: str | int | None = None
     unit: UnitName | None = None
+    polarisation: Annotated[Any, flag_or_table(ComponentPolarisation)] = None
 
     @model_validator(mode="after")
     def _keys_suit_kind(self) -> Self:
@@ -230,7 +245,10 @@ class Run(Model):
     lmax: Annotated[Count, Field(ge=2, le=3 * MAX_NSIDE)]
     channels: tuple[Channel, ...] = Field(validation_alias=AliasChoices("channel", "channels"))
     components: tuple[Component, ...] = Field((), validation_alias=AliasChoices("component", "components"))
+    stokes: Literal["I", "QU", "IQU"] = "I"
+    convention: Convention | None = None
     mask: Masks = None
+    mask_p: Masks = None
     ordering: Ordering | None = None
     pixel_window: bool = True
     subtract: Literal["none", "monopole", "dipole"] = "none"

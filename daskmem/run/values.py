@@ -2,6 +2,8 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -16,6 +18,7 @@ from daskmem.sky.quantities import bare, has_unit, is_unit, level_text, number_i
 
 Frame = Literal["G", "C", "E"]
 Ordering = Literal["RING", "NESTED"]
+Convention = Literal["COSMO", "IAU"]
 
 
 def in_unit(unit: str) -> BeforeValidator:
@@ -80,6 +83,20 @@ class SourceHoles(Model):
     flux: str | int | None = None
 
 
+@dataclass(frozen=True)
+class Rows:
+    """Q and U, or the entries of their covariance, once they have been picked out of what a key names."""
+
+    members: tuple[Any, ...]
+    convention: str  # empty if files state none, and neither does the run
+
+
+def stated_unit(given: Any) -> str | None:
+    """Beside a file's name."""
+    given = given.members[0] if isinstance(given, Rows) else given
+    return given.unit if isinstance(given, MapFile) else None
+
+
 def _file_or_array(model: type[FileRef], value: Any) -> Any:
     if isinstance(value, str | os.PathLike):
         return model(file=Path(value))
@@ -100,6 +117,30 @@ def _given_as(model: type[FileRef]) -> PlainValidator:
     return PlainValidator(lambda value: _file_or_array(model, value))
 
 
+def _one_or_several(model: type[FileRef], value: Any) -> Any:
+    """A list has a file or an array for each Stokes parameter, or for each entry of their covariance."""
+    if isinstance(value, Rows):
+        return value
+    is_listed = isinstance(value, list | tuple) and len(value) in (2, 3)
+    if is_listed and all(
+        isinstance(item, str | os.PathLike | Mapping | model) or getattr(item, "ndim", 0) == 1
+        for item in value
+    ):
+        return tuple(_file_or_array(model, item) for item in value)
+    return _file_or_array(model, value)
+
+
+def flag_or_table(model: type[Model]) -> PlainValidator:
+    def validate(value: Any) -> Any:
+        if not (value is None or isinstance(value, bool | Mapping | model)):
+            raise InputError(
+                f"should be true, false, or a table with some of {', '.join(model.model_fields)}"
+            )
+        return model(**value) if isinstance(value, Mapping) else value
+
+    return PlainValidator(validate)
+
+
 def _masks(value: Any) -> Any:
     """One, or a tuple of them."""
     if isinstance(value, list | tuple) and not any(isinstance(item, Real | np.bool_) for item in value[:1]):
@@ -118,7 +159,7 @@ def _splits(value: Any) -> Any:
         raise InputError('should be two maps with independent noise: ["half1.fits", "half2.fits"]')
     if any(half is None for half in value):
         raise InputError("needs both of its maps")
-    return tuple(_file_or_array(MapFile, half) for half in value)
+    return tuple(_one_or_several(MapFile, half) for half in value)
 
 
 def _bandpass(value: Any) -> Any:
@@ -147,6 +188,8 @@ def _safe_name(name: str) -> str:
 
 Name = Annotated[str, AfterValidator(_safe_name)]
 Map = Annotated[Any, _given_as(MapFile)]
+StokesMap = Annotated[Any, PlainValidator(partial(_one_or_several, MapFile))]
+Spectra = Annotated[Any, PlainValidator(partial(_one_or_several, SpectrumRef))]
 Masks = Annotated[Any, PlainValidator(_masks)]
 Beam = Annotated[Any, _given_as(BeamFile)]
 Bandpass = Annotated[Any, PlainValidator(_bandpass)]

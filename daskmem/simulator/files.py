@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Mapping
+from itertools import combinations_with_replacement
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +16,12 @@ from daskmem.io.folder import Folder
 from daskmem.io.healpix_writer import map_cards, write_map
 from daskmem.io.spectrum_files import spectrum_text
 from daskmem.kernels.modes import mode_count
-from daskmem.kernels.power import auto_power
-from daskmem.run.model import MAX_ORDER, Component, Run
+from daskmem.kernels.power import cross_power
+from daskmem.kernels.spin import PARTS
+from daskmem.run.model import Component, Run
+from daskmem.run.polarisation_keys import MAX_ORDER
 from daskmem.run.reading import plain, read_run
+from daskmem.simulator.polarised import POLARISED
 from daskmem.simulator.realistic import RealisticSky
 from daskmem.simulator.sky import COMPONENTS, Sky, model_fields
 from daskmem.simulator.survey import NOISE_PATTERNS, Survey, latitude_cut, true_prior
@@ -39,7 +43,7 @@ def simulate(
     lmax: int | None = None,
     seed: int = 0,
     instrument: str = "planck2018",
-    noise: str = "scan",
+    noise: str | None = None,
     cut_degrees: float = 0.0,
     dust_temperature_rms: float = 1.0,
     synchrotron_beta_rms: float | None = None,
@@ -47,22 +51,25 @@ def simulate(
     templates: Mapping[str, Any] | None = None,
     sky: str = "paper",
     gain_rms: float = 0.0,
-    knee_ell: float = 0.0,
+    knee_ell: float | None = None,
     knee_slope: float = -1.5,
     splits: bool = False,
+    stokes: str = "I",
+    r: float = 0.0,
 ) -> Run:
     """Write a simulated survey to the folder `out`, and return the run in its run.toml.
 
     `lmax` (default 2 nside) limits both the sky and the run. `instrument` is a preset's name;
-    `noise` is "scan", "scan-per-channel" or "uniform"; `sky` is "paper" or "realistic". `templates` maps the
-    name of an ingredient to a file or array that replaces it. See docs/simulator.md.
+    `noise` is "scan", "scan-per-channel", "uniform" or "patch"; `sky` is "paper" or "realistic"; `stokes` is
+    "I", "QU" or "IQU". `templates` maps the name of an ingredient to a file or array that replaces it.
+    See docs/simulator.md.
     """
     lmax = 2 * nside if lmax is None else lmax
     cut_degrees, dust_temperature_rms = number_in("deg", cut_degrees), number_in("K", dust_temperature_rms)
     synchrotron_beta_rms, gain_rms = number_in("", synchrotron_beta_rms), number_in("", gain_rms)
     if synchrotron_beta_rms is None:
         synchrotron_beta_rms = 0.1 if sky == "realistic" else 0.0
-    findings = Findings()
+    noise, findings = noise or ("patch" if instrument == "so_sat" else "scan"), Findings()
     for name, value, low, high in (
         ("nside", nside, 2, _MAX_NSIDE),
         ("lmax", lmax, 2, max(3 * nside - 1, 2)),
@@ -72,7 +79,8 @@ def simulate(
         ("synchrotron_beta_rms", synchrotron_beta_rms, 0, 1),
         ("dust_order", dust_order, 0, MAX_ORDER),
         ("gain_rms", gain_rms, 0, 0.1),
-        ("knee_ell", knee_ell, 0, 1e6),
+        ("knee_ell", knee_ell or 0, 0, 1e6),
+        ("r", r, 0, 10),
         ("knee_slope", knee_slope, -8, -0.01),
     ):
         if not low <= value <= high:
@@ -81,22 +89,24 @@ def simulate(
         ("instrument", instrument, INSTRUMENTS),
         ("noise", noise, NOISE_PATTERNS),
         ("sky", sky, _SKIES),
+        ("stokes", stokes, ("I", "QU", "IQU")),
     ):
         if choice not in choices:
             findings.problem(f"{name} must be one of {', '.join(choices)}, not {choice!r}")
     findings.raise_problems()
-    maps = load_templates(templates or {}, _SKIES[sky].ingredients, nside, findings)
+    maps = load_templates(templates or {}, (*_SKIES[sky].ingredients, "hits"), nside, stokes != "I", findings)
     findings.raise_problems()
 
     rms = {"dust": dust_temperature_rms, "synchrotron": synchrotron_beta_rms}
-    knee = (knee_ell, knee_slope) if knee_ell else None
+    knee = None if knee_ell is None else (knee_ell, knee_slope)
+    detectors = tuple(detector for detector in INSTRUMENTS[instrument] if detector.depth_p or "I" in stokes)
     survey = Survey(
-        _SKIES[sky](nside, lmax, seed, rms, maps), INSTRUMENTS[instrument], noise, gain_rms, knee, splits
+        _SKIES[sky](nside, lmax, seed, rms, maps, r), detectors, noise, gain_rms, knee, splits, stokes
     )
     folder = Folder.at(out)
     with explained_failures(folder):
         _claim(folder)
-        run: dict[str, Any] = {"lmax": lmax, "truth": "truth"}
+        run: dict[str, Any] = {"lmax": lmax, "truth": "truth"} | ({} if stokes == "I" else {"stokes": stokes})
         if cut_degrees:
             run["mask"] = _write(folder, "mask.fits", latitude_cut(nside, cut_degrees), "")
         run["channel"] = [_write_channel(folder, survey, index) for index in range(len(survey.detectors))]
@@ -138,7 +148,8 @@ def _write(
 ) -> str:
     with folder.writing(name) as file:
         cards = map_cards(Path(name).stem, unit, "G", fwhm, ghz)
-        write_map(file, round((len(pixels) / 12) ** 0.5), np.dtype(np.float32), [pixels], cards)
+        stokes = ("I", "QU", "IQU")[len(np.atleast_2d(pixels)) - 1]
+        write_map(file, round((pixels.shape[-1] / 12) ** 0.5), np.dtype(np.float32), [pixels], cards, stokes)
     return name
 
 
@@ -161,30 +172,38 @@ def _write_channel(folder: Folder, survey: Survey, index: int) -> dict[str, Any]
 
 
 def _write_truth(folder: Folder, survey: Survey, fields: list[Field]) -> np.ndarray:
-    """Maps at the run's resolution, and their spectra. Returns the alm (field, mode)."""
-    sky = survey.sky
+    """Maps at the run's resolution, and their spectra. Returns the alm (field, mode) of intensity."""
+    sky, found = survey.sky, list[np.ndarray]()
     fwhm = min(detector.fwhm_arcmin for detector in survey.detectors)
-    alm = np.array([sky.truth(field) for field in fields])
-    spectra = auto_power(alm, sky.lmax, (0, mode_count(sky.lmax)))
-    for field, row, spectrum in zip(fields, alm, spectra.T, strict=True):
-        pixels = sky.synthesise(row, survey.window(fwhm))
-        _write(folder, f"truth/{field.name}.fits", pixels, field.unit, fwhm, field.reference_ghz)
-        folder.write(
-            f"truth/{field.name}.txt",
-            spectrum_text(f"Spectrum of this sky's {field.name}", field.unit, C_l=spectrum),
+    for field in fields:
+        alm = {0: sky.truth(field)} if "I" in survey.stokes else {}
+        found += alm.values()
+        if field.component in POLARISED and "Q" in survey.stokes:
+            alm[2] = survey.polarised.truth(field)
+        if not alm:
+            continue
+        maps = {spin: sky.synthesise(own, survey.window(fwhm, spin)) for spin, own in alm.items()}
+        _write(
+            folder,
+            f"truth/{field.name}.fits",
+            np.vstack(list(maps.values())),
+            field.unit,
+            fwhm,
+            field.reference_ghz,
         )
-        if field.order == 0:
-            amplitude = np.where(pixels > 0, pixels, np.nan)
-        elif field.order == 1:
-            weighted = getattr(field.law, field.parameter) + pixels / amplitude
-            _write(
-                folder,
-                f"truth/{field.parameter_name}.fits",
-                weighted,
-                field.law.parameters[field.parameter].unit,
-                fwhm,
-            )
-    return alm
+        letters = "".join(PARTS[spin] for spin in alm)
+        spectra = cross_power(np.vstack(list(alm.values())), sky.lmax, (0, mode_count(sky.lmax)))
+        for i, j in combinations_with_replacement(range(len(letters)), 2):
+            name = f"{field.name}_{letters[i]}{letters[j]}".removesuffix("_TT")
+            text = spectrum_text(f"Spectrum of this sky's {name}", field.unit, C_l=spectra[:, i, j])
+            folder.write(f"truth/{name}.txt", text)
+        if field.order == 0 and 0 in maps:
+            amplitude = np.where(maps[0] > 0, maps[0], np.nan)
+        elif field.order == 1 and 0 in maps:
+            weighted = getattr(field.law, field.parameter) + maps[0] / amplitude
+            unit = field.law.parameters[field.parameter].unit
+            _write(folder, f"truth/{field.parameter_name}.fits", weighted, unit, fwhm)
+    return np.array(found)
 
 
 def _runs_with_the_right_model(
@@ -198,8 +217,13 @@ def _runs_with_the_right_model(
     components = [
         component.replace(expand={key: order for key, order in expansions.get(name, {}).items() if order})
         for name, component in COMPONENTS.items()
+        if name in POLARISED or "I" in survey.stokes
     ]
     fields = model_fields(components)
+    tables = [{key: value for key, value in plain(c).items() if key != "local"} for c in components]
+    if "I" not in survey.stokes:
+        _write_truth(folder, survey, fields)
+        return {"run.toml": {**run, "component": tables}}
     prior, names = (
         true_prior(survey.sky, fields, _write_truth(folder, survey, fields)),
         [field.name for field in fields],
@@ -211,7 +235,6 @@ def _runs_with_the_right_model(
         "ksz_prior.txt",
         spectrum_text("Prior of the kinetic SZ effect", "uK_CMB", C_l=prior[:, kinetic, kinetic]),
     )
-    tables = [{key: value for key, value in plain(c).items() if key != "local"} for c in components]
     with_kinetic = [
         {**table, "spectrum": "ksz_prior.txt"} if table["kind"] == "ksz" else table for table in tables
     ]

@@ -1,14 +1,15 @@
-"""The hit map of the paper's scan: a spinning satellite whose axis nods about the ecliptic."""
+"""Hit maps: the paper's scan, by a spinning satellite whose axis nods about the ecliptic; and a patch."""
 
 from functools import lru_cache
 
 import numpy as np
 
 from daskmem.io.frames import rotation
-from daskmem.kernels.rings import containing_pixels
+from daskmem.kernels.rings import containing_pixels, directions
 
 OPENING_DEGREES = 85.0  # between the spin axis and the line of sight
 _NOD_DEGREES, _NODS = 7.0, 4
+_PATCH_CENTRE, _PATCH_AREA = (260.0, -68.0), 0.22
 _FINEST_NSIDE = 128  # the pattern has no finer structure
 _SAMPLES = 40  # steps round the year, and round each spin, for each unit of nside
 
@@ -45,3 +46,11 @@ def _count_hits(nside: int, opening_degrees: float) -> np.ndarray:
         to_satellite = np.asarray(healpy.Rotator(rot=spin_axis).mat)
         np.add.at(hits, healpy.vec2pix(nside, *to_galactic @ to_satellite.T @ circle.T), 1.0)
     return hits
+
+
+def patch_hits(nside: int) -> np.ndarray:
+    """A ground survey: 22% of the sky, round the southern Galactic pole, fading to nothing at its rim."""
+    import healpy
+
+    cosine = directions(nside, (0, 12 * nside**2)) @ healpy.ang2vec(*_PATCH_CENTRE, lonlat=True)
+    return np.clip(1 - (1 - cosine) / (2 * _PATCH_AREA), 0, None) ** 2

@@ -51,6 +51,17 @@ class RealisticSky(Sky):
             self.analyse(self.maps[field.component]) if field.component in self.maps else super().truth(field)
         )
 
+    def law(self, name: str) -> laws.Law:
+        if name == "dust":
+            return laws.ModifiedBlackbody(
+                353, self.maps["dust_temperature"][:, None], self.maps["dust_beta"][:, None]
+            )
+        return (
+            laws.PowerLaw(30, self.maps["synchrotron_beta"][:, None])
+            if name == "synchrotron"
+            else super().law(name)
+        )
+
     def emission(self, band: Band, unit: Unit) -> np.ndarray:
         maps, ghz = self.maps, band.centre_ghz
 
@@ -61,9 +72,8 @@ class RealisticSky(Sky):
             return maps[name][:, None]
 
         pixels = (
-            maps["dust"]
-            * reading(laws.ModifiedBlackbody(353, column("dust_temperature"), column("dust_beta")))
-            + maps["synchrotron"] * reading(laws.PowerLaw(30, column("synchrotron_beta")))
+            maps["dust"] * reading(self.law("dust"))
+            + maps["synchrotron"] * reading(self.law("synchrotron"))
             + maps["freefree"] * reading(laws.PowerLaw(30, -2.14))
             + maps["radio"] * reading(laws.PowerLaw(30, column("radio_beta")))
         )

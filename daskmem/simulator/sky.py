@@ -3,13 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
 from dask.system import CPU_COUNT
 
-from daskmem.io.spectrum_files import read_spectrum
+from daskmem.io.theory import cmb_spectrum
 from daskmem.kernels import transforms
 from daskmem.kernels.modes import mode_count, multipoles
 from daskmem.kernels.rings import directions
@@ -18,6 +17,7 @@ from daskmem.run.resolve.components import fields_of, law_of
 from daskmem.sky.bands import Band
 from daskmem.sky.constants import ELECTRON_KEV, LIGHT_SPEED, T_CMB
 from daskmem.sky.fields import Field
+from daskmem.sky.laws import Law
 from daskmem.sky.units import Unit
 
 COMPONENTS = {
@@ -49,15 +49,8 @@ _STREAMS = (
     "noise",
     *("dust_beta", "spinning_dust", "spinning_dust_peak", "co", "radio", "cib", "gains"),
     *("difference", "noise knee", "difference knee"),
+    *("cmb_p", "synchrotron_p", "dust_p", "noise_p", "difference_p", "noise_p knee", "difference_p knee"),
 )
-
-
-def cmb_spectrum(lmax: int) -> np.ndarray:
-    """Lensed LambdaCDM C_l in uK^2. Past the table's end, at l = 8000, it goes on as l^-6."""
-    table = read_spectrum(Path(__file__).with_name("lcdm_spectrum.txt"), None)
-    ell = np.arange(2, lmax + 1)
-    d_l = np.interp(ell, table.ell, table.values) * np.minimum(table.ell[-1] / ell, 1) ** 4
-    return np.concatenate([[0, 0], 2 * np.pi * d_l / (ell * (ell + 1))])
 
 
 @dataclass(frozen=True)
@@ -74,6 +67,7 @@ class Sky:
     seed: int
     parameter_rms: Mapping[str, float]  # by component
     templates: Mapping[str, np.ndarray]
+    r: float = 0.0  # the ratio of tensors to scalars
 
     def random(self, stream: str, index: int = 0) -> np.random.Generator:
         return np.random.default_rng([self.seed, _STREAMS.index(stream), index])
@@ -91,14 +85,22 @@ class Sky:
     def emission(self, band: Band, unit: Unit) -> np.ndarray:
         """The alm at one frequency, before any beam. Varying spectra are exact in each pixel."""
         alm, pixels = np.zeros(len(self.ell), complex), np.zeros(12 * self.nside**2)
-        for name, component in COMPONENTS.items():
-            law = law_of(component)
+        for name in COMPONENTS:
+            law = self.law(name)
             if name in self.parameters:
-                law = law.with_parameter(VARYING[name], self.parameters[name][:, None])
                 pixels += self.galaxy[name] * band.reading(law.intensity(band.ghz), unit)
             else:
                 alm += self.amplitudes[name] * band.reading(law.intensity(band.ghz), unit)
         return alm + self.analyse(pixels) if self.parameters else alm
+
+    def law(self, name: str) -> Law:
+        """A component's, with its parameter by pixel if that varies."""
+        law = law_of(COMPONENTS[name])
+        return (
+            law.with_parameter(VARYING[name], self.parameters[name][:, None])
+            if name in self.parameters
+            else law
+        )
 
     def truth(self, field: Field) -> np.ndarray:
         """The alm of an amplitude or of a moment."""
@@ -111,7 +113,7 @@ class Sky:
 
     @cached_property
     def amplitudes(self) -> dict[str, np.ndarray]:
-        made = {"cmb": self.gaussian("cmb", cmb_spectrum(self.lmax)), **self._clusters()}
+        made = {"cmb": self.gaussian("cmb", cmb_spectrum(self.lmax, "TT", self.r)), **self._clusters()}
         given = {**self.galaxy, **{name: self.templates[name] for name in made if name in self.templates}}
         return {**made, **{name: self.analyse(pixels) for name, pixels in given.items()}}
 

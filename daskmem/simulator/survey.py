@@ -6,22 +6,26 @@ from typing import Any
 
 import numpy as np
 
+from daskmem.io.theory import cmb_spectrum
 from daskmem.kernels.modes import mode_count
 from daskmem.kernels.power import cross_power
 from daskmem.kernels.prior_fit import Block, bins
 from daskmem.kernels.rings import pixel_area
+from daskmem.kernels.spin import leading
 from daskmem.run.model import Channel
 from daskmem.run.resolve.priors import fitted_blocks
-from daskmem.simulator.hits import OPENING_DEGREES, hit_map
-from daskmem.simulator.sky import Sky, cmb_spectrum
+from daskmem.run.resolve.sides import spins_of
+from daskmem.simulator.hits import OPENING_DEGREES, hit_map, patch_hits
+from daskmem.simulator.polarised import PolarisedSky
+from daskmem.simulator.sky import Sky
 from daskmem.sky.bands import Band
-from daskmem.sky.beams import gaussian_beam, pixel_window
+from daskmem.sky.beams import map_window
 from daskmem.sky.fields import Field
 from daskmem.sky.instruments import Detector
 from daskmem.sky.noise import knee_shape
 from daskmem.sky.units import parse_depth, parse_unit
 
-NOISE_PATTERNS = ("scan", "scan-per-channel", "uniform")
+NOISE_PATTERNS = ("scan", "scan-per-channel", "uniform", "patch")
 
 
 @dataclass(frozen=True)
@@ -30,67 +34,96 @@ class Survey:
     detectors: tuple[Detector, ...]
     noise: str
     gain_rms: float = 0.0
-    knee: tuple[float, float] | None = None  # its l and slope
+    knee: tuple[float, float] | None = None  # its l and slope, in place of the detectors' own. l = 0 is none
     splits: bool = False
+    stokes: str = "I"
 
     def gain(self, index: int) -> float:
         """What the sky is multiplied by in a detector. Its noise is not."""
         return float(1 + self.gain_rms * self.sky.random("gains", index).normal())
 
-    def window(self, fwhm_arcmin: float) -> np.ndarray:
-        return gaussian_beam(fwhm_arcmin, self.sky.lmax) * pixel_window(self.sky.nside, self.sky.lmax)
+    @cached_property
+    def polarised(self) -> PolarisedSky:
+        return PolarisedSky(self.sky)
+
+    def window(self, fwhm_arcmin: float, spin: int = 0) -> np.ndarray:
+        return map_window(fwhm_arcmin, self.sky.nside, self.sky.lmax, spin)
+
+    def stokes_of(self, index: int) -> str:
+        """What a detector measures of the survey's."""
+        return self.stokes if self.detectors[index].depth_p else self.stokes.removesuffix("QU")
+
+    def knee_of(self, index: int) -> tuple[float, float] | None:
+        return knee if (knee := self.knee or self.detectors[index].knee) and knee[0] else None
 
     def channel(self, index: int) -> Channel:
         """One detector's map or splits, and the variance of its white noise, as float32 arrays."""
-        detector, sky = self.detectors[index], self.sky
-        band, unit = Band.single(detector.ghz), parse_unit(detector.unit)
-        depth, depth_unit = parse_depth(detector.depth)
-        variance = (
-            self._pattern(index) * (depth * band.conversion(depth_unit, unit)) ** 2 * 3 * sky.nside**2 / np.pi
+        detector, keys = self.detectors[index], dict[str, Any]()
+        sides = [self._observed(index, spin) for spin in spins_of(self.stokes_of(index))]
+        variance, *skies = (
+            np.squeeze(np.vstack(rows)).astype(np.float32) for rows in zip(*sides, strict=True)
         )
-        pixels = sky.synthesise(
-            sky.emission(band, unit), self.gain(index) * self.window(detector.fwhm_arcmin)
-        )
-        pixels += np.sqrt(variance) * self.unit_noise("noise", index)
-        keys: dict[str, Any] = dict(zip(("knee_ell", "knee_slope"), self.knee or (), strict=False))
-        if self.splits:
-            difference = np.sqrt(variance) * self.unit_noise("difference", index)
-            keys["splits"] = [(pixels + sign * difference).astype(np.float32) for sign in (1, -1)]
-        else:
-            keys["map"] = pixels.astype(np.float32)
+        keys |= zip(("knee_ell", "knee_slope"), self.knee_of(index) or (), strict=False)
+        keys |= {"splits": skies} if self.splits else {"map": skies[0]}
         return Channel(
             name=detector.name,
             **keys,
-            variance=variance.astype(np.float32),
+            variance=variance,
             unit=detector.unit,
             frequency_ghz=detector.ghz,
             fwhm_arcmin=detector.fwhm_arcmin,
         )
 
-    def unit_noise(self, stream: str, index: int) -> np.ndarray:
-        """(pixel), whose white part has a variance of 1. The knee's part ends at lmax."""
-        sky = self.sky
-        noise = sky.random(stream, index).normal(size=12 * sky.nside**2)
-        if self.knee:
-            power = pixel_area(sky.nside) * (knee_shape(sky.lmax, *self.knee) - 1)
-            noise += sky.synthesise(sky.gaussian(f"{stream} knee", power, index), np.ones(sky.lmax + 1))
+    def _observed(self, index: int, spin: int) -> list[np.ndarray]:
+        """The variance, then the map or its splits. NaN where there are no hits."""
+        detector, sky = self.detectors[index], self.sky
+        band, unit = Band.single(detector.ghz), parse_unit(detector.unit)
+        depth, depth_unit = parse_depth((spin and detector.depth_p) or detector.depth)
+        variance = (
+            self._pattern(index) * (depth * band.conversion(depth_unit, unit)) ** 2 * 3 * sky.nside**2 / np.pi
+        )
+        emission = (self.polarised if spin else sky).emission(band, unit)
+        pixels = sky.synthesise(emission, self.gain(index) * self.window(detector.fwhm_arcmin, spin))
+        pixels += np.sqrt(variance) * self.unit_noise("noise", index, spin)
+        skies = [pixels]
+        if self.splits:
+            difference = np.sqrt(variance) * self.unit_noise("difference", index, spin)
+            skies = [pixels + difference, pixels - difference]
+        return [np.broadcast_to(variance, pixels.shape), *skies]
+
+    def unit_noise(self, stream: str, index: int, spin: int = 0) -> np.ndarray:
+        """(pixel), or Q and U, whose white part has a variance of 1. The knee's part ends at lmax."""
+        sky, stream = self.sky, f"{stream}_p" if spin else stream
+        noise = sky.random(stream, index).normal(size=(*leading(spin), 12 * sky.nside**2))
+        if knee := self.knee_of(index):
+            power, stream = pixel_area(sky.nside) * (knee_shape(sky.lmax, *knee) - 1), f"{stream} knee"
+            alm = (
+                self.polarised.gaussian(stream, power, power, index)
+                if spin
+                else sky.gaussian(stream, power, index)
+            )
+            noise += sky.synthesise(alm, np.ones(sky.lmax + 1))
         return noise
 
     def _pattern(self, index: int) -> np.ndarray:
         """Variance (pixel) over its mean. Detectors across a focal plane sweep slightly different circles."""
-        if self.noise == "scan-per-channel":
+        if self.noise == "scan-per-channel" and "hits" not in self.sky.templates:
             return _variance_of(hit_map(self.sky.nside, OPENING_DEGREES - 1 + 0.4 * index))
         return self._shared_pattern
 
     @cached_property
     def _shared_pattern(self) -> np.ndarray:
-        return _variance_of(
-            hit_map(self.sky.nside) if self.noise == "scan" else np.ones(12 * self.sky.nside**2)
-        )
+        if "hits" in self.sky.templates:
+            return _variance_of(self.sky.templates["hits"])
+        made = {"scan": hit_map, "patch": patch_hits}.get(self.noise)
+        return _variance_of(made(self.sky.nside) if made else np.ones(12 * self.sky.nside**2))
 
 
 def _variance_of(hits: np.ndarray) -> np.ndarray:
-    return 1 / hits / np.mean(1 / hits)
+    """A patch's rim would rule the plain mean, so there it is the mean under the hits squared."""
+    if hits.all():
+        return 1 / hits / np.mean(1 / hits)
+    return hits @ hits / hits.sum() / np.where(hits > 0, hits, np.nan)
 
 
 def latitude_cut(nside: int, degrees: float) -> np.ndarray:
@@ -115,5 +148,5 @@ def true_prior(sky: Sky, fields: list[Field], alm: np.ndarray) -> np.ndarray:
             prior[start:stop, rows, columns] = shape * level
     if "cmb" not in sky.templates:
         index = [field.kind for field in fields].index("cmb")
-        prior[:, index, index] = cmb_spectrum(sky.lmax)
+        prior[:, index, index] = cmb_spectrum(sky.lmax, "TT", sky.r)
     return prior

@@ -16,6 +16,16 @@ def gaussian_beam(fwhm_arcmin: float, lmax: int) -> np.ndarray:
     return np.exp(-0.5 * ell * (ell + 1) * sigma**2)
 
 
+def for_spin(window: np.ndarray, spin: int) -> np.ndarray:
+    """A Gaussian beam or a pixel window (l) as it is for polarisation: times exp(2 sigma^2)."""
+    return np.minimum(window, window[2]) / max(window[2], 1e-100) ** (2 / 3) if spin else window
+
+
+def map_window(fwhm_arcmin: float, nside: int | None, lmax: int, spin: int) -> np.ndarray:
+    """A Gaussian beam, times the pixel window of any `nside`."""
+    return for_spin(gaussian_beam(fwhm_arcmin, lmax) * (pixel_window(nside, lmax) if nside else 1), spin)
+
+
 def half_power_fwhm(beam: np.ndarray) -> float:
     """The FWHM in arcmin of the Gaussian that meets `beam` (l) where it has halved, or at its end."""
     relative = beam / beam[: min(len(beam), 3)].max()

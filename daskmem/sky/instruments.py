@@ -1,5 +1,6 @@
-"""Preset instruments."""
+"""Preset instruments. Where no depth of Q and U is published, it is about sqrt(2) times that of I."""
 
+from itertools import zip_longest
 from typing import NamedTuple
 
 
@@ -10,19 +11,42 @@ class Detector(NamedTuple):
     depth: str
     unit: str = "K_CMB"
     sigma0: str | None = None  # the noise of one hit
+    depth_p: str | None = None  # of Q and U, if it has them
+    knee: tuple[float, float] | None = None  # its l and slope
 
 
 def _from_polarisation(rows: str) -> tuple[Detector, ...]:
-    """From lines of GHz, FWHM, and the depth of Q and U in uK_CMB arcmin. I has half their variance."""
+    """From lines of GHz, FWHM, the depth of Q and U, and any knee. I has half their variance."""
     return tuple(
-        Detector(f"{ghz:03.0f}", ghz, fwhm, f"{depth / 2**0.5:.4g} uK_CMB arcmin", "uK_CMB")
-        for ghz, fwhm, depth in (map(float, row.split()) for row in rows.split(","))
+        Detector(
+            f"{ghz:03.0f}",
+            ghz,
+            fwhm,
+            _depth(depth / 2**0.5),
+            "uK_CMB",
+            None,
+            _depth(depth),
+            (k[0], k[1]) if k else None,
+        )
+        for ghz, fwhm, depth, *k in (map(float, row.split()) for row in rows.split(","))
     )
+
+
+def _with_polarisation(depths: list[float], *detectors: Detector) -> tuple[Detector, ...]:
+    """Of the first few, in uK_CMB arcmin."""
+    return tuple(
+        d._replace(depth_p=_depth(depth) if depth else None) for d, depth in zip_longest(detectors, depths)
+    )
+
+
+def _depth(uk_arcmin: float) -> str:
+    return f"{uk_arcmin:.4g} uK_CMB arcmin"
 
 
 INSTRUMENTS = {
     # Planck 2018 results I.
-    "planck2018": (
+    "planck2018": _with_polarisation(
+        [210, 240, 300, 118, 70.2, 105, 439],
         Detector("030", 28.4, 32.29, "2.5 uK_CMB deg"),
         Detector("044", 44.1, 27.94, "2.7 uK_CMB deg"),
         Detector("070", 70.4, 13.08, "3.5 uK_CMB deg"),
@@ -34,7 +58,8 @@ INSTRUMENTS = {
         Detector("857", 857, 4.22, "0.72 kJy/sr deg", "MJy/sr"),
     ),
     # Bennett et al. 2013. The beams are not Gaussian, and the depths are approximate means over the sky.
-    "wmap9": (
+    "wmap9": _with_polarisation(
+        [431, 438, 375, 445, 544],
         Detector("K", 22.8, 52.8, "305 uK_CMB arcmin", "mK_CMB", "1.429 mK_CMB"),
         Detector("Ka", 33.0, 39.6, "310 uK_CMB arcmin", "mK_CMB", "1.466 mK_CMB"),
         Detector("Q", 40.7, 30.6, "265 uK_CMB arcmin", "mK_CMB", "2.188 mK_CMB"),
@@ -48,9 +73,13 @@ INSTRUMENTS = {
         "280 22.5 13.8, 337 20.9 21.95, 402 17.9 47.45"
     ),
     # The Simons Observatory's small telescopes, at baseline sensitivity.
-    "so_sat": _from_polarisation("27 91 46, 39 63 28, 93 30 3.5, 145 17 4.4, 225 11 8.4, 280 9 21"),
+    "so_sat": _from_polarisation(
+        "27 91 46 15 -2.4, 39 63 28 15 -2.4, 93 30 3.5 25 -2.5, 145 17 4.4 25 -3, 225 11 8.4 35 -3,"
+        "280 9 21 40 -3"
+    ),
     # Approximate: Planck as planned when the paper was written. The paper gives only the 100 GHz weight.
-    "paper": (
+    "paper": _with_polarisation(
+        [255, 250, 255, 82, 61, 92, 283],
         Detector("030", 30, 33, "180 uK_CMB arcmin"),
         Detector("044", 44, 24, "177 uK_CMB arcmin"),
         Detector("070", 70, 14, "180 uK_CMB arcmin"),

@@ -1,7 +1,7 @@
 """The stages of `apply`. The context's job has the other maps, and its products are the finished run's."""
 
 import uuid
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -11,20 +11,18 @@ from daskmem.engine.products import Draft, Product
 from daskmem.engine.tasks import barrier, task
 from daskmem.errors import InputError
 from daskmem.io.arrays import StoredArray
-from daskmem.io.healpix_writer import map_cards
 from daskmem.io.sources import Source
-from daskmem.io.store import group
 from daskmem.kernels.modes import Span
-from daskmem.stages.context import Context
+from daskmem.stages.context import Context, RunStage, each_part, each_side
 from daskmem.stages.coupled.solver import coupled_product
 from daskmem.stages.inputs.levels import OFFSET_TERMS, levels
 from daskmem.stages.inputs.maps import has_arrays
 from daskmem.stages.inputs.marks import ABSURD
 from daskmem.stages.inputs.stored_channel import StoredChannel
 from daskmem.stages.job import ChannelMaps
-from daskmem.stages.outputs.export import map_file
-from daskmem.stages.outputs.synthesis import field_maps
-from daskmem.stages.passage import alm_product, fields_product, local_products, rows_of
+from daskmem.stages.outputs.export import Map, field_map, map_files
+from daskmem.stages.outputs.synthesis import field_maps, final_solution
+from daskmem.stages.passage import alm_product, fields_product, local_products
 from daskmem.stages.per_mode.solve import ModeProblem
 
 
@@ -49,7 +47,7 @@ def _copy_all(
 ) -> Delayed:
     channels, copied = [], []
     for number, (other, channel) in enumerate(zip(maps, run, strict=True)):
-        out = draft.array(str(number), draft.plan.map_layout(other.nside, other.dtype))
+        out = draft.array(str(number), draft.plan.map_layout(other.nside, other.dtype, channel.spin))
         fixed = other.name, other.to_unit, channel.sky if own_cuts else channel.seen, out
         chunks = draft.plan.pixel_spans(other.nside)
         copied.append(
@@ -105,34 +103,30 @@ def _channels(context: Context) -> list[StoredChannel]:
     ]
 
 
-def _solution(context: Context) -> list[Product]:
-    alm = context["other_alm"]
+def _per_mode(context: Context) -> list[Product]:
     if context.job.coupled_iterations:
-        return [
-            coupled_product(context, "solution", ModeProblem.of(context, rows_of(alm)), _channels(context))
-        ]
-    return [fields_product(context, "solution", alm, context.get("other_local"))]
+        return []
+    return [fields_product(context, "solution", "other_alm", context.get("other_local"))]
 
 
-def _files(context: Context) -> list[Product]:
-    job = context.job
-    return [
-        map_file(
-            f"maps/{field.name}.fits",
-            context[group("fields", field.name)]["T"],
-            job.nside,
-            map_cards(field.name, field.unit, job.frame, job.fwhm_arcmin, field.reference_ghz),
-        )
-        for field in job.fields
-    ]
+def _coupled(context: Context) -> list[Product]:
+    if not context.job.coupled_iterations:
+        return []
+    parts = [ModeProblem.of(part, part.own_rows("other_alm")) for part in context.parts]
+    return [coupled_product(context, "coupled", parts, _channels(context))]
 
 
-STAGES: list[tuple[str, Callable[[Context], list[Product]]]] = [
-    ("maps", _other_maps),
-    ("transforms", lambda context: [alm_product(context, "other_alm", _channels(context))]),
-    ("cleaning", lambda context: local_products(context, "other_local", context["other_alm"])),
-    ("solve", _solution),
-    ("synthesis", lambda context: field_maps(context.job, "fields", context["solution"])),
-    ("files", _files),
+def _maps(context: Context) -> Iterator[Map]:
+    return (field_map(context, field) for field in context.job.fields)
+
+
+STAGES: list[tuple[str, RunStage]] = [
+    ("maps", each_side(_other_maps)),
+    ("transforms", each_side(lambda context: [alm_product(context, "other_alm", _channels(context))])),
+    ("cleaning", each_part(lambda context: local_products(context, "other_local", "other_alm"))),
+    ("solve", each_part(_per_mode)),
+    ("solve", each_side(_coupled)),
+    ("synthesis", each_side(lambda context: field_maps(context, "fields", final_solution(context)))),
+    ("files", lambda sides: map_files(sides, _maps)),
 ]
-KEPT = ("solution", "fields", "files")  # of what those make
+KEPT = ("solution", "coupled", "fields", "files")  # of what those make

@@ -1,7 +1,7 @@
 """Chunk sizes that keep a run inside its memory budget, and the disk that it needs."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from daskmem.engine.plan import PIXEL_QUANTUM, Plan, format_bytes
 from daskmem.engine.resources import Resources
@@ -9,6 +9,7 @@ from daskmem.errors import InputError
 from daskmem.kernels.diffusion import SWEEPS
 from daskmem.kernels.modes import first_mode, mode_count
 from daskmem.kernels.needlets import cosine_windows, default_peaks, gain_windows, grid_for, reach_of
+from daskmem.kernels.spin import PARTS
 from daskmem.stages.job import Job
 
 _BASE_BYTES = 330e6  # the interpreter, the libraries, and Numba's compiler at its peak
@@ -29,10 +30,12 @@ def task_bytes(job: Job, plan: Plan) -> float:
         transform = (
             reading + (8 if job.single else 16) * rings * orders + 64 * (modes + rings * plan.order_block)
         )
+    if job.spin:  # two rows, and to read them a covariance or a taper's derivatives
+        transform = 2 * transform + 48 * pixels
     solving = modes * (72 * channels + (160 if job.coupled_iterations else 40) * fields) * (
         2 if job.split.any() or job.unbiased else 1
     ) + _table_bytes(job)
-    heaviest = max(110 * pixels, transform, solving, 3 * _table_bytes(job))
+    heaviest = max((170 if job.spin else 110) * pixels, transform, solving, 3 * _table_bytes(job))
     if job.smooth_fill:
         heaviest = max(heaviest, 60 * (pixels + 2 * (SWEEPS + 1) * rings))
     if job.local or job.fit_gains:
@@ -51,25 +54,25 @@ def _table_bytes(job: Job) -> int:
     return 8 * (job.lmax + 1) * (len(job.channels) + len(job.fields)) ** 2
 
 
-def memory_needed(job: Job, plan: Plan, report: bool) -> float:
+def memory_needed(jobs: Sequence[Job], plan: Plan, report: bool) -> float:
     return (
         _BASE_BYTES
         + report * _REPORT_BYTES
-        + 2 * _table_bytes(job)
-        + _SLACK * plan.workers * task_bytes(job, plan)
+        + 2 * sum(len(PARTS[job.spin]) * _table_bytes(job) for job in jobs)
+        + _SLACK * plan.workers * max(task_bytes(job, plan) for job in jobs)
     )
 
 
-def plan_for(job: Job, resources: Resources, report: bool) -> Plan:
+def plan_for(jobs: Sequence[Job], resources: Resources, report: bool) -> Plan:
     if resources.runner.cluster:
-        return cluster_plan(job, *resources.cluster_threads())
-    return local_plan(job, resources.runner.workers, resources.local_budget(), report)
+        return cluster_plan(jobs, *resources.cluster_threads())
+    return local_plan(jobs, resources.runner.workers, resources.local_budget(), report)
 
 
-def local_plan(job: Job, workers: int, budget: float, report: bool) -> Plan:
+def local_plan(jobs: Sequence[Job], workers: int, budget: float, report: bool) -> Plan:
     """The cheapest plan that fits: whole transforms, then split ones, then fewer workers at a time."""
     # Equal chunks, as many as keeps every worker busy, unless they would be too small to be worth a task.
-    modes = mode_count(job.lmax)
+    modes = mode_count(jobs[0].lmax)
     chunks = min(workers * math.ceil(modes / (workers * 2**17)), math.ceil(modes / 2**14))
     whole = Plan(
         workers,
@@ -81,23 +84,23 @@ def local_plan(job: Job, workers: int, budget: float, report: bool) -> Plan:
         threads=workers,
     )
     for plan in (whole, whole.halved(), whole.halved().halved()):
-        if memory_needed(job, plan, report) <= budget:
+        if memory_needed(jobs, plan, report) <= budget:
             return plan
     for count in range(workers, 0, -1):
         plan = Plan(count, 2**21, 2**17, split=True, ring_block=512, order_block=256)
         for _ in range(5):
-            if memory_needed(job, plan, report) <= budget:
+            if memory_needed(jobs, plan, report) <= budget:
                 return plan
             smallest, plan = plan, plan.halved()
-    needed = format_bytes(memory_needed(job, smallest, report))
+    needed = format_bytes(memory_needed(jobs, smallest, report))
     raise InputError(
         f"a memory budget of {format_bytes(budget)} is too small; this run needs at least {needed}"
     )
 
 
-def cluster_plan(job: Job, threads: int, bytes_per_thread: float) -> Plan:
+def cluster_plan(jobs: Sequence[Job], threads: int, bytes_per_thread: float) -> Plan:
     """Split transforms, in pieces that fit a worker's thread and are many enough to share out."""
-    nside, pieces = max(job.input_nsides), _TASKS_FOR_A_CLUSTER
+    nside, lmax, pieces = max(job.input_nsides[-1] for job in jobs), jobs[0].lmax, _TASKS_FOR_A_CLUSTER
 
     def at_most(limit: int, total: int, least: int) -> int:
         return max(min(limit, 2 ** (max(total // pieces, 1).bit_length() - 1)), least)
@@ -105,13 +108,13 @@ def cluster_plan(job: Job, threads: int, bytes_per_thread: float) -> Plan:
     plan = Plan(
         threads,
         pixel_chunk=at_most(2**22, 12 * nside**2, PIXEL_QUANTUM),
-        mode_chunk=at_most(2**18, mode_count(job.lmax), 2**8),
+        mode_chunk=at_most(2**18, mode_count(lmax), 2**8),
         split=True,
         ring_block=at_most(512, 4 * nside, 16),
-        order_block=at_most(128, job.lmax + 1, 16),
+        order_block=at_most(128, lmax + 1, 16),
     )
     for _ in range(5):
-        if (needed := _SLACK * task_bytes(job, plan)) <= bytes_per_thread:
+        if (needed := _SLACK * max(task_bytes(job, plan) for job in jobs)) <= bytes_per_thread:
             return plan
         plan = plan.halved()
     raise InputError(
@@ -158,7 +161,13 @@ def disk_needed(job: Job, plan: Plan, is_cut: bool) -> int:
         inputs += 8 * sum(pixels(c.nside) for c in job.channels if c.maps.noise_form == "splits")
         outputs += 2 * job.map_dtype.itemsize * fields * pixels(job.nside)
         scratch += _local_bytes(job, plan, is_cut, pixels)[0] if job.local else 0
-    return int(inputs + cut + harmonic + outputs + scratch + 10e6)
+    if job.spin:  # all else is there twice
+        inputs += (
+            sum(3 * pixels(c.nside) * c.maps.noise.dtype.itemsize for c in job.channels if c.maps.noise) // 2
+        )
+        cut += is_cut * (24 * pixels(job.input_nsides[-1]) * (1 + len(job.local)) + 40 * modes * channels)
+        scratch *= 1 + is_cut
+    return int(len(PARTS[job.spin]) * (inputs + cut + harmonic + outputs + scratch) + 10e6)
 
 
 def _local_bytes(job: Job, plan: Plan, is_cut: bool, pixels: Callable[[int], int]) -> tuple[int, int]:
@@ -172,6 +181,9 @@ def _local_bytes(job: Job, plan: Plan, is_cut: bool, pixels: Callable[[int], int
     in_bands, coarse = sum(pixels(grid_for(end)) for end in ends), 12 * min(job.input_nsides[-1], 256) ** 2
     kept = 4 * in_bands * (channels + is_cut + 2 * local) + (channels + local * (8 * len(ends) + 9)) * coarse
     legs = plan.split * sum(32 * grid_for(end) * end for end in ends)
+    kept += len(job.local) * (
+        4 * pixels(max(job.input_nsides[-1], job.lmax // 2)) + 32 * mode_count(job.lmax)
+    )
     return kept + 21 * len(job.local) * pixels(job.nside), max(
         channels * legs, local * (16 * in_bands + 2 * legs)
     )

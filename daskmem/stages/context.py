@@ -2,16 +2,30 @@
 
 A stage is a function from the context to products. It picks each product's inputs out of the job and of
 what earlier stages made. Only those reach the recipe, and all of them are in its key.
+
+Polarisation takes the same stages as intensity, in a context of its own. Those that work on pixels see Q
+and U together. Those that work on alm run once for each of its `parts`, E and B.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
-from daskmem.engine.products import Sealed
-from daskmem.io.store import group
+from daskmem.engine.products import Product, Sealed
+from daskmem.engine.transforms import Reader
+from daskmem.io.arrays import StoredArray
+from daskmem.io.store import group, prefix_of
+from daskmem.io.theory import cmb_spectrum
+from daskmem.kernels.prior_fit import Block
+from daskmem.kernels.spin import PARTS
 from daskmem.sky.fields import Field, with_parameters
 from daskmem.stages.job import Job
+
+
+def by_part(array: StoredArray, spin: int) -> list[StoredArray]:
+    return [array.at(0), array.at(1)] if spin else [array]
 
 
 @dataclass
@@ -20,12 +34,47 @@ class Context:
 
     job: Job
     sealed: dict[str, Sealed] = field(default_factory=dict)
+    part: str = ""  # T, E or B, if it is about one alone
 
     def __getitem__(self, path: str) -> Sealed:
-        return self.sealed[path]
+        if (found := self.get(path)) is None:
+            raise KeyError(path)
+        return found
 
     def get(self, path: str) -> Sealed | None:
-        return self.sealed.get(path)
+        """A part's own product, or else the one that all parts share."""
+        return self.sealed.get(self.prefix + path) or self.sealed.get(prefix_of(self.job.spin) + path)
+
+    @property
+    def prefix(self) -> str:
+        return prefix_of(self.job.spin, self.part)
+
+    @property
+    def parts(self) -> list["Context"]:
+        return [replace(self, part=part) for part in PARTS[self.job.spin]]
+
+    def own(self, array: StoredArray) -> StoredArray:
+        """This part's share of an array that has all parts."""
+        return by_part(array, self.job.spin)[PARTS[self.job.spin].index(self.part)]
+
+    def own_rows(self, path: str) -> list[Reader]:
+        """Of such an array of alm."""
+        array = self.own(self[path]["T"])
+        return [partial(array.span, row=row) for row in range(array.shape[0])]
+
+    def shaped(self, blocks: tuple[Block, ...]) -> tuple[Block, ...]:
+        """For this part. The CMB's EE is nothing like a power law at low l, so theory lends it a shape."""
+        if not self.job.spin:
+            return blocks
+        template = cmb_spectrum(self.job.lmax, 2 * self.part)
+        return tuple(
+            replace(block, template=template) if self.job.fields[block.fields[0]].kind == "cmb" else block
+            for block in blocks
+        )
+
+    @property
+    def given_prior(self) -> np.ndarray:
+        return self.job.given_prior[PARTS[self.job.spin].index(self.part)]
 
     @property
     def gains(self) -> np.ndarray:
@@ -52,3 +101,20 @@ class Context:
 
     def by_channel(self, parent: str) -> list[Sealed]:
         return [self[group(parent, channel.name)] for channel in self.job.channels]
+
+
+Stage = Callable[[Context], list[Product]]
+RunStage = Callable[[list[Context]], list[Product]]  # of a run's sides: intensity, polarisation, or both
+
+
+def each_side(stage: Stage) -> RunStage:
+    return lambda sides: [product.under(side.prefix) for side in sides for product in stage(side)]
+
+
+def each_part(stage: Stage) -> RunStage:
+    return lambda sides: each_side(stage)([part for side in sides for part in side.parts])
+
+
+def from_first_part(stage: Stage) -> RunStage:
+    """For what is measured on E, and serves B too."""
+    return each_side(lambda side: stage(side.parts[0]))

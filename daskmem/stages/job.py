@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from daskmem.io.sources import Source
+from daskmem.io.sources import Source, single_maps
 from daskmem.kernels.prior_fit import Block
 from daskmem.kernels.rings import highest_multipole
 from daskmem.kernels.zones import DEFAULT_ZONES
@@ -23,7 +23,7 @@ class ChannelMaps:
 
     `noise_scale` is a variance in that unit squared: the mean of a pixel's, if there is no noise map or
     that is only a `pattern`; and else that of one unit of the map. With a `second` split, the sky is the
-    mean of that and `map`.
+    mean of that and `map`. For polarisation a sky is a Stack of Q and U, and the noise may be one too.
     """
 
     name: str
@@ -50,7 +50,7 @@ class ChannelMaps:
 
     @property
     def sources(self) -> tuple[Source, ...]:
-        return *self.skies, *([self.noise] if self.noise else []), *self.masks
+        return single_maps([*self.skies, *([self.noise] if self.noise else []), *self.masks])
 
     @property
     def is_uneven(self) -> bool:
@@ -87,6 +87,10 @@ class ChannelModel:
 
 @dataclass(frozen=True, kw_only=True)
 class Job:
+    """Of intensity, or with `spin` 2 of polarisation. A run has one or both."""
+
+    spin: int
+    suffix: str  # on the names of fitted values and parameter maps, if intensity's have taken those
     lmax: int
     channels: tuple[ChannelModel, ...]
     fields: tuple[Field, ...]
@@ -107,7 +111,9 @@ class Job:
     frame: str
 
     # What is fitted, and how.
-    given_prior: np.ndarray = field(default_factory=partial(np.zeros, 0))  # (l, field, field); 0 in `blocks`
+    given_prior: np.ndarray = field(
+        default_factory=partial(np.zeros, 0)
+    )  # (part, l, field, field); 0 in `blocks`
     blocks: tuple[Block, ...] = ()
     cut_sky_blocks: tuple[Block, ...] = ()  # fitted afresh for the spectra, if the sky is cut
     fitted_parameters: tuple[tuple[str, str], ...] = ()  # component and parameter

@@ -41,21 +41,24 @@ def _transform(
     draft: Draft, channels: list[StoredChannel], lmax: int, centred: bool, single: bool
 ) -> Delayed:
     out = draft.array(
-        "T", draft.plan.mode_layout(lmax, np.complex64 if single else complex, channel=len(channels))
+        "T",
+        draft.plan.mode_layout(
+            lmax, np.complex64 if single else complex, channels[0].spin, channel=len(channels)
+        ),
     )
     tasks = []
     for row, channel in enumerate(channels):
         read, write = channel.zero_filled, partial(out.put, row=row)
         if centred:
             read, write = channel.centred, partial(channel.put_with_mean, write)
-        tasks.append(analysis(draft, read, channel.nside, lmax, write, single=single))
+        tasks.append(analysis(draft, read, channel.nside, lmax, write, None, single, channel.spin))
     return barrier(tasks)
 
 
-def local_products(context: Context, path: str, alm: Sealed) -> list[Product]:
-    """T (local field, mode), if there are any."""
+def local_products(context: Context, path: str, alm: str) -> list[Product]:
+    """T (local field, mode), if there are any. `alm` names the product with the channels'."""
     filters = [LocalFilter.of(context, field) for field in context.job.local]
-    return [Product(path, _clean, rows_of(alm), filters, context.job.lmax)] if filters else []
+    return [Product(path, _clean, context.own_rows(alm), filters, context.job.lmax)] if filters else []
 
 
 def _clean(draft: Draft, data: list[Reader], filters: list[LocalFilter], lmax: int) -> Delayed:
@@ -102,11 +105,11 @@ def _part_of(values: np.ndarray, pixels: Span) -> np.ndarray:
 
 
 def fields_product(
-    context: Context, path: str, alm: Sealed, local: Sealed | None, about_the_data: bool = False
+    context: Context, path: str, alm: str, local: Sealed | None, about_the_data: bool = False
 ) -> Product:
     """T (field, mode). MEM is not linear; `about_the_data` gives (f(data + these) - f(data - these)) / 2."""
     job, known = context.job, Known.of(context, rows_of(local))
-    problem = ModeProblem.of(context, rows_of(alm)) if job.has_model else None
+    problem = ModeProblem.of(context, context.own_rows(alm)) if job.has_model else None
     is_linear = not job.has_model or job.method != "mem" or job.unbiased
     centre = None if is_linear or not about_the_data else (ModeProblem.of(context).data, Known.of(context))
     return Product(path, _fields, job.lmax, len(job.fields), known, problem, centre)

@@ -1,12 +1,11 @@
 """The stages in order."""
 
-from collections.abc import Callable
-
 from daskmem.engine.maker import Maker
-from daskmem.engine.products import Product, Summary
+from daskmem.engine.products import Sealed, Summary
 from daskmem.io.arrays import DamagedStore
 from daskmem.io.sources import FileSource
-from daskmem.stages.context import Context
+from daskmem.stages import between_parts
+from daskmem.stages.context import Context, RunStage, Stage, each_part, each_side, from_first_part
 from daskmem.stages.coupled import solver
 from daskmem.stages.inputs import alm, cross_spectra, cut, fill, maps, noise_pattern, pixel_sums, taper
 from daskmem.stages.job import Job
@@ -19,6 +18,7 @@ from daskmem.stages.local import (
     filtering,
     offsets,
     spectrum,
+    tapering,
     weighting,
 )
 from daskmem.stages.outputs import export, synthesis
@@ -27,74 +27,78 @@ from daskmem.stages.splits import fields as split_fields
 from daskmem.stages.splits import spectra as split_spectra
 from daskmem.stages.splits import variance as split_variance
 
-Stage = tuple[str, Callable[[Context], list[Product]]]
 
-
-def _if_modelled(stage: Callable[[Context], list[Product]]) -> Callable[[Context], list[Product]]:
+def _if_modelled(stage: Stage) -> Stage:
     return lambda context: stage(context) if context.job.has_model else []
 
 
-def _if_split(stage: Callable[[Context], list[Product]]) -> Callable[[Context], list[Product]]:
+def _if_split(stage: Stage) -> Stage:
     return lambda context: stage(context) if context.job.split.any() else []
 
 
-STAGES: list[Stage] = [  # after the maps are stored. One that a run does not need has no products
-    ("cut", cut.common_cut),
-    ("cut", cut.finer_cuts),
-    ("cut", taper.cut_alm),
-    ("cut", taper.tapers),
-    ("cut", alm.taper_alm),
-    ("splits", split_variance.split_variance),
-    ("ring sums", pixel_sums.ring_sums),
-    ("splits", _if_split(split_spectra.difference_levels)),
-    ("splits", _if_split(split_spectra.transforms)),
-    ("splits", _if_split(split_spectra.difference_spectra)),
-    ("splits", _if_split(split_spectra.split_noise)),
-    ("splits", _if_split(solver.require_stated_noise)),
-    ("transforms", alm.channel_alm),
-    ("filling", fill.filled_alm),
-    ("splits", _if_split(split_fields.cut_alm)),
-    ("noise pattern", noise_pattern.noise_pattern),
-    ("gains", calibration.gain_bands),
-    ("gains", calibration.gain_cells),
-    ("gains", calibration.gains),
-    ("bands", bands.band_maps),
-    ("cells", cells.cells),
-    ("cleaning", weighting.cell_weights),
-    ("cleaning", offsets.offsets),
-    ("cleaning", cleaning.local_filters),
-    ("cleaning", cleaning.local_alm),
-    ("splits", _if_split(split_fields.local_fields)),
-    ("local errors", filtering.zone_maps),
-    ("local errors", errors.error_maps),
-    ("local spectra", spectrum.local_spectra),
-    ("weights", _if_modelled(weights.mode_weights)),
-    ("cross-spectra", _if_modelled(cross_spectra.cross_spectra)),
-    ("fit", fit.spectral_fit),
-    ("prior", _if_modelled(prior.model)),
-    ("prior", _if_modelled(prior.regularisation)),
-    ("prior", _if_modelled(estimates.unit_response)),
-    ("solve", solve.solution),
-    ("splits", _if_split(split_fields.all_fields)),
-    ("spectra", estimates.estimates),
-    ("spectra", guard.guard),
-    ("coupled", solver.refinement),
-    ("synthesis", synthesis.output_maps),
-    ("synthesis", synthesis.parameter_maps),
-    ("synthesis", synthesis.confidence_maps),
+STAGES: list[
+    tuple[str, RunStage]
+] = [  # after the maps are stored. One that a run does not need has no products
+    ("splits", each_side(split_variance.split_variance)),
+    ("cut", each_side(cut.common_cut)),
+    ("cut", each_side(cut.finer_cuts)),
+    ("cut", each_side(taper.cut_alm)),
+    ("cut", each_side(taper.smooth_taper_alm)),
+    ("cut", each_side(taper.tapers)),
+    ("cut", each_side(taper.taper_alm)),
+    ("ring sums", each_side(pixel_sums.ring_sums)),
+    ("splits", each_side(_if_split(split_spectra.difference_levels))),
+    ("splits", each_side(_if_split(split_spectra.transforms))),
+    ("splits", each_part(_if_split(split_spectra.difference_spectra))),
+    ("splits", each_side(_if_split(split_spectra.split_noise))),
+    ("splits", each_side(_if_split(solver.require_stated_noise))),
+    ("transforms", each_side(alm.channel_alm)),
+    ("filling", each_side(fill.filled_alm)),
+    ("splits", each_side(_if_split(split_fields.cut_alm))),
+    ("noise pattern", each_side(noise_pattern.noise_pattern)),
+    ("gains", from_first_part(calibration.gain_bands)),
+    ("gains", from_first_part(calibration.gain_cells)),
+    ("gains", from_first_part(calibration.gains)),
+    ("bands", each_part(bands.band_maps)),
+    ("cells", each_part(cells.cells)),
+    ("cleaning", each_part(weighting.cell_weights)),
+    ("cleaning", each_part(offsets.offsets)),
+    ("cleaning", each_part(cleaning.local_filters)),
+    ("cleaning", each_part(cleaning.local_alm)),
+    ("splits", each_part(_if_split(split_fields.local_fields))),
+    ("local errors", each_part(filtering.zone_maps)),
+    ("local errors", each_part(errors.error_maps)),
+    ("local spectra", each_side(tapering.tapered_fields)),
+    ("local spectra", each_part(spectrum.local_spectra)),
+    ("weights", each_side(_if_modelled(weights.mode_weights))),
+    ("cross-spectra", each_part(_if_modelled(cross_spectra.cross_spectra))),
+    ("fit", from_first_part(fit.spectral_fit)),
+    ("prior", each_part(_if_modelled(prior.model))),
+    ("prior", each_part(_if_modelled(prior.regularisation))),
+    ("prior", each_part(_if_modelled(estimates.unit_response))),
+    ("solve", each_part(solve.solution)),
+    ("splits", each_part(_if_split(split_fields.all_fields))),
+    ("spectra", each_part(estimates.estimates)),
+    ("spectra", each_part(guard.guard)),
+    ("spectra", between_parts.spectra_between_parts),
+    ("coupled", each_side(solver.refinement)),
+    ("synthesis", each_side(synthesis.output_maps)),
+    ("synthesis", each_side(synthesis.parameter_maps)),
+    ("synthesis", each_side(synthesis.confidence_maps)),
     ("files", export.files),
 ]
 _REPAIRS = 20
+Scans = dict[int, dict[str, Summary]]  # of the input maps, by spin and by channel
 
 
-def run_stages(job: Job, scans: dict[str, Summary], maker: Maker) -> Context:
-    """Bring the store up to date. `scans` are those of the channels' input maps.
+def run_stages(jobs: list[Job], scans: Scans, maker: Maker) -> list[Context]:
+    """Bring the store up to date. Returns a context for each job.
 
     A chunk that fails its checksum on the way is dropped with its product, which is then made again.
     """
     for attempt in range(_REPAIRS + 1):
         try:
-            context = _run_once(job, scans, maker)
+            sides = _run_once(jobs, scans, maker)
             break
         except DamagedStore as damage:
             if attempt == _REPAIRS:
@@ -102,17 +106,18 @@ def run_stages(job: Job, scans: dict[str, Summary], maker: Maker) -> Context:
             maker.writer.remove_drafts()
             if damage.product:
                 maker.writer.vacate(damage.product)
-    maker.writer.keep_only(context.sealed)
-    return context
+    maker.writer.keep_only(sides[0].sealed)
+    return sides
 
 
-def _run_once(job: Job, scans: dict[str, Summary], maker: Maker) -> Context:
-    context = Context(job)
-    context.sealed |= maker.make("maps", maps.stored_maps(context, scans))
+def _run_once(jobs: list[Job], scans: Scans, maker: Maker) -> list[Context]:
+    sealed: dict[str, Sealed] = {}
+    sides = [Context(job, sealed) for job in jobs]
+    sealed |= maker.make("maps", each_side(lambda side: maps.stored_maps(side, scans[side.job.spin]))(sides))
     maker.runner.release_inputs()
-    for source in (source for channel in job.channels for source in channel.maps.sources):
+    for source in (source for job in jobs for channel in job.channels for source in channel.maps.sources):
         if isinstance(source, FileSource):
             source.require_unchanged()
     for name, products in STAGES:
-        context.sealed |= maker.make(name, products(context))
-    return context
+        sealed |= maker.make(name, products(sides))
+    return sides

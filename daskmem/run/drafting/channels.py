@@ -27,6 +27,7 @@ class ChannelDraft:
     others: list[Found]  # the files that are known to belong with it
     rimos: list[Found]
     rivals: list[Found]  # other skies of this frequency
+    stokes: str
 
     def lines(self, name: str) -> list[Line]:
         return [
@@ -37,6 +38,7 @@ class ChannelDraft:
             *self._bandpass(),
             *self._beam(),
             *self._noise(),
+            *self._polarised_noise(),
             *(Line("mask", reference(file, "mask")) for file in self._with("mask")),
         ]
 
@@ -135,7 +137,7 @@ class ChannelDraft:
                 return
         hits, detector = self._with("hits"), self.detector
         yield from (Line("hits", reference(file, "hits")) for file in hits)
-        if self._halves:
+        if self._halves or (self.stokes == "QU" and self.sky.has_q_and_u):
             return
         if detector and detector.sigma0 and hits and "N_OBS" in str(hits[0].holds["hits"]).upper():
             yield Line("sigma0", detector.sigma0, "from the preset")
@@ -143,6 +145,19 @@ class ChannelDraft:
             yield Line("depth", detector.depth, "the preset's, for the whole mission: no variance was found")
         else:
             yield Line("depth", QUESTION, 'such as "77 uK_CMB arcmin"; or give a `variance` map')
+
+    def _polarised_noise(self) -> Iterator[Line]:
+        if self.stokes == "I" or not self.sky.has_q_and_u or self._halves:
+            return
+        for file in self._with("variance") + self._with("inverse variance"):
+            if "UU" in file.labels or (file is not self.sky and file.has_q_and_u):
+                return
+        if self.detector and self.detector.depth_p:
+            yield Line("depth_p", self.detector.depth_p, "the preset's: no covariance of Q and U was found")
+        else:
+            yield Line(
+                "depth_p", QUESTION, "the noise of Q and U; or give `polarisation = { variance = ... }`"
+            )
 
 
 def reference(file: Found, role: str) -> Any:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from daskmem.errors import InputError
-from daskmem.io.column_roles import Role, roles_of
+from daskmem.io.column_roles import Role, roles_of, stokes_of
 from daskmem.io.fits_files import blaming, hdus_of, is_fits
 from daskmem.io.healpix_header import MapHeader, cards_of, find_table, number_in, read_header
 from daskmem.sky.instruments import Detector
@@ -36,6 +36,15 @@ class Found:
     lacks_ordering: bool = False
     speaks_of_smoothing: bool = False
     nominal: tuple[tuple[str, int], ...] = ()  # of a RIMO: what it holds for which frequencies
+
+    @property
+    def labels(self) -> set[str]:
+        """Of its polarised columns."""
+        return set(stokes_of([column.name for column in self.header.columns] if self.header else []))
+
+    @property
+    def has_q_and_u(self) -> bool:
+        return {"Q", "U"} <= self.labels
 
     @property
     def words(self) -> list[str]:
@@ -75,7 +84,7 @@ class Found:
         return named[0] if len(named) == 1 else None
 
 
-def identify(path: Path) -> Found:
+def identify(path: Path, stokes: str = "I") -> Found:
     words = [word.lower() for word in Found(path, {}).words]
     tables = {key: None for key, names in _TABLE_WORDS.items() if any(re.fullmatch(names, w) for w in words)}
     if not is_fits(path):
@@ -99,7 +108,7 @@ def identify(path: Path) -> Found:
     ghz = next(filter(None, (_ghz(card(key)) for key in ("FREQ", "FREQUENC", "FREQUENCY", "REFFREQ"))), None)
     return Found(
         path,
-        _holds(header, words),
+        _holds(header, words, stokes),
         header,
         ghz,
         header.fwhm_arcmin,
@@ -108,10 +117,12 @@ def identify(path: Path) -> Found:
     )
 
 
-def _holds(header: MapHeader, words: list[str]) -> dict[str, str | None]:
+def _holds(header: MapHeader, words: list[str], stokes: str) -> dict[str, str | None]:
     names = [column.name for column in header.columns]
     roles, unit = roles_of(names), recognise_unit(header.unit)
     own = header.role if header.role not in ("", "sky") else _ROLE_OF_POWER.get(unit.power if unit else 1)
+    if stokes == "QU" and own in ("Q or U", "polarised") and len(names) > 1:
+        own = "variance" if own == "polarised" else _ROLE_OF_POWER.get(unit.power if unit else 1)
     words = [*words, "".join(w for w in words if w in ("inverse", "inv", "var", "variance"))]
     own = own or next((r for r, p in _ROLE_WORDS.items() if any(re.fullmatch(p, w) for w in words)), "sky")
     has_number = "wmap" not in words and any(re.fullmatch(r"\d+(ghz)?", word) for word in words)

@@ -32,18 +32,20 @@ _FOREGROUNDS = """
 """
 
 
-def write_run_file(paths: list[Path], instrument: str | None, out: Path) -> str:
+def write_run_file(paths: list[Path], instrument: str | None, out: Path, stokes: str = "I") -> str:
     """Returns what to tell the user."""
     findings, files = Findings(), []
     if instrument is not None and instrument not in INSTRUMENTS:
         findings.problem(
             f"the instrument {instrument!r} is not known; {suggestion(instrument, [*INSTRUMENTS])}"
         )
+    if stokes not in ("I", "QU", "IQU"):
+        findings.problem(f"stokes must be I, QU or IQU, not {stokes!r}")
     for path in dict.fromkeys(Path(os.path.abspath(path)) for path in paths):  # noqa: PTH100  (links stay links)
         with findings.about("file"):
-            files.append(identify(path))
+            files.append(identify(path, stokes))
     findings.raise_problems()
-    sections = _sections(files, INSTRUMENTS[instrument] if instrument else ())
+    sections = _sections(files, INSTRUMENTS[instrument] if instrument else (), stokes)
     lines = [line for section in sections for line in section]
     used = {path for line in lines for path in _values_in(line.value) if isinstance(path, Path)}
     unused = [ascii(str(file.path))[1:-1] for file in files if file.path not in used]
@@ -58,15 +60,19 @@ def write_run_file(paths: list[Path], instrument: str | None, out: Path) -> str:
     if questions:
         hint = "" if instrument else " --instrument NAME would answer most."
         said.append(f'It asks, with a "{QUESTION}", for {", ".join(dict.fromkeys(questions))}.{hint}')
+    if stokes == "I" and any(file.has_q_and_u for file in files if "sky" in file.holds):
+        said.append("Some maps hold Q and U too; --stokes IQU would use them.")
     step = f"check {out}" if questions else f"separate {out} --out result"
     return "\n".join([*said, f"Next: daskmem {step}"])
 
 
-def _sections(files: list[Found], preset: tuple[Detector, ...]) -> list[list[Line]]:
+def _sections(files: list[Found], preset: tuple[Detector, ...], stokes: str) -> list[list[Line]]:
     """The top level, then each channel by rising frequency."""
     skies, rimos = [file for file in files if "sky" in file.holds], [file for file in files if file.nominal]
     if not skies:
-        raise InputError("none of the files is a HEALPix map of the sky's intensity")
+        raise InputError(
+            "none of the files is a HEALPix map of the sky's " + ("intensity" if "I" in stokes else "Q and U")
+        )
     others, channels = [file for file in files if file not in skies], []
     for sky in sorted(skies, key=lambda sky: _ghz(sky, preset) or float("inf")):
         ghz = _ghz(sky, preset)
@@ -75,10 +81,11 @@ def _sections(files: list[Found], preset: tuple[Detector, ...]) -> list[list[Lin
             own = [file for file in others if file.label == sky.label and (sky.label or len(skies) == 1)]
             alike = [file for file in others if ghz and _ghz(file, preset) == ghz and _is_plainly_its(file)]
             own += [file for file in alike if not any(file.holds.keys() & taken.holds for taken in own)]
-            channels.append(ChannelDraft(sky, sky.detector(preset), own, rimos, rivals))
+            channels.append(ChannelDraft(sky, sky.detector(preset), own, rimos, rivals, stokes))
     masks = [f for f in others if "mask" in f.holds and not (_ghz(f, preset) and _is_plainly_its(f))]
     masks = [f for f in masks if not any(f in channel.others for channel in channels)]
     top = [_lmax(channels), *([Line("mask", _one_or_all(map(_mask, masks)), "1 is kept")] if masks else [])]
+    top += [Line("stokes", stokes)] * (stokes != "I")
     return [top, *(channel.lines(name) for channel, name in zip(channels, _names(channels), strict=True))]
 
 

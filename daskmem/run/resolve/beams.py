@@ -7,20 +7,20 @@ from daskmem.io.instrument_files import read_beam
 from daskmem.run.model import Channel
 from daskmem.run.resolve.maps import notice_checksums
 from daskmem.run.values import BeamFile
-from daskmem.sky.beams import gaussian_beam
+from daskmem.sky.beams import for_spin, gaussian_beam
 from daskmem.sky.quantities import number_in
 
 _NEAR_ONE = 0.003
 _NEAR_ONE_IN_A_RIMO = 0.02  # LFI's windows leave out the sidelobes, as its calibration does
 
 
-def beam_of(channel: Channel, lmax: int, findings: Findings) -> np.ndarray:
+def beam_of(channel: Channel, lmax: int, spin: int, findings: Findings) -> np.ndarray:
     """b_l, from l = 0 to where it ends."""
     given, normalise, tolerance = channel.beam, None, _NEAR_ONE
     if given is None:
-        return gaussian_beam(channel.fwhm_arcmin or 0, lmax)
+        return for_spin(gaussian_beam(channel.fwhm_arcmin or 0, lmax), spin)
     if isinstance(given, BeamFile):
-        beam, extension = _from_file(given, channel.frequency_ghz, findings)
+        beam, extension = _from_file(given, channel.frequency_ghz, spin, findings)
         where, normalise, cure = str(given.file), given.normalise, "set normalise = true beside `file`"
         tolerance = _NEAR_ONE_IN_A_RIMO if extension.startswith("BEAMWF_0") else tolerance
     else:
@@ -38,7 +38,7 @@ def beam_of(channel: Channel, lmax: int, findings: Findings) -> np.ndarray:
         findings.notice(
             f"{message}. It is used so, which changes the channel's gain; if that is wrong, {cure}"
         )
-    beam = np.trim_zeros(beam, "b")
+    beam = np.trim_zeros(np.r_[beam[2], beam[2], beam[2:]] if spin else beam, "b")
     if len(beam) <= lmax:
         findings.notice(
             f"{where} ends at l = {len(beam) - 1}, before lmax = {lmax}; the channel has no weight beyond"
@@ -46,8 +46,8 @@ def beam_of(channel: Channel, lmax: int, findings: Findings) -> np.ndarray:
     return beam
 
 
-def _from_file(given: BeamFile, ghz: float, findings: Findings) -> tuple[np.ndarray, str]:
-    beam, squared, extension = read_beam(given.file, ghz, given.column, given.extension)
+def _from_file(given: BeamFile, ghz: float, spin: int, findings: Findings) -> tuple[np.ndarray, str]:
+    beam, squared, extension = read_beam(given.file, ghz, given.column, given.extension, spin)
     notice_checksums(given.file, findings)
     if given.squared is None and squared:
         findings.notice(

@@ -13,7 +13,7 @@ from daskmem.run.resolve.maps import notice_checksums, open_map
 from daskmem.run.resolve.noise import noise_of
 from daskmem.run.values import BandpassFile
 from daskmem.sky.bands import Band
-from daskmem.sky.beams import gaussian_beam, half_power_fwhm, pixel_window
+from daskmem.sky.beams import for_spin, gaussian_beam, half_power_fwhm, pixel_window
 from daskmem.stages.job import ChannelMaps, ChannelModel
 
 _MAP_KEYS: dict[str, Role] = {
@@ -42,6 +42,7 @@ def resolve_channel(
     channel: Channel,
     sources: dict[str, Source],
     lmax: int,
+    spin: int,
     with_pixel_window: bool,
     masks: tuple[Source, ...],
     findings: Findings,
@@ -54,17 +55,17 @@ def resolve_channel(
     with findings.about("bandpass"):
         band = band_of(channel, findings)
     with findings.about("beam"):
-        beam = beam_of(channel, lmax, findings)
+        beam = beam_of(channel, lmax, spin, findings)
     unopened = [key for key in _MAP_KEYS if getattr(channel, key) is not None and key not in sources]
     if unopened or len(findings.problems) > known:
         return None
 
     sky = sources["map"]
     source = sources.get("variance") or sources.get("inverse_variance") or sources.get("hits")
-    noise = noise_of(channel, unit, band, sky.nside, lmax, source, findings)
+    noise = noise_of(channel, unit, band, sky.nside, lmax, spin, source, findings)
     maps = ChannelMaps(channel.name, sky, sources.get("second"), source, *noise[:3], masks)
 
-    pixels = pixel_window(sky.nside, lmax) if with_pixel_window else np.ones(lmax + 1)
+    pixels = for_spin(pixel_window(sky.nside, lmax), spin) if with_pixel_window else np.ones(lmax + 1)
     fwhm = half_power_fwhm(beam) if channel.fwhm_arcmin is None else channel.fwhm_arcmin
     alive = np.arange(lmax + 1) < min(len(beam), 3 * sky.nside)
     beam = np.pad(beam[: lmax + 1], (0, max(lmax + 1 - len(beam), 0)))
@@ -75,7 +76,7 @@ def resolve_channel(
                 f"smoothed_to_arcmin is below the beam's {fwhm:.3g} arcmin; was the map really sharpened?"
             )
         fwhm = channel.smoothed_to_arcmin
-        window = gaussian_beam(fwhm, lmax) * pixels
+        window = for_spin(gaussian_beam(fwhm, lmax), spin) * pixels
         alive &= (window > _SMOOTHED_AWAY * beam) & (beam > _SMOOTHED_AWAY * window)
         transfer[alive] = (window[alive] / beam[alive]) ** 2
     transfer = np.where(alive, transfer * noise.colour, np.inf)

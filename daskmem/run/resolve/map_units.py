@@ -5,7 +5,7 @@ from dataclasses import replace
 from daskmem.errors import Findings, InputError
 from daskmem.io.sources import Source
 from daskmem.run.model import Channel
-from daskmem.run.values import MapFile
+from daskmem.run.values import stated_unit
 from daskmem.sky.units import EXAMPLES, Unit, parse_unit, recognise_unit
 
 _NO_UNIT = {"", "unknown", "none", "n/a", "na", "-"}
@@ -41,7 +41,7 @@ def sky_unit(channel: Channel, sources: dict[str, Source], findings: Findings) -
 
 
 def _unit_of(channel: Channel, given: object, source: Source, findings: Findings) -> Unit:
-    inner = given.unit if isinstance(given, MapFile) else None
+    inner = stated_unit(given)
     if inner and channel.unit and parse_unit(inner) != parse_unit(channel.unit):
         raise InputError(f"unit is given twice, as {inner!r} and {channel.unit!r}; keep one")
     unit = settle_unit(channel.unit or inner, source.unit, source, findings)

@@ -12,10 +12,11 @@ from daskmem.io.fits_files import is_fits
 from daskmem.io.fits_tables import checksum_complaints
 from daskmem.io.frames import NAMES
 from daskmem.io.healpix_header import MAX_NSIDE, MapHeader, read_header
-from daskmem.io.sources import ArraySource, FileSource, Source
+from daskmem.io.sources import ArraySource, FileSource, Source, Stack, single_maps
 from daskmem.kernels.rings import nside_of
-from daskmem.run.values import MapFile
+from daskmem.run.values import MapFile, Rows, stated_unit
 from daskmem.sky.quantities import bare, unit_of
+from daskmem.sky.units import recognise_unit
 
 # What else a column may be named for. Programs call any column TEMPERATURE, so that name says nothing.
 _ALSO: dict[Role, tuple[Role, ...]] = {
@@ -30,15 +31,30 @@ _HOLDS = {"Q or U": "polarisation", "polarised": "something for polarisation", "
 
 def open_map(given: Any, findings: Findings, role: Role = "sky", ordering: str | None = None) -> Source:
     """`ordering` is that of arrays, and of files that state none."""
+    if isinstance(given, Rows):
+        return _open_rows(given, findings, role, ordering)
     if not isinstance(given, MapFile):
         return _open_array(given, role, ordering == "NESTED")
     keys = given.column, given.extension, given.ordering, given.frame
     header = read_header(given.file, *keys, role, ordering)
     for doubt in header.doubts:
         findings.notice(doubt)
-    if header.role not in ("", "sky", role, *_ALSO[role]):
+    if role and header.role not in ("", "sky", role, *_ALSO[role]):
         _object_to_column(header, given, role, findings)
     return FileSource.of(header)
+
+
+def _open_rows(given: Rows, findings: Findings, role: Role, ordering: str | None) -> Stack:
+    members = tuple(open_map(member, findings, "", ordering) for member in given.members)
+    units = {
+        recognise_unit(stated_unit(own) or m.unit) for own, m in zip(given.members, members, strict=True)
+    }
+    if len(units - {None}) > 1 or len({member.nside for member in members}) > 1:
+        found = ", ".join(f"{member.unit or 'no unit'} at nside {member.nside}" for member in members)
+        raise InputError(f"the maps for Q and U are in {found}; they must agree")
+    if role == "sky" and isinstance(members[0], FileSource) and members[0] == members[1]:
+        raise InputError(f"Q and U are the same column of {members[0]}; set `column` for each")
+    return Stack(members, given.convention == "IAU" and (len(members) == 3 or role == "sky"))
 
 
 def _object_to_column(header: MapHeader, given: MapFile, role: Role, findings: Findings) -> None:
@@ -48,30 +64,37 @@ def _object_to_column(header: MapHeader, given: MapFile, role: Role, findings: F
         f"set `column` to the right one of {', '.join(column.name for column in header.columns)}"
     )
     if role == "sky" and not isinstance(given.column, str):
-        raise InputError(f"{message}, or to that name if you mean it")
+        hint = '; for Q and U alone, set stokes = "QU"' if header.role == "Q or U" else ""
+        raise InputError(f"{message}, or to that name if you mean it{hint}")
     findings.notice(message)
 
 
 def _open_array(given: Any, role: Role, nested: bool) -> ArraySource:
     values = bare(given)
-    if role == "sky" and len(values.shape) == 2 and values.shape[0] in (1, 3):  # I, Q and U, as PySM's
-        values = values[0]
+    # I, Q and U, as PySM's; or the six entries of their covariance
+    if role != "mask" and len(values.shape) == 2 and values.shape[0] in ((1, 3) if role == "sky" else (3, 6)):
+        values = sliceable(values)[0]
     nside = nside_of(values.shape[0]) if len(values.shape) == 1 and not np.isnan(values.shape[0]) else None
     if nside is None or nside > MAX_NSIDE:
         raise InputError(f"an array of shape {given.shape} is not a HEALPix map, which has 12 nside^2 pixels")
     if nested and nside & (nside - 1):
         raise InputError(f"a NESTED array needs an nside that is a power of 2, not {nside}")
-    if not isinstance(values, np.ndarray) and not dask.is_dask_collection(values):
-        from dask.array import from_array
+    return ArraySource(sliceable(values), nside, nested=nested, unit=unit_of(given))
 
-        values = from_array(values, chunks=2**20, name=False)  # slicing a Zarr array would read it here
-    return ArraySource(values, nside, nested=nested, unit=unit_of(given))
+
+def sliceable(values: Any) -> Any:
+    """Slicing a Zarr array would read it here."""
+    if isinstance(values, np.ndarray) or dask.is_dask_collection(values):
+        return values
+    from dask.array import from_array
+
+    return from_array(values, chunks=(*[1] * (len(values.shape) - 1), 2**20), name=False)
 
 
 def common_frame(given: str | None, sources: list[Source], findings: Findings) -> str:
     """G, C or E, or empty if nothing tells."""
     frames: dict[str, object] = {given: "the run's `frame`"} if given else {}
-    for source in sources:
+    for source in single_maps(sources):
         frames.setdefault(source.frame, source)
     frames.pop("", None)
     cure = '{ file = ..., frame = "G" } says what a file is in'

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmem.errors import Findings, InputError
-from daskmem.io.sources import FileSource, Source
+from daskmem.io.sources import FileSource, Source, single_maps
 from daskmem.io.spectrum_files import read_spectrum
 from daskmem.kernels.rings import highest_multipole, pixel_area
 from daskmem.run.model import Channel
 from daskmem.run.resolve.map_units import settle_unit
 from daskmem.run.resolve.maps import notice_checksums
-from daskmem.run.values import MapFile, SpectrumRef
+from daskmem.run.values import SpectrumRef, stated_unit
 from daskmem.sky.bands import Band
 from daskmem.sky.noise import knee_shape
 from daskmem.sky.quantities import bare, unit_of
@@ -31,7 +31,14 @@ class Noise(NamedTuple):
 
 
 def noise_of(
-    channel: Channel, unit: Unit, band: Band, nside: int, lmax: int, source: Source | None, findings: Findings
+    channel: Channel,
+    unit: Unit,
+    band: Band,
+    nside: int,
+    lmax: int,
+    spin: int,
+    source: Source | None,
+    findings: Findings,
 ) -> Noise:
     if source and source.nside != nside:
         raise InputError(f"{source} has nside {source.nside}, but its sky map has {nside}; they must agree")
@@ -45,7 +52,7 @@ def noise_of(
     if channel.noise_spectrum is not None:
         with findings.about("noise_spectrum"):
             power = _spectrum(
-                channel.noise_spectrum, unit, band, top := highest_multipole(nside, lmax), findings
+                channel.noise_spectrum, unit, band, top := highest_multipole(nside, lmax), spin, findings
             )
             white = float(np.median(power[top - top // 10 :]))
             return Noise(
@@ -62,10 +69,14 @@ def noise_of(
     return Noise("hits" if source else "splits", 1.0, True, colour, is_stated=False)
 
 
-def _spectrum(given: object, unit: Unit, band: Band, top: int, findings: Findings) -> np.ndarray:
+def _spectrum(given: object, unit: Unit, band: Band, top: int, spin: int, findings: Findings) -> np.ndarray:
     """N_l to `top`, in the map's unit squared. l = 0 and 1 are as l = 2, unless they are given."""
     if isinstance(given, SpectrumRef):
-        found, where, stated = read_spectrum(given.file, given.column), str(given.file), given.unit
+        found, where, stated = (
+            read_spectrum(given.file, given.column, "EE" if spin else "TT", or_any=True),
+            str(given.file),
+            given.unit,
+        )
         notice_checksums(given.file, findings)
         if given.form and found.form not in ("", given.form):
             raise InputError(f"{where} says that it holds {found.form}, but the run says {given.form}")
@@ -96,10 +107,10 @@ def _variance_map(
 ) -> tuple[NoiseForm, float]:
     given, power = (channel.variance, 2) if channel.variance is not None else (channel.inverse_variance, -2)
     key = "variance" if power == 2 else "inverse_variance"
-    own = settle_unit(given.unit if isinstance(given, MapFile) else None, source.unit, source, findings)
+    own = settle_unit(stated_unit(given), source.unit, source, findings)
     if own is None:
         own = replace(unit, power=power)
-        if isinstance(source, FileSource):
+        if isinstance(single_maps([source])[0], FileSource):
             findings.notice(
                 f"{key}: {source} states no unit, so it is taken as {own}; set its `unit` to be sure"
             )

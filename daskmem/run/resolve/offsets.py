@@ -32,7 +32,7 @@ class _Trend(NamedTuple):
 def without_known_offsets(job: Job, scans: dict[str, Summary], findings: Findings) -> Job:
     channels = list(job.channels)
     found = [scans[channel.name]["trends"] for channel in channels]
-    if job.subtract == "dipole" or not all(found):
+    if job.spin or job.subtract == "dipole" or not all(found):
         return job
     kelvin = np.array([channel.band.conversion(_K_CMB, channel.unit) for channel in channels])
     by_frame = {
@@ -63,7 +63,7 @@ def without_known_offsets(job: Job, scans: dict[str, Summary], findings: Finding
 def _is_sought(job: Job, ell: int, kelvin: float) -> bool:
     """Whether a given prior has room for it."""
     cmb = [i for i, field in enumerate(job.fields) if field.kind == "cmb"]
-    return bool(np.any(job.given_prior[ell, cmb, cmb] > (0.3e6 * kelvin) ** 2))
+    return bool(np.any(job.given_prior[0, ell, cmb, cmb] > (0.3e6 * kelvin) ** 2))
 
 
 def _have_dipole(trends: list[_Trend], ghz: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from daskmem.engine.products import Summary
 from daskmem.errors import Findings
-from daskmem.io.sources import ArraySource, FileSource, Source
+from daskmem.io.sources import ArraySource, FileSource, Source, Stack
 from daskmem.sky.units import UK_CMB
 from daskmem.stages.inputs.marks import ABSURD
 from daskmem.stages.job import ChannelModel
@@ -25,17 +25,18 @@ def check_pixels(
         with findings.about(f"channel {channel.name!r}"):
             _check_counts(channel, scans[channel.name], findings)
             _check_noise_level(channel, scans[channel.name], findings)
-            _check_ordering(channel.maps.map, scans[channel.name]["disorder"], findings)
+            _check_ordering(channel.maps.sources[0], scans[channel.name]["disorder"], findings)
     if channels and not findings.problems:
         _check_cuts(channels, scans, coupled, findings)
 
 
 def _check_counts(channel: ChannelModel, scan: Summary, findings: Findings) -> None:
     maps = channel.maps
+    matrix = ", or QU beyond what QQ and UU allow," if isinstance(maps.noise, Stack) else ""
     if scan["negative"]:
         findings.problem(
-            f"{maps.noise} has negative {maps.noise_form} in {scan['negative']} pixels; check `column`, "
-            f"or mask them"
+            f"{maps.noise} has negative {maps.noise_form}{matrix} in {scan['negative']} pixels; "
+            "check `column`, or mask them"
         )
     elif scan["absurd"]:
         findings.problem(

@@ -1,5 +1,6 @@
 """The priors that the user gives, and the blocks of fields that are left to fit."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,10 +20,24 @@ from daskmem.sky.quantities import bare, unit_of
 from daskmem.sky.units import parse_unit, recognise_unit
 
 
-def given_spectrum(given: Any, field: Field, lmax: int, findings: Findings) -> np.ndarray:
-    """C_l (l), in the field's unit squared."""
-    spectrum = (_from_file if isinstance(given, SpectrumRef) else _from_array)(given, field, findings)
-    where = given.file if isinstance(given, SpectrumRef) else "the array"
+def given_spectra(given: Any, field: Field, lmax: int, spin: int, findings: Findings) -> np.ndarray:
+    """C_l (part, l), in the field's unit squared."""
+    if not spin:
+        return _given_spectrum(given, field, lmax, "TT", findings)[None]
+    both = [given] * 2 if isinstance(given, SpectrumRef) else given
+    if len(both) != 2 or (isinstance(given, SpectrumRef) and given.column is not None):
+        raise InputError("should be a file with EE and BB columns, a list of two, or an array (2, l)")
+    spectra = [
+        _given_spectrum(own, field, lmax, pair, findings)
+        for own, pair in zip(both, ("EE", "BB"), strict=True)
+    ]
+    return np.array(spectra) * (np.arange(lmax + 1) > 1)
+
+
+def _given_spectrum(given: Any, field: Field, lmax: int, pair: str, findings: Findings) -> np.ndarray:
+    is_file = isinstance(given, SpectrumRef)
+    spectrum = _from_file(given, field, pair, findings) if is_file else _from_array(given, field, findings)
+    where = given.file if is_file else "the array"
     if spectrum.ndim != 1:
         raise InputError(f"{where} must be C_l by l, not of shape {spectrum.shape}")
     if len(spectrum) <= lmax:
@@ -34,6 +49,8 @@ def given_spectrum(given: Any, field: Field, lmax: int, findings: Findings) -> n
         raise InputError(
             f"{where} is {spectrum[bad[0]]:g} at l = {bad[0]}; a prior is finite and not negative"
         )
+    if pair != "TT":
+        return spectrum
     ell = np.arange(2, min(lmax, 30) + 1)
     plateau = np.mean(spectrum[ell] * ell * (ell + 1) / (2 * np.pi))
     if field.kind == "cmb" and not 30 < plateau < 3e4:
@@ -60,8 +77,8 @@ def _array_factor(given: Any, field: Field, findings: Findings) -> float:
     return _unit_factor("the array", None, stated, field, findings)
 
 
-def _from_file(given: SpectrumRef, field: Field, findings: Findings) -> np.ndarray:
-    found = read_spectrum(given.file, given.column)
+def _from_file(given: SpectrumRef, field: Field, pair: str, findings: Findings) -> np.ndarray:
+    found = read_spectrum(given.file, given.column, pair)
     notice_checksums(given.file, findings)
     if given.form and found.form and given.form != found.form:
         raise InputError(
@@ -144,17 +161,17 @@ def given_covariance(
     return [names.index(name) for name in prior.fields], (covariance + covariance.mT) / 2
 
 
-def fitted_blocks(fields: list[Field], free: list[int]) -> tuple[Block, ...]:
+def fitted_blocks(fields: list[Field], free: list[int], spin: int = 0) -> tuple[Block, ...]:
     """CMB | thermal SZ | everything Galactic | CIB | radio sources. The CMB's peaks make it wander most."""
 
     def of(*kinds: str) -> tuple[int, ...]:
         return tuple(i for i in free if fields[i].kind in kinds)
 
     blocks = (
-        Block(of("cmb"), slope=-2.5, wander=2.0, lmin=2),
+        Block(of("cmb"), slope=0.0 if spin else -2.5, wander=2.0, lmin=2),
         Block(of("tsz"), slope=-1.5, wander=0.7),
         Block(of(*GALACTIC), slope=-2.7, wander=0.7),
         Block(of("cib"), slope=-1.0, wander=0.7),
         Block(of("radio"), slope=0.0, wander=0.3),
     )
-    return tuple(block for block in blocks if block.fields)
+    return tuple(replace(block, lmin=2) if spin else block for block in blocks if block.fields)

@@ -9,24 +9,27 @@ import numpy as np
 from daskmem.errors import Findings
 from daskmem.kernels.needlets import reach_of
 from daskmem.kernels.prior_fit import Block
+from daskmem.kernels.spin import PARTS
 from daskmem.kernels.zones import DEFAULT_ZONES
-from daskmem.run.model import Component, Local, Run
+from daskmem.run.model import NOISE_LEVELS, Component, Local, Run
 from daskmem.run.resolve.channels import open_sources, resolve_channel
 from daskmem.run.resolve.components import fields_of
 from daskmem.run.resolve.maps import common_frame
 from daskmem.run.resolve.masks import in_frame, open_masks
-from daskmem.run.resolve.priors import fitted_blocks, given_covariance, given_spectrum
+from daskmem.run.resolve.priors import fitted_blocks, given_covariance, given_spectra
 from daskmem.run.schema import suggestion
 from daskmem.run.values import SourceHoles
-from daskmem.sky.beams import gaussian_beam, pixel_window
+from daskmem.sky.beams import gaussian_beam, map_window
 from daskmem.sky.fields import GALACTIC, Field, mixing_row, separability
 from daskmem.sky.laws import CMB, Tabulated
 from daskmem.stages.job import ChannelModel, Job
 
 _RESIDUAL_NSIDE = 128
+_OUTPUT_GRID = ("nside", "fwhm_arcmin", "residual_nside")
+_ENDINGS = ("p", "EE", "BB", "TE", "TB", "EB", "EE_response", "BB_response")  # of polarisation's files
 
 
-def resolve_channels(run: Run, findings: Findings) -> tuple[list[ChannelModel], str]:
+def resolve_channels(run: Run, findings: Findings, spin: int = 0) -> tuple[list[ChannelModel], str]:
     """Those that have no problem, and the frame that they are in."""
     shared, sources, masks, resolved = open_masks(run.mask, run.ordering, findings), [], [], []
     for channel in run.channels:
@@ -42,26 +45,40 @@ def resolve_channels(run: Run, findings: Findings) -> tuple[list[ChannelModel], 
     for channel, maps, own in zip(run.channels, sources, masks, strict=True):
         with findings.about(f"channel {channel.name!r}"):
             cuts = for_all + in_frame(own, frame, nsides.get(channel.name, 1), findings)
-            if found := resolve_channel(channel, maps, run.lmax, run.pixel_window, cuts, findings):
+            if found := resolve_channel(channel, maps, run.lmax, spin, run.pixel_window, cuts, findings):
                 resolved.append(found)
     _check_distinct("channel", [channel.name for channel in run.channels], findings)
     _check_lmax(run.lmax, nsides, findings)
     return resolved, frame
 
 
-def resolve_job(run: Run, channels: list[ChannelModel], frame: str, findings: Findings) -> Job | None:
-    """None if there is any problem."""
+def resolve_job(
+    run: Run,
+    channels: list[ChannelModel],
+    frame: str,
+    findings: Findings,
+    spin: int = 0,
+    intensity: Job | None = None,
+) -> Job | None:
+    """None if there is any problem. Polarisation's maps are on the grid and beam of `intensity`'s."""
+    if intensity:
+        run = run.model_copy(
+            update={"output": run.output.replace(**{key: getattr(intensity, key) for key in _OUTPUT_GRID})}
+        )
     known = len(findings.problems)
     run = (
         run if run.components else run.model_copy(update={"components": (Component(kind="cmb", local=True),)})
     )
-    fields, prior, free = _fields_and_prior(run, channels, findings)
+    fields, prior, free = _fields_and_prior(run, channels, spin, findings)
     local_names = {component.name or component.kind for component in run.components if component.local}
     local = tuple(i for i, field in enumerate(fields) if field.name in local_names)
     _check_local(run, [fields[i].name for i in local if i not in free], findings)
     fields_whole = len(findings.problems) == known
     names = [f.name for f in fields] + [f.parameter_name for f in fields if f.order == 1]
-    _check_distinct("component", names + [f"{name}_response" for name in {f.name for f in fields}], findings)
+    endings = ("response", *(_ENDINGS if "Q" in run.stokes else ()))
+    _check_distinct(
+        "component", names + [f"{name}_{end}" for name in set(names) for end in endings], findings
+    )
     for field in (fields[i] for i in free if fields[i].kind == "ksz" and fields_whole):
         findings.problem(
             f"component {field.name!r}: kinetic SZ has the CMB's frequency spectrum, "
@@ -102,13 +119,15 @@ def resolve_job(run: Run, channels: list[ChannelModel], frame: str, findings: Fi
     if run.subtract != "none" and any(field.order for field in fields):
         findings.notice(f'subtract = "{run.subtract}" removes the zero level, which biases parameter maps')
     return Job(
+        spin=spin,
+        suffix="_p" if spin and "I" in run.stokes else "",
         lmax=run.lmax,
         channels=models,
         fields=tuple(fields),
         mixing=mixing,
         given_prior=prior,
-        blocks=fitted_blocks(fields, free),
-        cut_sky_blocks=_cut_sky_blocks(fields, free, mixing),
+        blocks=fitted_blocks(fields, free, spin),
+        cut_sky_blocks=_cut_sky_blocks(fields, free, mixing, spin),
         fitted_parameters=tuple(
             dict.fromkeys((c.name or c.kind, parameter) for c in run.components for parameter in c.fit)
         ),
@@ -128,15 +147,14 @@ def resolve_job(run: Run, channels: list[ChannelModel], frame: str, findings: Fi
         coupled_tolerance=run.solver.coupled_tolerance,
         nside=nside,
         fwhm_arcmin=fwhm,
-        output_window=beam * pixel_window(nside, run.lmax) if run.pixel_window else beam,
+        output_window=map_window(fwhm, nside if run.pixel_window else None, run.lmax, spin),
         residual_nside=run.output.residual_nside or min(finest, _RESIDUAL_NSIDE),
-        frame=frame,
+        frame=frame or (intensity.frame if intensity else ""),
     )
 
 
 def _check_coupled(run: Run, findings: Findings) -> None:
     needs = "coupled_iterations needs noise that is independent from pixel to pixel, but channels"
-    levels = ("variance", "inverse_variance", "depth", "sigma0")
     causes = {
         "were smoothed (smoothed_to_arcmin); use the unsmoothed maps": lambda c: (
             c.smoothed_to_arcmin is not None
@@ -145,7 +163,7 @@ def _check_coupled(run: Run, findings: Findings) -> None:
             c.knee_ell or c.noise_spectrum is not None
         ),
         "leave their noise to their splits, so it may be coloured; state a white one": lambda c: (
-            c.noise_spectrum is None and all(getattr(c, key) is None for key in levels)
+            c.noise_spectrum is None and all(getattr(c, key) is None for key in NOISE_LEVELS)
         ),
     }
     for cause, applies in causes.items():
@@ -174,19 +192,19 @@ def _check_local(run: Run, with_prior: list[str], findings: Findings) -> None:
         )
 
 
-def _cut_sky_blocks(fields: list[Field], free: list[int], mixing: np.ndarray) -> tuple[Block, ...]:
+def _cut_sky_blocks(fields: list[Field], free: list[int], mixing: np.ndarray, spin: int) -> tuple[Block, ...]:
     """A Galactic prior given for the whole sky is far too bright for the part outside a cut, and
     subtracting it would bias every spectrum. So those fields are fitted there, if the channels allow."""
     wanted = sorted({*free, *(i for i, field in enumerate(fields) if field.kind in GALACTIC)})
     if wanted == free or len(wanted) > len(mixing) or separability(mixing[:, wanted])[1]:
         return ()
-    return fitted_blocks(fields, wanted)
+    return fitted_blocks(fields, wanted, spin)
 
 
 def _fields_and_prior(
-    run: Run, channels: list[ChannelModel], findings: Findings
+    run: Run, channels: list[ChannelModel], spin: int, findings: Findings
 ) -> tuple[list[Field], np.ndarray, list[int]]:
-    """The fields, their given covariance (l, field, field), and the indices of those that have none."""
+    """The fields, their given covariance (part, l, field, field), and the indices of those that have none."""
     fields: list[Field] = []
     spectra: dict[int, np.ndarray] = {}
     for component in run.components:
@@ -197,17 +215,19 @@ def _fields_and_prior(
                 findings.problem(f"responses: there is no channel {name!r}; {suggestion(name, names)}")
             with findings.about("spectrum"):
                 if component.spectrum is not None:
-                    spectra[index] = given_spectrum(component.spectrum, fields[index], run.lmax, findings)
-    prior, fixed = np.zeros((run.lmax + 1, len(fields), len(fields))), set(spectra)
+                    spectra[index] = given_spectra(
+                        component.spectrum, fields[index], run.lmax, spin, findings
+                    )
+    prior, fixed = np.zeros((len(PARTS[spin]), run.lmax + 1, len(fields), len(fields))), set(spectra)
     for index, spectrum in spectra.items():
-        prior[:, index, index] = spectrum
+        prior[..., index, index] = spectrum
     with findings.about("prior"):
         if run.prior:
             indices, covariance = given_covariance(run.prior, fields, run.lmax, findings)
             for index in fixed.intersection(indices):
                 findings.problem(f"{fields[index].name} also has a `spectrum`; keep one of the two")
             rows, columns = np.ix_(indices, indices)
-            prior[:, rows, columns] = covariance
+            prior[..., rows, columns] = covariance
             fixed.update(indices)
     return fields, prior, [i for i in range(len(fields)) if i not in fixed]
 

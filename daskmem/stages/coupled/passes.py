@@ -8,6 +8,7 @@ import numpy as np
 from daskmem.engine.products import Sealed
 from daskmem.io.arrays import StoredArray
 from daskmem.kernels.coupled import Modes
+from daskmem.kernels.covariance import times_inverse
 from daskmem.kernels.modes import Span
 from daskmem.kernels.rings import pixel_area
 from daskmem.stages.inputs.stored_channel import StoredChannel
@@ -56,6 +57,8 @@ class PixelPasses:
         self.weigh(pixels, model - np.nan_to_num(self.channel.values(pixels)))
 
     def weigh(self, pixels: Span, values: np.ndarray) -> None:
+        if self.channel.anisotropy:
+            values = times_inverse(self.channel.anisotropy.span(pixels), values)
         self.out.put(pixels, values * self._weight(pixels))
 
     def unweigh(self, pixels: Span, values: np.ndarray) -> None:
@@ -75,9 +78,9 @@ class ModePasses:
     to_sky: StoredArray
     from_sky: StoredArray
 
-    def start(self, new: State, span: Span, tables: Tables) -> None:
-        identity = np.broadcast_to(np.eye(tables.factor.shape[1]), tables.factor.shape)
-        new.hidden.put(span, self.problem.solve(span, tables, identity).fields)
+    def start(self, new: State, span: Span, by_l: Tables) -> None:
+        identity = np.broadcast_to(np.eye(by_l.factor.shape[1]), by_l.factor.shape)
+        new.hidden.put(span, self.problem.solve(span, by_l, identity).fields)
 
     def project(self, vector: StoredArray, span: Span, by_l: Matrices) -> None:
         self.to_sky.put(span, self._modes(span).times(by_l.gain, vector.span(span)))

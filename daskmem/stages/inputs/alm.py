@@ -12,10 +12,8 @@ from daskmem.io.store import group
 from daskmem.kernels.modes import Span
 from daskmem.stages.context import Context
 from daskmem.stages.inputs.cut import is_filled
+from daskmem.stages.inputs.pure import tapered_analysis, with_taper
 from daskmem.stages.inputs.stored_channel import StoredChannel
-from daskmem.stages.inputs.taper import taper_array
-
-TAPER_ALM = "cut/taper_alm"
 
 
 def channel_alm(context: Context) -> list[Product]:
@@ -30,33 +28,33 @@ def channel_alm(context: Context) -> list[Product]:
         if job.local and not is_filled(context):
             products.append(Product(path, _about_the_mean, stored, job.lmax, job.single))
         elif not is_filled(context):
-            products.append(Product(path, alm_recipe, stored.zero_filled, channel.nside, job.lmax))
+            products.append(Product(path, alm_recipe, stored.zero_filled, channel.nside, job.lmax, job.spin))
         if stored.taper and job.has_model:
-            products.append(Product(tapered, alm_recipe, stored.tapered, channel.nside, job.lmax))
+            products.append(Product(tapered, tapered_recipe, stored, job.lmax))
     return products
 
 
-def taper_alm(context: Context) -> list[Product]:
-    """cut/taper_alm: T (mode), if cross-spectra are measured on a cut sky."""
-    job = context.job
-    taper = taper_array(context, nside := job.input_nsides[-1])
-    return (
-        [Product(TAPER_ALM, alm_recipe, taper.span, nside, job.lmax)]
-        if taper and (job.has_model or job.split.any())
-        else []
-    )
+def tapered_recipe(draft: Draft, channel: StoredChannel, lmax: int) -> Delayed:
+    """T (mode), without the map's mean: a foreground's can far exceed its rms, and would leak to every l."""
+    assert channel.taper
+    out = draft.array("T", draft.plan.mode_layout(lmax, spin=channel.spin))
+    if channel.spin:
+        return tapered_analysis(draft, channel.centred, channel.taper, channel.nside, lmax, out.put)
+    return analysis(draft, partial(with_taper, channel.centred, channel.taper), channel.nside, lmax, out.put)
 
 
 def _about_the_mean(draft: Draft, channel: StoredChannel, lmax: int, single: bool) -> Delayed:
-    write = partial(channel.put_with_mean, draft.array("T", draft.plan.mode_layout(lmax)).put)
-    return analysis(draft, channel.centred, channel.nside, lmax, write, single=single)
+    write = partial(
+        channel.put_with_mean, draft.array("T", draft.plan.mode_layout(lmax, spin=channel.spin)).put
+    )
+    return analysis(draft, channel.centred, channel.nside, lmax, write, single=single, spin=channel.spin)
 
 
 def alm_readers(context: Context) -> list[Reader]:
-    """For each channel, of the alm that are solved."""
-    if filled := context.get("filled_alm"):
-        return [partial(filled["T"].span, row=row) for row in range(len(context.job.channels))]
-    return [alm["T"].span for alm in context.by_channel("alm")]
+    """For each channel, of this part's alm that are solved."""
+    if context.get("filled_alm"):
+        return context.own_rows("filled_alm")
+    return [context.own(alm["T"]).span for alm in context.by_channel("alm")]
 
 
 def read_rows(readers: Sequence[Reader], modes: Span) -> np.ndarray:
@@ -64,3 +62,8 @@ def read_rows(readers: Sequence[Reader], modes: Span) -> np.ndarray:
     for row, read in zip(rows, readers, strict=True):
         row[:] = read(modes)
     return rows
+
+
+def all_parts(readers: Sequence[Reader]) -> Reader:
+    """One reader from those of each part, as a transform wants it."""
+    return partial(read_rows, readers) if len(readers) > 1 else readers[0]

@@ -9,27 +9,49 @@ from daskmem.engine.products import Draft, Product, Sealed, Summary
 from daskmem.engine.tasks import task, total
 from daskmem.engine.transforms import Reader
 from daskmem.io.arrays import StoredArray
-from daskmem.io.layout import whole
+from daskmem.io.layout import Layout, whole
 from daskmem.kernels.evidence import sample_of_modes
 from daskmem.kernels.mask_coupling import MaskCoupling
 from daskmem.kernels.modes import Span
 from daskmem.kernels.power import auto_power, cross_power
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.alm import TAPER_ALM, read_rows
+from daskmem.stages.inputs.alm import read_rows
 from daskmem.stages.inputs.pixel_sums import ring_summaries
+from daskmem.stages.inputs.taper import TAPER_ALM
+
+_MOST_FROM_EDGES = 0.25  # of the noise
 
 
 def sampled(values: np.ndarray, lmax: int, modes: Span) -> np.ndarray:
     """The columns of `values` (row, these modes) that are in the evidence's sample."""
     sample = sample_of_modes(lmax)
-    return values[:, sample[(sample >= modes[0]) & (sample < modes[1])] - modes[0]]
+    return values[..., sample[(sample >= modes[0]) & (sample < modes[1])] - modes[0]]
 
 
 def mask_coupling(cross_spectra: Sealed) -> MaskCoupling | None:
     """None on a full sky."""
     if "taper" not in cross_spectra.arrays:
         return None
-    return MaskCoupling(cross_spectra["taper"][:], cross_spectra.summary["effective_sky_fraction"])
+    fraction, pair, edges = (
+        cross_spectra.summary[name] for name in ("effective_sky_fraction", "pair", "edges")
+    )
+    return MaskCoupling(cross_spectra["taper"][:], fraction, pair, np.array(edges))
+
+
+def is_clear_of_edges(context: Context) -> np.ndarray:
+    """(l): where the cross-spectra can test a model. At the lowest l, pure B is mostly the cut's edges."""
+    coupling = mask_coupling(context["cross_spectra"]) if context.part == "B" else None
+    return (
+        coupling.edge_noise.max(axis=1) < _MOST_FROM_EDGES
+        if coupling
+        else np.ones(context.job.lmax + 1, bool)
+    )
+
+
+def measured_alm(context: Context) -> list[Reader]:
+    """For each channel, the alm of this part from which a model's spectra are measured."""
+    parent = "tapered_alm" if context.get(TAPER_ALM) else "alm"
+    return [context.own(alm["T"]).span for alm in context.by_channel(parent)]
 
 
 def cross_spectra(context: Context) -> list[Product]:
@@ -37,19 +59,22 @@ def cross_spectra(context: Context) -> list[Product]:
 
     On a cut sky both are of the tapered maps, and they and `taper` (l) are scaled to a full sky.
     """
-    readers = [
-        alm["T"].span for alm in context.by_channel("tapered_alm" if context.get(TAPER_ALM) else "alm")
-    ]
+    readers = measured_alm(context)
     return [spectra_product(context, "cross_spectra", readers, ring_summaries(context, "tapered_mean"))]
 
 
 def spectra_product(context: Context, path: str, readers: Sequence[Reader], means: np.ndarray) -> Product:
     """`means` (channel) are those that tapered maps were taken about."""
     taper, finest = context.get(TAPER_ALM), int(np.argmax([c.nside for c in context.job.channels]))
-    squares, fractions = (
-        ring_summaries(context, name) for name in ("taper_square", "effective_sky_fraction")
+    squares, fractions, edges = (
+        ring_summaries(context, name) for name in ("taper_square", "effective_sky_fraction", "edges")
     )
-    return Product(path, _cross_spectra, readers, context.job.lmax, taper, finest, squares, means, fractions)
+    summary = {
+        "effective_sky_fraction": float(fractions[finest]),
+        "pair": 2 * context.part,
+        "edges": edges.tolist(),
+    }
+    return Product(path, _cross_spectra, readers, context.job.lmax, taper, finest, squares, means, summary)
 
 
 def _cross_spectra(
@@ -60,7 +85,7 @@ def _cross_spectra(
     finest: int,
     mean_square: np.ndarray,
     means: np.ndarray,
-    fractions: np.ndarray,
+    summary: Summary,
 ) -> Delayed:
     count, groups, tapered = len(readers), draft.plan.mode_span_groups(lmax), None
     outputs = (
@@ -75,7 +100,6 @@ def _cross_spectra(
         tapered = task(StoredArray.__setitem__, draft.array("taper", whole(ell=lmax + 1)), ..., values=power)
     parts = [task(_multiply, readers, lmax, chunks) for chunks in groups]
     spectra, samples = total([part[0] for part in parts]), [part[1] for part in parts]
-    summary = {"effective_sky_fraction": float(fractions[finest])}
     return task(_save, *outputs, mean_square, means, summary, spectra=spectra, samples=samples, after=tapered)
 
 
@@ -107,3 +131,9 @@ def _save(
     spectra_out[:] = spectra
     sample_out[:] = np.hstack(samples) / np.sqrt(mean_square)[:, None]
     return summary
+
+
+def spectra_layouts(lmax: int, fields: int, channels: int) -> dict[str, Layout]:
+    """Of the arrays in kernels.estimates.Spectra."""
+    by_field = dict.fromkeys(("TT", "sigma", "total"), whole(ell=lmax + 1, field=fields))
+    return by_field | {"filters": whole(ell=lmax + 1, field=fields, channel=channels)}

@@ -3,6 +3,9 @@
 Modes are compared across channels, so a hole in one of them would look like a sky with a strange
 spectrum, and end up in the CMB. Hence the union of all cuts, drawn at the coarsest channel's nside so
 that its edges are the same in every map.
+
+A ground survey's hits fade to nothing at its rim. In polarisation, whose parts are not local, the noise
+there would spread over the whole patch. So on a cut sky the noisiest stretches are cut too.
 """
 
 from functools import partial
@@ -13,11 +16,16 @@ from dask.delayed import Delayed
 
 from daskmem.engine.products import Draft, Product, Summary
 from daskmem.engine.tasks import task, total
+from daskmem.engine.transforms import Reader
 from daskmem.errors import InputError
 from daskmem.io.arrays import StoredArray
+from daskmem.io.store import group
 from daskmem.kernels.modes import Span
-from daskmem.stages.context import Context
+from daskmem.stages.context import Context, by_part
 from daskmem.stages.regrid import resample_seen
+
+_NOISIEST = 40  # times the variance of a well observed pixel
+_STRETCH = 2  # pixels on either side that must be as noisy, so that a lone one makes no hole
 
 
 def cut_path(nside: int) -> str:
@@ -58,16 +66,33 @@ def weighted_fraction(context: Context) -> float:
     return 1.0 if is_filled(context) else sky_fraction(context)
 
 
+class NoisePattern(NamedTuple):
+    inverse_variance: StoredArray
+    good: float  # its value in a well observed pixel
+    nside: int
+
+
+def noise_patterns(context: Context) -> list[NoisePattern]:
+    """Of the channels whose noise is uneven."""
+    return [
+        NoisePattern(noise["inverse_variance"], noise.summary["good_weight"], channel.nside)
+        for channel, maps in zip(context.job.channels, context.by_channel("maps"), strict=True)
+        if (noise := context.get(group("split_variance", channel.name)) or maps).summary["good_weight"]
+    ]
+
+
 def common_cut(context: Context) -> list[Product]:
     """cut/nside<coarsest>: seen. Nothing if no channel has a cut pixel.
 
     What follows goes by the cut's shape, so a new map with the old cut leaves other channels be.
     """
     holed = [
-        (maps["T"], channel.nside)
+        (partial(_seen_in, by_part(maps["T"], context.job.spin)[0]), channel.nside)
         for maps, channel in zip(context.by_channel("maps"), context.job.channels, strict=True)
         if maps.summary["seen"] < 12 * channel.nside**2
     ]
+    if holed and context.job.spin:
+        holed += [(partial(_is_observed, pattern), pattern.nside) for pattern in noise_patterns(context)]
     nside = context.job.input_nsides[0]
     return [Product(cut_path(nside), _cut, holed, nside, by_content=True)] if holed else []
 
@@ -76,24 +101,31 @@ def finer_cuts(context: Context) -> list[Product]:
     """The same cut at the other channels' nsides."""
     coarsest, *finer = context.job.input_nsides
     seen = seen_array(context, coarsest)
-    return [Product(cut_path(nside), _cut, [(seen, coarsest)], nside) for nside in finer if seen]
+    return [Product(cut_path(nside), _cut, [(seen.span, coarsest)], nside) for nside in finer if seen]
 
 
-def _cut(draft: Draft, sources: list[tuple[StoredArray, int]], nside: int) -> Delayed:
+def _cut(draft: Draft, sources: list[tuple[Reader, int]], nside: int) -> Delayed:
     target = draft.array("seen", draft.plan.map_layout(nside, bool))
     counts = [task(_unite, sources, nside, target, pixels) for pixels in draft.plan.pixel_spans(nside)]
     return task(_describe, nside, count=total(counts))
 
 
 def _seen_in(array: StoredArray, pixels: Span) -> np.ndarray:
-    values = array.span(pixels)
-    return values if values.dtype == bool else ~np.isnan(values)
+    return ~np.isnan(array.span(pixels))
 
 
-def _unite(sources: list[tuple[StoredArray, int]], nside: int, target: StoredArray, pixels: Span) -> int:
+def _is_observed(pattern: NoisePattern, pixels: Span) -> np.ndarray:
+    start = max(pixels[0] - _STRETCH, 0)
+    is_good = pattern.inverse_variance.span((start, pixels[1] + _STRETCH)) > pattern.good / _NOISIEST
+    return np.convolve(is_good, np.ones(2 * _STRETCH + 1, bool), "same")[
+        pixels[0] - start : pixels[1] - start
+    ]
+
+
+def _unite(sources: list[tuple[Reader, int]], nside: int, target: StoredArray, pixels: Span) -> int:
     seen = np.ones(pixels[1] - pixels[0], bool)
-    for array, own_nside in sources:
-        seen &= resample_seen(partial(_seen_in, array), own_nside, nside, pixels)
+    for read, own_nside in sources:
+        seen &= resample_seen(read, own_nside, nside, pixels)
     target.put(pixels, seen)
     return int(np.count_nonzero(seen))
 

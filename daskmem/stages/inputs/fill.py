@@ -7,7 +7,7 @@ Once that CMB's weights are known, all of it is linear in the maps.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ from daskmem.kernels.modes import Span, multipoles, spans
 from daskmem.kernels.needlets import Needlet, rough_cmb_weights
 from daskmem.kernels.power import cross_power
 from daskmem.kernels.rings import containing_pixels, highest_multipole, overlapping_pixels
-from daskmem.stages.context import Context
+from daskmem.stages.context import Context, by_part
 from daskmem.stages.inputs.cut import is_filled
 from daskmem.stages.inputs.needlets import needlets_at
 from daskmem.stages.inputs.stored_channel import StoredChannel
@@ -71,6 +71,7 @@ def _fill_and_learn(
     weights, response = draft.array("weights", layout), draft.array("response", layout)
 
     def learn(alm: StoredArray) -> None:
+        alm = by_part(alm, channels[0].spin)[0]
         spectra = total([task(_multiply, alm, lmax, chunks) for chunks in draft.plan.mode_span_groups(lmax)])
         draft.compute(task(_weigh, bands, windows, mixing, weights, spectra=spectra))
 
@@ -87,14 +88,14 @@ def fill(
     learn: Callable[[StoredArray], None] | None = None,
 ) -> Delayed:
     """T (channel, mode). `learn` writes the rough CMB's `weights` from the first pass, if need be."""
-    plan, lmax, cmb = draft.plan, len(response) - 1, None
-    layout = plan.mode_layout(lmax, channel=len(channels))
+    plan, lmax, spin, cmb = draft.plan, len(response) - 1, channels[0].spin, None
+    layout = plan.mode_layout(lmax, spin=spin, channel=len(channels))
     for number in range(_REFILLS):
         draft.steps.progress(number, _REFILLS + 1, "")
         _one_pass(draft, channels, response, cmb, alm := draft.scratch(layout), single, is_last=False)
         if learn and number == 0:
             learn(alm)
-        cmb = draft.scratch(plan.mode_layout(lmax))
+        cmb = draft.scratch(plan.mode_layout(lmax, spin=spin))
         draft.compute(barrier([task(_average, alm, weights, cmb, modes) for modes in plan.mode_spans(lmax)]))
         alm.clear()
     draft.steps.progress(_REFILLS, _REFILLS + 1, "")
@@ -121,7 +122,8 @@ def _one_pass(
         for index, (row, sky) in enumerate(zip(rows, skies, strict=True)):
             write = partial(sky.add_and_write, out, row) if sky else partial(out.put, row=row)
             write = partial(channels[row].put_with_mean, write) if is_last else write
-            written.append(analysis(draft, partial(filled.span, row=index), nside, lmax, write, done, single))
+            read = partial(filled.span, row=index)
+            written.append(analysis(draft, read, nside, lmax, write, done, single, channels[row].spin))
     draft.compute(barrier(written))
     for array in used:
         array.clear()
@@ -138,7 +140,10 @@ def _weigh(
 
 
 def _average(alm: StoredArray, weights: StoredArray, out: StoredArray, modes: Span) -> None:
-    out.put(modes, np.sum(alm.span(modes) * weights[:].T[:, multipoles(weights.shape[0] - 1, modes)], axis=0))
+    cmb = np.sum(alm.span(modes) * weights[:].T[:, multipoles(weights.shape[0] - 1, modes)], axis=-2)
+    if cmb.ndim > 1:  # most of B is what leaks from E, and leaving it out of the cut mends that
+        cmb[1] = 0
+    out.put(modes, cmb)
 
 
 def _filled_maps(
@@ -147,7 +152,9 @@ def _filled_maps(
     """Of channels with one nside, less the rough CMB in each. The scratch arrays are added to `used`."""
 
     def maps(nside: int) -> StoredArray:
-        used.append(draft.scratch(draft.plan.map_layout(nside, float, channel=len(channels))))
+        used.append(
+            draft.scratch(draft.plan.map_layout(nside, float, channels[0].spin, channel=len(channels)))
+        )
         return used[-1]
 
     def each(nside: int, after: Any, function: Callable[..., None], *fixed: Any) -> Delayed:
@@ -160,7 +167,9 @@ def _filled_maps(
         if sky:
             window = sky.response[: highest_multipole(channel.nside, sky.lmax) + 1]
             tasks.append(
-                synthesis(draft, sky.alm.span, sky.lmax, window, channel.nside, write, single=single)
+                synthesis(
+                    draft, sky.alm.span, sky.lmax, window, channel.nside, write, None, single, channel.spin
+                )
             )
         else:
             tasks.append(each(channel.nside, None, _write_rest, channel, holed[0], row))
@@ -180,6 +189,11 @@ def _write_rest(channel: StoredChannel, out: StoredArray, row: int, pixels: Span
     out.put(pixels, np.where(channel.seen.span(pixels), channel.centred(pixels) - sky, np.nan), row)
 
 
+def _maps_in(array: StoredArray) -> list[StoredArray]:
+    """Q and U are filled as two scalars."""
+    return [reduce(StoredArray.at, index, array) for index in np.ndindex(array.shape[:-1])]
+
+
 def _coarsen(fine: StoredArray, fine_nside: int, out: StoredArray, nside: int, pixels: Span) -> None:
     """The mean of the seen pixels in each; a hole only where there is none."""
     needed, count = overlapping_pixels(nside, pixels, fine_nside), pixels[1] - pixels[0]
@@ -187,24 +201,27 @@ def _coarsen(fine: StoredArray, fine_nside: int, out: StoredArray, nside: int, p
     for start, stop in spans(needed[1] - needed[0], fine.grid.chunks[-1]):
         part = needed[0] + start, needed[0] + stop
         parents = containing_pixels(fine_nside, part, nside) - pixels[0]
-        parents[(parents < 0) | (parents >= count) | np.isnan(fine.span(part, 0))] = count
+        parents[(parents < 0) | (parents >= count) | np.isnan(_maps_in(fine)[0].span(part))] = count
         pieces.append((part, parents.astype(np.int32)))
     seen = sum(np.bincount(parents, minlength=count + 1) for _, parents in pieces)
-    for row in range(fine.shape[0]):
-        sums = sum(np.bincount(parents, fine.span(part, row), count + 1) for part, parents in pieces)
-        out.put(pixels, (sums / np.where(seen, seen, np.nan))[:count], row)
+    for source, target in zip(_maps_in(fine), _maps_in(out), strict=True):
+        sums = sum(np.bincount(parents, source.span(part), count + 1) for part, parents in pieces)
+        target.put(pixels, (sums / np.where(seen, seen, np.nan))[:count])
 
 
 def _diffuse(
     holed: StoredArray, nside: int, below: StoredArray | None, out: StoredArray, pixels: Span
 ) -> None:
     wide, holes = with_margin(nside, pixels), None
-    for row in range(holed.shape[0]):
-        values = holed.span(wide, row)
+    for row, (source, target) in enumerate(zip(_maps_in(holed), _maps_in(out), strict=True)):
+        values = source.span(wide)
         holes = holes or Holes.of(np.isnan(values), nside, wide, -(-nside // 2))
         if len(holes.index):
             first, stop = int(holes.parents.min()), int(holes.parents.max()) + 1
-            holes.fill(
-                values, below.span((first, stop), row)[holes.parents - first] if below else np.nanmean(values)
+            start = (
+                _maps_in(below)[row].span((first, stop))[holes.parents - first]
+                if below
+                else np.nanmean(values)
             )
-        out.put(pixels, values[pixels[0] - wide[0] : pixels[1] - wide[0]], row)
+            holes.fill(values, start)
+        target.put(pixels, values[pixels[0] - wide[0] : pixels[1] - wide[0]])

@@ -24,7 +24,7 @@ def levels(plan: Plan, channel: StoredChannel, terms: int, with_mean: bool, afte
         )
 
     normal = summed(_sum_offsets) if terms else None
-    tapered = summed(_sum_tapered) if channel.taper or with_mean else None
+    tapered = summed(_sum_tapered) if (channel.taper or with_mean) and not channel.spin else None
     return task(_solve, channel.offsets, normal=normal, tapered=tapered, after=after)
 
 
@@ -39,7 +39,7 @@ def _sum_tapered(channel: StoredChannel, terms: int, pixels: Span) -> np.ndarray
     """The sums of the taper times the map, and times each offset's template, of which the first is 1."""
     if not channel.taper and not terms:
         return np.array([channel.values(pixels).sum(dtype=float), pixels[1] - pixels[0]])
-    taper = channel.taper.span(pixels) if channel.taper else np.ones(pixels[1] - pixels[0])
+    taper = channel.taper["T"].span(pixels) if channel.taper else np.ones(pixels[1] - pixels[0])
     templates = offset_templates(channel.nside, pixels, max(terms, 1))
     return np.append(taper @ np.where(taper > 0, channel.values(pixels), 0), taper @ templates)
 

@@ -13,8 +13,9 @@ from daskmem.engine.products import Draft, Product, Summary
 from daskmem.engine.tasks import task
 from daskmem.errors import InputError
 from daskmem.io.arrays import StoredArray
-from daskmem.io.sources import ArraySource, Source
+from daskmem.io.sources import ArraySource, Source, Stack
 from daskmem.io.store import group
+from daskmem.kernels.covariance import level_and_anisotropy
 from daskmem.kernels.modes import Span, spans
 from daskmem.kernels.rings import overlapping_pixels
 from daskmem.stages.context import Context
@@ -29,6 +30,12 @@ class Block(NamedTuple):
     weight: np.ndarray | None  # proportional to 1 / variance, and zero where that is not known
     counts: dict[str, int]
     skies: list[np.ndarray]  # the map, or both splits, of which `values` is the mean
+    anisotropy: np.ndarray | None = None  # as kernels/covariance.py defines it
+
+    @property
+    def maps(self) -> list[np.ndarray]:
+        """The skies, with Q and U apart."""
+        return [row for sky in self.skies for row in np.atleast_2d(sky)]
 
 
 class Reading(NamedTuple):
@@ -39,12 +46,17 @@ class Reading(NamedTuple):
     marks: Marks
 
 
+def has_value(values: np.ndarray) -> np.ndarray:
+    """(pixel), of a map or of Q and U."""
+    return ~np.isnan(values) if values.ndim == 1 else ~np.isnan(values).any(axis=0)
+
+
 def read_block(
     reading: Reading, pixels: Span, skies: list[Source], noise: Source | None, masks: list[Source]
 ) -> Block:
     form, marks, read = reading.form, reading.marks, [sky.read(pixels) for sky in skies]
     values = read[0] if len(read) == 1 else read[0] / 2 + read[1] / 2
-    seen = ~np.isnan(values)
+    seen = has_value(values)
     counts: dict[str, Any] = dict.fromkeys(
         ("negative", "zero_variance", "fractional", "marked", "flagged"), 0
     )
@@ -56,12 +68,14 @@ def read_block(
 
     for mask in masks:
         seen &= resample_seen(partial(kept, mask), mask.nside, skies[0].nside, pixels)
-    found = [where for sky in read if (where := marks.in_map(sky)) is not None]
+    found = [where for sky in read for row in np.atleast_2d(sky) if (where := marks.in_map(row)) is not None]
     marked = np.any(found, axis=0) if found else None
     if noise is None:
         _cut(seen, marked, counts, "marked")
         return Block(values, seen, None, counts, read)
-    weight = noise.read(pixels)
+    weight, anisotropy = noise.read(pixels), None
+    if weight.ndim > 1:
+        weight, anisotropy = level_and_anisotropy(weight, is_inverse=form != "variance")
     _cut(seen, None if marked is None else marked & (weight > 0), counts, "marked")
     if marked is not None:
         seen &= ~marked  # those that the noise map cuts anyway need no mention
@@ -79,7 +93,7 @@ def read_block(
     if marks.least_weight:
         _cut(seen, flagged := weight < marks.least_weight, counts, "flagged")
         weight[flagged] = 0
-    return Block(values, seen, weight, counts, read)
+    return Block(values, seen, weight, counts, read, anisotropy)
 
 
 def _cut(seen: np.ndarray, pixels: np.ndarray | None, counts: dict[str, int], cause: str) -> None:
@@ -105,8 +119,8 @@ def block_digests(block: Block) -> bytes:
     digests = []
     for start, stop in spans(len(block.seen), PIXEL_QUANTUM):
         state = hashlib.sha256()
-        for values in (*block.skies, block.seen, block.weight):
-            state.update(b"" if values is None else np.ascontiguousarray(values[start:stop]).data)
+        for values in (*block.skies, block.seen, block.weight, block.anisotropy):
+            state.update(b"" if values is None else np.ascontiguousarray(values[..., start:stop]).data)
         digests.append(state.digest()[:16])
     return b"".join(digests)
 
@@ -130,18 +144,23 @@ class ScannedMaps:
 
 
 def stored_maps(context: Context, scans: dict[str, Summary]) -> list[Product]:
-    """maps/<channel>: T, with NaN where cut; any inverse_variance, and half_difference of splits."""
+    """maps/<channel>: T, with NaN where cut; any inverse_variance, anisotropy and half_difference."""
     return [
-        Product(group("maps", c.name), _copy_maps, ScannedMaps(c.maps, scans[c.name]))
+        Product(group("maps", c.name), _copy_maps, ScannedMaps(c.maps, scans[c.name]), context.job.spin)
         for c in context.job.channels
     ]
 
 
-def _copy_maps(draft: Draft, scanned: ScannedMaps) -> Delayed:
+def _copy_maps(draft: Draft, scanned: ScannedMaps, spin: int) -> Delayed:
     channel, found, layout = scanned.maps, scanned.found, partial(draft.plan.map_layout, scanned.maps.nside)
     kinds = {"T": channel.dtype, "inverse_variance": channel.noise and channel.noise.dtype}
     kinds["half_difference"] = channel.second and channel.dtype
-    out = {name: draft.array(name, layout(dtype)) for name, dtype in kinds.items() if dtype is not None}
+    kinds["anisotropy"] = channel.noise.dtype if isinstance(channel.noise, Stack) else None
+    out = {
+        name: draft.array(name, layout(dtype, spin * (name != "inverse_variance")))
+        for name, dtype in kinds.items()
+        if dtype is not None
+    }
     reading = Reading(channel.noise_form, channel.is_pattern, Marks(**found["marks"]))
     copies = [
         task(
@@ -169,10 +188,12 @@ def _copy(
     block = read_block(reading, pixels, **sources)
     digests = block_digests(block) if hashed else b""
     if not block.seen.all():
-        block.values[~block.seen] = np.nan
+        block.values[..., ~block.seen] = np.nan
     out["T"].put(pixels, block.values)
     if block.weight is not None:
         out["inverse_variance"].put(pixels, block.weight * weight_scale)
+    if block.anisotropy is not None:
+        out["anisotropy"].put(pixels, block.anisotropy)
     if len(block.skies) == 2:
         out["half_difference"].put(
             pixels, np.where(block.seen, block.skies[0] / 2 - block.skies[1] / 2, np.nan)

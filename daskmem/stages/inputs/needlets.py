@@ -13,7 +13,7 @@ from daskmem.stages.inputs.pixel_sums import noise_power
 def needlet_of(context: Context, window: np.ndarray) -> Needlet:
     job = context.job
     order = np.argsort([channel.frequency_ghz for channel in job.channels], kind="stable").tolist()
-    return needlet(window, job.windows, noise_power(context), order, sky_fraction(context))
+    return needlet(window, job.windows, noise_power(context), order, sky_fraction(context), job.spin)
 
 
 def needlets_at(context: Context, peaks: Sequence[int] | None) -> list[Needlet]:

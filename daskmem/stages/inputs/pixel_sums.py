@@ -8,16 +8,21 @@ from daskmem.engine.tasks import task, total
 from daskmem.io.arrays import StoredArray
 from daskmem.io.layout import whole
 from daskmem.io.store import group
+from daskmem.kernels.covariance import inverse_diagonal
 from daskmem.kernels.modes import Span
 from daskmem.kernels.rings import pixel_area, rings_of
 from daskmem.stages.context import Context
 from daskmem.stages.inputs.cut import is_filled
 from daskmem.stages.inputs.levels import OFFSET_TERMS, levels
+from daskmem.stages.inputs.pure import derivative_powers
 from daskmem.stages.inputs.stored_channel import StoredChannel
 
 
 def ring_sums(context: Context) -> list[Product]:
-    """rings/<channel>: inverse_variance (ring). A cut pixel counts as 0, or if it is filled, as the mean."""
+    """rings/<channel>: inverse_variance (ring), or W_QQ and W_UU (stokes, ring).
+
+    A cut pixel counts as 0, or if it is filled, as the mean.
+    """
     terms = OFFSET_TERMS[context.job.subtract]
     return [
         Product(
@@ -33,7 +38,9 @@ def ring_sums(context: Context) -> list[Product]:
 
 
 def _ring_sums(draft: Draft, channel: StoredChannel, terms: int, filled: bool, with_mean: bool) -> Delayed:
-    target = draft.array("inverse_variance", whole(ring=4 * channel.nside - 1))
+    target = draft.array(
+        "inverse_variance", whole(**{"stokes": 2} if channel.spin else {}, ring=4 * channel.nside - 1)
+    )
     chunks = draft.plan.pixel_spans(channel.nside)
     noise = total([task(_sum_noise, channel, pixels) for pixels in chunks])
     found = levels(draft.plan, channel, terms, with_mean)
@@ -41,24 +48,31 @@ def _ring_sums(draft: Draft, channel: StoredChannel, terms: int, filled: bool, w
 
 
 def _sum_noise(channel: StoredChannel, pixels: Span) -> np.ndarray:
-    """1 / variance and cut pixels by ring; then sums of t^2, t^4, t^2 variance and its square (t: taper)."""
-    weight, rings = channel.inverse_variance(pixels).astype(float), rings_of(channel.nside)
+    """By ring, the cut pixels and the weights. Then the sums of t^2 and t^4, where t is the taper; of
+    t^2 variance and its square; and of the variance under each of the taper's derivatives, squared."""
+    weight, rings, edges = channel.inverse_variance(pixels).astype(float), rings_of(channel.nside), []
     if channel.taper:
-        square = channel.taper.span(pixels) ** 2
-        noise = square / np.where(square > 0, weight, 1)
-        weight *= square > 0
+        square = channel.taper["T"].span(pixels) ** 2
+        variance = 1 / np.where(square > 0, weight, 1)
+        edges = [own @ variance for own in derivative_powers(channel.taper, lambda array: array.span(pixels))]
+        noise, weight = square * variance, weight * (square > 0)
         area, cut = [square.sum(), square @ square], rings.sums(square == 0, pixels[0])
     else:
         noise, area, cut = 1 / weight, [len(weight)] * 2, np.zeros(len(rings))
-    return np.concatenate([rings.sums(weight, pixels[0]), cut, area, [noise.sum(), noise @ noise]])
+    if channel.anisotropy:
+        weight = weight * inverse_diagonal(channel.anisotropy.span(pixels))
+    by_ring = rings.sums(weight, pixels[0]).ravel()
+    return np.concatenate([cut, by_ring, area, [noise.sum(), noise @ noise], edges or [0, 0]])
 
 
 def _finish(nside: int, target: StoredArray, filled: bool, noise: np.ndarray, found: Summary) -> Summary:
-    seen, cut = noise[:-4].reshape(2, -1)
-    target[:] = seen + filled * cut * seen.sum() / (12 * nside**2 - cut.sum())
-    square, fourth, variance, variance_square = (noise[-4:] / (12 * nside**2)).tolist()
+    cut, *seen = noise[:-6].reshape(-1, 4 * nside - 1)
+    mean = np.sum(seen, axis=1, keepdims=True) / (12 * nside**2 - cut.sum())
+    target[:] = np.resize(seen + filled * cut * mean, target.shape)
+    square, fourth, variance, variance_square, *edges = (noise[-6:] / (12 * nside**2)).tolist()
     return {
         "noise_power": pixel_area(nside) * variance / square,
+        "edges": [edge / variance for edge in edges],
         "unevenness": variance_square / fourth * (square / variance) ** 2,
         "taper_square": square,
         "effective_sky_fraction": square**2 / fourth,

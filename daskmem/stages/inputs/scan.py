@@ -12,6 +12,7 @@ roughness       the rms of first and of sixth differences along rings, over what
                 alone would give; None if too little is seen
 quiet           the share of the sky that is flat beside the rest, and lacks its noise
 usual_noise     the stated rms in a pixel; None with the roughness
+good_weight     1 / variance in a well observed pixel; None if the noise is uniform
 trends, disorder   see sample.py
 """
 
@@ -29,6 +30,7 @@ from daskmem.engine.tasks import task
 from daskmem.errors import InputError
 from daskmem.io.sources import FileSource
 from daskmem.kernels.modes import Span, spans
+from daskmem.kernels.noise import good_weight
 from daskmem.stages.inputs.maps import (
     Block,
     Reading,
@@ -106,7 +108,7 @@ def _scan_block(
     if block.weight is not None:
         even = even[(even >= 0) & (even < len(block.seen))]
         weights, weight_extremes = block.weight[even[block.seen[even]]], _extremes(block.weight, block.seen)
-    tallies = [_tally(sky, block.seen, nside, pixels[0]) for sky in block.skies]
+    tallies = [_tally(sky, block.seen, nside, pixels[0]) for sky in block.maps]
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):  # from weights that will be refused
         if reading.is_pattern and block.weight is not None:
             hits = block.weight[block.weight > 0]
@@ -150,7 +152,7 @@ def _probe(block: Block, nside: int, pixels: Span) -> np.ndarray:
     starts = np.arange(0, stretches, stretches // _PROBES | 1) * _PROBE_LENGTH
     probes = starts[(starts >= pixels[0]) & (starts < pixels[1]), None] - pixels[0] + np.arange(_PROBE_LENGTH)
     probes = probes[block.seen[probes].all(axis=1)]
-    values = block.values[probes].astype(float)
+    values = np.atleast_2d(block.values)[0, probes].astype(float)
     variance = 1 if block.weight is None else np.mean(1 / block.weight[probes].astype(float), axis=1)
     return np.array(
         [np.mean(np.diff(values, n) ** 2, axis=1) / gain / variance for n, gain in _DIFFERENCES.items()]
@@ -203,6 +205,7 @@ def _summarise(
         "usual_noise": float((weight_scale * (np.median(weights) if len(weights) else 1)) ** -0.5)
         if is_judged
         else None,
+        "good_weight": good_weight(weights) * weight_scale if len(weights) else None,
         "trends": trends(nside, sample.even),
         "disorder": disorder(sample.triples),
     }

@@ -4,15 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from daskmem.engine.products import Summary
+from daskmem.engine.products import Sealed, Summary
 from daskmem.engine.transforms import Writer
 from daskmem.io.arrays import StoredArray
 from daskmem.io.store import group
 from daskmem.kernels.modes import Span
 from daskmem.kernels.rings import directions
+from daskmem.kernels.spin import leading
 from daskmem.stages.context import Context
 from daskmem.stages.inputs.cut import seen_array
-from daskmem.stages.inputs.taper import taper_array
+from daskmem.stages.inputs.taper import taper_of
 from daskmem.stages.job import ChannelModel
 
 
@@ -21,10 +22,12 @@ class StoredChannel:
     """A channel as tasks read it. `seen` and `taper` are common to all channels, and None on a full sky."""
 
     nside: int
+    spin: int
     sky: StoredArray | None  # None for zeros
     weight: StoredArray | float
+    anisotropy: StoredArray | None
     seen: StoredArray | None
-    taper: StoredArray | None
+    taper: Sealed | None
     offsets: tuple[float, ...]  # monopole, then dipole x, y, z
     tapered_mean: float  # of the map less its offsets; on a full sky 0, unless some field is local
 
@@ -34,10 +37,12 @@ class StoredChannel:
         noise = context.get(group("split_variance", channel.name)) or maps
         return cls(
             channel.nside,
+            context.job.spin,
             maps["T"],
             noise.arrays.get("inverse_variance") or maps.summary["weight_scale"],
+            maps.arrays.get("anisotropy"),
             seen_array(context, channel.nside),
-            taper_array(context, channel.nside),
+            taper_of(context, channel.nside),
             tuple(rings.summary["offsets"]) if rings else channel.offsets,
             rings.summary["tapered_mean"] if rings else 0.0,
         )
@@ -49,7 +54,7 @@ class StoredChannel:
 
     def values(self, pixels: Span) -> np.ndarray:
         """The map less its offsets; NaN where the channel itself is cut."""
-        values = self.sky.span(pixels) if self.sky else np.zeros(pixels[1] - pixels[0])
+        values = self.sky.span(pixels) if self.sky else np.zeros((*leading(self.spin), pixels[1] - pixels[0]))
         return (
             values - offset_templates(self.nside, pixels, len(self.offsets)) @ self.offsets
             if self.offsets
@@ -67,14 +72,9 @@ class StoredChannel:
 
     def put_with_mean(self, write: Writer, modes: Span, alm: np.ndarray) -> None:
         """Write the alm of `centred` as those of the map."""
-        if modes[0] == 0:
+        if modes[0] == 0 and self.tapered_mean:
             alm = np.concatenate([alm[:1] + np.sqrt(4 * np.pi) * self.tapered_mean, alm[1:]])
         write(modes, alm)
-
-    def tapered(self, pixels: Span) -> np.ndarray:
-        """Without its mean: a foreground's can far exceed its rms, and would leak to every l."""
-        assert self.taper
-        return self.centred(pixels) * self.taper.span(pixels)
 
     def inverse_variance(self, pixels: Span) -> np.ndarray:
         """Before any cut."""

@@ -15,7 +15,7 @@ from daskmem.stages.context import Context
 from daskmem.stages.inputs.cut import Cut, coarsest_cut
 from daskmem.stages.local.cells import band_cells, local_path
 from daskmem.stages.local.filtering import Filtering, grid_layout, pairs
-from daskmem.stages.regrid import at_centres
+from daskmem.stages.regrid import at_centres, at_centres_of
 
 _WORST_ERROR = 2.0  # over what the faintest zone's weights would leave in that place
 _NEGLIGIBLE = 0.015  # of the map's rms: an error below this is never too large
@@ -123,7 +123,7 @@ def _average(out: dict[str, StoredArray], filtering: Filtering, sums: np.ndarray
     )
 
 
-def is_trusted(errors: Sealed, cut: Cut | None, nside: int, pixels: Span) -> np.ndarray:
-    """The confidence mask at any nside. It leaves out the cut too."""
-    trusted = at_centres(errors["trusted"], nside, pixels)
+def is_trusted(errors: list[Sealed], cut: Cut | None, nside: int, pixels: Span) -> np.ndarray:
+    """The confidence mask at any nside, from each part's `errors`. It leaves out the cut too."""
+    trusted = np.all(at_centres_of([own["trusted"] for own in errors], nside, pixels), axis=0)
     return trusted & cut.at(nside, pixels) if cut else trusted

@@ -1,7 +1,7 @@
 """Maps in the store: of the fields, of the channels' residuals, and of spectral parameters."""
 
 import math
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 from dask.delayed import Delayed
@@ -12,10 +12,11 @@ from daskmem.engine.tasks import barrier, task
 from daskmem.engine.transforms import map_recipe
 from daskmem.io.arrays import StoredArray
 from daskmem.io.store import group
-from daskmem.kernels.modes import Span
-from daskmem.sky.beams import gaussian_beam
+from daskmem.kernels.modes import Span, spans
+from daskmem.sky.beams import for_spin, gaussian_beam
 from daskmem.sky.fields import Field
-from daskmem.stages.context import Context
+from daskmem.stages.context import Context, by_part
+from daskmem.stages.inputs.alm import all_parts
 from daskmem.stages.inputs.cut import Cut, coarsest_cut
 from daskmem.stages.job import Job
 from daskmem.stages.local.cells import local_path
@@ -38,29 +39,32 @@ def residual_fwhm(job: Job) -> float:
 
 def output_maps(context: Context) -> list[Product]:
     """fields/<field>, residuals/<channel>, and with splits half_differences/<field>: T (pixel)."""
-    job, residual = context.job, context["solution"]["residual"]
-    smoothing = gaussian_beam(residual_fwhm(job), job.top(job.residual_nside))
+    job, residuals = context.job, [part["solution"]["residual"] for part in context.parts]
+    smoothing = for_spin(gaussian_beam(residual_fwhm(job), job.top(job.residual_nside)), job.spin)
     return [
-        *field_maps(job, "fields", context[final_solution(context)]),
-        *field_maps(job, "half_differences", context.get("half_difference")),
+        *field_maps(context, "fields", final_solution(context)),
+        *(field_maps(context, "half_differences", "half_difference") if job.split.any() else []),
         *(
-            _map(job, group("residuals", c.name), residual, i, smoothing, job.residual_nside)
+            _map(job, group("residuals", c.name), residuals, i, smoothing, job.residual_nside)
             for i, c in enumerate(job.channels)
         ),
     ]
 
 
-def field_maps(job: Job, parent: str, alm: Sealed | None) -> list[Product]:
+def field_maps(context: Context, parent: str, source: str) -> list[Product]:
+    """From the alm in the product `source`, which holds all parts or is there for each."""
+    job, whole = context.job, context.get(source)
+    alm = by_part(whole["T"], job.spin) if whole else [part[source]["T"] for part in context.parts]
     return [
-        _map(job, group(parent, field.name), alm["T"], row, job.output_window, job.nside)
+        _map(job, group(parent, field.name), alm, row, job.output_window, job.nside)
         for row, field in enumerate(job.fields)
-        if alm
     ]
 
 
-def _map(job: Job, path: str, source: StoredArray, row: int, window: np.ndarray, nside: int) -> Product:
-    read, window = partial(source.span, row=row), window[: np.flatnonzero(window > 1e-20)[-1] + 1]
-    return Product(path, map_recipe, read, job.lmax, window, nside, job.map_dtype, job.single)
+def _map(job: Job, path: str, parts: list[StoredArray], row: int, window: np.ndarray, nside: int) -> Product:
+    read = all_parts([partial(part.span, row=row) for part in parts])
+    window = window[: max(np.flatnonzero(window > 1e-20)[-1], job.spin) + 1]
+    return Product(path, map_recipe, read, job.lmax, window, nside, job.map_dtype, job.single, job.spin)
 
 
 def parameter_maps(context: Context) -> list[Product]:
@@ -92,20 +96,25 @@ def _divide(
     nside: int,
     pixels: Span,
 ) -> np.ndarray:
-    values = amplitude.span(pixels)
+    values, first = amplitude.span(pixels), moment.span(pixels)
+    if values.ndim > 1:  # along the direction of polarisation
+        values, first = (size := np.hypot(*values)), np.sum(first * values, axis=0) / np.maximum(size, 1e-30)
     detected = values > floor
     if cut:
         detected &= cut.at(nside, pixels)
-    return centre + moment.span(pixels) / np.where(detected, values, np.nan)
+    return centre + first / np.where(detected, values, np.nan)
 
 
 def confidence_maps(context: Context) -> list[Product]:
-    """confidence/<field>: a local field's `noise` and `total` error, NaN in the cut, and `trusted`."""
+    """confidence/<field>: a local field's `noise` and `total` error, NaN in the cut, and `trusted`.
+
+    One map serves for both Q and U.
+    """
     return [
         Product(
             local_path(context, "confidence", field),
             _confidence,
-            context[local_path(context, "local_errors", field)],
+            [part[local_path(context, "local_errors", field)] for part in context.parts],
             coarsest_cut(context),
             context.job.nside,
         )
@@ -113,9 +122,9 @@ def confidence_maps(context: Context) -> list[Product]:
     ]
 
 
-def _confidence(draft: Draft, errors: Sealed, cut: Cut | None, nside: int) -> Delayed:
+def _confidence(draft: Draft, errors: list[Sealed], cut: Cut | None, nside: int) -> Delayed:
     out = {
-        name: draft.array(name, draft.plan.map_layout(nside, errors[name].dtype))
+        name: draft.array(name, draft.plan.map_layout(nside, errors[0][name].dtype))
         for name in ("noise", "total", "trusted")
     }
     return barrier(
@@ -123,9 +132,14 @@ def _confidence(draft: Draft, errors: Sealed, cut: Cut | None, nside: int) -> De
     )
 
 
-def _regrid(errors: Sealed, cut: Cut | None, nside: int, out: dict[str, StoredArray], pixels: Span) -> None:
+def _regrid(
+    errors: list[Sealed], cut: Cut | None, nside: int, out: dict[str, StoredArray], pixels: Span
+) -> None:
     seen = cut.at(nside, pixels) if cut else True
-    for (name, target), values in zip(
-        out.items(), at_centres_of([errors[name] for name in out], nside, pixels), strict=True
-    ):
-        target.put(pixels, np.where(seen, values, False if name == "trusted" else np.nan))
+    found = at_centres_of([own[name] for name in out for own in errors], nside, pixels)
+    for (name, target), (start, stop) in zip(out.items(), spans(len(found), len(errors)), strict=True):
+        if name == "trusted":
+            target.put(pixels, np.all(found[start:stop], axis=0) & seen)
+        else:
+            rms = reduce(np.hypot, found[start:stop]) / math.sqrt(len(errors))
+            target.put(pixels, np.where(seen, rms, np.nan))

@@ -21,7 +21,7 @@ from daskmem.kernels.estimates import (
 from daskmem.kernels.linear import prior_factor
 from daskmem.kernels.prior_fit import Block, fit_prior
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.cross_spectra import mask_coupling
+from daskmem.stages.inputs.cross_spectra import mask_coupling, spectra_layouts
 from daskmem.stages.inputs.cut import sky_fraction, weighted_fraction
 from daskmem.stages.inputs.pixel_sums import ring_summaries, white_noise
 from daskmem.stages.local.cells import local_path
@@ -51,14 +51,23 @@ def _stacked(local: dict[int, Sealed], names: tuple[str, ...]) -> dict[str, np.n
 
 
 def _spectra_product(context: Context, local: dict[int, Sealed]) -> Product:
-    """spectra: TT and sigma (l, field)."""
+    """spectra: TT and sigma (l, field), and what spectra between parts need."""
     job, white, unevenness = context.job, white_noise(context), ring_summaries(context, "unevenness")
     splits = context.get("difference_spectra"), job.split
     refit = job.cut_sky_blocks if sky_fraction(context) < 1 else ()
     refit = refit or (job.blocks if job.split.any() else ())  # a prior takes up whatever noise is not stated
-    fitted = [index for block in refit or job.blocks for index in block.fields]
-    layouts = dict.fromkeys(("TT", "sigma"), whole(ell=job.lmax + 1, field=len(job.fields)))
-    inputs = context["cross_spectra"], context["model"], white, unevenness, *splits, fitted, refit, local
+    blocks = context.shaped(refit or job.blocks)
+    layouts = spectra_layouts(job.lmax, len(job.fields), len(job.channels))
+    inputs = (
+        context["cross_spectra"],
+        context["model"],
+        white,
+        unevenness,
+        *splits,
+        blocks,
+        bool(refit),
+        local,
+    )
     return Product("spectra", in_one_task, layouts, _spectra, *inputs)
 
 
@@ -69,8 +78,8 @@ def _spectra(
     unevenness: np.ndarray,
     differences: Sealed | None,
     split: np.ndarray,
-    fitted: list[int],
-    refit: tuple[Block, ...],
+    blocks: tuple[Block, ...],
+    refit: bool,
     local: dict[int, Sealed],
 ) -> dict[str, Any]:
     spectra = cross_spectra["TT"][:]
@@ -85,16 +94,25 @@ def _spectra(
     if differences:  # which leaves the splits' cross-spectra
         spectra = spectra - differences["TT"][:]
     if refit:
+        fitted = [index for block in blocks for index in block.fields]
         prior[:, fitted] = prior[:, :, fitted] = 0
         fraction = coupling.sky_fraction if coupling else 1
-        prior += fit_prior(spectra + of_splits(seen), seen, response, prior_factor(prior), refit, fraction)
-    spectra = (signal_spectra(spectra, white * ~split, coupling) if coupling else spectra) + of_splits(noise)
-    power, sigma = unbiased_spectra(
-        spectra, noise, unevenness, response, prior_factor(prior), fitted, coupling, split[None]
+        prior += fit_prior(spectra + of_splits(seen), seen, response, prior_factor(prior), blocks, fraction)
+    if coupling:
+        spectra = signal_spectra(spectra, np.where(split, 0, noise), white * ~split, coupling)
+    found = unbiased_spectra(
+        spectra + of_splits(noise),
+        noise,
+        unevenness,
+        response,
+        prior_factor(prior),
+        fitted,
+        coupling,
+        split[None],
     )
     for field, own in local.items():
-        power[:, field], sigma[:, field] = own["TT"][:], own["sigma"][:]
-    return {"TT": power, "sigma": sigma}
+        found.TT[:, field], found.sigma[:, field] = own["TT"][:], own["sigma"][:]
+    return found._asdict()
 
 
 def _errors_product(context: Context, local: dict[int, Sealed]) -> Product:
@@ -173,7 +191,7 @@ def _errors(
 
 
 def map_errors(context: Context) -> np.ndarray:
-    """The rms error (field) of the output maps."""
+    """The rms error (field) of the output maps: of I, or of each of Q and U."""
     ell = np.arange(context.job.lmax + 1)
     modes = (2 * ell + 1) / (4 * np.pi) * context.job.output_window**2
-    return np.sqrt(modes @ context["errors"]["TT"][:])
+    return np.sqrt(modes @ np.mean([part["errors"]["TT"][:] for part in context.parts], axis=0))

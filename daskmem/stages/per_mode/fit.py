@@ -42,7 +42,7 @@ def spectral_fit(context: Context) -> list[Product]:
     moved = {component for component, _ in job.fitted_parameters}
     in_blocks = {index for block in job.blocks for index in block.fields}
     free = [i for i, field in enumerate(job.fields) if i in in_blocks or field.component in moved]
-    fixed = job.given_prior.copy()
+    fixed = context.given_prior.copy()
     fixed[:, free] = fixed[:, :, free] = 0
     doubt = gain_errors(context, job.doubts_gains)
     data = Data(np.empty(0), noise_power(context), job.windows, prior_factor(fixed), free, 1, doubt)
@@ -65,7 +65,7 @@ def _fit(
 ) -> dict[str, Any]:
     data, names = replace(data, spectra=cross_spectra["TT"][:]), [".".join(pair) for pair in parameters]
     if coupling := mask_coupling(cross_spectra):
-        spectra = signal_spectra(data.spectra, white, coupling)
+        spectra = signal_spectra(data.spectra, data.noise, white, coupling)
         data = replace(data, spectra=spectra, sky_fraction=coupling.sky_fraction)
     at_start = np.array([mixing_row(fields, *channel) for channel in channels])
     # Each field is traced by the channel in which it is the largest part of the whole.
@@ -108,10 +108,12 @@ def _noisiness(channels: list[StoredChannel]) -> np.ndarray:
             else np.ones(12 * nside**2)
         )
 
-    taper = np.min([sampled(channel.taper) for channel in channels], axis=0) ** 2
+    taper = (
+        np.min([sampled(channel.taper["T"] if channel.taper else None) for channel in channels], axis=0) ** 2
+    )
     seen, taper = taper > 0, taper[taper > 0]
-    skies = np.array([sampled(channel.sky)[seen] for channel in channels])
-    power = (skies - np.average(skies, axis=1, weights=taper)[:, None]) ** 2 + 1e-100
+    skies = np.array([np.atleast_2d(sampled(channel.sky))[:, seen] for channel in channels])
+    power = np.sum((skies - np.average(skies, axis=2, weights=taper)[:, :, None]) ** 2, axis=1) + 1e-100
     variance = 1 / np.array([sampled(channel.weight)[seen] for channel in channels])
     return (
         (power * taper**2)

@@ -8,7 +8,7 @@ from daskmem.engine.products import Product, Sealed
 from daskmem.engine.recipes import in_one_task
 from daskmem.kernels.blind import gaps
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.cross_spectra import mask_coupling
+from daskmem.stages.inputs.cross_spectra import is_clear_of_edges, mask_coupling
 from daskmem.stages.inputs.pixel_sums import white_noise
 from daskmem.stages.per_mode.estimates import Linearisation
 
@@ -20,7 +20,7 @@ def guard(context: Context) -> list[Product]:
     if field is None or field in job.local:
         return []
     inputs = context["cross_spectra"], Linearisation.of(context), white_noise(context), field
-    given = job.windows, context.mixing[:, field], job.output_window
+    given = job.windows, context.mixing[:, field], job.output_window * is_clear_of_edges(context)
     return [Product("guard", in_one_task, {}, _compare, *inputs, *given)]
 
 

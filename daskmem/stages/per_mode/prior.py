@@ -37,7 +37,14 @@ def model(context: Context) -> list[Product]:
         "factor": whole(ell=ell, field=fields, hidden=fields),
     }
     doubt = np.linalg.norm(gain_errors(context), axis=1)
-    inputs = context["cross_spectra"], given, white_noise(context), job.given_prior, job.blocks, doubt
+    inputs = (
+        context["cross_spectra"],
+        given,
+        white_noise(context),
+        context.given_prior,
+        context.shaped(job.blocks),
+        doubt,
+    )
     return [Product("model", in_one_task, layouts, _fit_prior, *inputs)]
 
 
@@ -60,7 +67,10 @@ def _fit_prior(
     inflation = 1 + gain_doubt**2 * np.einsum("lcc->lc", spectra) / given["noise"]
     given = given | {"noise_transfer": given["noise_transfer"] * inflation}
     fitted = fit_prior(spectra, seen * inflation, response, prior_factor(given_prior), blocks, fraction)
-    factor = prior_factor(given_prior + (_with_leaked_offsets(fitted, coupling) if coupling else fitted))
+    factor = prior_factor(
+        given_prior
+        + (_with_leaked_offsets(fitted, coupling) if coupling and coupling.pair == "TT" else fitted)
+    )
     return given | {"prior": given_prior + fitted, "factor": factor, "gain": response @ factor}
 
 

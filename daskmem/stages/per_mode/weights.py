@@ -13,6 +13,7 @@ from daskmem.io.store import group
 from daskmem.kernels.evidence import sample_of_modes
 from daskmem.kernels.modes import Span
 from daskmem.kernels.rings import rings_of
+from daskmem.kernels.spin_weights import spin_weights_of_modes
 from daskmem.kernels.weights import distinct_patterns, fold_rings, rounding_of, weights_of_modes
 from daskmem.stages.context import Context
 from daskmem.stages.inputs.cross_spectra import sampled
@@ -23,14 +24,19 @@ UNIFORM = -1  # the pattern of even noise on a full sky, whose w_lm is 1 / (4 pi
 
 def mode_weights(context: Context) -> list[Product]:
     """weights: T (pattern, mode) and its sample. A channel's w_lm is scale[channel] * T[pattern[channel]]."""
-    return [Product("weights", _weights, context.job.lmax, *_patterns(context))]
+    return [Product("weights", _weights, context.job.lmax, context.job.spin, *_patterns(context))]
 
 
-def _weights(draft: Draft, lmax: int, patterns: list[np.ndarray], summary: Summary) -> Delayed:
+def _weights(draft: Draft, lmax: int, spin: int, patterns: list[np.ndarray], summary: Summary) -> Delayed:
     if not (count := sum(map(len, patterns))):
         return task(dict, summary)
-    target, node = draft.array("T", draft.plan.mode_layout(lmax, float, pattern=count)), shared(patterns)
-    sample = draft.array("sample", whole(pattern=count, sample=len(sample_of_modes(lmax))))
+    target, node = (
+        draft.array("T", draft.plan.mode_layout(lmax, float, spin, pattern=count)),
+        shared(patterns),
+    )
+    sample = draft.array(
+        "sample", whole(**{"part": 2} if spin else {}, pattern=count, sample=len(sample_of_modes(lmax)))
+    )
     parts = [task(_weigh, lmax, target, modes, patterns=node) for modes in draft.plan.mode_spans(lmax)]
     return task(_finish, sample, summary, samples=parts)
 
@@ -47,24 +53,24 @@ def _patterns(context: Context) -> tuple[list[np.ndarray], Summary]:
         rows = [context[group("rings", c.name)]["inverse_variance"][:] for c in channels]
         rounding = rounding_of([c.maps.noise.dtype for c in channels if c.maps.noise])
         # Even noise goes first, so that it is pattern 0 and can be dropped.
-        distinct, index, sums = distinct_patterns(
-            fold_rings(np.array([rings_of(nside).size, *rows])), rounding
-        )
+        folded = fold_rings(np.array(np.broadcast_arrays(rings_of(nside).size, *rows)))
+        distinct, index, sums = distinct_patterns(folded.reshape(len(folded), -1), rounding)
         pattern[members] = np.where(index[1:] == 0, UNIFORM, index[1:] - 1 + sum(map(len, found)))
-        scale[members] = sums[1:]
+        scale[members] = sums[1:] / len(context.parts)
         if len(distinct) > 1:
-            found.append(distinct[1:])
+            found.append(len(context.parts) * distinct[1:].reshape(-1, *folded.shape[1:]))
     return found, {"pattern": pattern.tolist(), "scale": scale.tolist()}
 
 
 def _weigh(lmax: int, target: StoredArray, modes: Span, patterns: list[np.ndarray]) -> np.ndarray:
-    weights = np.concatenate([weights_of_modes(folded, lmax, modes) for folded in patterns])
+    weigh = weights_of_modes if patterns[0].ndim == 2 else spin_weights_of_modes
+    weights = np.concatenate([weigh(folded, lmax, modes) for folded in patterns], axis=-2)
     target.put(modes, weights)
     return sampled(weights, lmax, modes)
 
 
 def _finish(target: StoredArray, summary: Summary, samples: list[np.ndarray]) -> Summary:
-    target[:] = np.hstack(samples)
+    target[:] = np.concatenate(samples, axis=-1)
     return summary
 
 
@@ -100,4 +106,5 @@ def even_weights(context: Context) -> StoredWeights:
 
 
 def stored_weights(context: Context, name: str = "T") -> StoredWeights:
-    return StoredWeights(context["weights"].arrays.get(name), **context["weights"].summary)
+    patterns = context["weights"].arrays.get(name)
+    return StoredWeights(patterns and context.own(patterns), **context["weights"].summary)

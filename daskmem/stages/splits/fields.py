@@ -13,9 +13,9 @@ def cut_alm(context: Context) -> list[Product]:
 
 
 def local_fields(context: Context) -> list[Product]:
-    return local_products(context, "difference_local", context["difference_alm"])
+    return local_products(context, "difference_local", "difference_alm")
 
 
 def all_fields(context: Context) -> list[Product]:
-    inputs = context["difference_alm"], context.get("difference_local")
+    inputs = "difference_alm", context.get("difference_local")
     return [fields_product(context, "half_difference", *inputs, about_the_data=True)]

@@ -8,18 +8,18 @@ from dask.delayed import Delayed
 from daskmem.engine.products import Draft, Product, Sealed
 from daskmem.engine.recipes import in_one_task
 from daskmem.engine.tasks import task
-from daskmem.engine.transforms import Reader, alm_recipe
 from daskmem.io.layout import whole
 from daskmem.io.store import group
 from daskmem.kernels.modes import Span
 from daskmem.kernels.noise import smooth_spectrum, worst_mismatch
 from daskmem.stages.context import Context
+from daskmem.stages.inputs.alm import tapered_recipe
 from daskmem.stages.inputs.cross_spectra import mask_coupling, spectra_product
 from daskmem.stages.inputs.cut import sky_fraction
 from daskmem.stages.inputs.levels import OFFSET_TERMS, levels
 from daskmem.stages.inputs.pixel_sums import noise_power, ring_summaries, white_noise
 from daskmem.stages.inputs.stored_channel import StoredChannel
-from daskmem.stages.passage import alm_product, rows_of
+from daskmem.stages.passage import alm_product
 
 
 def differences(context: Context, kind: str = "levels") -> list[StoredChannel]:
@@ -43,7 +43,7 @@ def difference_levels(context: Context) -> list[Product]:
     job = context.job
     terms = {"levels": OFFSET_TERMS[job.subtract]}
     if sky_fraction(context) < 1:
-        terms["under_taper"] = OFFSET_TERMS["dipole"]
+        terms["under_taper"] = OFFSET_TERMS["none" if job.spin else "dipole"]
     return [Product("difference_levels", _levels, differences(context), terms, bool(job.local))]
 
 
@@ -59,7 +59,7 @@ def transforms(context: Context) -> list[Product]:
     if sky_fraction(context) == 1:
         return [alm_product(context, "difference_alm", differences(context))]
     return [
-        Product(group("tapered_difference", c.name), alm_recipe, stored.tapered, c.nside, context.job.lmax)
+        Product(group("tapered_difference", c.name), tapered_recipe, stored, context.job.lmax)
         for c, stored in zip(context.job.channels, differences(context, "under_taper"), strict=True)
         if stored.sky
     ]
@@ -67,10 +67,11 @@ def transforms(context: Context) -> list[Product]:
 
 def difference_spectra(context: Context) -> list[Product]:
     """difference_spectra: as cross_spectra."""
-    readers: list[Reader] = rows_of(context.get("difference_alm"))
-    if not readers:
+    if sky_fraction(context) == 1:
+        readers = context.own_rows("difference_alm")
+    else:
         tapered = (context.get(group("tapered_difference", channel.name)) for channel in context.job.channels)
-        readers = [alm["T"].span if alm else _zeros for alm in tapered]
+        readers = [context.own(alm["T"]).span if alm else _zeros for alm in tapered]
     return [spectra_product(context, "difference_spectra", readers, np.zeros(len(readers)))]
 
 
@@ -89,12 +90,13 @@ def split_noise(context: Context) -> list[Product]:
         job.split,
         stated,
     )
+    spectra = [part["difference_spectra"] for part in context.parts]
     layouts = {"correction": whole(ell=job.lmax + 1, channel=len(stated))}
-    return [Product("split_noise", in_one_task, layouts, _measure, context["difference_spectra"], *inputs)]
+    return [Product("split_noise", in_one_task, layouts, _measure, spectra, *inputs)]
 
 
 def _measure(
-    spectra: Sealed,
+    parts: list[Sealed],
     noise: np.ndarray,
     white: np.ndarray,
     unevenness: np.ndarray,
@@ -102,17 +104,20 @@ def _measure(
     stated: list[bool],
 ) -> dict[str, Any]:
     """A stated noise that the splits do not contradict stays as it is."""
-    power, coupling, alive = (
-        np.einsum("lcc->lc", spectra["TT"][:]),
-        mask_coupling(spectra),
-        np.isfinite(noise),
+    couplings, alive = list(map(mask_coupling, parts)), np.isfinite(noise)
+    ratios = np.mean(
+        [
+            np.einsum("lcc->lc", spectra["TT"][:])
+            / (coupling.couple_noise(noise, white) if coupling else noise)
+            for spectra, coupling in zip(parts, couplings, strict=True)
+        ],
+        axis=0,
     )
+    share = sum(coupling.sky_fraction if coupling else 1 for coupling in couplings)
     correction, mismatches = np.ones_like(noise), dict[int, Any]()
-    expected = coupling.couple_noise(noise, white) if coupling else noise
     for i in np.flatnonzero(split & (alive.sum(axis=0) > 3)).tolist():
         part = slice(np.flatnonzero(alive[:, i])[-1] + 1)
-        modes = (2 * np.arange(part.stop) + 1) * (coupling.sky_fraction if coupling else 1) * alive[part, i]
-        ratio = power[part, i] / expected[part, i]
+        modes, ratio = (2 * np.arange(part.stop) + 1) * share * alive[part, i], ratios[part, i]
         mismatch = worst_mismatch(ratio, modes / unevenness[i] + 1e-9)
         if mismatch or not stated[i]:
             correction[part, i] = smooth_spectrum(ratio, modes / unevenness[i])

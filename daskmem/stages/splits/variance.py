@@ -4,14 +4,14 @@ import ducc0
 import numpy as np
 from dask.delayed import Delayed
 
-from daskmem.engine.products import Draft, Product
-from daskmem.engine.tasks import barrier, task, total
+from daskmem.engine.products import Draft, Product, Summary
+from daskmem.engine.tasks import task, total
 from daskmem.io.arrays import StoredArray
 from daskmem.io.store import group
 from daskmem.kernels.modes import Span
-from daskmem.kernels.noise import smoothed_variance, step_power
+from daskmem.kernels.noise import good_weight, smoothed_variance, step_power
 from daskmem.kernels.rings import directions
-from daskmem.stages.context import Context
+from daskmem.stages.context import Context, by_part
 
 _FINEST = 128
 
@@ -19,17 +19,28 @@ _FINEST = 128
 def split_variance(context: Context) -> list[Product]:
     """split_variance/<channel>: inverse_variance (pixel)."""
     return [
-        Product(group("split_variance", c.name), _variance, maps["half_difference"], c.nside)
+        Product(
+            group("split_variance", c.name),
+            _variance,
+            by_part(maps["half_difference"], context.job.spin),
+            c.nside,
+        )
         for c, maps in zip(context.job.channels, context.by_channel("maps"), strict=True)
         if c.maps.noise_form == "splits"
     ]
 
 
-def _variance(draft: Draft, difference: StoredArray, nside: int) -> Delayed:
+def _variance(draft: Draft, differences: list[StoredArray], nside: int) -> Delayed:
     coarse, chunks = min(2 ** (max(nside // 4, 1).bit_length() - 1), _FINEST), draft.plan.pixel_spans(nside)
     out = draft.array("inverse_variance", draft.plan.map_layout(nside, float))
-    variance = task(_smooth, sums=total([task(_sum, difference, nside, coarse, pixels) for pixels in chunks]))
-    return barrier([task(_spread, out, nside, coarse, pixels, variance=variance) for pixels in chunks])
+    sums = total([task(_sum, own, nside, coarse, pixels) for own in differences for pixels in chunks])
+    variance = task(_smooth, sums=sums)
+    spread = [task(_spread, out, nside, coarse, pixels, variance=variance) for pixels in chunks]
+    return task(_describe, variance=variance, sums=sums, after=spread)
+
+
+def _describe(variance: np.ndarray, sums: np.ndarray) -> Summary:
+    return {"good_weight": good_weight(1 / variance[sums[1] > 0]) if sums[1].any() else 1.0}
 
 
 def _parents(nside: int, coarse: int, pixels: Span) -> np.ndarray:

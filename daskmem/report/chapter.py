@@ -1,0 +1,199 @@
+"""The pictures and tables of intensity, or of polarisation."""
+
+import base64
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from daskmem.io.spectrum_files import read_spectrum
+from daskmem.io.store import group
+from daskmem.io.theory import cmb_spectrum
+from daskmem.kernels.pooling import mean_over_tints
+from daskmem.report import figures, spectrum_figures
+from daskmem.report.images import last_part, shown_bands, truth_file
+from daskmem.result import Result, fitted_text
+from daskmem.result_parts import Part
+
+_TENSOR_RATIOS = (0.01, 0.001)
+
+
+class Picture(NamedTuple):
+    name: str
+    caption: str
+    png: bytes
+
+    @property
+    def source(self) -> str:
+        return "data:image/png;base64," + base64.b64encode(self.png).decode()
+
+
+@dataclass(frozen=True)
+class Chapter:
+    result: Result
+    side: Part
+    images: dict[tuple[str, Any], np.ndarray]
+
+    def content(self) -> dict[str, Any]:
+        """What the template shows."""
+        run, fitted, gains = self.side.side, self._fitted(), self._fitted("gain.")
+        galleries = {
+            "maps": self._maps(),
+            "comparisons": self._comparisons(),
+            "spectra": self._spectra(),
+            "differences": self._differences(),
+            "local": self._local(),
+            "gains": [Picture("Gains", "with 1\u03c3 errors", figures.gains(run["channels"], gains))]
+            if gains
+            else [],
+            "weights": self._weights(),
+            "residuals": self._residuals(),
+            "convergence": [Picture("Coupled solve", "", figures.convergence(run["coupled"]["gradient"]))]
+            if run["coupled"]
+            else [],
+        }
+        return {
+            # The first release's stores lack the first three.
+            "run": {"local": None, "filled": False, "parts": {"T": run}, **self.result._run, **run},
+            "spin": self.side.spin,
+            "has_model": self.side.has_model,
+            "fitted_gains": {name: fitted_text(entry) for name, entry in gains.items()},
+            "parameters": {name: fitted_text(entry) for name, entry in fitted.items() if name not in gains},
+            "true_errors": {
+                name: _rms(self._error(name))
+                for name in self.side.names("fields")
+                if ("truth", name) in self.images
+            },
+            **{key: list(pictures) for key, pictures in galleries.items()},
+        }
+
+    def _fitted(self, start: str = "") -> dict[str, dict[str, Any]]:
+        """This side's values, without the suffix that sets them apart from intensity's."""
+        found = {}
+        for name, entry in self.result.fitted.items():
+            is_gain = name.startswith(("gain.", "gain_p."))
+            is_marked = name.startswith("gain_p.") if is_gain else name.endswith("_p")
+            if is_marked == (self.side is not self.result._sides[0]):
+                found["gain." + name.partition(".")[2] if is_gain else name] = entry
+        return {name: entry for name, entry in found.items() if name.startswith(start)}
+
+    def _seen(self, image: np.ndarray) -> np.ndarray:
+        return (
+            np.where(self.images["cut", None] > 0, image, np.nan) if ("cut", None) in self.images else image
+        )
+
+    def _error(self, name: str) -> np.ndarray:
+        return self._seen(self.images["map", name] - self.images["truth", name])
+
+    def _entries(self) -> Iterator[tuple[str, str, str, str]]:
+        """Each map's name, unit, style of colour scale, and caption."""
+        for field in self.side.side["fields"]:
+            bright = field["reference_ghz"] and not field["order"] and not self.side.spin
+            caption = f"at {field['reference_ghz']:g} GHz" if field["reference_ghz"] else ""
+            yield field["name"], field["unit"], "intensity" if bright else "signed", caption
+        for parameter in self.side.side["parameters"]:
+            yield parameter["name"], parameter["unit"], "parameter", "grey where it is not detected"
+
+    def _maps(self) -> Iterator[Picture]:
+        for name, unit, style, caption in self._entries():
+            image = (
+                self.images["map", name]
+                if self.side.side["coupled"]
+                else self._seen(self.images["map", name])
+            )
+            yield from _skies(name, caption, image, unit, style)
+            if image.ndim == 3:
+                yield from _skies(f"{name}, polarised intensity", caption, np.hypot(*image), unit, "size")
+
+    def _differences(self) -> Iterator[Picture]:
+        for name in (name for name in self.side.names("fields") if ("half", name) in self.images):
+            image = self._seen(self.images["half", name])
+            yield from _skies(name, f"rms {_rms(image):.3g}", image, self.result.unit(name), "signed")
+
+    def _comparisons(self) -> Iterator[Picture]:
+        for name, unit, style, _ in self._entries():
+            if ("truth", name) in self.images:
+                caption = f"found \u2212 truth, rms {_rms(error := self._error(name)):.3g}"
+                truths = _skies(name, "truth", self.images["truth", name], unit, style)
+                for pair in zip(truths, _skies(name, caption, error, unit, "signed"), strict=True):
+                    yield from pair
+
+    def _spectra(self) -> Iterator[Picture]:
+        for field in self.side.side["fields"]:
+            letters = [part.letter for part in self.result._parts if field["name"] in part.names("fields")]
+            pairs = ["".join(pair) for pair in combinations_with_replacement(letters, 2)]
+            for pair in sorted(pairs, key=lambda pair: pair[0] != pair[1]):
+                if (pair != "TT") == bool(self.side.spin):
+                    yield self._spectrum(field, pair)
+
+    def _spectrum(self, field: dict[str, Any], pair: str) -> Picture:
+        name, lmax, is_cmb, curves = field["name"], self.result.lmax, field["kind"] == "cmb", {}
+        path = truth_file(self.result, f"{name}.txt" if pair == "TT" else f"{name}_{pair}.txt")
+        if path and (table := read_spectrum(path, None)).form == "C_l":
+            curves["truth"] = np.interp(
+                np.arange(lmax + 1), table.ell, table.values, left=np.nan, right=np.nan
+            )
+        estimate = self.result.spectrum(name, pair)
+        if pair[0] != pair[1]:
+            caption = pair if pair == "TE" or not is_cmb else f"{pair}, which should be zero"
+            return Picture(name, caption, spectrum_figures.signed(*estimate, curves, field["unit"]))
+        if is_cmb and pair == "BB":
+            curves["lensing"] = lensing = cmb_spectrum(lmax, pair)
+            curves |= {f"tensors, r = {r}": cmb_spectrum(lmax, pair, r) - lensing for r in _TENSOR_RATIOS}
+        curves["error of the map"] = self.result.error_spectrum(name, pair[0])
+        picture = spectrum_figures.positive(*estimate, curves, field["unit"], is_cmb and pair == "TT")
+        return Picture(name, pair if self.side.spin else "", picture)
+
+    def _local(self) -> Iterator[Picture]:
+        run, last, of = self.side.side, last_part(self.result, self.side), " of B" if self.side.spin else ""
+        for name in self.side.names("local"):
+            local = run["local"]
+            yield from _skies(name, "rms error", self.images["total", name], self.result.unit(name), "error")
+            caption = f"confidence mask, {local['fields'][name]['trusted_fraction']:.1%} of the sky"
+            yield Picture(
+                name, caption, figures.sky(self.images["trusted", name], "1 is trusted", figures.ranks(2))
+            )
+            for number in shown_bands(self.side):
+                band, image = local["bands"][number], self._seen(self.images["zones", (name, number)])
+                caption = f"zones{of} at \u2113 = {band['start']} to {band['stop'] - 1}"
+                yield Picture(
+                    name, caption, figures.sky(image, "0 is the brightest", figures.ranks(local["zones"]))
+                )
+            shares = mean_over_tints(last.read(group("cell_weights", name))) * local["fields"][name]["mixing"]
+            for title, zone in {"faintest": -1, "brightest": 0}.items():
+                picture = figures.band_weights(shares[:, zone], local["bands"], run["channels"])
+                yield Picture(name, f"weights{of} in the {title} zone", picture)
+
+    def _weights(self) -> Iterator[Picture]:
+        for row, channels in self.side.weights().sharing().items() if self.side.has_model else ():
+            names = ", ".join(self.side.names("channels")[index] for index in channels)
+            picture = figures.weights(4 * np.pi * self.images["weights", row], self.result.lmax)
+            yield Picture(names, "of B" if self.side.spin else "", picture)
+
+    def _residuals(self) -> Iterator[Picture]:
+        for part in self.result._parts:
+            if part.spin == self.side.spin and part.has_model:
+                caption = f"\u03c7\u00b2{f' of {part.letter}' if part.spin else ''} by multipole"
+                yield Picture("All channels", caption, spectrum_figures.chi2(*self.result.chi2(part.letter)))
+        for channel in self.side.side["channels"]:
+            image, unit = self._seen(self.images["residual", channel["name"]]), channel["unit"]
+            if unit.startswith("K_"):
+                image, unit = 1e6 * image, f"u{unit}"
+            caption = f"{channel['frequency_ghz']:g} GHz, rms {_rms(image):.3g}"
+            yield from _skies(channel["name"], caption, image, unit, "signed")
+
+
+def _skies(name: str, caption: str, image: np.ndarray, unit: str, style: str) -> Iterator[Picture]:
+    """One; or Q and U, on one scale."""
+    scale = figures.scale_for(image, style)
+    for title, own in (
+        zip([f"{name} Q", f"{name} U"], image, strict=True) if image.ndim == 3 else [(name, image)]
+    ):
+        yield Picture(title, caption, figures.sky(own, unit, scale))
+
+
+def _rms(image: np.ndarray) -> float:
+    values = image[np.isfinite(image)].astype(float)
+    return float(np.sqrt(np.mean(values**2))) if len(values) else np.nan

@@ -1,0 +1,100 @@
+"""The images that one side's chapter needs, as tasks. Those of Q and U come in pairs."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from dask.delayed import Delayed
+
+from daskmem.errors import InputError
+from daskmem.io.arrays import StoredArray
+from daskmem.io.column_roles import stokes_of
+from daskmem.io.healpix_header import read_header
+from daskmem.io.sources import FileSource, Source, Stack
+from daskmem.io.store import group
+from daskmem.kernels.rings import nside_of
+from daskmem.report import samples
+from daskmem.result import Result
+from daskmem.result_parts import Part
+from daskmem.stages.inputs.cut import cut_path
+
+
+def truth_file(result: Result, name: str) -> Path | None:
+    folder = result._run["settings"].get("truth")
+    return Path(folder, name) if folder and Path(folder, name).is_file() else None
+
+
+def truth_maps(result: Result, side: Part) -> tuple[dict[str, Source], str]:
+    """The true maps that can be compared with ours, and why some cannot."""
+    sources, remark = dict[str, Source](), ""
+    for name in side.names("fields") + side.names("parameters"):
+        if path := truth_file(result, f"{name}.fits"):
+            try:
+                header = read_header(path)
+            except InputError as error:
+                remark = str(error)
+                continue
+            labels = stokes_of([column.name for column in header.columns])
+            if header.nside != result.nside or not np.isclose(
+                header.fwhm_arcmin or result.fwhm_arcmin, result.fwhm_arcmin
+            ):
+                remark = (
+                    "The true maps have another nside or beam than this run's, so only spectra are compared."
+                )
+            elif not side.spin and not labels[0]:
+                sources[name] = FileSource.of(header)
+            elif side.spin and {"Q", "U"} <= set(labels):
+                both = (FileSource.of(read_header(path, labels.index(letter))) for letter in "QU")
+                sources[name] = Stack(tuple(both), header.convention == "IAU")
+    if result._run["settings"].get("truth") and not (sources or remark):
+        remark = f"No true maps were found in {result._run['settings']['truth']}."
+    return sources, remark
+
+
+def image_tasks(result: Result, side: Part, truth: dict[str, Source]) -> dict[tuple[str, Any], Delayed]:
+    """Zones and weights are those of its last part: B, if it is polarisation."""
+    run, last = side.side, last_part(result, side)
+
+    def image(parent: str, name: str, array: str = "T") -> Delayed:
+        stored = side.array(group(parent, name), array)
+        return samples.sky_image(stored.span, nside_of(stored.shape[-1]) or 1)
+
+    tasks: dict[tuple[str, Any], Delayed] = {
+        ("map", name): image("fields", name) for name in side.names("fields")
+    }
+    tasks |= {
+        ("map", p["name"]): image("parameters", p.get("stored_as", p["name"])) for p in run["parameters"]
+    }
+    tasks |= {("truth", name): samples.sky_image(source.read, result.nside) for name, source in truth.items()}
+    tasks |= {
+        ("half", name): image("half_differences", name) for name in side.names("fields") if run.get("splits")
+    }
+    tasks |= {("residual", name): image("residuals", name) for name in side.names("channels")}
+    for name in side.names("local"):
+        tasks |= {(kind, name): image("confidence", name, kind) for kind in ("total", "trusted")}
+        places = last.array(group("zones", name), "places")
+        for band in shown_bands(side):
+            read = partial(_zone_of, places, band)
+            tasks["zones", (name, band)] = samples.sky_image(read, nside_of(places.shape[-1]) or 1)
+    if side.has_model and (weights := last.weights()).patterns:
+        for row in weights.sharing():
+            tasks["weights", row] = samples.mode_image(partial(weights.patterns.span, row=row), result.lmax)
+    if run["sky_fraction"] < 1:
+        nside = min(channel["nside"] for channel in run["channels"])
+        tasks["cut", None] = samples.sky_image(side.array(cut_path(nside), "seen").span, nside)
+    return tasks
+
+
+def last_part(result: Result, side: Part) -> Part:
+    return result._parts[-1] if side.spin else side
+
+
+def shown_bands(side: Part) -> list[int]:
+    """One at large scales, and the finest."""
+    count = len(side.side["local"]["bands"])
+    return sorted({count // 3, count - 1})
+
+
+def _zone_of(places: StoredArray, band: int, pixels: tuple[int, int]) -> np.ndarray:
+    return places[band, 0, slice(*pixels)]

@@ -1,0 +1,120 @@
+"""Picking I, or Q and U, or their covariance, out of the files and arrays that a key names."""
+
+import re
+from typing import Any
+
+from daskmem.errors import Findings, InputError
+from daskmem.io.column_roles import Role, roles_of, stokes_of
+from daskmem.io.healpix_header import MapHeader, read_header
+from daskmem.run.resolve.maps import sliceable
+from daskmem.run.values import MapFile, Rows
+
+_ARRAY_ROWS = {2: (0, 1), 3: (1, 2), 6: (3, 4, 5)}  # by their number: Q U; I Q U; II IQ IU QQ QU UU
+_ENTRIES = {2: ("QQ", "UU"), 3: ("QQ", "QU", "UU")}
+_NOT_A_VARIANCE = re.compile(r"(?i)INV|IVAR|WEIGHT|OBS|HIT")
+
+
+def intensity_of(given: Any) -> Any:
+    if isinstance(given, tuple) and len(given) == 2:
+        raise InputError('a list of two is Q and U; put I before them, or set stokes = "QU"')
+    return given[0] if isinstance(given, tuple) else given
+
+
+def q_and_u(given: Any, convention: str | None, alone: bool, findings: Findings) -> Rows | None:
+    """None if it holds intensity only. `alone` says that the run has no use for that."""
+    if isinstance(given, tuple):
+        return _rows([_member(*pair, "sky") for pair in zip(given[-2:], "QU", strict=True)], convention)
+    if not isinstance(given, MapFile):
+        return _of_array(given, (2, 3), convention)
+    header = _header(given, "sky")
+    names = [column.name for column in header.columns]
+    labels, start = stokes_of(names), header.columns.index(header.column)
+    # Those after the chosen column come first: a file may hold several skies.
+    order = [*range(start, len(names)), *range(start)]
+    found = [next((i for i in order if labels[i] == letter), None) for letter in "QU"]
+    if found.count(None) == 1:
+        raise InputError(f'{given.file} has only one of Q and U; list a file for each: ["q.fits", "u.fits"]')
+    if None in found:
+        unnamed = not any(roles_of(names)[1:]) and given.column is None
+        if not (unnamed and (len(names) == 3 or (len(names) == 2 and alone and not header.role))):
+            return None
+        found = [len(names) - 2, len(names) - 1]
+        findings.notice(
+            f"{given.file} names no Q and U, so its columns {' and '.join(names[-2:])} are taken as those"
+        )
+    return _rows([given.replace(column=index) for index in found], convention)
+
+
+def covariance_of(given: Any, role: Role, convention: str, is_own: bool) -> Rows | None:
+    """None if it is one map. A list or an array of three is for I, Q and U, unless it `is_own` key's."""
+    if isinstance(given, tuple):
+        members = given if is_own else given[-2:]
+        return _rows(
+            [_member(*p, role) for p in zip(members, _ENTRIES[len(members)], strict=True)], convention
+        )
+    if not isinstance(given, MapFile):
+        if is_own and len(given.shape) == 2 and given.shape[0] == 3:
+            return Rows(tuple(sliceable(given)[row] for row in range(3)), convention)
+        return _of_array(given, (2, 3, 6), convention)
+    header = _header(given, role)
+    names = [column.name for column in header.columns]
+    labels = stokes_of(names)
+    if header.role in ("", "sky", "Q or U") and "QQ" not in labels:  # laid out as a sky would be
+        labels = [2 * label for label in labels]
+    for index, name in enumerate(names):  # a file may hold both hits and variances
+        is_weight, is_variance = bool(_NOT_A_VARIANCE.search(name)), bool(re.search("(?i)COV|VAR", name))
+        if is_weight if role == "variance" else is_variance and not is_weight:
+            labels[index] = ""
+    if not {"QQ", "UU"} <= set(labels) or (is_own and given.column is not None):
+        return None
+    entries = _ENTRIES[3 if "QU" in labels else 2]
+    return _rows([given.replace(column=labels.index(entry)) for entry in entries], convention)
+
+
+def is_for_intensity(given: Any) -> bool:
+    """Whether its column's name says so, as II_COV does."""
+    return isinstance(given, MapFile) and bool(
+        re.search("(?i)II|TT", _header(given, "variance").column.name[:2])
+    )
+
+
+def _header(given: MapFile, role: Role) -> MapHeader:
+    return read_header(given.file, given.column, given.extension, given.ordering, given.frame, role, "RING")
+
+
+def _of_array(given: Any, counts: tuple[int, ...], convention: str | None) -> Rows | None:
+    if len(given.shape) != 2 or given.shape[0] not in counts:
+        return None
+    return _rows([sliceable(given)[row] for row in _ARRAY_ROWS[given.shape[0]]], convention)
+
+
+def _member(given: Any, wanted: str, role: Role) -> Any:
+    """One entry of a list, with its column."""
+    if not isinstance(given, MapFile):
+        return given
+    header = _header(given, role)
+    labels = stokes_of([column.name for column in header.columns])
+    labels = labels if role == "sky" else [(2 * label)[:2] for label in labels]
+    if given.column is None and wanted in labels:
+        return given.replace(column=labels.index(wanted))
+    label, is_several = labels[header.columns.index(header.column)], len(labels) > 1
+    is_other = role == "sky" and (
+        header.role not in ("", "sky", "Q or U") or (is_several and header.role == "sky")
+    )
+    if label not in ("", wanted) or is_other:
+        raise InputError(
+            f"column {header.column.name} of {given.file} stands where {wanted} should; check the list's "
+            "order, and `column`"
+        )
+    return given
+
+
+def _rows(members: list[Any], convention: str | None) -> Rows:
+    """U's file, or QU's, says what its sign means. `convention` stands in if it does not."""
+    if not isinstance(signed := members[1], MapFile):
+        return Rows(tuple(members), convention or "COSMO")
+    if (stated := _header(signed, "sky").convention) not in ("", "COSMO", "IAU"):
+        if not convention:
+            raise InputError(f'{signed.file} has POLCCONV = {stated}; set convention = "COSMO" or "IAU"')
+        stated = ""
+    return Rows(tuple(members), stated or convention or "")
