@@ -1,5 +1,7 @@
 """Two blind methods on a simulation's folder, for comparison. Each writes the CMB at 15 arcmin, in uK.
 
+For a simulation of Q and U, the needlet ILC writes those, at the sharpest channel's beam.
+
     python benchmarks/peers.py {hilc,broom} SKY OUT.fits [ILC_BIAS [PEAK ...]]
 
 This file imports no daskmem, so it also runs in an environment made for cmbroom.
@@ -23,12 +25,12 @@ FWHM_ARCMIN = 15
 
 def maps_in_uk(sky: Path, channels: list[dict]) -> Iterator[np.ndarray]:
     for channel in channels:
-        pixels, header = hp.read_map(sky / channel["map"], h=True, dtype=float)
+        pixels, header = hp.read_map(sky / channel["map"], None, h=True, dtype=float)
         if dict(header)["TUNIT1"] == "MJy/sr":
             pixels *= (u.MJy / u.sr).to(
                 u.K, 1, u.thermodynamic_temperature(channel["frequency_ghz"] * u.GHz, 2.7255 * u.K)
             )
-        yield 1e6 * pixels
+        yield pixels if dict(header)["TUNIT1"] == "uK_CMB" else 1e6 * pixels
 
 
 def harmonic_ilc(sky: Path, run: dict) -> np.ndarray:
@@ -55,10 +57,12 @@ def needlet_ilc(sky: Path, run: dict, bias: float = 0.001, *peaks: float) -> np.
     import broom
 
     maps, lmax = np.array(list(maps_in_uk(sky, run["channel"]))), run["lmax"]
+    stokes = run.get("stokes", "T")
     instrument = {
         "frequency": [c["frequency_ghz"] for c in run["channel"]],
         "fwhm": [c["fwhm_arcmin"] for c in run["channel"]],
         "depth_I": [1.0] * len(maps),  # only its simulator uses this
+        "depth_P": [1.0] * len(maps),
         "beams": "gaussian",
     }
     edges = [0, *(int(peak) for peak in peaks or (100, 200, 400, 700, 1000, 1500, 2000) if peak < lmax), lmax]
@@ -79,9 +83,9 @@ def needlet_ilc(sky: Path, run: dict, bias: float = 0.001, *peaks: float) -> np.
             "experiments_file": f"{scratch}/instrument.yaml",
             "experiment": "simulated",
             "units": "uK_CMB",
-            "field_in": "T",
-            "field_out": "T",
-            "fwhm_out": float(FWHM_ARCMIN),
+            "field_in": stokes,
+            "field_out": stokes,
+            "fwhm_out": float(FWHM_ARCMIN if stokes == "T" else min(instrument["fwhm"])),
             "pixel_window_in": False,  # the same in and out; asking for it would download a file
             "pixel_window_out": False,
             "save_compsep_products": False,

@@ -42,7 +42,7 @@ def survey_of(instrument: str, sky: Sky, **keys) -> Survey:
 def spectra_of_one(instrument, nside, hits, methods, seed, **keys) -> np.ndarray:
     """(method, EE BB and EB, C_l and sigma, l)."""
     warnings.simplefilter("ignore", daskmem.Notice)
-    sky = Sky(nside, 5 * nside // 2, seed, {}, {} if hits is None else {"hits": hits}, RATIOS[seed % 2])
+    sky = Sky(nside, 2 * nside, seed, {}, {} if hits is None else {"hits": hits}, RATIOS[seed % 2])
     survey = survey_of(instrument, sky, **keys)
     run = daskmem.Run(
         lmax=sky.lmax, stokes="QU", channels=list(map(survey.channel, range(len(survey.detectors))))
@@ -98,9 +98,9 @@ def main() -> None:
             )
             found, lowest = np.array(list(pool.map(one, range(options.skies)))), LOWEST[instrument]
             for method, spectra in zip(METHODS, found.swapaxes(0, 1), strict=True):
-                r, sigma = np.transpose([fit_r(*sky[1], lowest) for sky in spectra])
-                ratios = [f"{r[i::2].mean():.5f} ± {r[i::2].std() / np.sqrt(len(r) / 2):.5f}" for i in (0, 1)]
-                last = [*ratios, f"{r[::2].std():.5f}", f"{sigma[::2].mean():.5f}"]
+                fits = [fit_r(spectra[i::2, 1], lowest) for i in range(2)]
+                last = [f"{r.mean():.5f} ± {r.std() / np.sqrt(len(r)):.5f}" for r, _ in fits]
+                last += [f"{fits[0][0].std():.5f}", f"{fits[0][1]:.5f}"]
                 for row, pair in enumerate(("EE", "BB", "EB")):
                     cells = [
                         f"{(x := pulls(spectra, lowest, w)[row]).mean():.2f}, {x.std():.2f}" for w in (1, BIN)

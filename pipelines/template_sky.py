@@ -41,11 +41,11 @@ def dust_parameters(at_30, at_100, at_353):
     return x[:, 0], 1 / x[:, 1]
 
 
-def templates(folder: Path, nside: int, seed: int) -> dict[str, np.ndarray]:
+def templates(folder: Path, nside: int, seed: int, polarised: bool = False) -> dict[str, np.ndarray]:
     random, lmax = np.random.default_rng([seed, 1]), 2 * nside
 
-    def read(name):
-        return hp.read_map(folder / f"{name}.fits", dtype=float)
+    def read(name, field=0):
+        return hp.read_map(folder / f"{name}.fits", field, dtype=float)
 
     def interpolated(values):
         return hp.get_interp_val(values, *hp.pix2ang(nside, np.arange(12 * nside**2)))
@@ -85,11 +85,17 @@ def templates(folder: Path, nside: int, seed: int) -> dict[str, np.ndarray]:
     maps["radio_beta"] = np.full(count, -2.5)
     order = np.argsort(millijansky)  # the brightest in a pixel sets its index
     maps["radio_beta"][where[order]] = index[order].clip(-1.5, 0.3) - 2
+
+    for name, file in {"dust": "check1therm_353p0_64", "synchrotron": "check2synch_30p0_64"}.items():
+        if polarised:  # small scales both scale it and turn it
+            q, u = map(interpolated, read(file, (1, 2)))
+            both = (q + 1j * u) * np.exp(0.3 * small_scales() + 0.3j * small_scales())
+            maps[name] = np.array([maps[name], both.real, both.imag])
     return maps
 
 
 def simulate(folder: Path, out: Path, *, nside: int, seed: int, **options) -> daskmem.Run:
-    maps = templates(folder, nside, seed)
+    maps = templates(folder, nside, seed, polarised=options.get("stokes", "I") != "I")
     return daskmem.simulate(out, sky="realistic", nside=nside, seed=seed, templates=maps, **options)
 
 

@@ -144,7 +144,7 @@ def _local_power_law(power: np.ndarray, modes: np.ndarray) -> np.ndarray:
 
 
 def _clear_excess(excess: np.ndarray, modes: np.ndarray) -> np.ndarray:
-    """Of a relative `excess` (l, any), what stands well above chance in a few modes, as tensors' bump does."""
+    """Of a relative `excess` (l, any), what stands well above chance in a few modes, as tensors do."""
     local, inverse = (_running_mean(values, modes, _FEW_MODES) for values in (excess, 1 / modes[:, None]))
     chance = np.sqrt(2 * np.minimum(inverse, 1 / _FEW_MODES))
     return local * np.clip(local / chance / _CLEAR - 1, 0, 1)

@@ -36,6 +36,7 @@ class Weights(NamedTuple):
     weights: np.ndarray  # (..., channel); their response to the field is 1
     leftover: np.ndarray  # the variance of what is neither field nor noise
     variance: np.ndarray  # of all of it
+    foreground: np.ndarray  # of what noise keeps them from cancelling. It is unbiased, so may be below 0
 
 
 def pooled_weights(bands: Sequence[Cells], response: np.ndarray, gain_errors: np.ndarray) -> Weights:
@@ -52,9 +53,9 @@ def pooled_weights(bands: Sequence[Cells], response: np.ndarray, gain_errors: np
     covariance = covariance + (3 * noise / modes[:, None])[:, :, None] * np.eye(count)
     reference, differences = split_by_response(response, noise[-1])
     if count == 1:
-        weights, leftover = np.tile(reference, (len(modes), 1)), np.zeros(len(modes))
+        weights, (leftover, kept) = np.tile(reference, (len(modes), 1)), np.zeros((2, len(modes)))
     else:
-        weights, leftover = _pool(
+        weights, leftover, kept = _pool(
             covariance, noise, modes, reference, differences, response[:, None] * gain_errors, shape
         )
     variance = quadratic_form(weights[:, None], covariance)[:, 0]
@@ -62,7 +63,7 @@ def pooled_weights(bands: Sequence[Cells], response: np.ndarray, gain_errors: np
     leftover = _with_visible_excess(
         leftover.reshape(shape), beyond_noise, variance.reshape(shape), modes.reshape(shape)
     )
-    return Weights(weights.reshape(*shape, count), leftover, variance.reshape(shape))
+    return Weights(weights.reshape(*shape, count), leftover, variance.reshape(shape), kept.reshape(shape))
 
 
 def mean_over_tints(values: np.ndarray) -> np.ndarray:
@@ -78,7 +79,7 @@ def _pool(
     differences: np.ndarray,
     miscalibration: np.ndarray,
     shape: tuple[int, ...],
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     whiten = whitener(differences @ covariance @ differences.T)
     null = whiten @ differences
     noise_share, axes = np.linalg.eigh((null * noise[:, None]) @ null.mT)
@@ -119,7 +120,7 @@ def _pool(
         ((foreground - share * c) ** 2 - (1 - share) ** 2 * doubt) / np.maximum(share, 1e-9), axis=1
     )
     leftover = np.maximum(kept, 0) + np.sum(share * doubt, axis=1)
-    return reference - np.einsum("nic,ni->nc", null, c), leftover
+    return reference - np.einsum("nic,ni->nc", null, c), leftover, kept
 
 
 def _conditioned(design: np.ndarray, chance: np.ndarray) -> np.ndarray:

@@ -24,7 +24,7 @@ from daskmem.kernels.modes import Span
 from daskmem.stages.context import Context, by_part
 from daskmem.stages.regrid import resample_seen
 
-_NOISIEST = 40  # times the variance of a well observed pixel
+_NOISIEST = 15  # times the variance of a well observed pixel
 _STRETCH = 2  # pixels on either side that must be as noisy, so that a lone one makes no hole
 
 

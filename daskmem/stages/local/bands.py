@@ -16,7 +16,7 @@ from daskmem.stages.context import Context
 from daskmem.stages.inputs.alm import alm_readers
 from daskmem.stages.inputs.cut import seen_array
 from daskmem.stages.inputs.needlets import needlets_at
-from daskmem.stages.inputs.taper import CUT_ALM
+from daskmem.stages.inputs.taper import CUT_ALM, taper_of
 from daskmem.stages.regrid import at_centres
 
 _EDGE = 7  # the FWHM in radians over which a cut's filling reaches into a band, times its highest l
@@ -33,7 +33,8 @@ def band_maps(context: Context) -> list[Product]:
 def band_product(context: Context, name: str, band: Needlet) -> Product:
     """bands/<name>: T (band's channel, pixel). On a cut sky also seen (pixel), a weight for covariances."""
     readers, seen = alm_readers(context), seen_array(context, context.job.input_nsides[0])
-    cut = seen and (seen, context[CUT_ALM]["T"])
+    taper = taper_of(context, context.job.input_nsides[0]) if context.job.spin else None
+    cut = seen and (taper["T"] if taper else seen, context[CUT_ALM]["T"])
     return Product(f"bands/{name}", _band, [readers[i] for i in band.channels], context.job.lmax, band, cut)
 
 
@@ -62,5 +63,5 @@ def band_tasks(
 def _write_weight(
     seen: StoredArray, nside: int, out: StoredArray, pixels: Span, smoothed: np.ndarray
 ) -> None:
-    """Nothing in the cut, and little beside it."""
-    out.put(pixels, at_centres(seen, nside, pixels) * np.clip(2 * smoothed - 1, 0.03, 1) ** 2)
+    """Nothing in the cut, and little beside it. For polarisation `seen` is the taper, which shuns noise."""
+    out.put(pixels, at_centres(seen, nside, pixels) ** 2 * np.clip(2 * smoothed - 1, 0.03, 1) ** 2)

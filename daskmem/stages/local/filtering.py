@@ -89,6 +89,10 @@ class Filtering:
         """Each band's (channel, pixel)."""
         return map(at_places, self.pooled["T"][:], self.places.span(pixels))
 
+    def foreground(self, pixels: Span) -> np.ndarray:
+        """(band, pixel): the variance of what the weights are known to leave."""
+        return np.array(list(map(at_places, self.pooled["foreground"][:], self.places.span(pixels))))
+
     def variance(self, pixels: Span) -> np.ndarray:
         """(channel, pixel), over the one that N stands for."""
         return at_centres(self.pattern, self.nside, pixels).astype(float)

@@ -1,6 +1,7 @@
 """A local field's spectrum: inside its confidence mask, less the noise that its weights let through.
 
-Of channels with splits, that noise is the power of the field's half-difference.
+Of channels with splits, that noise is the power of the field's half-difference. B is so faint that
+the foregrounds which noise keeps the weights from cancelling matter, so polarisation loses those too.
 """
 
 from dataclasses import dataclass, replace
@@ -28,7 +29,7 @@ from daskmem.stages.regrid import at_centres
 
 
 def local_spectra(context: Context) -> list[Product]:
-    """local_spectra/<field>: as `spectra`, of one field and one channel; and the noise that was taken out."""
+    """local_spectra/<field>: as `spectra`, of one field and one channel; and what was taken out."""
     job, products = context.job, []
     for field in job.local:
         block = next(block for block in context.shaped(job.blocks) if field in block.fields)
@@ -37,7 +38,7 @@ def local_spectra(context: Context) -> list[Product]:
         )
         window = np.pad(own := spectrum_window(context), (0, job.lmax + 1 - len(own)))
         estimator = _Estimator(
-            window, replace(block, fields=(0,), lmin=2), job.split, 2 * coupled_as(context)
+            window, replace(block, fields=(0,), lmin=2), job.split, 2 * coupled_as(context), bool(job.spin)
         )
         inputs = tapered, context.own(tapered["alm"]), errors, Filtering.of(context, field), estimator
         products.append(Product(local_path(context, "local_spectra", field), _spectrum, *inputs))
@@ -50,6 +51,7 @@ class _Estimator:
     shape: Block
     split: np.ndarray
     pair: str
+    less_foreground: bool
 
 
 def _spectrum(
@@ -61,7 +63,7 @@ def _spectrum(
     estimator: _Estimator,
 ) -> Delayed:
     lmax, node = len(estimator.window) - 1, shared(filtering)
-    layouts = {**spectra_layouts(lmax, 1, 1), "noise": whole(ell=lmax + 1)}
+    layouts = {**spectra_layouts(lmax, 1, 1), **dict.fromkeys(("noise", "foreground"), whole(ell=lmax + 1))}
     targets = {name: draft.array(name, layout) for name, layout in layouts.items()}
     sums = total(
         [task(_sum_noise, errors, tapered, span, filtering=node) for span in filtering.pixel_spans()]
@@ -76,13 +78,23 @@ def _spectrum(
 
 def _sum_noise(errors: Sealed, taper: Sealed, pixels: Span, filtering: Filtering) -> np.ndarray:
     """Under the taper's square: the sums of 1, of the noise variance and of their squares. Then those of the
-    variance under the taper's derivatives, and of the pairs under its square."""
+    variance under the taper's derivatives, and under its square those of the foregrounds and the pairs."""
     sample = partial(at_centres, nside=filtering.nside, pixels=pixels)
     weight, noise = sample(taper["T"]).astype(float) ** 2, errors["noise"].span(pixels).astype(float) ** 2
     variance, relative = weight * noise, filtering.variance(pixels) * weight
     edges = [power @ noise for power in derivative_powers(taper, sample)] or [0, 0]
     sums = [np.einsum("cp,cp->c", pair, relative) for pair in pairs(filtering.weights(pixels))]
-    return np.hstack([weight.sum(), variance.sum(), weight @ weight, variance @ variance, edges, *sums])
+    return np.hstack(
+        [
+            weight.sum(),
+            variance.sum(),
+            weight @ weight,
+            variance @ variance,
+            edges,
+            filtering.foreground(pixels) @ weight,
+            *sums,
+        ]
+    )
 
 
 def _powers(taper: StoredArray, alm: StoredArray, lmax: int, chunks: list[Span]) -> np.ndarray:
@@ -100,7 +112,9 @@ def _estimate(
     window = estimator.window
     found = dict.fromkeys(targets, np.zeros(len(window))) | {"sigma": np.full(len(window), np.inf)}
     if sums[1] > 0:  # else so little is trusted that no pixel is left
-        mean_pairs = sums[6:].reshape(2 * len(filtering.bands) - 1, -1) / sums[0]
+        left, mean_pairs = np.split(sums[6:] / sums[0], [len(filtering.bands)])
+        mean_pairs = mean_pairs.reshape(2 * len(filtering.bands) - 1, -1)
+        found["foreground"] = left @ filtering.leftover_spectra() * estimator.less_foreground
         found["noise"], of_splits = (
             filtering.noise_spectrum(mean_pairs * part) for part in (1, estimator.split)
         )
@@ -125,5 +139,6 @@ def _estimate(
         found |= unbiased_spectra(
             signal, noise, unevenness, response, np.sqrt(prior), [estimator.shape], coupling, measured / noise
         )._asdict()
+        found["TT"] = found["TT"][:, 0] - found["foreground"]
     for name, target in targets.items():
         target[:] = found[name]

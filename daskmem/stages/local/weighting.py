@@ -16,13 +16,14 @@ from daskmem.stages.local.cells import band_cells, local_path, read_cells
 
 
 def cell_weights(context: Context) -> list[Product]:
-    """cell_weights/<field>: T (band, zone, tint, channel), leftover and variance."""
+    """cell_weights/<field>: T (band, zone, tint, channel), leftover, variance and foreground."""
     job = context.job
     axes = {"band": len(needlets(context)), "zone": job.zones, "tint": 2}
     layouts = {
         "T": whole(**axes, channel=len(job.channels)),
         "leftover": whole(**axes),
         "variance": whole(**axes),
+        "foreground": whole(**axes),
     }
     return [
         Product(
@@ -43,5 +44,4 @@ def _pool(bands: list[Sealed], mixing: np.ndarray, gain_errors: np.ndarray) -> d
     for channels, alike in itertools.groupby(bands, lambda band: band.summary["channels"]):
         pooled = pooled_weights([read_cells(band) for band in alike], mixing[channels], gain_errors[channels])
         found.append(pooled._replace(weights=pooled.weights @ np.eye(len(mixing))[channels]))
-    weights, leftover, variance = map(np.concatenate, zip(*found, strict=True))
-    return {"T": weights, "leftover": leftover, "variance": variance}
+    return dict(zip(("T", *Weights._fields[1:]), map(np.concatenate, zip(*found, strict=True)), strict=True))

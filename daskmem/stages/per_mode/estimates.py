@@ -106,7 +106,7 @@ def _spectra(
         unevenness,
         response,
         prior_factor(prior),
-        fitted,
+        blocks,
         coupling,
         split[None],
     )
