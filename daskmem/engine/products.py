@@ -52,8 +52,8 @@ class Sealed:
     def __getitem__(self, name: str) -> StoredArray:
         return self.arrays[name]
 
-    def fingerprint(self) -> str:
-        return self.key
+    def fingerprint(self) -> Any:
+        return self.key, [array.fixed for array in self.arrays.values()]
 
 
 class Steps(Protocol):

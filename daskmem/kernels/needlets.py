@@ -92,14 +92,17 @@ def needlet(
     noise: np.ndarray,
     order: Sequence[int],
     sky_fraction: float,
-    spin: int,
+    whitening: np.ndarray,
 ) -> Needlet:
-    """`windows` and `noise` are (l, channel), and `order` lists the channels by rising frequency."""
+    """`windows` and `noise` are (l, channel), and `order` lists the channels by rising frequency.
+
+    `whitening` (l) makes the CMB nearly white.
+    """
     top, ell = len(window) - 1, np.arange(len(window))
     weakest = windows[: top + 1].min(axis=0)
     channels = [channel for channel in order if weakest[channel] > _FADED * weakest.max()]
     sharpest = windows[: top + 1, weakest.argmax()]
-    common = sharpest if spin else sharpest * (ell + 0.5)
+    common = sharpest * whitening[: top + 1]
     gain, power = window * common / windows[: top + 1, channels].T, (window * sharpest) ** 2
     return Needlet(
         window,

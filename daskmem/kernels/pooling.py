@@ -13,10 +13,12 @@ import numpy as np
 
 from daskmem.kernels.linear import quadratic_form, split_by_response, whitener
 
-_REACHES = np.array([(5, 1.2, 2.5), (1.5, 0.7, 1)])  # of a wide and a narrow pool, in bands, zones and tints
+# Of a wide and a narrow pool, in parts, bands, zones and tints.
+_REACHES = np.array([(5, 5, 1.2, 2.5), (2, 1.5, 0.7, 1)])
 # The narrow pool counts once it departs from the wide by this many times chance, and a cell's own
 # measurement once it departs from the pools. Both are strict, as one false alarm at low l is very costly.
-_NARROW_STRICTNESS, _OWN_STRICTNESS = 6, 4
+# In B it costs little. By the number of parts: the narrow pool's limit, and each part's own.
+_STRICTNESS = {1: (6, [4]), 2: (2.5, [3, 1.5])}
 # Cells share their modes, so a pool has fewer than their sum: 3/2 for zones, 4/3 for bands, 1.15 for tints.
 _OVERLAP = 2.3
 _ROUNDS = 4
@@ -31,7 +33,7 @@ class Cells(NamedTuple):
 
 
 class Weights(NamedTuple):
-    """With the leading axes (band, zone, 2). Variances are those of the cleaned band map."""
+    """With the leading axes (part, band, zone, 2). Variances are those of the cleaned band map."""
 
     weights: np.ndarray  # (..., channel); their response to the field is 1
     leftover: np.ndarray  # the variance of what is neither field nor noise
@@ -39,12 +41,16 @@ class Weights(NamedTuple):
     foreground: np.ndarray  # of what noise keeps them from cancelling. It is unbiased, so may be below 0
 
 
-def pooled_weights(bands: Sequence[Cells], response: np.ndarray, gain_errors: np.ndarray) -> Weights:
-    """For consecutive bands that have the same channels, and a field with that `response` (channel).
+def pooled_weights(
+    parts: Sequence[Sequence[Cells]], response: np.ndarray, gain_errors: np.ndarray
+) -> Weights:
+    """For each part's consecutive bands with the same channels, and a field with that `response` (channel).
 
+    E and B have one leakage. B, in which the CMB is faint, measures it far better, and so teaches E.
     Each column of `gain_errors` (channel, any) is a way in which the gains may be off, by one sigma.
     """
-    shape, count = (len(bands), *bands[0].modes.shape), len(response)
+    bands, count = [band for part in parts for band in part], len(response)
+    shape = len(parts), len(parts[0]), *bands[0].modes.shape
     covariance, noise, modes = (
         np.concatenate([a.reshape(-1, *a.shape[2:]) for a in p]) for p in zip(*bands, strict=True)
     )
@@ -93,7 +99,9 @@ def _pool(
     floor = _of_faintest(np.abs(variance), modes.reshape(shape))
     chance = (np.maximum(variance, floor).ravel() / modes)[:, None]
 
-    position = np.indices(shape).reshape(3, -1).T
+    narrow_strictness, by_part = _STRICTNESS[shape[0]]
+    own_strictness = np.repeat(by_part, len(modes) // shape[0])[:, None]
+    position = np.indices(shape).reshape(len(shape), -1).T
     nearness = [np.exp(-0.5 * sum(np.subtract.outer(p, p) ** 2 for p in (position / r).T)) for r in _REACHES]
     # A gain error puts the field itself into z. That part of c is fitted beside g, and left alone.
     stray = null @ miscalibration * np.broadcast_to(floor, shape).reshape(-1, 1, 1)
@@ -103,11 +111,11 @@ def _pool(
         predicted, of_gains, doubt = _fit(design, stray, target, precision, nearness[0])
         narrow, _, narrow_doubt = _fit(design, stray[:, :, :0], target - of_gains, precision, nearness[1])
         departure = np.sum((narrow - predicted) ** 2, axis=1) + 1e-300
-        towards = np.clip(1 - _NARROW_STRICTNESS * narrow_doubt.sum(axis=1) / departure, 0, 1)
+        towards = np.clip(1 - narrow_strictness * narrow_doubt.sum(axis=1) / departure, 0, 1)
         predicted += towards[:, None] * (narrow - predicted)
         doubt += towards[:, None] * (narrow_doubt - doubt)
         excess = np.sum(
-            share * ((target - of_gains - predicted) ** 2 - _OWN_STRICTNESS * chance), axis=1, keepdims=True
+            share * ((target - of_gains - predicted) ** 2 - own_strictness * chance), axis=1, keepdims=True
         )
         scatter = np.maximum(excess, 0) / np.maximum(np.sum(share**2, axis=1, keepdims=True), 1e-9)
     trust = scatter * share / (scatter * share + chance)
@@ -152,8 +160,8 @@ def _fit(
 
 
 def _of_faintest(values: np.ndarray, modes: np.ndarray) -> np.ndarray:
-    """The mean (band, 1, 1) over the last zone's cells."""
-    return np.average(values[:, -1:], axis=2, weights=modes[:, -1:], keepdims=True)
+    """The mean (..., 1, 1) over the last zone's cells."""
+    return np.average(values[..., -1:, :], axis=-1, weights=modes[..., -1:, :], keepdims=True)
 
 
 def _with_visible_excess(
@@ -161,7 +169,7 @@ def _with_visible_excess(
 ) -> np.ndarray:
     """The field is alike everywhere, so what a cell clearly has beyond the faintest is left over."""
     scatter = _of_faintest(variance, modes) * np.sqrt(
-        2 / modes + 2 / modes[:, -1:].sum(axis=2, keepdims=True)
+        2 / modes + 2 / modes[..., -1:, :].sum(axis=-1, keepdims=True)
     )
     excess = beyond_noise - _of_faintest(beyond_noise, modes)
     significant = np.clip(excess / scatter - 4 - 8 / np.sqrt(modes), 0, 1)  # with few modes the tail is long

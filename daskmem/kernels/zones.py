@@ -13,7 +13,7 @@ from daskmem.kernels.jit import kernel
 from daskmem.kernels.linear import split_by_response, whitener
 from daskmem.kernels.modes import spans
 
-DEFAULT_ZONES = 5
+DEFAULT_ZONES, POLARISED_ZONES = 5, 8
 SMOOTHING = 10  # the FWHM in radians over which brightness and colour are taken, times the band's highest l
 _BRIGHTER = (0.003, 0.02, 0.1, 0.3, 0.7)  # the share of the sky that is brighter than each zone's centre
 _TINT_WIDTH = 1.5  # in standard deviations of a zone's colour

@@ -161,7 +161,10 @@ class Chapter:
                 yield Picture(
                     name, caption, figures.sky(image, "0 is the brightest", figures.ranks(local["zones"]))
                 )
-            shares = mean_over_tints(last.read(group("cell_weights", name))) * local["fields"][name]["mixing"]
+            shares = (
+                mean_over_tints(last.read(group("cell_weights", name), "T", last.index or ...))
+                * local["fields"][name]["mixing"]
+            )
             for title, zone in {"faintest": -1, "brightest": 0}.items():
                 picture = figures.band_weights(shares[:, zone], local["bands"], run["channels"])
                 yield Picture(name, f"weights{of} in the {title} zone", picture)

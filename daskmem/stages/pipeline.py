@@ -61,7 +61,7 @@ STAGES: list[
     ("gains", from_first_part(calibration.gains)),
     ("bands", each_part(bands.band_maps)),
     ("cells", each_part(cells.cells)),
-    ("cleaning", each_part(weighting.cell_weights)),
+    ("cleaning", each_side(weighting.cell_weights)),
     ("cleaning", each_part(offsets.offsets)),
     ("cleaning", each_part(cleaning.local_filters)),
     ("cleaning", each_part(cleaning.local_alm)),

@@ -4,16 +4,32 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from daskmem.io.theory import cmb_spectrum
 from daskmem.kernels.needlets import Needlet, cosine_windows, default_peaks, needlet, reach_of
 from daskmem.stages.context import Context
 from daskmem.stages.inputs.cut import sky_fraction
 from daskmem.stages.inputs.pixel_sums import noise_power
 
+_BUMP_END, _E_FLOOR = 20, 3e-4  # in l; and EE above that, with what cleaning leaves, in uK^2
+
+
+def _whitening(context: Context) -> np.ndarray:
+    """(l). B is white as it is, and so is E but for reionisation's bump."""
+    lmax = context.job.lmax
+    if not context.job.spin:
+        return np.arange(lmax + 1) + 0.5
+    bump = np.interp(
+        np.arange(lmax + 1), np.arange(2, _BUMP_END + 1), cmb_spectrum(_BUMP_END, "EE")[2:], right=0
+    )
+    return (1 + (context.part == "E") * bump / _E_FLOOR) ** -0.5
+
 
 def needlet_of(context: Context, window: np.ndarray) -> Needlet:
     job = context.job
     order = np.argsort([channel.frequency_ghz for channel in job.channels], kind="stable").tolist()
-    return needlet(window, job.windows, noise_power(context), order, sky_fraction(context), job.spin)
+    return needlet(
+        window, job.windows, noise_power(context), order, sky_fraction(context), _whitening(context)
+    )
 
 
 def needlets_at(context: Context, peaks: Sequence[int] | None) -> list[Needlet]:

@@ -21,6 +21,7 @@ from daskmem.stages.context import Context
 from daskmem.stages.inputs.alm import alm_readers
 from daskmem.stages.local.bands import needlets
 from daskmem.stages.local.cells import cells_path, local_path
+from daskmem.stages.local.weighting import own_weights
 
 
 def local_filters(context: Context) -> list[Product]:
@@ -30,7 +31,7 @@ def local_filters(context: Context) -> list[Product]:
 
 def _filter_product(context: Context, field: int) -> Product:
     job, bands = context.job, needlets(context)
-    weights = context[local_path(context, "cell_weights", field)]["T"][:]
+    weights = own_weights(context, field)["T"][:]
     # One set of weights for each band is applied to the alm, exactly. That of a middling zone serves best.
     tints = mean_over_tints(weights)
     common = tints[:, max(job.zones - 2, 0)]

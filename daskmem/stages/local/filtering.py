@@ -18,6 +18,7 @@ from daskmem.stages.context import Context
 from daskmem.stages.inputs.pixel_sums import noise_power
 from daskmem.stages.local.bands import needlets
 from daskmem.stages.local.cells import band_cells, local_path
+from daskmem.stages.local.weighting import own_weights
 from daskmem.stages.regrid import at_centres
 
 _NSIDE = 256  # at most, of the grid on which errors are worked out; zones are smoother than that
@@ -70,7 +71,7 @@ class Filtering:
 
     @classmethod
     def of(cls, context: Context, field: int) -> "Filtering":
-        pooled, zones = (context[local_path(context, parent, field)] for parent in ("cell_weights", "zones"))
+        pooled, zones = own_weights(context, field), context[local_path(context, "zones", field)]
         pattern, job = context["noise_pattern"]["T"], context.job
         return cls(
             needlets(context),

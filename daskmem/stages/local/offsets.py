@@ -19,6 +19,7 @@ from daskmem.stages.inputs.alm import alm_readers, read_rows
 from daskmem.stages.inputs.cut import sky_fraction
 from daskmem.stages.local.bands import needlets
 from daskmem.stages.local.cells import band_cells, local_path, read_cells
+from daskmem.stages.local.weighting import own_weights
 
 _ROOM = 3  # times the cut's share of the sky, times the field's rms at low l
 
@@ -31,7 +32,7 @@ def offsets(context: Context) -> list[Product]:
     job, products = context.job, []
     for field in job.local:
         inputs = alm_readers(context), job.windows, context.mixing[:, field], needlets(context)[:3]
-        cells, pooled = band_cells(context, field)[0], context[local_path(context, "cell_weights", field)]
+        cells, pooled = band_cells(context, field)[0], own_weights(context, field)
         path, cut = local_path(context, "local_offsets", field), 1 - sky_fraction(context)
         products.append(Product(path, in_one_task, {}, _judge, *inputs, cells, pooled, cut))
     return products

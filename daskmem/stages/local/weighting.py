@@ -1,6 +1,7 @@
 """The weights of every cell."""
 
 import itertools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,15 @@ from daskmem.stages.local.cells import band_cells, local_path, read_cells
 def cell_weights(context: Context) -> list[Product]:
     """cell_weights/<field>: T (band, zone, tint, channel), leftover, variance and foreground."""
     job = context.job
-    axes = {"band": len(needlets(context)), "zone": job.zones, "tint": 2}
+    axes = {
+        **({"part": 2} if job.spin else {}),
+        "band": len(needlets(context.parts[0])),
+        "zone": job.zones,
+        "tint": 2,
+    }
     layouts = {
         "T": whole(**axes, channel=len(job.channels)),
-        "leftover": whole(**axes),
-        "variance": whole(**axes),
-        "foreground": whole(**axes),
+        **dict.fromkeys(Weights._fields[1:], whole(**axes)),
     }
     return [
         Product(
@@ -31,7 +35,7 @@ def cell_weights(context: Context) -> list[Product]:
             in_one_task,
             layouts,
             _pool,
-            band_cells(context, field),
+            [band_cells(part, field) for part in context.parts],
             context.mixing[:, field],
             gain_errors(context),
         )
@@ -39,9 +43,19 @@ def cell_weights(context: Context) -> list[Product]:
     ]
 
 
-def _pool(bands: list[Sealed], mixing: np.ndarray, gain_errors: np.ndarray) -> dict[str, Any]:
+def _pool(parts: list[list[Sealed]], mixing: np.ndarray, gain_errors: np.ndarray) -> dict[str, Any]:
     found: list[Weights] = []
-    for channels, alike in itertools.groupby(bands, lambda band: band.summary["channels"]):
-        pooled = pooled_weights([read_cells(band) for band in alike], mixing[channels], gain_errors[channels])
+    for channels, alike in itertools.groupby(
+        zip(*parts, strict=True), lambda band: band[0].summary["channels"]
+    ):
+        cells = [list(map(read_cells, part)) for part in zip(*alike, strict=True)]
+        pooled = pooled_weights(cells, mixing[channels], gain_errors[channels])
         found.append(pooled._replace(weights=pooled.weights @ np.eye(len(mixing))[channels]))
-    return dict(zip(("T", *Weights._fields[1:]), map(np.concatenate, zip(*found, strict=True)), strict=True))
+    joined = (np.concatenate(values, axis=1) for values in zip(*found, strict=True))
+    return dict(zip(("T", *Weights._fields[1:]), joined, strict=True))
+
+
+def own_weights(context: Context, field: int) -> Sealed:
+    """This part's share of that product."""
+    pooled = context[local_path(context, "cell_weights", field)]
+    return replace(pooled, arrays={name: context.own(array) for name, array in pooled.arrays.items()})
