@@ -10,18 +10,17 @@ from daskmem.stages.context import Context
 from daskmem.stages.inputs.cut import sky_fraction
 from daskmem.stages.inputs.pixel_sums import noise_power
 
-_BUMP_END, _E_FLOOR = 20, 3e-4  # in l; and EE above that, with what cleaning leaves, in uK^2
+_BUMP_END, _LIKELY_R = 20, 0.01
+_FLOORS = {"E": 3e-4, "B": 2e-5}  # C_l in uK^2 above the bump, with what cleaning leaves
 
 
 def _whitening(context: Context) -> np.ndarray:
-    """(l). B is white as it is, and so is E but for reionisation's bump."""
-    lmax = context.job.lmax
-    if not context.job.spin:
+    """(l). E and B are white as they are, but for reionisation's bump, whose few modes would rule a band."""
+    lmax, part = context.job.lmax, context.part or context.parts[0].part
+    if part == "T":
         return np.arange(lmax + 1) + 0.5
-    bump = np.interp(
-        np.arange(lmax + 1), np.arange(2, _BUMP_END + 1), cmb_spectrum(_BUMP_END, "EE")[2:], right=0
-    )
-    return (1 + (context.part == "E") * bump / _E_FLOOR) ** -0.5
+    bump = cmb_spectrum(_BUMP_END, 2 * part, _LIKELY_R)[2:] / _FLOORS[part]
+    return (1 + np.interp(np.arange(lmax + 1), np.arange(2, _BUMP_END + 1), bump, right=0)) ** -0.5
 
 
 def needlet_of(context: Context, window: np.ndarray) -> Needlet:

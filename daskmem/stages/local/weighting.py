@@ -21,7 +21,7 @@ def cell_weights(context: Context) -> list[Product]:
     job = context.job
     axes = {
         **({"part": 2} if job.spin else {}),
-        "band": len(needlets(context.parts[0])),
+        "band": len(needlets(context)),
         "zone": job.zones,
         "tint": 2,
     }
