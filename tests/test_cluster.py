@@ -9,6 +9,7 @@ import dask.array as da
 import numpy as np
 import pytest
 from distributed import Client
+from polar_toy import PolarToy, assert_same_polarisation
 from toy import Toy, assert_same, latitude, write
 
 import daskmem
@@ -87,6 +88,11 @@ def test_a_cluster_gives_the_local_result(cluster, job, command, tmp_path):
 def test_a_cluster_cleans_locally_as_threads_do(cluster, toy):
     run = toy.run(components=[], mask=latitude(16) > 10)
     assert_same(daskmem.separate(run, scheduler=cluster[0]), daskmem.separate(run), 1e-4)
+
+
+def test_a_cluster_gives_the_local_polarisation(cluster):
+    run = PolarToy(16, 24).run("IQU", mask_p=latitude(16) > 10)
+    assert_same_polarisation(daskmem.separate(run, scheduler=cluster[0]), daskmem.separate(run), 1e-6)
 
 
 def test_the_current_client_is_used_and_takes_arrays(cluster, toy, reference, tmp_path):

@@ -57,6 +57,8 @@ LATER_KEYS = {
     "width",
 }
 LATER_KEYS |= {"lines_ghz", "ratios", "responses"}
+POLARISED_MODELS = model.ChannelPolarisation, model.ComponentPolarisation
+POLARISED_KEYS = {"stokes", "convention", "mask_p", "depth_p", "polarisation"}
 CHANGES_NO_NUMBER = {"Run.truth", "FileRef.column"}  # the last is that of a .npy file
 
 
@@ -162,6 +164,38 @@ def more_keys(run, folder):
     return run.replace(channels=channels, components=components, prior=None)
 
 
+def polarised(run, folder):
+    """With the keys of Q and U, which are each file's two columns."""
+
+    def both(given):
+        return [given.replace(column=column) for column in (0, 1)]
+
+    noise, spectrum = run.channels[0].variance, run.components[1].spectrum
+    tables = [
+        {
+            "variance": noise,
+            "knee_ell": 10,
+            "knee_slope": -1.5,
+            "beam": run.channels[0].beam,
+            "convention": "IAU",
+        },
+        {"inverse_variance": run.channels[1].inverse_variance, "noise_spectrum": spectrum},
+        True,
+        {"sigma0": "5 uK_CMB", "hits": run.channels[3].hits},
+    ]
+    channels = [
+        c.replace(map=both(c.map), polarisation=own) for c, own in zip(run.channels, tables, strict=True)
+    ]
+    channels[2] = channels[2].replace(depth_p="7 uK_CMB deg")
+    dust = {"beta": 1.5, "temperature_k": 19.0, "fit": ["beta"], "expand": {"temperature": 1}}
+    components = [
+        {"kind": "cmb", "polarisation": {"spectrum": [spectrum, spectrum]}},
+        {"kind": "dust", "polarisation": dust},
+    ]
+    keys = {"stokes": "QU", "convention": "COSMO", "mask_p": folder / "own_mask.fits", "prior": None}
+    return run.replace(channels=channels, components=components, **keys)
+
+
 def other_values(value, annotation, key, folder, random):
     """Candidates to put in place of a value, from its type."""
     choices = [c for part in (annotation, *typing.get_args(annotation)) for c in typing.get_args(part)]
@@ -228,7 +262,8 @@ def everything_in(folder):
         name = path.relative_to(folder).as_posix().removeprefix("run.zarr/")
         if path.suffix == ".fits" and path.is_file():
             pixels, header = fits.getdata(path, header=True, memmap=False)
-            found[name] = [np.where(pixels.field(0) < -1e30, np.nan, pixels.field(0)), dict(header)]
+            pixels = np.array([pixels.field(column) for column in pixels.names])
+            found[name] = [np.where(pixels < -1e30, np.nan, pixels), dict(header)]
         elif path.suffix == ".txt" and path.is_file():
             found[name] = [*np.loadtxt(path).T, path.read_text().splitlines()[:3]]
         elif record := store.record(name):
@@ -266,6 +301,8 @@ def first_run(request, tmp_path_factory):
         for sky in ("full", "cut")
         for cls, key in KEYS
         if sky == "cut" or not (cls is run_values.SourceHoles or (cls, key) == (run_values.MapFile, "frame"))
+        if sky == "full"
+        or not (cls in POLARISED_MODELS or key in POLARISED_KEYS)  # those bring their own cut
     ],
     indirect=["first_run"],
     scope="module",
@@ -278,6 +315,8 @@ def test_after_a_change_of_any_key_resumed_equals_fresh(first_run, tmp_path, cls
     starts.append(starts[1].replace(components=local, local={"bands": (5, 10), "zones": 3}))
     starts.append(more_keys(starts[1], folder / "inputs"))
     first = 3 if key in LATER_KEYS else 2 * (cls is daskmem.Local or key == "local")
+    if cls in POLARISED_MODELS or key in POLARISED_KEYS:
+        starts, first = [polarised(starts[1], folder / "inputs")], 0
     for start in starts[first:]:  # no one run can have every key
         if start is not run:
             daskmem.separate(start, earlier := tmp_path / f"start{id(start)}", report=False)

@@ -9,6 +9,7 @@ import healpy as hp
 import numpy as np
 import pytest
 import zarr
+from polar_toy import PolarToy, assert_same_polarisation
 from toy import assert_same, contents, latitude, redone, save, write
 
 import daskmem
@@ -183,6 +184,22 @@ def test_a_zarr_input_is_known_by_its_pixels(toy, tmp_path):
     sky[:] = 2 * toy.maps[1]
     result = daskmem.separate(toy.run_with(1, map=sky), tmp_path / "out", report=False)
     assert_same(result, daskmem.separate(toy.run_with(1, map=2 * toy.maps[1])))
+
+
+def test_kill_minus_nine_in_a_polarised_run(tmp_path):
+    sky = PolarToy(8, 16)
+    tables = sky.toy.tables(tmp_path) | {"stokes": "IQU", "solver": {"coupled_iterations": 3}}
+    for i, channel in enumerate(tables["channel"]):
+        channel["map"] = channel["variance"] = sky.write_as_planck(tmp_path / f"{i}.fits", i).name
+    run = save(tmp_path, tables)
+    for stage in ("transforms", "solve", "coupled"):
+        killed = subprocess.run(
+            [sys.executable, "-c", DOOMED, run, tmp_path / "out", stage], capture_output=True
+        )
+        assert killed.returncode == -signal.SIGKILL, killed.stderr
+    result, unbroken = daskmem.separate(run, tmp_path / "out", report=False), daskmem.separate(run)
+    assert_same_polarisation(result, unbroken, 1e-8)
+    assert "solve" not in redone(result)
 
 
 def test_no_graph_overwrites_an_array_that_it_reads(long_run, local_run, monkeypatch):

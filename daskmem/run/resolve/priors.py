@@ -23,18 +23,17 @@ from daskmem.sky.units import parse_unit, recognise_unit
 def given_spectra(given: Any, field: Field, lmax: int, spin: int, findings: Findings) -> np.ndarray:
     """C_l (part, l), in the field's unit squared."""
     if not spin:
-        return _given_spectrum(given, field, lmax, "TT", findings)[None]
+        return given_spectrum(given, field, lmax, findings)[None]
     both = [given] * 2 if isinstance(given, SpectrumRef) else given
     if len(both) != 2 or (isinstance(given, SpectrumRef) and given.column is not None):
         raise InputError("should be a file with EE and BB columns, a list of two, or an array (2, l)")
     spectra = [
-        _given_spectrum(own, field, lmax, pair, findings)
-        for own, pair in zip(both, ("EE", "BB"), strict=True)
+        given_spectrum(own, field, lmax, findings, pair) for own, pair in zip(both, ("EE", "BB"), strict=True)
     ]
     return np.array(spectra) * (np.arange(lmax + 1) > 1)
 
 
-def _given_spectrum(given: Any, field: Field, lmax: int, pair: str, findings: Findings) -> np.ndarray:
+def given_spectrum(given: Any, field: Field, lmax: int, findings: Findings, pair: str = "TT") -> np.ndarray:
     is_file = isinstance(given, SpectrumRef)
     spectrum = _from_file(given, field, pair, findings) if is_file else _from_array(given, field, findings)
     where = given.file if is_file else "the array"

@@ -111,7 +111,7 @@ def _spectra(
         split[None],
     )
     for field, own in local.items():
-        found.TT[:, field], found.sigma[:, field] = own["TT"][:], own["sigma"][:]
+        found.TT[:, field], found.sigma[:, field] = own["TT"][:, 0], own["sigma"][:, 0]
     return found._asdict()
 
 
