@@ -78,17 +78,17 @@ def pretend_done(product: Product, draft: Draft, folder: Folder) -> Sealed:
 def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         context, folder = large_context(Path(name)), Folder.at(name)
-        plan = cluster_plan(context.job, THREADS, BYTES_A_THREAD)
+        plan = cluster_plan([context.job], THREADS, BYTES_A_THREAD)
         scans = {channel.name: SUMMARY for channel in context.job.channels}
         print(f"{plan}\n")
         print(
             "| stage | tasks | graph, MB | written, GB | chunk files | scratch, GB | s to build |\n|---|"
             + "--:|" * 6
         )
-        for stage, products_of in [("maps", lambda c: maps.stored_maps(c, scans)), *pipeline.STAGES]:
+        for stage, products_of in [("maps", lambda sides: maps.stored_maps(sides[0], scans)), *pipeline.STAGES]:
             started = time.perf_counter()
             drafts = {
-                product: CountingDraft(folder / "draft", plan, None) for product in products_of(context)
+                product: CountingDraft(folder / "draft", plan, None) for product in products_of([context])
             }
             lasts = [draft.record(p.key, p.recipe(draft, *p.inputs)) for p, draft in drafts.items()]
             graph = {key: value for last in lasts for key, value in last.dask.items()}
