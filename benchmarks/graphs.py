@@ -29,7 +29,7 @@ from daskmem.stages.inputs import maps
 NSIDE, LMAX, CHANNELS = 8192, 16384, 20
 THREADS, BYTES_A_THREAD = 400, 1.4e9
 SUMMARY = {"seen": 12 * NSIDE**2, "weight_scale": 1.0, "offsets": [], "tapered_mean": 0.0, "alpha": 4.0}
-SUMMARY["content"] = ""
+SUMMARY |= {"content": "", "edges": [0, 0], "good_weight": 1.0}
 SUMMARY |= dict.fromkeys(["noise_power", "unevenness", "taper_square", "effective_sky_fraction"], 1.0)
 
 
@@ -85,7 +85,10 @@ def main() -> None:
             "| stage | tasks | graph, MB | written, GB | chunk files | scratch, GB | s to build |\n|---|"
             + "--:|" * 6
         )
-        for stage, products_of in [("maps", lambda sides: maps.stored_maps(sides[0], scans)), *pipeline.STAGES]:
+        for stage, products_of in [
+            ("maps", lambda sides: maps.stored_maps(sides[0], scans)),
+            *pipeline.STAGES,
+        ]:
             started = time.perf_counter()
             drafts = {
                 product: CountingDraft(folder / "draft", plan, None) for product in products_of([context])

@@ -31,16 +31,18 @@ def best_time(function: Callable[[], Any], repeats: int = 3) -> float:
     return min(times)
 
 
-def transform_times(nside: int, lmax: int, threads: int = CPU_COUNT, repeats: int = 3) -> tuple[float, float]:
+def transform_times(
+    nside: int, lmax: int, threads: int = CPU_COUNT, repeats: int = 3, spin: int = 0
+) -> tuple[float, float]:
     """Seconds for one bare ducc0 analysis and one synthesis, in double precision."""
     settings = {
         "lmax": lmax,
-        "spin": 0,
+        "spin": spin,
         "nthreads": threads,
         **ducc0.healpix.Healpix_Base(nside, "RING").sht_info(),
     }
-    pixels = np.random.default_rng(0).normal(size=(1, 12 * nside**2))
-    alm = np.zeros((1, (lmax + 1) * (lmax + 2) // 2), complex)
+    pixels = np.random.default_rng(0).normal(size=(2 if spin else 1, 12 * nside**2))
+    alm = np.zeros((len(pixels), (lmax + 1) * (lmax + 2) // 2), complex)
     return (
         best_time(lambda: ducc0.sht.adjoint_synthesis(map=pixels, alm=alm, **settings), repeats),
         best_time(lambda: ducc0.sht.synthesis(alm=alm, map=pixels, **settings), repeats),

@@ -12,7 +12,7 @@ from daskmem.result_parts import Part
 from daskmem.sky.fields import separability
 from daskmem.stages.budget import memory_needed
 from daskmem.stages.job import Job
-from daskmem.stages.outputs.export import PER_MODE_LABEL
+from daskmem.stages.outputs.tables import PER_MODE_LABEL
 
 
 def _print_table(headings: list[str], rows: list[list[str]]) -> None:

@@ -7,11 +7,12 @@ import google_crc32c
 import numpy as np
 from dask.delayed import Delayed
 
-from daskmem.engine.products import Draft, Summary
+from daskmem.engine.products import Draft, Product, Summary
 from daskmem.engine.tasks import barrier, task
 from daskmem.io.arrays import StoredArray
 from daskmem.io.folder import Folder
 from daskmem.io.layout import Layout
+from daskmem.io.store import group
 from daskmem.kernels.modes import Span
 
 
@@ -39,6 +40,11 @@ def pixel_by_pixel(
 
 def _put(target: StoredArray, function: Callable[..., Any], inputs: tuple[Any, ...], pixels: Span) -> None:
     target.put(pixels, function(*inputs, pixels))
+
+
+def file_product(name: str, function: Callable[..., None], *inputs: Any) -> Product:
+    """files/<name>: no arrays."""
+    return Product(group("files", name), as_file, name, function, *inputs)
 
 
 def as_file(draft: Draft, name: str, function: Callable[..., None], *inputs: Any) -> Delayed:

@@ -7,20 +7,16 @@ E is correlated through Wigner's functions of spin 2. The B that it gains is lef
 Pure B is a scalar field times a power of l.
 """
 
-import math
-from collections.abc import Iterator
-
 import ducc0
 import numpy as np
 
-from daskmem.kernels.modes import spans
 from daskmem.kernels.spin import lowering, pure_scale
+from daskmem.kernels.wigner import wigner_d
 
 # Separations that the cut leaves rarer than this are not fully restored. It is added, not used as a floor,
 # because a kink in angle would ring through every l.
 _SOFTENING = 0.1
 _REFINEMENTS = 2
-_ROWS = 128
 _SCALAR, _BOTH_PARTS = ((0, 0),), ((2, 2),)  # the second is for E with as much B, as noise has
 _SPINS = {"EE": ((2, 2), (2, -2)), "TE": ((2, 0),), "EB": ((2, 0),)}
 Spins = tuple[tuple[int, int], ...]
@@ -42,10 +38,8 @@ class MaskCoupling:
     ) -> None:
         self.lmax = len(mask_spectrum) - 1
         self.sky_fraction, self.pair = sky_fraction, pair
-        self._spins, self._scale = (
-            _SPINS.get(pair, _SCALAR),
-            pure_scale(self.lmax)[:, None] ** pair.count("B"),
-        )
+        self._spins = _SPINS.get(pair, _SCALAR)
+        self._scale = pure_scale(self.lmax)[:, None] ** pair.count("B")
         nodes = 2 * self.lmax + 1
         self._cosine = np.cos(ducc0.misc.GL_thetas(nodes))
         self._quadrature = ducc0.misc.GL_weights(nodes, 1)
@@ -71,18 +65,15 @@ class MaskCoupling:
 
     def couple_noise(self, noise: np.ndarray, white: np.ndarray) -> np.ndarray:
         """The same for N (l, channel). Its `white` part stays, and a map's mean is set aside."""
-        known, exists = (
-            np.where(np.isfinite(noise), noise, 0),
-            np.arange(len(noise))[:, None] > (self.pair != "TT"),
-        )
-        colour = np.where(np.isfinite(noise), noise - white, 0) * exists
-        change = known * exists * (self._edges - self._even_edges) + white * self._even_edges
-        if self.pair != "TT":
-            change += ~exists * (white * (self._edges - self._even_edges) - known)
+        is_scalar, ell = self.pair == "TT", np.arange(len(noise))[:, None]
+        colour = np.where(np.isfinite(noise), noise - white, 0) * (ell >= (1 if is_scalar else 2))
+        # Coupling takes the colour as even over the sky, which it is not under the taper's derivatives.
+        change = white * self._edges + colour * (self._edges - self._even_edges)
         if colour.any():
             spins = _BOTH_PARTS if self.pair == "EE" else self._spins
             change += self._multiply(colour * self._scale, self._overlap, spins) / self._scale - colour
-        return np.maximum(noise + change, np.where(exists | (self.pair == "TT"), 0.1, 1e-9) * noise)
+        exists = is_scalar | (ell >= 2)
+        return np.where(exists, np.maximum(noise + change, 0.1 * noise), np.maximum(change, 1e-9 * noise))
 
     def decouple(self, seen: np.ndarray) -> np.ndarray:
         """The inverse of `couple`. Division alone misses the power that left through lmax, so refine."""
@@ -99,31 +90,10 @@ class MaskCoupling:
         smoothed = self._multiply(with_unity, np.sqrt(np.maximum(self._overlap + _SOFTENING / 2, 0)), _SCALAR)
         return smoothed[:, :-1] / smoothed[:, -1:]
 
-    def _wigner(self, count: int, spins: tuple[int, int]) -> Iterator[tuple[slice, np.ndarray]]:
-        """d^l_mn (l, angle), a few l at a time. With no spin these are Legendre's P_l."""
-        (m, n), x = spins, self._cosine
-        before = np.zeros_like(x)
-        now = (
-            math.comb(2 * m, m + n) ** 0.5 * ((1 + x) / 2) ** ((m + n) // 2) * ((1 - x) / 2) ** ((m - n) // 2)
-        )
-
-        def size(ell: int) -> float:
-            return math.sqrt((ell**2 - m**2) * (ell**2 - n**2)) / max(ell, 1)
-
-        for start, stop in spans(count, _ROWS):
-            rows = np.zeros((stop - start, len(now)))
-            for ell in range(max(start, m), stop):
-                rows[ell - start], centred = now, x - m * n / (ell * (ell + 1)) if n else x
-                before, now = (
-                    now,
-                    (2 * ell + 1) / size(ell + 1) * centred * now - size(ell) / size(ell + 1) * before,
-                )
-            yield slice(start, stop), rows
-
     def _correlation(self, spectra: np.ndarray, spins: tuple[int, int]) -> np.ndarray:
         weighted = spectra * ((2 * np.arange(len(spectra)) + 1) / (4 * np.pi))[:, None]
         total = np.zeros((len(self._cosine), spectra.shape[1]))
-        for part, rows in self._wigner(len(spectra), spins):
+        for part, rows in wigner_d(self._cosine, len(spectra), spins):
             total += rows.T @ weighted[part]
         return total
 
@@ -132,7 +102,9 @@ class MaskCoupling:
         total = np.zeros(spectra.shape)
         for pair in spins:
             product = self._correlation(spectra, pair) * (by_angle * self._quadrature / len(spins))[:, None]
-            total += np.concatenate([rows @ product for _, rows in self._wigner(len(spectra), pair)])
+            total += np.concatenate(
+                [rows @ product for _, rows in wigner_d(self._cosine, len(spectra), pair)]
+            )
         return total
 
 

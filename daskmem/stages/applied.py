@@ -20,7 +20,7 @@ from daskmem.stages.inputs.maps import has_arrays
 from daskmem.stages.inputs.marks import ABSURD
 from daskmem.stages.inputs.stored_channel import StoredChannel
 from daskmem.stages.job import ChannelMaps
-from daskmem.stages.outputs.export import Map, field_map, map_files
+from daskmem.stages.outputs.map_files import Map, field_map, map_files
 from daskmem.stages.outputs.synthesis import field_maps, final_solution
 from daskmem.stages.passage import alm_product, fields_product, local_products
 from daskmem.stages.per_mode.solve import ModeProblem

@@ -1,0 +1,56 @@
+"""An IQU run, FITS to FITS, against the bare transforms that it needs.
+
+    python benchmarks/polarised.py --out out/polarised_benchmark [--nside 2048 --repeats 1 --memory 1.5GB]
+
+The paper's sky and instrument: nine channels, of which seven are polarised, each with a noise pattern of its
+own. Making the sky takes 6 GB of memory at nside 1024, and 16 GB at 2048.
+"""
+
+import argparse
+import shutil
+from pathlib import Path
+
+import numpy as np
+from measure import run_separation, transform_times
+
+import daskmem
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--out", type=Path, required=True)
+    parser.add_argument("--nside", type=int, default=1024)
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--memory")
+    arguments = parser.parse_args()
+    nside, sky, out = arguments.nside, arguments.out / "sky", arguments.out / "result"
+    lmax, options = min(5 * nside // 2, 4096), ["--memory", arguments.memory] if arguments.memory else []
+    if not (sky / "run.toml").exists():
+        daskmem.simulate(
+            sky, nside=nside, lmax=lmax, instrument="paper", noise="scan-per-channel", stokes="IQU"
+        )
+    text = (sky / "run.toml").read_text()
+    (sky / "local.toml").write_text(text[: text.index("[[component]]")])
+
+    rows, stages = {"run.toml": [], "local.toml": []}, {}
+    for _ in range(arguments.repeats):
+        floor = np.dot([9, 8], transform_times(nside, lmax, repeats=1))
+        floor += np.dot([7, 5], transform_times(nside, lmax, repeats=1, spin=2))
+        for name, found in rows.items():
+            shutil.rmtree(out, ignore_errors=True)
+            seconds, peak = run_separation(sky / name, out, "--no-report", *options)
+            found.append((seconds / floor, peak / 1e9))
+            stages[name] = {stage: own / floor for stage, own in daskmem.Result(out).seconds.items()}
+    print("| run | time / floor | peak memory, GB |\n|---|--:|--:|")
+    for title, found in zip(("8 fields, 5 of them polarised", "local CMB"), rows.values(), strict=True):
+        ratios, peaks = np.transpose(found)
+        print(
+            f"| {title} | {np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f}) | {peaks.max():.2f} |"
+        )
+    print(f"\nThe last floor was {floor:.1f} s. Stages over it:")
+    for name, times in stages.items():
+        print(f"{name}: " + ", ".join(f"{stage} {ratio:.2f}" for stage, ratio in times.items()))
+
+
+if __name__ == "__main__":
+    main()
