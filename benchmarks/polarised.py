@@ -44,9 +44,8 @@ def main() -> None:
     print("| run | time / floor | peak memory, GB |\n|---|--:|--:|")
     for title, found in zip(("8 fields, 5 of them polarised", "local CMB"), rows.values(), strict=True):
         ratios, peaks = np.transpose(found)
-        print(
-            f"| {title} | {np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f}) | {peaks.max():.2f} |"
-        )
+        spread = f"{ratios.min():.2f} to {ratios.max():.2f}"
+        print(f"| {title} | {np.median(ratios):.2f} ({spread}) | {peaks.max():.2f} |")
     print(f"\nThe last floor was {floor:.1f} s. Stages over it:")
     for name, times in stages.items():
         print(f"{name}: " + ", ".join(f"{stage} {ratio:.2f}" for stage, ratio in times.items()))

@@ -12,13 +12,14 @@ from daskmem.sky.fields import Field
 from daskmem.stages.context import Context
 from daskmem.stages.inputs.cross_spectra import is_clear_of_edges
 from daskmem.stages.inputs.cut import sky_fraction, weighted_fraction
-from daskmem.stages.inputs.pixel_sums import noise_power
+from daskmem.stages.inputs.pixel_sums import noise_power, ring_summaries
 from daskmem.stages.job import Job
 from daskmem.stages.local.bands import needlets
 from daskmem.stages.local.calibration import has_gain_errors
 from daskmem.stages.local.cells import local_path
 from daskmem.stages.splits.spectra import mismatch_text
 
+_LEAST_TAPER = 0.005  # its mean square over the seen sky
 _MODES_A_CHANNEL, _FEW_FREQUENCIES = 50, 3
 # A misfit at l < 2 counts from this ratio on, if it is worth so many uK: on a full sky, on a cut one.
 _OFFSET_FACTOR, _OFFSET_SIZES = 100, (0.1, 2.0)
@@ -37,6 +38,17 @@ def _diagnose_side(side: Context, findings: Findings) -> None:
     job = side.job
     if measured := side.get("split_noise"):
         _notice_wrong_noise(job, measured.summary, findings)
+    if (signs := side.get("handedness")) and (pairs := signs.summary["opposite"]):
+        findings.notice(
+            f"channels {', and '.join(map(' and '.join, pairs))} have like Q but opposite U, which ruins the "
+            "result: some maps are in the other convention. Give each of those "
+            'polarisation = { convention = "IAU" }, or "COSMO"'
+        )
+    if job.spin and ring_summaries(side, "taper_square").min() < _LEAST_TAPER * sky_fraction(side):
+        findings.notice(
+            "the seen sky is too narrow, or has too many holes, to tell E from B at this lmax, so the "
+            "spectra cannot be trusted; raise lmax, or mask less"
+        )
     for part in side.parts:
         with findings.about(part.part) if job.spin else nullcontext():
             _diagnose_part(part, findings)

@@ -49,7 +49,9 @@ def with_maps(jobs: list[Job], given: Maps, settings: dict[str, Any], findings: 
                     channel = anchored(
                         Channel(**_completed({"name": model.name, "map": channel}, job)), Path.cwd()
                     )
-                    ordering, convention = _as_the_runs_arrays(channel, own, settings)
+                    ordering, convention = _as_in_the_run(channel, own, settings)
+                    if isinstance(table := own.get("polarisation"), dict) and "convention" in table:
+                        channel = channel.replace(polarisation={"convention": convention})
                 picked.append(_of_side(channel, job.spin, convention, len(jobs) == 1, findings))
                 models[index] = _with_map(model, picked[-1], ordering, "bandpass" in own, findings)
         notice_missing_conventions(picked if job.spin else [], findings)
@@ -84,16 +86,16 @@ def _completed(keys: dict[str, Any], job: Job) -> dict[str, Any]:
     return defaults | keys
 
 
-def _as_the_runs_arrays(channel: Channel, keys: dict[str, Any], settings: dict[str, Any]) -> tuple[Any, Any]:
-    """The ordering and the convention of the run's own map, if both that and this one are arrays."""
+def _as_in_the_run(channel: Channel, keys: dict[str, Any], settings: dict[str, Any]) -> tuple[Any, Any]:
+    """The ordering of the run's own map, if both that and this one are arrays; and the run's convention."""
     ours, theirs = (
         given[0] if isinstance(given, list | tuple) else given
         for given in (channel.map, keys.get("splits", [keys.get("map")])[0])
     )
-    if isinstance(ours, MapFile) or not isinstance(theirs, str):
-        return None, None
     own = keys["polarisation"] if isinstance(keys.get("polarisation"), dict) else {}
-    return keys.get("ordering", settings.get("ordering")), own.get("convention", settings.get("convention"))
+    are_arrays = isinstance(theirs, str) and not isinstance(ours, MapFile)
+    ordering = keys.get("ordering", settings.get("ordering")) if are_arrays else None
+    return ordering, own.get("convention", settings.get("convention"))
 
 
 def _with_map(

@@ -9,12 +9,20 @@ _MEDIAN_CHI2 = 2.366  # of three degrees of freedom
 _STRICTNESS = 2  # a step in the pattern counts from this many times chance
 _SLOPE_WANDER = 1.0  # by how much a spectrum's slope is expected to change in an e-fold of l
 _KNOT_RATIO, _LEAST_KNOTS = 1.25, 20
+_RIM, _FADED = 15, 50  # in variance, over a well observed pixel's
 _MISMATCH, _MISMATCH_SIGMAS = 0.05, 5
 
 
 def good_weight(weights: np.ndarray) -> float:
     """Among a sample of 1 / variance. Neither a survey's noisy rim nor a small, deep field moves it much."""
     return float(np.quantile(weights, 0.75))
+
+
+def rim_weight(weights: np.ndarray) -> float:
+    """The 1 / variance below which such a sample is a survey's rim; 0 unless it fades to nothing."""
+    faintest, fifth = np.quantile(weights, [0.01, 0.2])
+    good = good_weight(weights)
+    return float(min(good / _RIM, 0.99 * fifth)) if faintest < good / _FADED else 0.0
 
 
 def step_power(values: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ _REACHES = np.array([(5, 5, 1.2, 2.5), (2, 1.5, 0.7, 1)])
 # The narrow pool counts once it departs from the wide by this many times chance, and a cell's own
 # measurement once it departs from the pools. Both are strict, as one false alarm at low l is very costly.
 # In B it costs little. By the number of parts: the narrow pool's limit, and each part's own.
-_STRICTNESS = {1: (6, [4]), 2: (2.5, [3, 1.5])}
+_STRICTNESS = {1: (6.0, [4.0]), 2: (2.5, [3.0, 1.5])}
 # Cells share their modes, so a pool has fewer than their sum: 3/2 for zones, 4/3 for bands, 1.15 for tints.
 _OVERLAP = 2.3
 _ROUNDS = 4

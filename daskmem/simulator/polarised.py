@@ -62,8 +62,8 @@ class PolarisedSky:
     def galaxy(self) -> dict[str, np.ndarray]:
         """Q and U (2, pixel): the intensity times a random field, and then E raised over B."""
         sky, maps, ell = self.sky, {}, np.arange(100_000)
-        spectrum = (ell > 1) * (ell + 2.0) ** -2.5
-        spectrum = spectrum * 2 * np.pi / (spectrum @ (2 * ell + 1))
+        shape = np.where(ell > 1, (ell + 2.0) ** -2.5, 0.0)
+        spectrum = shape * 2 * np.pi / (shape @ (2 * ell + 1))
         shares = np.sqrt(2 * np.array([[_E_OVER_B], [1]]) / (1 + _E_OVER_B))
         for name, (fraction, bright) in _FRACTIONS.items():
             if (key := f"{name}_p") in sky.templates:

@@ -7,7 +7,17 @@ from daskmem.io.sources import FileSource
 from daskmem.stages import between_parts
 from daskmem.stages.context import Context, RunStage, Stage, each_part, each_side, from_first_part
 from daskmem.stages.coupled import solver
-from daskmem.stages.inputs import alm, cross_spectra, cut, fill, maps, noise_pattern, pixel_sums, taper
+from daskmem.stages.inputs import (
+    alm,
+    cross_spectra,
+    cut,
+    fill,
+    handedness,
+    maps,
+    noise_pattern,
+    pixel_sums,
+    taper,
+)
 from daskmem.stages.job import Job
 from daskmem.stages.local import (
     bands,
@@ -55,6 +65,7 @@ STAGES: list[
     ("transforms", each_side(alm.channel_alm)),
     ("filling", each_side(fill.filled_alm)),
     ("splits", each_side(_if_split(split_fields.cut_alm))),
+    ("signs", each_side(handedness.handedness)),
     ("noise pattern", each_side(noise_pattern.noise_pattern)),
     ("gains", from_first_part(calibration.gain_bands)),
     ("gains", from_first_part(calibration.gain_cells)),

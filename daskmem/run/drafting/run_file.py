@@ -71,7 +71,8 @@ def _sections(files: list[Found], preset: tuple[Detector, ...], stokes: str) -> 
     skies, rimos = [file for file in files if "sky" in file.holds], [file for file in files if file.nominal]
     if not skies:
         raise InputError(
-            "none of the files is a HEALPix map of the sky's " + ("intensity" if "I" in stokes else "Q and U")
+            "none of the files is a HEALPix map of the sky's "
+            + ("intensity; for Q and U alone, add --stokes QU" if "I" in stokes else "Q and U")
         )
     others, channels = [file for file in files if file not in skies], []
     for sky in sorted(skies, key=lambda sky: _ghz(sky, preset) or float("inf")):

@@ -25,6 +25,8 @@ def beam_of(channel: Channel, lmax: int, spin: int, findings: Findings) -> np.nd
         tolerance = _NEAR_ONE_IN_A_RIMO if extension.startswith("BEAMWF_0") else tolerance
     else:
         beam, where, cure = np.asarray(number_in("", given), float), "the array", "divide it by that"
+        if beam.ndim == 2 and beam.shape[1] == 4:  # T, E, B and TE, as healpy's gauss_beam gives
+            beam = beam[:, spin // 2]
     if beam.ndim != 1 or len(beam) < 3 or not np.isfinite(beam).all():
         raise InputError(f"{where} must hold finite values of b_l, to l = 2 at least")
     if np.all(np.diff(beam) == 1):

@@ -47,6 +47,8 @@ def _check_counts(channel: ChannelModel, scan: Summary, findings: Findings) -> N
         findings.problem(
             f"every pixel of {maps.map} is cut, by UNSEEN or NaN, a mask or its noise map; 0 in a mask is cut"
         )
+    elif isinstance(maps.map, Stack) and scan["roughness"] == [0, 0]:
+        findings.problem(f"Q and U of {maps.map} are blank; set polarisation = false")
     elif maps.second and not scan["differing"]:
         findings.problem("its two splits are the same map, so their difference holds no noise")
     if scan["zero_variance"]:

@@ -1,5 +1,6 @@
 """A run as it is for intensity, and as it is for polarisation. Each is then resolved alike."""
 
+from dataclasses import replace
 from typing import Any
 
 from daskmem.errors import Findings, InputError
@@ -68,8 +69,15 @@ def polarised_channel(
     """With Q and U as its map or splits. None if it has none."""
     if channel.polarisation is False:
         return None
-    convention = _own_keys(channel).get("convention", convention)
-    skies = [q_and_u(given, convention, alone, findings) for given in channel.splits or [channel.map]]
+    own = _own_keys(channel).get("convention")
+    skies = [q_and_u(given, own or convention, alone, findings) for given in channel.splits or [channel.map]]
+    if own:
+        skies = [sky and replace(sky, convention=own) for sky in skies]
+    elif convention and (stated := {sky.convention for sky in skies if sky} - {convention}):
+        findings.notice(
+            f"its header has POLCCONV = {stated.pop()}, which is believed over the run's `convention`; "
+            "if it is wrong, set polarisation = { convention = ... }"
+        )
     if not all(skies):
         if any(skies) or channel.polarisation or channel.depth_p:
             raise InputError(
@@ -108,6 +116,8 @@ def _with_polarised_noise(channel: Channel, given: Channel, alone: bool, finding
                 rows = covariance_of(
                     keys[key], role, (channel.splits or [channel.map])[0].convention, key in own
                 )
+                if rows and (convention := _own_keys(given).get("convention")):
+                    rows = replace(rows, convention=convention)
                 keys[key] = rows or (
                     keys[key] if key in own or key == "hits" else _one_map(keys[key], alone, findings)
                 )

@@ -15,8 +15,8 @@ _NOT_A_VARIANCE = re.compile(r"(?i)INV|IVAR|WEIGHT|OBS|HIT")
 
 
 def intensity_of(given: Any) -> Any:
-    if isinstance(given, tuple) and len(given) == 2:
-        raise InputError('a list of two is Q and U; put I before them, or set stokes = "QU"')
+    if (len(given) == 2) if isinstance(given, tuple) else getattr(given, "shape", ())[:-1] == (2,):
+        raise InputError('two maps are Q and U, with no I; put that before them, or set stokes = "QU"')
     return given[0] if isinstance(given, tuple) else given
 
 
@@ -53,6 +53,10 @@ def covariance_of(given: Any, role: Role, convention: str, is_own: bool) -> Rows
             [_member(*p, role) for p in zip(members, _ENTRIES[len(members)], strict=True)], convention
         )
     if not isinstance(given, MapFile):
+        if len(given.shape) > 2:
+            raise InputError(
+                f"an array of shape {given.shape} should have a row for each entry, as (QQ, QU, UU) has"
+            )
         if is_own and len(given.shape) == 2 and given.shape[0] == 3:
             return Rows(tuple(sliceable(given)[row] for row in range(3)), convention)
         return _of_array(given, (2, 3, 6), convention)
@@ -60,6 +64,11 @@ def covariance_of(given: Any, role: Role, convention: str, is_own: bool) -> Rows
     names = [column.name for column in header.columns]
     labels = stokes_of(names)
     if header.role in ("", "sky", "Q or U") and "QQ" not in labels:  # laid out as a sky would be
+        if is_own and len(names) == 3 and given.column is None:
+            raise InputError(
+                f"the columns of {given.file} may be II, QQ and UU, or QQ, QU and UU; name them so, or list "
+                "each with its `column`"
+            )
         labels = [2 * label for label in labels]
     for index, name in enumerate(names):  # a file may hold both hits and variances
         is_weight, is_variance = bool(_NOT_A_VARIANCE.search(name)), bool(re.search("(?i)COV|VAR", name))
@@ -110,11 +119,13 @@ def _member(given: Any, wanted: str, role: Role) -> Any:
 
 
 def _rows(members: list[Any], convention: str | None) -> Rows:
-    """U's file, or QU's, says what its sign means. `convention` stands in if it does not."""
-    if not isinstance(signed := members[1], MapFile):
-        return Rows(tuple(members), convention or "COSMO")
-    if (stated := _header(signed, "sky").convention) not in ("", "COSMO", "IAU"):
-        if not convention:
-            raise InputError(f'{signed.file} has POLCCONV = {stated}; set convention = "COSMO" or "IAU"')
-        stated = ""
-    return Rows(tuple(members), stated or convention or "")
+    """The files say what U's sign means, and `convention` stands in if they do not."""
+    files = [member for member in members if isinstance(member, MapFile)]
+    stated = {_header(file, "sky").convention for file in files} - {""}
+    if (len(stated) > 1 or stated - {"COSMO", "IAU"}) and not convention:
+        raise InputError(
+            f"{files[-1].file} has POLCCONV = {' and '.join(sorted(stated))}; "
+            'set convention = "COSMO" or "IAU"'
+        )
+    usual = convention or ("" if isinstance(members[1], MapFile) else "COSMO")
+    return Rows(tuple(members), stated.pop() if stated in ({"COSMO"}, {"IAU"}) else usual)

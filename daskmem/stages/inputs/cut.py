@@ -5,7 +5,7 @@ spectrum, and end up in the CMB. Hence the union of all cuts, drawn at the coars
 that its edges are the same in every map.
 
 A ground survey's hits fade to nothing at its rim. In polarisation, whose parts are not local, the noise
-there would spread over the whole patch. So on a cut sky the noisiest stretches are cut too.
+there would spread over the whole patch. So that rim is cut too.
 """
 
 from functools import partial
@@ -24,7 +24,7 @@ from daskmem.kernels.modes import Span
 from daskmem.stages.context import Context, by_part
 from daskmem.stages.regrid import resample_seen
 
-_NOISIEST = 15  # times the variance of a well observed pixel
+_PATCH = 0.9  # of the sky, at most
 _STRETCH = 2  # pixels on either side that must be as noisy, so that a lone one makes no hole
 
 
@@ -69,13 +69,19 @@ def weighted_fraction(context: Context) -> float:
 class NoisePattern(NamedTuple):
     inverse_variance: StoredArray
     good: float  # its value in a well observed pixel
+    rim: float  # that below which a pixel is at the rim
     nside: int
 
 
 def noise_patterns(context: Context) -> list[NoisePattern]:
     """Of the channels whose noise is uneven."""
     return [
-        NoisePattern(noise["inverse_variance"], noise.summary["good_weight"], channel.nside)
+        NoisePattern(
+            noise["inverse_variance"],
+            noise.summary["good_weight"],
+            noise.summary["rim_weight"],
+            channel.nside,
+        )
         for channel, maps in zip(context.job.channels, context.by_channel("maps"), strict=True)
         if (noise := context.get(group("split_variance", channel.name)) or maps).summary["good_weight"]
     ]
@@ -91,8 +97,9 @@ def common_cut(context: Context) -> list[Product]:
         for maps, channel in zip(context.by_channel("maps"), context.job.channels, strict=True)
         if maps.summary["seen"] < 12 * channel.nside**2
     ]
-    if holed and context.job.spin:
-        holed += [(partial(_is_observed, pattern), pattern.nside) for pattern in noise_patterns(context)]
+    seen = (maps.summary["seen"] / maps["T"].shape[-1] for maps in context.by_channel("maps"))
+    if context.job.spin and min(seen) < _PATCH:
+        holed += [(partial(_is_observed, own), own.nside) for own in noise_patterns(context) if own.rim]
     nside = context.job.input_nsides[0]
     return [Product(cut_path(nside), _cut, holed, nside, by_content=True)] if holed else []
 
@@ -116,7 +123,7 @@ def _seen_in(array: StoredArray, pixels: Span) -> np.ndarray:
 
 def _is_observed(pattern: NoisePattern, pixels: Span) -> np.ndarray:
     start = max(pixels[0] - _STRETCH, 0)
-    is_good = pattern.inverse_variance.span((start, pixels[1] + _STRETCH)) > pattern.good / _NOISIEST
+    is_good = pattern.inverse_variance.span((start, pixels[1] + _STRETCH)) > pattern.rim
     return np.convolve(is_good, np.ones(2 * _STRETCH + 1, bool), "same")[
         pixels[0] - start : pixels[1] - start
     ]

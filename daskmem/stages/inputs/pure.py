@@ -22,7 +22,8 @@ from daskmem.stages.inputs.cut import NoisePattern
 from daskmem.stages.regrid import at_centres
 
 DERIVATIVES = {"slope": 1, "bend": 2}  # the taper's, by their spin
-_WIDEST, _OF_RADIUS = math.radians(5), 0.2  # sigma of the fall towards an edge; less on a small patch
+_WIDEST = math.radians(5)  # sigma of the fall towards an edge; less on a small patch
+_RESOLVED = 8  # the least sigma times lmax. A steeper taper rings into the cut, and lets E through
 _AT_HOLES = 6  # sigma of the fall towards a small hole, times lmax
 _NEAR_A_HOLE = 0.02  # the taper is zero where this share of the surroundings is in one
 
@@ -51,7 +52,8 @@ def smooth_taper(
         analysed = analysis(draft, read, nside, top, alm.put, after)
         return pixels, synthesis(draft, alm.span, top, window, nside, pixels.put, analysed)
 
-    wide = max(min(_WIDEST, _OF_RADIUS * 2 * math.sqrt(fraction)), 4 / lmax)
+    radius = 2 * math.sqrt(fraction)
+    wide = min(max(min(_WIDEST, 0.2 * radius), _RESOLVED / lmax), 0.35 * radius)
     share, shared = smoothed(wanted, wide, after)
     depth, weighed = smoothed(partial(_depth, wanted, noise, nside), wide, after)
     holes, found = smoothed(partial(_covered_holes, share, seen), _AT_HOLES / lmax, shared)
@@ -61,7 +63,7 @@ def smooth_taper(
 
 def _rise(share: np.ndarray) -> np.ndarray:
     """From 0 at a straight edge, where half of the surroundings are wanted."""
-    return np.sin(np.pi * np.clip(share - 0.5, 0, 0.5)) ** 2
+    return np.sin(np.pi * np.clip(share - 0.5, 0, 0.5)) ** 4
 
 
 def _depth(wanted: Reader, noise: list[NoisePattern], nside: int, pixels: Span) -> np.ndarray:

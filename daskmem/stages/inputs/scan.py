@@ -13,6 +13,7 @@ roughness       the rms of first and of sixth differences along rings, over what
 quiet           the share of the sky that is flat beside the rest, and lacks its noise
 usual_noise     the stated rms in a pixel; None with the roughness
 good_weight     1 / variance in a well observed pixel; None if the noise is uniform
+rim_weight      that below which pixels are a survey's rim, or 0
 trends, disorder   see sample.py
 """
 
@@ -30,7 +31,7 @@ from daskmem.engine.tasks import task
 from daskmem.errors import InputError
 from daskmem.io.sources import FileSource
 from daskmem.kernels.modes import Span, spans
-from daskmem.kernels.noise import good_weight
+from daskmem.kernels.noise import good_weight, rim_weight
 from daskmem.stages.inputs.maps import (
     Block,
     Reading,
@@ -206,6 +207,7 @@ def _summarise(
         if is_judged
         else None,
         "good_weight": good_weight(weights) * weight_scale if len(weights) else None,
+        "rim_weight": rim_weight(weights) * weight_scale if len(weights) else 0.0,
         "trends": trends(nside, sample.even),
         "disorder": disorder(sample.triples),
     }

@@ -9,7 +9,7 @@ from daskmem.engine.tasks import task, total
 from daskmem.io.arrays import StoredArray
 from daskmem.io.store import group
 from daskmem.kernels.modes import Span
-from daskmem.kernels.noise import good_weight, smoothed_variance, step_power
+from daskmem.kernels.noise import good_weight, rim_weight, smoothed_variance, step_power
 from daskmem.kernels.rings import directions
 from daskmem.stages.context import Context, by_part
 
@@ -40,7 +40,8 @@ def _variance(draft: Draft, differences: list[StoredArray], nside: int) -> Delay
 
 
 def _describe(variance: np.ndarray, sums: np.ndarray) -> Summary:
-    return {"good_weight": good_weight(1 / variance[sums[1] > 0]) if sums[1].any() else 1.0}
+    weights = 1 / variance[sums[1] > 0] if sums[1].any() else np.ones(1)
+    return {"good_weight": good_weight(weights), "rim_weight": rim_weight(weights)}
 
 
 def _parents(nside: int, coarse: int, pixels: Span) -> np.ndarray:
