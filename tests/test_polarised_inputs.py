@@ -180,6 +180,11 @@ FAULTS = {
     'set stokes = "QU"': lambda s, d: s.run_with(1, "IQU", map=write(d / "a.fits", s.maps[1, 1:], **QU)),
     "no component is polarised": lambda s, d: s.run(components=[{"kind": "freefree"}]),
     "exactly zero": lambda s, d: s.run_with(1, map=s.maps[1] * [[1], [1], [0]] ** (np.arange(768) < 99)),
+    "are blank": lambda s, d: s.run_with(1, map=s.maps[1] * [[1], [0], [0]]),
+    "may be II, QQ and UU": lambda s, d: s.run_with(
+        1, polarisation={"variance": write(d / "v.fits", s.covariance[1])}
+    ),
+    "with no I": lambda s, d: s.run_with(1, "IQU", map=s.maps[1, 1:]),
     "give exactly one of": lambda s, d: s.run_with(1, depth_p="1 uK_CMB deg"),
 }
 
@@ -202,3 +207,29 @@ def test_init_drafts_a_polarised_run(sky, tmp_path, command):
         channels = inspect(out, 1, None, Findings()).jobs[-1].channels
         assert [channel.maps.noise_form for channel in channels] == 3 * ["variance"] + ["uniform"]
         assert command("check", out)[0] == 0
+
+
+def test_one_channel_with_the_other_sign_of_u_is_named():
+    sky = PolarToy()
+    result = daskmem.separate(sky.run_with(1, map=sky.maps[1] * [[1], [1], [-1]]))
+    assert "channels 30 and 70, and 70 and 143 have like Q but opposite U" in result.notices[0]
+
+
+def test_a_channels_own_convention_overrules_its_header_also_in_apply(sky, tmp_path):
+    path = write(tmp_path / "a.fits", sky.maps[1] * [[1], [1], [-1]], **COSMO)
+    assert "believed over the run's" in said(sky.run_with(1, map=path).replace(convention="IAU"))
+    own = {"convention": "IAU", "variance": sky.covariance[1] * [[1], [-1], [1]]}
+    result = daskmem.separate(run := sky.run_with(1, map=path, polarisation=own))
+    assert_same_polarisation(result, daskmem.separate(sky.run()), 1e-7)
+    applied = daskmem.apply(result, {channel.name: channel.map for channel in run.channels})
+    np.testing.assert_allclose(applied.map("cmb"), result.map("cmb"), atol=1e-9)
+
+
+def test_only_a_rim_that_fades_is_cut():
+    sky, z = PolarToy(), hp.pix2vec(16, np.arange(3072))[2]
+    for hits, kept in [
+        (np.where(z > 0.5, 30, 1) * (z > -0.5), (0.73, 0.77)),
+        ((z + 0.5).clip(0) ** 2, (0.58, 0.63)),
+    ]:
+        run = sky.run_with(1, polarisation=None, depth_p="1 uK_CMB deg", variance=None, hits=hits)
+        assert kept[0] < daskmem.separate(run)._run["sky_fraction"] < kept[1]

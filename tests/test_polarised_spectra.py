@@ -5,7 +5,7 @@ import numpy as np
 import polarised_errors
 import pytest
 from forecast_r import fit_r
-from polar_toy import PolarToy
+from polar_toy import PolarToy, q_and_u
 from toy import latitude, random_alm
 
 import daskmem
@@ -91,3 +91,17 @@ def test_simulated_foregrounds_have_twice_as_much_e_as_b():
     for name in ("dust", "synchrotron"):
         power = sum(hp.anafast([0 * s.galaxy[name][0], *s.galaxy[name]], lmax=128, iter=0) for s in skies)
         assert np.median(power[1, 10:] / power[2, 10:]) == pytest.approx(2, rel=0.15)
+
+
+def test_the_lowest_multipoles_on_a_galactic_cut_hold_no_e_beyond_their_errors():
+    ell, pulls = hp.Alm.getlm(64)[0], []
+    for seed in range(3):
+        random = np.random.default_rng(seed)
+        alm = random_alm(random, 64, 2) * np.sqrt([cmb_spectrum(64, pair) for pair in ("EE", "BB")])[:, ell]
+        pixels = q_and_u(alm, 32) + 0.003 * random.normal(size=(2, 12288))
+        keys = {"map": pixels, "unit": "uK_CMB", "fwhm_arcmin": 0, "depth_p": "0.33 uK_CMB arcmin"}
+        keys = {"channels": [{"name": "a", "frequency_ghz": 100, **keys}], "components": [{"kind": "cmb"}]}
+        run = daskmem.Run(lmax=64, stokes="QU", pixel_window=False, mask=latitude(32) > 20, **keys)
+        power, sigma = daskmem.separate(run).spectrum("cmb", "BB")
+        pulls.append((power - cmb_spectrum(64, "BB"))[2:15] / sigma[2:15])
+    assert np.abs(pulls).max() < 4 and np.std(pulls) > 0.2

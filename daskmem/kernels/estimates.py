@@ -105,9 +105,8 @@ def unbiased_spectra(
     level = np.where(seen, np.maximum(own + not_own, 0.1 * expected), 1)
     # At low l pure B is mostly what the edges bring down from the multipoles just above, less its mean.
     share = coupling.edge_noise.mean(axis=1, keepdims=True) if coupling else np.zeros((len(level), 1))
-    first_clear = min(int(np.sum(share > 1)), len(level) - 1)
     level *= np.maximum(_running_mean(np.where(seen & (share <= 1), measured / level, 1), modes), 1e-3)
-    edges = share * (1 + 2 * share / (1 + share)) * level[np.maximum(np.arange(len(level)), first_clear)]
+    edges = share * level[coupling.edge_source] if coupling else share
     if any(block.template is not None for block in blocks):
         level += (level + edges) * _clear_excess(
             np.where(seen, (measured - level) / (level + edges), 0), modes

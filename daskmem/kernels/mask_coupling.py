@@ -59,6 +59,11 @@ class MaskCoupling:
         """(l, channel): what the taper's derivatives add to the noise of pure B, as a share of it."""
         return self._edges
 
+    @property
+    def edge_source(self) -> np.ndarray:
+        """(l): the multipole that this comes from; at low l, the first where it is the lesser part."""
+        return np.maximum(np.arange(self.lmax + 1), min(np.sum(self._edges.mean(axis=1) > 1), self.lmax))
+
     def couple(self, spectra: np.ndarray) -> np.ndarray:
         """What the cut sky shows, over the mask's mean square, of true spectra (l, any)."""
         return self._multiply(spectra * self._scale, self._overlap, self._spins) / self._scale
@@ -68,7 +73,7 @@ class MaskCoupling:
         is_scalar, ell = self.pair == "TT", np.arange(len(noise))[:, None]
         colour = np.where(np.isfinite(noise), noise - white, 0) * (ell >= (1 if is_scalar else 2))
         # Coupling takes the colour as even over the sky, which it is not under the taper's derivatives.
-        change = white * self._edges + colour * (self._edges - self._even_edges)
+        change = white * self._edges + colour[self.edge_source] * (self._edges - self._even_edges)
         if colour.any():
             spins = _BOTH_PARTS if self.pair == "EE" else self._spins
             change += self._multiply(colour * self._scale, self._overlap, spins) / self._scale - colour

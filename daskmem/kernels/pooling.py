@@ -18,10 +18,12 @@ _REACHES = np.array([(5, 5, 1.2, 2.5), (2, 1.5, 0.7, 1)])
 # The narrow pool counts once it departs from the wide by this many times chance, and a cell's own
 # measurement once it departs from the pools. Both are strict, as one false alarm at low l is very costly.
 # In B it costs little. By the number of parts: the narrow pool's limit, and each part's own.
-_STRICTNESS = {1: (6.0, [4.0]), 2: (2.5, [3.0, 1.5])}
+_STRICTNESS = {1: (6.0, [4.0]), 2: (1.5, [3.0, 1.0])}
 # Cells share their modes, so a pool has fewer than their sum: 3/2 for zones, 4/3 for bands, 1.15 for tints.
 _OVERLAP = 2.3
 _ROUNDS = 4
+_FEW_MODES = 5  # polarisation's limits are doubled in a cell with so few
+_CANCELLED = 0.75  # of the weights' chance error, which errs high: the variance that they remove by chance
 
 
 class Cells(NamedTuple):
@@ -38,7 +40,7 @@ class Weights(NamedTuple):
     weights: np.ndarray  # (..., channel); their response to the field is 1
     leftover: np.ndarray  # the variance of what is neither field nor noise
     variance: np.ndarray  # of all of it
-    foreground: np.ndarray  # of what noise keeps them from cancelling. It is unbiased, so may be below 0
+    bias: np.ndarray  # the foreground that noise keeps them from cancelling, less what they cancel by chance
 
 
 def pooled_weights(
@@ -101,6 +103,8 @@ def _pool(
 
     narrow_strictness, by_part = _STRICTNESS[shape[0]]
     own_strictness = np.repeat(by_part, len(modes) // shape[0])[:, None]
+    caution = 1 + _FEW_MODES / modes * (shape[0] > 1)
+    narrow_strictness, own_strictness = narrow_strictness * caution, own_strictness * caution[:, None]
     position = np.indices(shape).reshape(len(shape), -1).T
     nearness = [np.exp(-0.5 * sum(np.subtract.outer(p, p) ** 2 for p in (position / r).T)) for r in _REACHES]
     # A gain error puts the field itself into z. That part of c is fitted beside g, and left alone.
@@ -128,7 +132,7 @@ def _pool(
         ((foreground - share * c) ** 2 - (1 - share) ** 2 * doubt) / np.maximum(share, 1e-9), axis=1
     )
     leftover = np.maximum(kept, 0) + np.sum(share * doubt, axis=1)
-    return reference - np.einsum("nic,ni->nc", null, c), leftover, kept
+    return reference - np.einsum("nic,ni->nc", null, c), leftover, kept - _CANCELLED * doubt.sum(axis=1)
 
 
 def _conditioned(design: np.ndarray, chance: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ frequencies stand out, to 1, where the lowest do. Its shares of the cells (zone,
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,11 +14,21 @@ from daskmem.kernels.jit import kernel
 from daskmem.kernels.linear import split_by_response, whitener
 from daskmem.kernels.modes import spans
 
-DEFAULT_ZONES, POLARISED_ZONES = 5, 8
-SMOOTHING = 10  # the FWHM in radians over which brightness and colour are taken, times the band's highest l
-_BRIGHTER = (0.003, 0.02, 0.1, 0.3, 0.7)  # the share of the sky that is brighter than each zone's centre
 _TINT_WIDTH = 1.5  # in standard deviations of a zone's colour
 _BLOCK = 2**13  # pixels that stay in the cache
+
+
+class Division(NamedTuple):
+    zones: int
+    brighter: tuple[float, ...]  # the share of the sky that is brighter than each of five zones' centres
+    smoothing: float  # the FWHM in radians over which levels are taken, times the band's highest l
+
+
+# By spin. Chance costs B little, so its faint sky can be divided more finely.
+DIVISIONS = {
+    0: Division(5, (0.003, 0.02, 0.1, 0.3, 0.7), 10),
+    2: Division(8, (0.01, 0.1, 0.3, 0.55, 0.85), 16),
+}
 
 
 def difference_filters(
@@ -73,10 +84,11 @@ class Zoning:
     spread: np.ndarray
 
     @classmethod
-    def of(cls, levels: np.ndarray, zones: int) -> "Zoning":
+    def of(cls, levels: np.ndarray, division: Division) -> "Zoning":
         """From a sample (2, pixel) of the smoothed brightness and colour."""
-        steps = np.linspace(len(_BRIGHTER) - 1, 0, zones)[::-1]
-        brighter = np.exp(np.interp(steps, np.arange(len(_BRIGHTER)), np.log(_BRIGHTER)))
+        zones, nodes, _ = division
+        steps = np.linspace(len(nodes) - 1, 0, zones)[::-1]
+        brighter = np.exp(np.interp(steps, np.arange(len(nodes)), np.log(nodes)))
         centres = _quantiles(levels[0], 1 - brighter) - 1e-3 * np.arange(zones)  # apart, even on a blank sky
         zone = np.interp(-levels[0], -centres, np.arange(zones))
         shares = np.clip(1 - np.abs(zone - np.arange(zones)[:, None]), 0, 1)

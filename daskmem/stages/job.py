@@ -9,7 +9,7 @@ import numpy as np
 from daskmem.io.sources import Source, single_maps
 from daskmem.kernels.prior_fit import Block
 from daskmem.kernels.rings import highest_multipole
-from daskmem.kernels.zones import DEFAULT_ZONES
+from daskmem.kernels.zones import DIVISIONS
 from daskmem.sky.bands import Band
 from daskmem.sky.fields import Field
 from daskmem.sky.units import Unit
@@ -120,7 +120,7 @@ class Job:
     fit_gains: bool = False
     doubts_gains: bool = False  # the user asked for that fit
     peaks: tuple[int, ...] | None = None  # of the local bands; None: from the data
-    zones: int = DEFAULT_ZONES
+    zones: int = DIVISIONS[0].zones
     alpha: float | None = None  # None: from the evidence
 
     @property

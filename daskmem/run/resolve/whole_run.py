@@ -10,7 +10,7 @@ from daskmem.errors import Findings
 from daskmem.kernels.needlets import reach_of
 from daskmem.kernels.prior_fit import Block
 from daskmem.kernels.spin import PARTS
-from daskmem.kernels.zones import DEFAULT_ZONES, POLARISED_ZONES
+from daskmem.kernels.zones import DIVISIONS
 from daskmem.run.model import NOISE_LEVELS, Component, Local, Run
 from daskmem.run.resolve.channels import open_sources, resolve_channel
 from daskmem.run.resolve.components import fields_of
@@ -134,7 +134,7 @@ def resolve_job(
         unbiased=run.output.unbiased and len(local) < len(fields),
         local=local,
         peaks=run.local.bands,
-        zones=run.local.zones or (POLARISED_ZONES if spin else DEFAULT_ZONES),
+        zones=run.local.zones or DIVISIONS[spin].zones,
         cmb_mixing=np.array([CMB().reading(c.band, c.unit) for c in channels]),
         fit_gains=(run.calibration or ("fit" if local else "given")) == "fit",
         doubts_gains=run.calibration == "fit",

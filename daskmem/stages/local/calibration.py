@@ -10,7 +10,7 @@ from daskmem.io.layout import whole
 from daskmem.kernels.gains import Measurement, fit_gains
 from daskmem.kernels.linear import prior_factor
 from daskmem.kernels.needlets import Needlet, gain_windows
-from daskmem.kernels.zones import DEFAULT_ZONES
+from daskmem.kernels.zones import DIVISIONS
 from daskmem.stages.context import Context
 from daskmem.stages.inputs.needlets import needlet_of
 from daskmem.stages.local.bands import band_product
@@ -28,7 +28,7 @@ def gain_bands(context: Context) -> list[Product]:
 
 def gain_cells(context: Context) -> list[Product]:
     return [
-        cells_product(context, f"cells/{name}", name, band, context.job.cmb_mixing, DEFAULT_ZONES)
+        cells_product(context, f"cells/{name}", name, band, context.job.cmb_mixing, DIVISIONS[0])
         for name, band in _bands(context).items()
     ]
 

@@ -48,7 +48,7 @@ def cells(context: Context) -> list[Product]:
             str(number),
             band,
             context.mixing[:, field],
-            context.job.zones,
+            zones.DIVISIONS[context.job.spin]._replace(zones=context.job.zones),
         )
         for number, band in enumerate(needlets(context))
         for field in context.job.local
@@ -56,10 +56,10 @@ def cells(context: Context) -> list[Product]:
 
 
 def cells_product(
-    context: Context, path: str, maps: str, band: Needlet, mixing: np.ndarray, count: int
+    context: Context, path: str, maps: str, band: Needlet, mixing: np.ndarray, division: zones.Division
 ) -> Product:
     """places (2, pixel), each one's zone and tint; and the covariance, noise and modes of each cell."""
-    inputs = context[f"bands/{maps}"], band, mixing[list(band.channels)], count, sky_fraction(context)
+    inputs = context[f"bands/{maps}"], band, mixing[list(band.channels)], division, sky_fraction(context)
     return Product(path, _cells, *inputs, context["noise_pattern"]["T"])
 
 
@@ -72,11 +72,11 @@ def _cells(
     maps: Sealed,
     band: Needlet,
     response: np.ndarray,
-    count: int,
+    division: zones.Division,
     fraction: float,
     pattern: StoredArray,
 ) -> Delayed:
-    plan, nside, channels = draft.plan, band.nside, len(response)
+    plan, nside, channels, count = draft.plan, band.nside, len(response), division.zones
 
     def each(function: Callable[..., Any], *fixed: Any, **inputs: Any) -> list[Delayed]:
         return [task(function, *fixed, pixels, **inputs) for pixels in plan.pixel_spans(nside)]
@@ -87,7 +87,7 @@ def _cells(
     filters = task(_filters, response, band.noise, runs=runs)
     measured, smoothed = barrier(each(_measure_levels, maps["T"], raw, filters=filters)), []
     top = max(round(_SMOOTH_TOP * band.top), 2)
-    window = gaussian_beam(60 * np.degrees(zones.SMOOTHING / band.top), top)
+    window = gaussian_beam(60 * np.degrees(division.smoothing / band.top), top)
     for row in range(2):
         alm = draft.scratch(plan.mode_layout(top, np.complex64))
         analysed = analysis(draft, partial(raw.span, row=row), nside, top, alm.put, measured, single=True)
@@ -99,7 +99,7 @@ def _cells(
 
     stride = int(seen_pixels / _SAMPLE) | 1
     samples = task(_joined, parts=each(_sample_levels, maps, smooth, stride, after=barrier(smoothed)))
-    zoning = task(_zoning, count, samples=samples)
+    zoning = task(_zoning, division, samples=samples)
     sums = total(each(_sum_cells, maps, smooth, draft.array("places", layout), zoning=zoning))
     layouts = {
         "covariance": whole(zone=count, tint=2, channel=channels, other_channel=channels),
@@ -145,8 +145,8 @@ def _joined(parts: list[np.ndarray]) -> np.ndarray:
     return np.hstack(parts)
 
 
-def _zoning(count: int, samples: np.ndarray) -> zones.Zoning:
-    return zones.Zoning.of(samples[:2], count)
+def _zoning(division: zones.Division, samples: np.ndarray) -> zones.Zoning:
+    return zones.Zoning.of(samples[:2], division)
 
 
 def _sum_cells(

@@ -90,9 +90,9 @@ class Filtering:
         """Each band's (channel, pixel)."""
         return map(at_places, self.pooled["T"][:], self.places.span(pixels))
 
-    def foreground(self, pixels: Span) -> np.ndarray:
-        """(band, pixel): the variance of what the weights are known to leave."""
-        return np.array(list(map(at_places, self.pooled["foreground"][:], self.places.span(pixels))))
+    def bias(self, pixels: Span) -> np.ndarray:
+        """(band, pixel): what the weights are known to add to the field's variance, besides noise."""
+        return np.array(list(map(at_places, self.pooled["bias"][:], self.places.span(pixels))))
 
     def variance(self, pixels: Span) -> np.ndarray:
         """(channel, pixel), over the one that N stands for."""

@@ -1,7 +1,7 @@
 """A local field's spectrum: inside its confidence mask, less the noise that its weights let through.
 
 Of channels with splits, that noise is the power of the field's half-difference. B is so faint that
-the foregrounds which noise keeps the weights from cancelling matter, so polarisation loses those too.
+the weights' own bias matters, so for polarisation that is taken out too.
 """
 
 from dataclasses import dataclass, replace
@@ -51,7 +51,7 @@ class _Estimator:
     shape: Block
     split: np.ndarray
     pair: str
-    less_foreground: bool
+    less_bias: bool
 
 
 def _spectrum(
@@ -63,7 +63,7 @@ def _spectrum(
     estimator: _Estimator,
 ) -> Delayed:
     lmax, node = len(estimator.window) - 1, shared(filtering)
-    layouts = {**spectra_layouts(lmax, 1, 1), **dict.fromkeys(("noise", "foreground"), whole(ell=lmax + 1))}
+    layouts = {**spectra_layouts(lmax, 1, 1), **dict.fromkeys(("noise", "bias"), whole(ell=lmax + 1))}
     targets = {name: draft.array(name, layout) for name, layout in layouts.items()}
     sums = total(
         [task(_sum_noise, errors, tapered, span, filtering=node) for span in filtering.pixel_spans()]
@@ -78,7 +78,7 @@ def _spectrum(
 
 def _sum_noise(errors: Sealed, taper: Sealed, pixels: Span, filtering: Filtering) -> np.ndarray:
     """Under the taper's square: the sums of 1, of the noise variance and of their squares. Then those of the
-    variance under the taper's derivatives, and under its square those of the foregrounds and the pairs."""
+    variance under the taper's derivatives, and under its square those of the bias and the pairs."""
     sample = partial(at_centres, nside=filtering.nside, pixels=pixels)
     weight, noise = sample(taper["T"]).astype(float) ** 2, errors["noise"].span(pixels).astype(float) ** 2
     variance, relative = weight * noise, filtering.variance(pixels) * weight
@@ -91,7 +91,7 @@ def _sum_noise(errors: Sealed, taper: Sealed, pixels: Span, filtering: Filtering
             weight @ weight,
             variance @ variance,
             edges,
-            filtering.foreground(pixels) @ weight,
+            filtering.bias(pixels) @ weight,
             *sums,
         ]
     )
@@ -114,7 +114,7 @@ def _estimate(
     if sums[1] > 0:  # else so little is trusted that no pixel is left
         left, mean_pairs = np.split(sums[6:] / sums[0], [len(filtering.bands)])
         mean_pairs = mean_pairs.reshape(2 * len(filtering.bands) - 1, -1)
-        found["foreground"] = left @ filtering.leftover_spectra() * estimator.less_foreground
+        found["bias"] = left @ filtering.leftover_spectra() * estimator.less_bias
         found["noise"], of_splits = (
             filtering.noise_spectrum(mean_pairs * part) for part in (1, estimator.split)
         )
@@ -139,6 +139,6 @@ def _estimate(
         found |= unbiased_spectra(
             signal, noise, unevenness, response, np.sqrt(prior), [estimator.shape], coupling, measured / noise
         )._asdict()
-        found["TT"] = found["TT"][:, 0] - found["foreground"]
+        found["TT"] = found["TT"][:, 0] - found["bias"]
     for name, target in targets.items():
         target[:] = found[name]

@@ -17,7 +17,7 @@ from daskmem.stages.local.cells import band_cells, local_path, read_cells
 
 
 def cell_weights(context: Context) -> list[Product]:
-    """cell_weights/<field>: T (band, zone, tint, channel), leftover, variance and foreground."""
+    """cell_weights/<field>: T (band, zone, tint, channel), leftover, variance and bias."""
     job = context.job
     axes = {
         **({"part": 2} if job.spin else {}),
