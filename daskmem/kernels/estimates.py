@@ -104,21 +104,24 @@ def unbiased_spectra(
         own[2:, block.fields] = template[2:] * _local_power_law(own[:, block.fields] / template, modes)
     level = np.where(seen, np.maximum(own + not_own, 0.1 * expected), 1)
     # At low l pure B is mostly what the edges bring down from the multipoles just above, less its mean.
+    # That comes from other places on the sky than the rest, so their scatters add in quadrature.
     share = coupling.edge_noise.mean(axis=1, keepdims=True) if coupling else np.zeros((len(level), 1))
     level *= np.maximum(_running_mean(np.where(seen & (share <= 1), measured / level, 1), modes), 1e-3)
     edges = share * level[coupling.edge_source] if coupling else share
     if any(block.template is not None for block in blocks):
-        level += (level + edges) * _clear_excess(
-            np.where(seen, (measured - level) / (level + edges), 0), modes
+        level += np.hypot(level, edges) * _clear_excess(
+            np.where(seen, (measured - level) / np.hypot(level, edges), 0), modes
         )
     if coupling:
         # Monopole and dipole stay out: the CMB has none, so their ratio can be anything.
-        ratio = np.where(seen & (np.arange(len(level)) > 1)[:, None], (measured - level) / (level + edges), 0)
-        measured[2:] = (level + (level + edges) * coupling.decorrelate(ratio))[2:]
+        ratio = np.where(
+            seen & (np.arange(len(level)) > 1)[:, None], (measured - level) / np.hypot(level, edges), 0
+        )
+        measured[2:] = (level + np.hypot(level, edges) * coupling.decorrelate(ratio))[2:]
     passed, uneven = filters**2 / level[:, :, None], np.sqrt(np.maximum(unevenness - 1, 0))
     of_splits = passed * split[:, None]
-    total = (level + edges) * np.sqrt(1 + (passed @ uneven) ** 2)
-    extra = (level + edges) * np.hypot(of_splits.sum(axis=2), of_splits @ uneven)
+    total = np.hypot(level, edges) * np.sqrt(1 + (passed @ uneven) ** 2)
+    extra = np.hypot(level, edges) * np.hypot(of_splits.sum(axis=2), of_splits @ uneven)
     error = np.hypot(total, extra) * np.sqrt(2 / modes[:, None])
     on_alm = whiten(filters.mT, noise).mT
     return Spectra(np.where(seen, measured - not_own, 0), np.where(seen, error, np.inf), total * seen, on_alm)
