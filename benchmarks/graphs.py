@@ -29,7 +29,7 @@ from daskmem.stages.inputs import maps
 NSIDE, LMAX, CHANNELS = 8192, 16384, 20
 THREADS, BYTES_A_THREAD = 400, 1.4e9
 SUMMARY = {"seen": 12 * NSIDE**2, "weight_scale": 1.0, "offsets": [], "tapered_mean": 0.0, "alpha": 4.0}
-SUMMARY |= {"content": "", "edges": [0, 0], "good_weight": 1.0, "rim_weight": 0.0}
+SUMMARY |= {"content": "", "edges": [0, 0], "good_weight": 1.0, "rim_weight": 0.0, "anisotropic": 0}
 SUMMARY |= dict.fromkeys(["noise_power", "unevenness", "taper_square", "effective_sky_fraction"], 1.0)
 
 

@@ -1,9 +1,9 @@
 """An IQU run, FITS to FITS, against the bare transforms that it needs.
 
-    python benchmarks/polarised.py --out out/polarised_benchmark [--nside 2048 --repeats 1 --memory 1.5GB]
+    python benchmarks/polarised.py --out out/polarised_benchmark
 
 The paper's sky and instrument: nine channels, of which seven are polarised, each with a noise pattern of its
-own. Making the sky takes 6 GB of memory at nside 1024, and 16 GB at 2048.
+own. The floor is a transform for each of those, and for each field of the model.
 """
 
 import argparse
@@ -21,10 +21,9 @@ def main() -> None:
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--nside", type=int, default=1024)
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--memory")
     arguments = parser.parse_args()
     nside, sky, out = arguments.nside, arguments.out / "sky", arguments.out / "result"
-    lmax, options = min(5 * nside // 2, 4096), ["--memory", arguments.memory] if arguments.memory else []
+    lmax = 5 * nside // 2
     if not (sky / "run.toml").exists():
         daskmem.simulate(
             sky, nside=nside, lmax=lmax, instrument="paper", noise="scan-per-channel", stokes="IQU"
@@ -32,13 +31,17 @@ def main() -> None:
     text = (sky / "run.toml").read_text()
     (sky / "local.toml").write_text(text[: text.index("[[component]]")])
 
+    small = daskmem.simulate(arguments.out / "small", nside=16, instrument="paper", stokes="IQU")
+    for components in (small.components, []):  # so that no timed run compiles
+        daskmem.separate(small.replace(components=components))
+
     rows, stages = {"run.toml": [], "local.toml": []}, {}
-    for _ in range(arguments.repeats):
+    for repeat in range(arguments.repeats):
         floor = np.dot([9, 8], transform_times(nside, lmax, repeats=1))
         floor += np.dot([7, 5], transform_times(nside, lmax, repeats=1, spin=2))
-        for name, found in rows.items():
+        for name, found in list(rows.items())[: 1 if repeat else 2]:  # the slow local run is timed once
             shutil.rmtree(out, ignore_errors=True)
-            seconds, peak = run_separation(sky / name, out, "--no-report", *options)
+            seconds, peak = run_separation(sky / name, out, "--no-report")
             found.append((seconds / floor, peak / 1e9))
             stages[name] = {stage: own / floor for stage, own in daskmem.Result(out).seconds.items()}
     print("| run | time / floor | peak memory, GB |\n|---|--:|--:|")

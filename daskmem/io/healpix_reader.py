@@ -14,7 +14,7 @@ from daskmem.kernels.rings import overlapping_pixels
 
 UNSEEN = -1.6375e30
 _TILE_SIDE = 32  # of a patch of NESTED pixels that are fetched together
-_READ_BYTES = 2**22
+_READ_BYTES = 2**19  # which stay in the cache
 _LONG_ROW = 4096
 
 

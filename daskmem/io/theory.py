@@ -4,7 +4,6 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 _COLUMNS = ("EE", "BB", "TE", "tensor TT", "tensor EE", "tensor BB", "tensor TE")
 
@@ -16,6 +15,8 @@ def _table(name: str) -> np.ndarray:
 
 def cmb_spectrum(lmax: int, pair: str = "TT", r: float = 0.0) -> np.ndarray:
     """Lensed C_l in uK^2, with tensors of that ratio. Past the tables' end, at l = 8000, it falls as l^-6."""
+    from scipy.interpolate import CubicSpline  # slow to import, and intensity runs do not need it
+
     ell, (nodes, *columns) = np.arange(2, lmax + 1), _table("lcdm_polarisation.txt")
     inside = np.minimum(ell, nodes[-1])
 

@@ -5,6 +5,8 @@ Most stages need only that mean, and so treat polarisation as they do intensity.
 
 import numpy as np
 
+from daskmem.kernels.jit import kernel
+
 
 def level_and_anisotropy(entries: np.ndarray, is_inverse: bool) -> tuple[np.ndarray, np.ndarray]:
     """From the rows QQ and UU, or QQ, QU and UU: the mean variance (pixel), and e (2, pixel).
@@ -12,29 +14,49 @@ def level_and_anisotropy(entries: np.ndarray, is_inverse: bool) -> tuple[np.ndar
     If the matrix `is_inverse`, so is the mean. It is zero where the matrix is singular to rounding, and
     negative where that is no covariance.
     """
-    first, last = entries[0], entries[-1]
-    with np.errstate(all="ignore"):
-        level = first / 2 + last / 2
-        anisotropy = np.array([first / 2 - last / 2, entries[1] if len(entries) == 3 else 0 * level]) / level
-        room = 1 - np.sum(anisotropy**2, axis=0)
-        is_usable = (room > 1e-6) & (level > 0)
-        usable = level * room if is_inverse else level
-        unusable = np.where(
-            np.isnan(entries).any(axis=0), np.nan, np.where((room < -1e-3) | (level < 0), -1, 0)
-        )
-    anisotropy[:, ~is_usable] = 0
-    return np.where(is_usable, usable, unusable).astype(
-        entries.dtype
-    ), -anisotropy if is_inverse else anisotropy
+    anisotropy = np.zeros((2, entries.shape[1]), entries.dtype)
+    if np.array_equal(entries[0], entries[-1]) and not entries[1:-1].any():
+        return entries[0], anisotropy
+    level = np.empty_like(entries[0])
+    _reduce(entries[0], entries[1], entries[-1], len(entries) == 3, is_inverse, level, anisotropy)
+    return level, anisotropy
 
 
-def inverse_diagonal(anisotropy: np.ndarray) -> np.ndarray:
-    """W_QQ and W_UU (2, pixel), for a mean variance of 1."""
-    first, second = anisotropy.astype(float)
-    return np.array([1 - first, 1 + first]) / (1 - first**2 - second**2)
+def inverse_diagonal(weight: np.ndarray, anisotropy: np.ndarray) -> np.ndarray:
+    """W_QQ and W_UU (2, pixel), from 1 / the mean variance."""
+    _invert(weight, anisotropy, diagonal := np.empty(anisotropy.shape))
+    return diagonal
 
 
 def times_inverse(anisotropy: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """That whole W, times Q and U (2, pixel)."""
+    """The whole W for a mean variance of 1, times Q and U (2, pixel)."""
     (first, second), (q, u) = anisotropy.astype(float), values
     return np.array([q - first * q - second * u, u + first * u - second * q]) / (1 - first**2 - second**2)
+
+
+@kernel
+def _reduce(
+    qq: np.ndarray,
+    qu: np.ndarray,
+    uu: np.ndarray,
+    has_qu: bool,
+    is_inverse: bool,
+    level: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    for p in range(len(level)):
+        mean, gap, cross = 0.5 * qq[p] + 0.5 * uu[p], 0.5 * qq[p] - 0.5 * uu[p], qu[p] if has_qu else 0.0
+        scale = (-1.0 if is_inverse else 1.0) / mean
+        room = 1 - (gap * scale) ** 2 - (cross * scale) ** 2
+        is_usable = (room > 1e-6) & (mean > 0)
+        unusable = np.nan if np.isnan(mean + cross) else -1.0 if (room < -1e-3) | (mean < 0) else 0.0
+        level[p] = (mean * room if is_inverse else mean) if is_usable else unusable
+        out[0, p], out[1, p] = gap * scale if is_usable else 0.0, cross * scale if is_usable else 0.0
+
+
+@kernel
+def _invert(weight: np.ndarray, anisotropy: np.ndarray, out: np.ndarray) -> None:
+    for p in range(len(weight)):
+        first, second = np.float64(anisotropy[0, p]), np.float64(anisotropy[1, p])
+        scale = weight[p] / (1 - first * first - second * second)
+        out[0, p], out[1, p] = scale * (1 - first), scale * (1 + first)

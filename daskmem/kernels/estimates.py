@@ -1,4 +1,4 @@
-"""Unbiased spectra, the errors of the fields, and the misfit to expect: all from quantities by l."""
+"""Unbiased spectra and their errors, through filters that have a response of 1."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -95,36 +95,47 @@ def unbiased_spectra(
     own = np.sum(factor**2, axis=2)
     not_own = expected - own
 
-    # Errors follow the measured level, in case the prior is off; averaged, or low values would weigh more.
     modes = (2 * np.arange(len(spectra)) + 1) * (coupling.sky_fraction if coupling else 1)
-    for block in blocks:
-        template = (
-            np.ones((len(own), 1)) if block.template is None else np.maximum(block.template, 1e-300)[:, None]
-        )
-        own[2:, block.fields] = template[2:] * _local_power_law(own[:, block.fields] / template, modes)
-    level = np.where(seen, np.maximum(own + not_own, 0.1 * expected), 1)
-    # At low l pure B is mostly what the edges bring down from the multipoles just above, less its mean.
-    # That comes from other places on the sky than the rest, so their scatters add in quadrature.
-    share = coupling.edge_noise.mean(axis=1, keepdims=True) if coupling else np.zeros((len(level), 1))
-    level *= np.maximum(_running_mean(np.where(seen & (share <= 1), measured / level, 1), modes), 1e-3)
-    edges = share * level[coupling.edge_source] if coupling else share
-    if any(block.template is not None for block in blocks):
-        level += np.hypot(level, edges) * _clear_excess(
-            np.where(seen, (measured - level) / np.hypot(level, edges), 0), modes
-        )
+    level = np.where(seen, np.maximum(_smoothed(own, blocks, modes) + not_own, 0.1 * expected), 1)
+    has_bump = any(block.template is not None for block in blocks)
+    level, scatter = _measured_level(np.where(seen, measured, level), level, modes, coupling, has_bump)
     if coupling:
         # Monopole and dipole stay out: the CMB has none, so their ratio can be anything.
-        ratio = np.where(
-            seen & (np.arange(len(level)) > 1)[:, None], (measured - level) / np.hypot(level, edges), 0
-        )
-        measured[2:] = (level + np.hypot(level, edges) * coupling.decorrelate(ratio))[2:]
+        ratio = np.where(seen & (np.arange(len(level)) > 1)[:, None], (measured - level) / scatter, 0)
+        measured[2:] = (level + scatter * coupling.decorrelate(ratio))[2:]
     passed, uneven = filters**2 / level[:, :, None], np.sqrt(np.maximum(unevenness - 1, 0))
     of_splits = passed * split[:, None]
-    total = np.hypot(level, edges) * np.sqrt(1 + (passed @ uneven) ** 2)
-    extra = np.hypot(level, edges) * np.hypot(of_splits.sum(axis=2), of_splits @ uneven)
+    total = scatter * np.sqrt(1 + (passed @ uneven) ** 2)
+    extra = scatter * np.hypot(of_splits.sum(axis=2), of_splits @ uneven)
     error = np.hypot(total, extra) * np.sqrt(2 / modes[:, None])
     on_alm = whiten(filters.mT, noise).mT
     return Spectra(np.where(seen, measured - not_own, 0), np.where(seen, error, np.inf), total * seen, on_alm)
+
+
+def _smoothed(own: np.ndarray, blocks: Sequence[Block], modes: np.ndarray) -> np.ndarray:
+    own = own.copy()
+    for block in blocks:
+        shape = np.ones(len(own)) if block.template is None else np.maximum(block.template, 1e-300)
+        own[2:, block.fields] = shape[2:, None] * _local_power_law(
+            own[:, block.fields] / shape[:, None], modes
+        )
+    return own
+
+
+def _measured_level(
+    measured: np.ndarray, level: np.ndarray, modes: np.ndarray, coupling: MaskCoupling | None, has_bump: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The level (l, field) that errors follow, in case the prior is off; and the one that sets the scatter.
+
+    It is averaged, or low values would weigh more. At low l pure B is mostly what the edges bring down from
+    the multipoles just above. That comes from other places on the sky, and so adds in quadrature.
+    """
+    share = coupling.edge_noise.mean(axis=1, keepdims=True) if coupling else np.zeros((len(level), 1))
+    level = level * np.maximum(_running_mean(np.where(share <= 1, measured / level, 1), modes), 1e-3)
+    edges = share * level[coupling.edge_source] if coupling else share
+    if has_bump:
+        level += (scatter := np.hypot(level, edges)) * _clear_excess((measured - level) / scatter, modes)
+    return level, np.hypot(level, edges)
 
 
 def cross_spectra_of_parts(
@@ -164,69 +175,3 @@ def _running_mean(values: np.ndarray, modes: np.ndarray, enough: int = _MODES_IN
     high = np.minimum(np.searchsorted(count, count[ell + 1] + enough / 2), len(modes))
     above = (total[high] - total[low]) / (count[high] - count[low])[:, None]
     return np.concatenate([np.maximum(values[:2], 1), above])
-
-
-class LinearisedSolve:
-    """The solve as a filter by l, to tell what it leaves.
-
-    It assumes the noise power `assumed_noise`, 1 / (w_lm averaged over m), and a prior `softness` times
-    the true one. Where neither differs from the truth, its error is the posterior variance.
-    """
-
-    def __init__(
-        self,
-        noise: np.ndarray,
-        assumed_noise: np.ndarray,
-        response: np.ndarray,
-        factor: np.ndarray,
-        softness: float,
-    ) -> None:
-        self._assumed_noise, self._factor, self._softness = assumed_noise, factor, softness
-        self._noise, self._alive = noise, np.isfinite(noise)
-        self._excess = np.divide(noise, assumed_noise, out=np.ones_like(noise), where=self._alive)
-        projection, root = inverse_root(whiten(response @ factor, assumed_noise).mT * np.sqrt(softness))
-        # From whitened data to h, and to the residual; and from the true h to what is missed of it.
-        self._to_hidden = root @ projection.mT
-        self._to_residual = np.eye(noise.shape[1]) - projection @ projection.mT
-        self._missed = root @ root.mT
-
-    def error_power(self) -> np.ndarray:
-        """(l, field)."""
-        from_noise = np.sum((self._factor @ self._to_hidden) ** 2 * self._excess[:, None], axis=2)
-        return np.sum((self._factor @ self._missed) ** 2, axis=2) + self._softness * from_noise
-
-    def response(self) -> np.ndarray:
-        """(l, field): the expected cross-spectrum of a field's map with the truth, over the truth's."""
-        own = np.sum(self._factor**2, axis=2)
-        return np.divide(
-            own - quadratic_form(self._factor, self._missed), own, out=np.zeros_like(own), where=own > 0
-        )
-
-    def error_power_given(
-        self, response: np.ndarray, weights: np.ndarray, leftover: np.ndarray
-    ) -> np.ndarray:
-        """(l, field), if other fields with this `response` (l, channel, known) were taken out of the data.
-
-        Their estimates mix the channels' noise by `weights` (l, known, channel), and have a further error
-        with the spectrum `leftover` (l, known).
-        """
-        passed, noise = self.filter() @ response, np.where(self._alive, self._noise, 0)
-        from_noise = np.sum((self.filter() - passed @ weights) ** 2 * noise[:, None], axis=2)
-        from_known = np.sum(passed**2 * leftover[:, None], axis=2)
-        return np.sum((self._factor @ self._missed) ** 2, axis=2) + from_noise + from_known
-
-    def filter(self) -> np.ndarray:
-        """(l, field, channel): from data to fields."""
-        return self._factor @ self._to_hidden * np.sqrt(self._softness / self._assumed_noise)[:, None]
-
-    def expected_chi2(self) -> np.ndarray:
-        """A mode (l), if noise and prior are right."""
-        from_noise = np.sum(self._to_residual**2 * self._excess[:, None], axis=2)
-        return self._chi2(from_noise + np.sum(self._to_hidden**2, axis=1) / self._softness)
-
-    def chi2(self, spectra: np.ndarray) -> np.ndarray:
-        """A mode (l), for data with these cross-spectra."""
-        return self._chi2(quadratic_form(self._to_residual, whiten_spectra(spectra, self._assumed_noise)))
-
-    def _chi2(self, residual_power: np.ndarray) -> np.ndarray:
-        return np.sum(self._alive * residual_power / self._excess, axis=1)

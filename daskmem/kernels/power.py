@@ -14,11 +14,10 @@ def cross_power(alm: np.ndarray, lmax: int, modes: Span) -> np.ndarray:
     return spectra
 
 
-def power_between(first: np.ndarray, second: np.ndarray, lmax: int, modes: Span) -> np.ndarray:
-    """These modes' share of the cross-spectra (l, row of first, row of second)."""
-    rows, columns = np.indices((len(first), len(second))).reshape(2, -1)
-    spectra = _power(np.concatenate([first, second]), rows, columns + len(first), lmax, modes)
-    return spectra.reshape(lmax + 1, len(first), len(second))
+def power_between(alm: np.ndarray, count: int, lmax: int, modes: Span) -> np.ndarray:
+    """These modes' share of the cross-spectra (l, row, row) between the first `count` rows and the rest."""
+    rows, columns = np.indices((count, len(alm) - count)).reshape(2, -1)
+    return _power(alm, rows, columns + count, lmax, modes).reshape(lmax + 1, count, -1)
 
 
 def auto_power(alm: np.ndarray, lmax: int, modes: Span) -> np.ndarray:

@@ -97,7 +97,7 @@ def _uncut(modes: Span) -> np.ndarray:
 
 
 def _multiply(first: list[Reader], second: list[Reader], lmax: int, chunks: list[Span]) -> np.ndarray:
-    return np.sum([power_between(read_rows(first, m), read_rows(second, m), lmax, m) for m in chunks], axis=0)
+    return np.sum([power_between(read_rows(first + second, m), len(first), lmax, m) for m in chunks], axis=0)
 
 
 def _estimate(

@@ -13,7 +13,7 @@ from daskmem.engine.products import Draft, Product, Summary
 from daskmem.engine.tasks import task
 from daskmem.errors import InputError
 from daskmem.io.arrays import StoredArray
-from daskmem.io.sources import ArraySource, Source, Stack
+from daskmem.io.sources import ArraySource, Source
 from daskmem.io.store import group
 from daskmem.kernels.covariance import level_and_anisotropy
 from daskmem.kernels.modes import Span, spans
@@ -155,7 +155,7 @@ def _copy_maps(draft: Draft, scanned: ScannedMaps, spin: int) -> Delayed:
     channel, found, layout = scanned.maps, scanned.found, partial(draft.plan.map_layout, scanned.maps.nside)
     kinds = {"T": channel.dtype, "inverse_variance": channel.noise and channel.noise.dtype}
     kinds["half_difference"] = channel.second and channel.dtype
-    kinds["anisotropy"] = channel.noise.dtype if isinstance(channel.noise, Stack) else None
+    kinds["anisotropy"] = kinds["inverse_variance"] if found["anisotropic"] else None
     out = {
         name: draft.array(name, layout(dtype, spin * (name != "inverse_variance")))
         for name, dtype in kinds.items()
@@ -192,7 +192,7 @@ def _copy(
     out["T"].put(pixels, block.values)
     if block.weight is not None:
         out["inverse_variance"].put(pixels, block.weight * weight_scale)
-    if block.anisotropy is not None:
+    if block.anisotropy is not None and "anisotropy" in out:
         out["anisotropy"].put(pixels, block.anisotropy)
     if len(block.skies) == 2:
         out["half_difference"].put(

@@ -60,7 +60,7 @@ def _sum_noise(channel: StoredChannel, pixels: Span) -> np.ndarray:
     else:
         noise, area, cut = 1 / weight, [len(weight)] * 2, np.zeros(len(rings))
     if channel.anisotropy:
-        weight = weight * inverse_diagonal(channel.anisotropy.span(pixels))
+        weight = inverse_diagonal(weight, channel.anisotropy.span(pixels))
     by_ring = rings.sums(weight, pixels[0]).ravel()
     return np.concatenate([cut, by_ring, area, [noise.sum(), noise @ noise], edges or [0, 0]])
 

@@ -1,6 +1,7 @@
 """A first pass over a channel's input maps, which writes nothing. Checks and later stages use its summary:
 
 seen, negative, zero_variance, fractional, marked, flagged, absurd, differing   counts of pixels
+anisotropic     nonzero unless Q and U have equal and independent noise
 marks           what stands for a missing pixel in these maps. If `more_marks` differ, scan again with those
 sources         a key of the channel's maps, but for the pixels of arrays
 content         a digest of the pixels, if some are in arrays; files are known by their times
@@ -105,6 +106,7 @@ def _scan_block(
     sums["cut_checksum"] = int(np.sum((cut + pixels[0] + 1) ** 2 % 1_000_003))
     digests, even = block_digests(block) if hashed else b"", sampled_pixels(nside).even - pixels[0]
     sums["differing"] = len(block.skies) > 1 and np.count_nonzero(block.seen & np.not_equal(*block.skies))
+    sums["anisotropic"] = block.anisotropy is not None and block.anisotropy.any()
     weights, weight_extremes = np.empty(0), np.empty((2, 0))
     if block.weight is not None:
         even = even[(even >= 0) & (even < len(block.seen))]

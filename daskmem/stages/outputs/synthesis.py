@@ -64,7 +64,8 @@ def field_maps(context: Context, parent: str, source: str) -> list[Product]:
 def _map(job: Job, path: str, parts: list[StoredArray], row: int, window: np.ndarray, nside: int) -> Product:
     read = all_parts([partial(part.span, row=row) for part in parts])
     window = window[: max(np.flatnonzero(window > 1e-20)[-1], job.spin) + 1]
-    return Product(path, map_recipe, read, job.lmax, window, nside, job.map_dtype, job.single, job.spin)
+    single = job.map_dtype == np.float32  # nothing amplifies its rounding any more
+    return Product(path, map_recipe, read, job.lmax, window, nside, job.map_dtype, single, job.spin)
 
 
 def parameter_maps(context: Context) -> list[Product]:

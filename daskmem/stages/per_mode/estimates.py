@@ -12,13 +12,13 @@ from daskmem.io.arrays import StoredArray
 from daskmem.io.layout import whole
 from daskmem.kernels.entropy import GAUSSIAN_ALPHA
 from daskmem.kernels.estimates import (
-    LinearisedSolve,
     filter_errors,
     signal_spectra,
     unbiased_spectra,
     unit_filters,
 )
 from daskmem.kernels.linear import prior_factor
+from daskmem.kernels.linearised import LinearisedSolve
 from daskmem.kernels.prior_fit import Block, fit_prior
 from daskmem.stages.context import Context
 from daskmem.stages.inputs.cross_spectra import mask_coupling, spectra_layouts
