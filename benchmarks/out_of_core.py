@@ -93,10 +93,8 @@ def main() -> None:
         for name, title in {"run.toml": fields, "local.toml": "local CMB"}.items():
             if name == "run.toml" or (count == 9 and not arguments.no_local):
                 seconds, peak = run_separation(folder / name, folder / "result", "--memory", arguments.memory)
-                print(
-                    f"| {nside} | {lmax} | {count}, {stokes} | {title} | {peak / 1e9:.2f} | {seconds / floor:.2f} |",
-                    flush=True,
-                )
+                case = f"{nside} | {lmax} | {count}, {stokes} | {title}"
+                print(f"| {case} | {peak / 1e9:.2f} | {seconds / floor:.2f} |", flush=True)
                 shutil.rmtree(folder / "result")
         shutil.rmtree(folder)
 

@@ -29,7 +29,7 @@ PLANE_DEGREES = 10
 def through_weights(result: daskmem.Result, run: daskmem.Run, maps: np.ndarray) -> np.ndarray:
     """The alm that a full-sky run's stored weights make of other maps, by healpy and the textbook sum."""
     store, lmax = zarr.open_group(f"{result.folder}/run.zarr", mode="r"), result.lmax
-    windows = inspect(run, None, None, Findings(quiet=True)).job.windows
+    windows = inspect(run, None, None, Findings(quiet=True)).jobs[0].windows
     data, total = [hp.map2alm(values, lmax, iter=0) for values in maps], 0
     for number, h in enumerate(cosine_windows(default_peaks(windows, 1), lmax)):
         zone, tint = store[f"cells/cmb%20{number}/places"][:]

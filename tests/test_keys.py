@@ -168,7 +168,7 @@ def polarised(run, folder):
     """With the keys of Q and U, which are each file's two columns."""
 
     def both(given):
-        return [given.replace(column=column) for column in (0, 1)]
+        return [given.replace(column=column) for column in (0, 0, 1)]
 
     noise, spectrum = run.channels[0].variance, run.components[1].spectrum
     tables = [
@@ -189,7 +189,7 @@ def polarised(run, folder):
     channels[2] = channels[2].replace(depth_p="7 uK_CMB deg")
     dust = {"beta": 1.5, "temperature_k": 19.0, "fit": ["beta"], "expand": {"temperature": 1}}
     components = [
-        {"kind": "cmb", "polarisation": {"spectrum": [spectrum, spectrum]}},
+        {"kind": "cmb", "polarisation": {"spectrum": [spectrum, spectrum.replace(column=2)]}},
         {"kind": "dust", "polarisation": dust},
     ]
     keys = {"stokes": "QU", "convention": "COSMO", "mask_p": folder / "own_mask.fits", "prior": None}
@@ -319,7 +319,8 @@ def test_after_a_change_of_any_key_resumed_equals_fresh(first_run, tmp_path, cls
         starts, first = [polarised(starts[1], folder / "inputs")], 0
     for start in starts[first:]:  # no one run can have every key
         if start is not run:
-            daskmem.separate(start, earlier := tmp_path / f"start{id(start)}", report=False)
+            if not (earlier := folder / f"start {zlib.crc32(repr(start).encode())}").exists():
+                daskmem.separate(start, earlier, report=False)
             before = everything_in(earlier)
         for number, changed in enumerate(variants(start, cls, key, folder / "inputs", random)):
             try:

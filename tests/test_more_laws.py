@@ -54,7 +54,8 @@ def test_the_backgrounds_have_prior_blocks_of_their_own(toy):
 
 
 def mixing_of(run):
-    return daskmem.separate(run)._parts[0].read("model", "response")[0]
+    result = daskmem.separate(run)  # its folder lasts only as long as it does
+    return result._parts[0].read("model", "response")[0]
 
 
 def test_a_line_through_a_top_hat_or_by_its_responses(toy):

@@ -75,7 +75,7 @@ def test_plancks_files_in_either_convention_give_the_arrays_result(sky, tmp_path
     solver = {"coupled_iterations": 2}  # which sees the sign of QU too
     expected = daskmem.separate(sky.run("IQU", solver=solver))
     for sign, cards, convention in [
-        (1, {"POLCCONV": "COSMO"}, "IAU"),
+        (1, {"POLCCONV": "COSMO"}, None),
         (-1, {"POLCCONV": "IAU"}, None),
         (-1, {}, "IAU"),
     ]:

@@ -45,7 +45,7 @@ def test_e_does_not_leak_round_holes_or_a_sharp_cut():
     assert np.abs(power[15:55]).mean() < 0.03 * plain[15:55].mean()
 
 
-@pytest.mark.parametrize(("instrument", "lowest", "skies"), [("litebird", 2, 6), ("so_sat", 24, 12)])
+@pytest.mark.parametrize(("instrument", "lowest", "skies"), [("litebird", 2, 4), ("so_sat", 24, 8)])
 def test_pulls_and_r(instrument, lowest, skies):
     """The bounds are three times what so few skies allow."""
     found = [

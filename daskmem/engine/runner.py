@@ -6,9 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
 
-import dask
 import dask.threaded
 from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
 
 from daskmem.engine.cluster import Cluster
 from daskmem.engine.progress import Progress, no_progress
@@ -39,8 +39,7 @@ class Runner:
         if not tasks:
             return []
         started = time.perf_counter()
-        together = dask.delayed(list, pure=False)(list(tasks))
-        graph = {key: node for key, node in dict(together.__dask_graph__()).items() if key != together.key}
+        graph = dict(HighLevelGraph.merge(*(task.dask for task in tasks)))
         indices, results = {task.key: index for index, task in enumerate(tasks)}, [None] * len(tasks)
         done, progress = 0, self.progress if show else no_progress
 

@@ -3,10 +3,10 @@
 import uuid
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-import dask
 from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
 
 from daskmem.kernels.modes import spans
 from daskmem.provenance import code_digest, require_code
@@ -14,16 +14,45 @@ from daskmem.provenance import code_digest, require_code
 _FAN_IN = 8
 
 
+class _Slot(NamedTuple):
+    """Where the result of another task goes."""
+
+    number: int
+
+
 def task(function: Callable[..., Any], *fixed: Any, after: Any = None, **inputs: Any) -> Any:
-    """`function(*fixed, **inputs)`, run once `after` has. Only `inputs` and `after` may hold other tasks."""
-    name = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
-    call = dask.delayed(partial(_call, code_digest(), function, fixed), name=name, pure=False, traverse=False)
-    return call(after, **inputs, dask_key_name=name)
+    """`function(*fixed, **inputs)`, run once `after` has. Only `inputs` and `after` may hold other tasks.
+
+    They stand alone or in lists. dask.delayed would search and optimise every argument, which is slow.
+    """
+    name, needed = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}", list[Any]()
+
+    def with_slots(value: Any) -> Any:
+        if isinstance(value, Delayed):
+            needed.append(value)
+            return _Slot(len(needed) - 1)
+        return list(map(with_slots, value)) if isinstance(value, list) else value
+
+    call = partial(_call, code_digest(), function, fixed, {key: with_slots(v) for key, v in inputs.items()})
+    with_slots(after)
+    node: dict[Any, Any] = {name: (call, [other.key for other in needed])}
+    return Delayed(name, HighLevelGraph.from_collections(name, node, dependencies=needed))
 
 
-def _call(code: str, function: Callable[..., Any], fixed: tuple[Any, ...], after: Any, **inputs: Any) -> Any:
+def _call(
+    code: str,
+    function: Callable[..., Any],
+    fixed: tuple[Any, ...],
+    inputs: dict[str, Any],
+    results: list[Any],
+) -> Any:
+    def filled(value: Any) -> Any:
+        if isinstance(value, _Slot):
+            return results[value.number]
+        return list(map(filled, value)) if isinstance(value, list) else value
+
     require_code(code)
-    return function(*fixed, **inputs)
+    return function(*fixed, **{key: filled(value) for key, value in inputs.items()})
 
 
 def _wait() -> None:

@@ -14,7 +14,7 @@ _NEAR_ONE = 0.003
 _NEAR_ONE_IN_A_RIMO = 0.02  # LFI's windows leave out the sidelobes, as its calibration does
 
 
-def beam_of(channel: Channel, lmax: int, spin: int, findings: Findings) -> np.ndarray:
+def beam_of(channel: Channel, lmax: int, findings: Findings, spin: int = 0) -> np.ndarray:
     """b_l, from l = 0 to where it ends."""
     given, normalise, tolerance = channel.beam, None, _NEAR_ONE
     if given is None:

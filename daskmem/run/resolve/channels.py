@@ -55,7 +55,7 @@ def resolve_channel(
     with findings.about("bandpass"):
         band = band_of(channel, findings)
     with findings.about("beam"):
-        beam = beam_of(channel, lmax, spin, findings)
+        beam = beam_of(channel, lmax, findings, spin)
     unopened = [key for key in _MAP_KEYS if getattr(channel, key) is not None and key not in sources]
     if unopened or len(findings.problems) > known:
         return None

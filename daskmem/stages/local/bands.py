@@ -64,4 +64,4 @@ def _write_weight(
     seen: StoredArray, nside: int, out: StoredArray, pixels: Span, smoothed: np.ndarray
 ) -> None:
     """Nothing in the cut, and little beside it. For polarisation `seen` is the taper, which shuns noise."""
-    out.put(pixels, at_centres(seen, nside, pixels) ** 2 * np.clip(2 * smoothed - 1, 0.03, 1) ** 2)
+    out.put(pixels, (at_centres(seen, nside, pixels) * np.clip(2 * smoothed - 1, 0.03, 1)) ** 2)
