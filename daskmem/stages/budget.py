@@ -31,7 +31,7 @@ def task_bytes(job: Job, plan: Plan) -> float:
             reading + (8 if job.single else 16) * rings * orders + 64 * (modes + rings * plan.order_block)
         )
     if job.spin:  # two rows, and to read them a covariance or a taper's derivatives
-        transform = 2 * transform + 48 * pixels
+        transform = 2 * transform + 100 * pixels
     solving = modes * (72 * channels + (160 if job.coupled_iterations else 40) * fields) * (
         2 if job.split.any() or job.unbiased else 1
     ) + _table_bytes(job)
@@ -57,7 +57,7 @@ def _table_bytes(job: Job) -> int:
 def memory_needed(jobs: Sequence[Job], plan: Plan, report: bool) -> float:
     return (
         _BASE_BYTES
-        + report * _REPORT_BYTES
+        + report * _REPORT_BYTES * len(jobs)
         + 2 * sum(len(PARTS[job.spin]) * _table_bytes(job) for job in jobs)
         + _SLACK * plan.workers * max(task_bytes(job, plan) for job in jobs)
     )
