@@ -24,6 +24,7 @@ from daskmem.simulator.survey import Survey
 from daskmem.sky.instruments import INSTRUMENTS
 
 METHODS = {"local": [], "model": [COMPONENTS[name] for name in POLARISED]}
+LEAK_NSIDE = 160  # so that l = 300 is below 2 nside, above which the pixels themselves leak
 RATIOS, LOWEST, BIN = (0.0, 0.01), {"litebird": 2, "so_sat": 30}, 10
 
 
@@ -60,17 +61,17 @@ def pulls(spectra: np.ndarray, lowest: int, width: int) -> np.ndarray:
     return each.swapaxes(0, 1).reshape(3, -1, width).sum(axis=2) / np.sqrt(width)
 
 
-def leak_of_one(nside, hits, method, seed) -> np.ndarray:
-    """BB (l) of a sky that holds only the CMB's E, and next to no noise."""
+def leak_of_one(nside, hits, method, seed, depth=0.01) -> np.ndarray:
+    """BB (l) of a sky that holds only the CMB's E, and `depth` times the SAT's noise."""
     warnings.simplefilter("ignore", daskmem.Notice)
-    sky = Sky(nside, 3 * nside - 1, seed, {}, {} if hits is None else {"hits": hits})
+    sky = Sky(nside, 2 * nside, seed, {}, {} if hits is None else {"hits": hits})
     survey, channels = survey_of("so_sat", sky), []
     alm = survey.polarised.cmb * [[1], [0]]
     for index, detector in enumerate(survey.detectors):
         channel = survey.channel(index)
-        noise = 1e-3 * np.sqrt(channel.variance) * survey.unit_noise("noise", index, 2)
+        noise = depth * np.sqrt(channel.variance) * survey.unit_noise("noise", index, 2)
         pixels = sky.synthesise(alm, survey.window(detector.fwhm_arcmin, 2)) + noise
-        channels.append(channel.replace(map=pixels, variance=1e-6 * channel.variance))
+        channels.append(channel.replace(map=pixels, variance=depth**2 * channel.variance))
     run = daskmem.Run(lmax=sky.lmax, stokes="QU", channels=channels, components=METHODS[method])
     return daskmem.separate(run, workers=1).spectrum("cmb", "BB")[0]
 
@@ -78,7 +79,7 @@ def leak_of_one(nside, hits, method, seed) -> np.ndarray:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--skies", type=int, default=100)
-    parser.add_argument("--leak-skies", type=int, default=10)
+    parser.add_argument("--leak-skies", type=int, default=6)
     parser.add_argument("--hits", type=Path)
     options = parser.parse_args()
 
@@ -88,7 +89,7 @@ def main() -> None:
     print(f"| sky | method | pulls of | by l | in bins of {BIN} | r = 0 | r = 0.01 | scatter of r | stated |")
     print("|---|---|---|" + "--:|" * 6)
     with ProcessPoolExecutor() as pool:
-        for instrument, nside in {"litebird": 32, "so_sat": 64}.items():
+        for instrument, nside in {"litebird": 32, "so_sat": 64}.items() if options.skies else ():
             one = partial(
                 spectra_of_one,
                 instrument,
@@ -114,7 +115,11 @@ def main() -> None:
                         flush=True,
                     )
         for method in METHODS if options.leak_skies else ():
-            leaks = list(pool.map(partial(leak_of_one, 128, hits(128), method), range(options.leak_skies)))
+            leaks = list(
+                pool.map(
+                    partial(leak_of_one, LEAK_NSIDE, hits(LEAK_NSIDE), method), range(options.leak_skies)
+                )
+            )
             share = np.array(leaks)[:, 30:301] / cmb_spectrum(300, "BB")[30:]
             print(
                 f"{method}: at the worst l from 30 to 300, the leak from E over lensing has the mean "

@@ -180,6 +180,7 @@ FAULTS = {
     'set stokes = "QU"': lambda s, d: s.run_with(1, "IQU", map=write(d / "a.fits", s.maps[1, 1:], **QU)),
     "no component is polarised": lambda s, d: s.run(components=[{"kind": "freefree"}]),
     "exactly zero": lambda s, d: s.run_with(1, map=s.maps[1] * [[1], [1], [0]] ** (np.arange(768) < 99)),
+    "turn E into B": lambda s, d: s.run_with(1, fwhm_arcmin=10).replace(lmax=20),
     "are blank": lambda s, d: s.run_with(1, map=s.maps[1] * [[1], [0], [0]]),
     "may be II, QQ and UU": lambda s, d: s.run_with(
         1, polarisation={"variance": write(d / "v.fits", s.covariance[1])}

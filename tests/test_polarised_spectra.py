@@ -32,7 +32,7 @@ def test_the_coupling_of_e_is_that_of_masked_skies(pair, row):
 def test_e_does_not_leak_into_b_on_the_sats_patch(data, method):
     hits = polarised_errors.galactic_hits(data / "templates/nhits_SAT_r7.FITS", 64)
     leak = polarised_errors.leak_of_one(64, hits, method, seed=0)
-    assert np.abs(leak / cmb_spectrum(191, "BB").clip(1e-30))[30:128].max() < 0.1
+    assert np.abs(leak / cmb_spectrum(128, "BB").clip(1e-30))[30:121].max() < 0.1
 
 
 def test_e_does_not_leak_round_holes_or_a_sharp_cut():

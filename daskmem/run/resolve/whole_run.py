@@ -25,6 +25,7 @@ from daskmem.sky.laws import CMB, Tabulated
 from daskmem.stages.job import ChannelModel, Job
 
 _RESIDUAL_NSIDE = 128
+_UNFADED = 0.1  # a window
 _OUTPUT_GRID = ("nside", "fwhm_arcmin", "residual_nside")
 _ENDINGS = ("p", "EE", "BB", "TE", "TB", "EB", "EE_response", "BB_response")  # of polarisation's files
 
@@ -116,6 +117,11 @@ def resolve_job(
     beam = gaussian_beam(fwhm, run.lmax)
     if run.lmax >= 3 * nside and beam[3 * nside] > 0.1:
         findings.notice(f"output: nside = {nside} is too coarse for lmax and fwhm_arcmin, so the maps alias")
+    if spin and (coarse := [m.name for m in models if np.any(m.window[2 * m.nside + 1 :] > _UNFADED)]):
+        findings.notice(
+            f"above l = 2 nside the pixels of channels {', '.join(coarse)} turn E into B, which can outweigh "
+            "lensing; use BB only below that, or give finer maps"
+        )
     if run.subtract != "none" and any(field.order for field in fields):
         findings.notice(f'subtract = "{run.subtract}" removes the zero level, which biases parameter maps')
     return Job(
