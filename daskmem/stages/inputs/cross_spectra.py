@@ -1,6 +1,7 @@
 """The cross-spectra of the channels, to which a model is fitted."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from dask.delayed import Delayed
@@ -98,18 +99,28 @@ def _cross_spectra(
             [task(_taper_power, taper["T"], mean_square[finest], lmax, chunks) for chunks in groups]
         )
         tapered = task(StoredArray.__setitem__, draft.array("taper", whole(ell=lmax + 1)), ..., values=power)
-    parts = [task(_multiply, readers, lmax, chunks) for chunks in groups]
-    spectra, samples = total([part[0] for part in parts]), [part[1] for part in parts]
-    return task(_save, *outputs, mean_square, means, summary, spectra=spectra, samples=samples, after=tapered)
+    sums = total([task(_multiply, readers, lmax, chunks) for chunks in groups])
+    return task(_save, *outputs, mean_square, means, summary, sums=sums, after=tapered)
 
 
-def _multiply(readers: Sequence[Reader], lmax: int, chunks: list[Span]) -> tuple[np.ndarray, np.ndarray]:
+@dataclass(frozen=True)
+class _Sums:
+    """One object, so that a task's spectra are freed once added, and not held for its sample's sake."""
+
+    spectra: np.ndarray
+    samples: list[np.ndarray]
+
+    def __add__(self, other: "_Sums") -> "_Sums":
+        return _Sums(self.spectra + other.spectra, self.samples + other.samples)
+
+
+def _multiply(readers: Sequence[Reader], lmax: int, chunks: list[Span]) -> _Sums:
     spectra, samples = np.zeros((lmax + 1, len(readers), len(readers))), []
     for modes in chunks:
         alm = read_rows(readers, modes)
         spectra += cross_power(alm, lmax, modes)
         samples.append(sampled(alm, lmax, modes))
-    return spectra, np.hstack(samples)
+    return _Sums(spectra, samples)
 
 
 def _taper_power(array: StoredArray, mean_square: float, lmax: int, chunks: list[Span]) -> np.ndarray:
@@ -123,13 +134,12 @@ def _save(
     mean_square: np.ndarray,
     means: np.ndarray,
     summary: Summary,
-    spectra: np.ndarray,
-    samples: list[np.ndarray],
+    sums: _Sums,
 ) -> Summary:
-    spectra = spectra / np.sqrt(np.outer(mean_square, mean_square))
+    spectra = sums.spectra / np.sqrt(np.outer(mean_square, mean_square))
     spectra[0] += 4 * np.pi * np.outer(means, means)
     spectra_out[:] = spectra
-    sample_out[:] = np.hstack(samples) / np.sqrt(mean_square)[:, None]
+    sample_out[:] = np.hstack(sums.samples) / np.sqrt(mean_square)[:, None]
     return summary
 
 
