@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import dask
 import dask.array as da
 import healpy as hp
@@ -8,6 +11,8 @@ from hypothesis import strategies as st
 from toy import random_alm
 
 import daskmem
+from daskmem.engine.runner import Runner
+from daskmem.engine.tasks import task, total
 from daskmem.kernels import modes
 
 sizes = st.sampled_from([1, 2, 3, 8, 16]), st.integers(0, 30), st.integers(2, 70)
@@ -67,3 +72,17 @@ def test_building_a_graph_computes_nothing(toy):
 def test_wrong_shapes_are_named(call):
     with pytest.raises(daskmem.InputError, match="shape"):
         call()
+
+
+def test_a_tasks_result_is_freed_once_it_has_been_used():
+    def make():
+        alive.append(weakref.ref(values := np.ones(3)))
+        return values
+
+    alive = []
+    gc.disable()
+    try:
+        (found,) = Runner(1).compute("sum", [total([task(make) for _ in range(20)])])
+        assert found[0] == 20 and sum(own() is not None for own in alive) <= 1
+    finally:
+        gc.enable()

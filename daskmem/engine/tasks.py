@@ -26,15 +26,9 @@ def task(function: Callable[..., Any], *fixed: Any, after: Any = None, **inputs:
     They stand alone or in lists. dask.delayed would search and optimise every argument, which is slow.
     """
     name, needed = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}", list[Any]()
-
-    def with_slots(value: Any) -> Any:
-        if isinstance(value, Delayed):
-            needed.append(value)
-            return _Slot(len(needed) - 1)
-        return list(map(with_slots, value)) if isinstance(value, list) else value
-
-    call = partial(_call, code_digest(), function, fixed, {key: with_slots(v) for key, v in inputs.items()})
-    with_slots(after)
+    slotted = {key: _with_slots(value, needed) for key, value in inputs.items()}
+    _with_slots(after, needed)
+    call = partial(_call, code_digest(), function, fixed, slotted)
     node: dict[Any, Any] = {name: (call, [other.key for other in needed])}
     return Delayed(name, HighLevelGraph.from_collections(name, node, dependencies=needed))
 
@@ -46,13 +40,22 @@ def _call(
     inputs: dict[str, Any],
     results: list[Any],
 ) -> Any:
-    def filled(value: Any) -> Any:
-        if isinstance(value, _Slot):
-            return results[value.number]
-        return list(map(filled, value)) if isinstance(value, list) else value
-
     require_code(code)
-    return function(*fixed, **{key: filled(value) for key, value in inputs.items()})
+    return function(*fixed, **{key: _filled(value, results) for key, value in inputs.items()})
+
+
+def _with_slots(value: Any, needed: list[Any]) -> Any:
+    if isinstance(value, Delayed):
+        needed.append(value)
+        return _Slot(len(needed) - 1)
+    return [_with_slots(item, needed) for item in value] if isinstance(value, list) else value
+
+
+def _filled(value: Any, results: list[Any]) -> Any:
+    """Not a closure: a recursive one is a cycle, which would hold the results until the next collection."""
+    if isinstance(value, _Slot):
+        return results[value.number]
+    return [_filled(item, results) for item in value] if isinstance(value, list) else value
 
 
 def _wait() -> None:
