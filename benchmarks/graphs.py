@@ -29,7 +29,14 @@ from daskmem.stages.inputs import maps
 NSIDE, LMAX, CHANNELS = 8192, 16384, 20
 THREADS, BYTES_A_THREAD = 400, 1.4e9
 SUMMARY = {"seen": 12 * NSIDE**2, "weight_scale": 1.0, "offsets": [], "tapered_mean": 0.0, "alpha": 4.0}
-SUMMARY |= {"content": "", "edges": [0, 0], "good_weight": 1.0, "rim_weight": 0.0, "anisotropic": 0}
+SUMMARY |= {
+    "content": "",
+    "edges": [0, 0],
+    "good_weight": 1.0,
+    "rim_weight": 0.0,
+    "anisotropic": 0,
+    "marks": {},
+}
 SUMMARY |= dict.fromkeys(["noise_power", "unevenness", "taper_square", "effective_sky_fraction"], 1.0)
 
 
@@ -63,11 +70,11 @@ class CountingDraft(Draft):
 
 
 def pretend_done(product: Product, draft: Draft, folder: Folder) -> Sealed:
-    """Later stages read the ring sums and the errors as they are built."""
+    """Later stages read the ring sums, the model and the errors as they are built."""
     arrays = {}
     for name, layout in draft.layouts.items():
         array = StoredArray(folder / product.path / name, layout.grid, key=product.key)
-        if product.path.startswith(("rings", "errors")):
+        if product.path.startswith(("rings", "model", "errors")):
             array.folder.create()
             array[:] = np.random.default_rng().random(array.shape)
         arrays[name] = array
