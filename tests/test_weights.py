@@ -38,6 +38,16 @@ def test_is_right_where_the_sectoral_harmonic_underflows_its_scale():
     np.testing.assert_allclose(daskmem.mode_weights(weights, lmax), expected[hp.Alm.getlm(lmax)], rtol=1e-10)
 
 
+def test_keeps_its_digits_far_from_a_patch_and_beside_a_deep_pole():
+    nside, lmax, b = 64, 180, latitude(64)
+    maps = np.array([b > 10, b > 70, b < 5, 1 + 1e8 * (b > 88)], float)
+    theta, ring = np.unique(hp.pix2ang(nside, np.arange(len(b)))[0], return_inverse=True)
+    squares = sph_legendre_p_all(lmax, lmax, theta)[0][hp.Alm.getlm(lmax)] ** 2
+    for weights in maps:
+        expected = squares @ np.bincount(ring, weights)
+        np.testing.assert_allclose(daskmem.mode_weights(weights, lmax), expected, rtol=1e-10, atol=1e-25)
+
+
 def test_sum_rule_at_full_size():
     nside, lmax = 1024, 2560
     weights = np.random.default_rng(1).random(12 * nside**2) * np.linspace(0.1, 3, 12 * nside**2)

@@ -1,4 +1,12 @@
-"""The weight of each mode: w_lm = sum over pixels of |Y_lm|^2 / sigma^2."""
+"""The weight of each mode: w_lm = sum over pixels of |Y_lm|^2 / sigma^2.
+
+In every direction, u_lm = |Y_lm|^2 / (2 l + 1) obeys
+
+    (l + m + 1) u[l, m + 1] + (l - m) u[l, m] = (l - m - 1) u[l - 1, m + 1] + (l + m) u[l - 1, m]
+
+and so does any sum of it over pixels. So each order m follows from the one before, with no sum over rings.
+That subtracts, so the modes that lie in a cut, and have next to no weight, are summed over rings after all.
+"""
 
 import math
 
@@ -23,6 +31,7 @@ from daskmem.kernels.simd import (
 STEPS = 32  # multipoles between two looks at the scale; Y_lm grows by less than 1e60 over them
 SCALE = 2.0**-300  # sin(theta)^m underflows, so a value is kept as p * SCALE**depth
 NEGLIGIBLE = 1e-18  # a Y_lm below this adds nothing
+_FAINT = 1e-2  # of the weights that it follows from: a weight below this has lost too many digits
 
 
 def fold_rings(ring_sums: np.ndarray) -> np.ndarray:
@@ -61,16 +70,19 @@ def weights_of_modes(folded: np.ndarray, lmax: int, modes: Span) -> np.ndarray:
     work = aligned_zeros(STEPS, LANES), aligned_zeros(len(folded), STEPS, FOLDED_LANES)
     orders = orders_covering(lmax, modes)
     start, stop = modes_of_orders(lmax, orders)
-    weights = np.empty((len(folded), stop - start))
-    cosine, sine = np.cos(theta), np.sin(theta)
-    log_sine = np.log(sine)
+    weights, cosine, sine = np.empty((len(folded), stop - start)), np.cos(theta), np.sin(theta)
+    log_sine, peaks = np.log(sine), np.zeros(len(folded))
     for m in range(*orders):
-        first = first_group(sine, lmax, m)
-        log_start = m * log_sine[first:] + log_sectoral_norm(m)
-        depth = depth_of(log_start)
-        value = np.exp(log_start - depth * math.log(SCALE))
-        offset = first_mode(lmax, m) - start
-        _one_order(m, lmax, cosine[first:], value, depth, ring_weights, *work, weights, offset)
+        offset, count = first_mode(lmax, m) - start, lmax + 1 - m
+        faint = _from_order_before(m, 0, count, weights, offset, peaks) if offset else count
+        if faint:
+            first = first_group(sine, lmax, m)
+            log_start = m * log_sine[first:] + log_sectoral_norm(m)
+            depth = depth_of(log_start)
+            value = np.exp(log_start - depth * math.log(SCALE))
+            _over_rings(m, m + faint - 1, cosine[first:], value, depth, ring_weights, *work, weights, offset)
+            _from_order_before(m, faint, count, weights, offset, peaks)
+        peaks = np.maximum(peaks * (faint < count), weights[:, offset : offset + count].max(axis=1))
     return weights[:, modes[0] - start : modes[1] - start]
 
 
@@ -148,7 +160,7 @@ def drain(partial_sums: np.ndarray, norm: np.ndarray, out: np.ndarray, offset: i
 
 
 @kernel
-def _one_order(
+def _over_rings(
     m: int,
     lmax: int,
     ring_cosine: np.ndarray,
@@ -190,3 +202,25 @@ def _one_order(
             depth[group] -= rises
 
         drain(partial_sums, norm[first:], out, offset + first, lmax + 1 - m - first)
+
+
+@kernel
+def _from_order_before(
+    m: int, first: int, count: int, out: np.ndarray, offset: int, peaks: np.ndarray
+) -> int:
+    """Write w_lm for l - m = first..count - 1 to out[:, offset + first:], from the order that ends there.
+
+    Returns how many l, from the lowest on, take in all that are faint beside their pattern's peak.
+    """
+    faint = 0
+    for k in range(first, count):
+        ell, new, known = float(m + k), offset + k, offset + k - count - 1
+        scale = 1 / (ell + m)
+        lower = scale * (2 * ell + 1) / (2 * ell - 1)
+        own, below, beside = k * lower, (ell + m - 1) * lower, (k + 1) * scale
+        for i in range(len(out)):
+            value = below * out[i, known] - beside * out[i, known + 1] + own * out[i, new - 1]
+            out[i, new] = value
+            if value < _FAINT * peaks[i]:
+                faint = k + 1
+    return faint
