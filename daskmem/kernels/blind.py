@@ -8,7 +8,6 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri
 
 from daskmem.kernels.linear import quadratic_form, split_by_response, whitener
 
@@ -46,6 +45,8 @@ def gaps(
     The model's CMB has the `weights` (l, channel) and the `error` spectrum. The CMB's response is
     `windows` (l, channel) times `mixing` (channel). `sky_fraction` is None on a full sky.
     """
+    from scipy.special import chdtri  # slow to import, and many runs do not need it
+
     found, lmax = [], len(spectra) - 1
     floor = 1e-5 if sky_fraction is None else 1e-2  # below it, what a cut leaks outweighs the sky
     for start, stop in pairwise([2, *(2**k for k in range(3, 20) if 1.5 * 2**k < lmax), lmax + 1]):

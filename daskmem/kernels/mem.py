@@ -76,18 +76,20 @@ def solve(
 
 
 @helper
-def _asinh(x: Vec, root: Vec) -> Vec:
-    """asinh x, given root = sqrt(1 + x^2). The C library's would take the lanes one by one."""
-    size = magnitude(x)
+def _entropy_terms(x: Vec) -> tuple[Vec, Vec]:
+    """asinh x and its slope, for one root and one division. The C library would take the lanes one by one."""
+    size, root = magnitude(x), sqrt(1.0 + x * x)
     z = size + root
     # log z = k log 2 + 2 atanh s, with s = (z - 2^k) / (z + 2^k); for k = 0 a form without cancellation.
     power = power_of_two_below(_ROOT_TWO * z)
-    s = if_less(power, 1.5, size, z - power) / if_less(power, 1.5, 1.0 + root, z + power)
+    below = if_less(power, 1.5, 1.0 + root, z + power)
+    inverse = 1.0 / (below * root)
+    s = if_less(power, 1.5, size, z - power) * (root * inverse)
     square, series = s * s, splat(0.0)
     for coefficient in _ATANH_SERIES:
         series = series * square + coefficient
     value = math.log(2.0) * exponent(power) + s * series
-    return if_less(x, 0.0, 0.0 - value, value)
+    return if_less(x, 0.0, 0.0 - value, value), below * inverse
 
 
 @helper
@@ -166,34 +168,31 @@ def _newton(
     data: Vec, weight: Vec, gain: Vec, normal: Vec, alpha: float, level: float, steps: int, h: Vec, work: Vec
 ) -> Vec:
     """Minimise one real problem a lane, into `h`. Returns 1 in lanes that did not converge."""
-    hessian, step, psi, row, pull = work
+    hessian, step, inverse_psi, row, pull = work
     channels, size = gain.shape
     for i in range(size):
         h[i] = splat(0.0)
-    active = splat(1.0)
+    active, scale = splat(1.0), 0.5 / level
     for taken in range(steps):
         # Going through the misfit, not A h - b, keeps the gradient exact beside very bright fields.
         for channel in range(channels):
             pull[channel] = weight[channel] * (_misfit(data, gain, h, channel) if taken else data[channel])
         for i in range(size):
-            root, descent = splat(1.0), splat(0.0)
-            if taken:
-                x = h[i] * (0.5 / level)
-                root = sqrt(1.0 + x * x)
-                descent = -alpha * _asinh(x, root)
-            psi[i] = (2.0 * level) * root
+            asinh, slope = _entropy_terms(h[i] * scale) if taken else (splat(0.0), splat(1.0))
+            descent, inverse_psi[i] = -alpha * asinh, scale * slope
             for channel in range(channels):
                 descent += gain[channel, i] * pull[channel]
             step[i] = descent
-            hessian[i, i] = _DIAGONAL_LIFT * normal[i, i] + alpha / psi[i]
+            hessian[i, i] = _DIAGONAL_LIFT * normal[i, i] + alpha * inverse_psi[i]
         _solve_in_place(normal, hessian, step, row)
 
-        length, moving = active, splat(0.0)
+        furthest, moving = splat(_INWARD_LIMIT), splat(0.0)
         for i in range(size):
-            reach, limit = magnitude(step[i]), _INWARD_LIMIT * psi[i]
-            inward = if_less(h[i] * step[i], 0.0, reach, 0.0)
-            length = if_less(limit, length * inward, limit / inward, length)
+            reach = magnitude(step[i])
+            inward = if_less(h[i] * step[i], 0.0, reach * inverse_psi[i], 0.0)
+            furthest = if_less(furthest, inward, inward, furthest)
             moving = if_less(reach, _TOLERANCE * (1.0 + magnitude(h[i])), moving, 1.0)
+        length = active * (_INWARD_LIMIT / furthest)
         for i in range(size):
             h[i] += length * step[i]
         # A finished lane stands still, so a mode's answer does not depend on its neighbours.

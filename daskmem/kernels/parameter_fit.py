@@ -11,7 +11,6 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri
 
 from daskmem.kernels.linear import inverse_root, whiten, whiten_spectra
 
@@ -185,6 +184,8 @@ def _bins(count: int, ratio: float) -> list[slice]:
 
 def _disagreement(score: np.ndarray, scatter: np.ndarray, prior: np.ndarray) -> float:
     """What the errors are multiplied by, if octaves of l want different values, as under a wrong model."""
+    from scipy.special import chdtri  # slow to import, and most runs do not need it
+
     parts = _bins(len(score), 2)
     chi2 = sum(
         (own := score[part].sum(axis=0)) @ np.linalg.pinv(scatter[part].sum(axis=0) + prior, 1e-15) @ own
