@@ -56,6 +56,7 @@ def _side(context: Context) -> dict[str, Any]:
                 "frequency_ghz": c.frequency_ghz,
                 "nside": c.nside,
                 "fwhm_arcmin": c.fwhm_arcmin,
+                "top": c.top,
             }
             for c in job.channels
         ],

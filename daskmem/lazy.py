@@ -213,7 +213,9 @@ def _to_alm(leg: np.ndarray, nside: int, lmax: int, orders: list[Span], block_id
 
 
 def _from_alm(alm: np.ndarray, nside: int, lmax: int, orders: list[Span], block_id: Any = None) -> np.ndarray:
-    return transforms.alm_to_leg(alm[0], nside, lmax, lmax, orders[block_id[1]]).T[None]
+    return transforms.alm_to_leg(
+        alm[0].astype(complex, copy=False), nside, lmax, lmax, orders[block_id[1]]
+    ).T[None]
 
 
 def _from_leg(leg: np.ndarray, nside: int, rings: list[Span], block_id: Any = None) -> np.ndarray:

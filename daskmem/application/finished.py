@@ -10,6 +10,7 @@ from daskmem.errors import InputError
 from daskmem.io.ownership import Ledger
 from daskmem.io.sources import ArraySource
 from daskmem.io.store import kind_of
+from daskmem.kernels.rings import highest_multipole
 from daskmem.result import Result
 from daskmem.result_parts import Part
 from daskmem.sky.bands import Band
@@ -103,4 +104,5 @@ def _channel(entry: dict[str, Any], lmax: int) -> ChannelModel:
         (),
     )
     unit, band, ones = parse_unit(entry["unit"]), Band.single(entry["frequency_ghz"]), np.ones(lmax + 1)
-    return ChannelModel(maps, unit, band, entry["fwhm_arcmin"], False, True, ones, ones)
+    top = entry.get("top", highest_multipole(entry["nside"], lmax))
+    return ChannelModel(maps, unit, band, entry["fwhm_arcmin"], False, True, ones, ones, top)

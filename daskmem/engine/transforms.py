@@ -46,12 +46,11 @@ def analysis(
     after: Any = None,
     single: bool = False,
     spin: int = 0,
+    top: int | None = None,
 ) -> Delayed:
-    """Pixels to alm, written in whole chunks of modes. Those from l = 3 nside on are zero."""
-    plan = draft.plan
-    job = _Transform(
-        nside, lmax, highest_multipole(nside, lmax), plan, np.complex64 if single else complex, spin
-    )
+    """Pixels to alm, written in whole chunks of modes. Those above `top`, or from 3 nside on, are zero."""
+    plan, top = draft.plan, highest_multipole(nside, lmax if top is None else top)
+    job = _Transform(nside, lmax, top, plan, np.complex64 if single else complex, spin)
     if not plan.split:
         return task(_Transform.analyse, job, read, write, after=after)
     leg, blocks = draft.scratch(job.leg_layout), spans(job.rings, plan.ring_block)
@@ -98,10 +97,9 @@ def analyse_here(plan: Plan, read: Reader, nside: int, lmax: int, write: Writer)
     _Transform(nside, lmax, highest_multipole(nside, lmax), plan, np.complex64).analyse(read, write)
 
 
-def alm_recipe(draft: Draft, read: Reader, nside: int, lmax: int, spin: int = 0) -> Delayed:
+def alm_recipe(draft: Draft, read: Reader, nside: int, lmax: int) -> Delayed:
     """T (mode), the transform of the pixels that `read` gives."""
-    out = draft.array("T", draft.plan.mode_layout(lmax, spin=spin))
-    return analysis(draft, read, nside, lmax, out.put, spin=spin)
+    return analysis(draft, read, nside, lmax, draft.array("T", draft.plan.mode_layout(lmax)).put)
 
 
 def map_recipe(
@@ -209,12 +207,9 @@ class _Transform:
             alm = transforms.windowed(
                 read(modes_of_orders(self.lmax, block)), self.lmax, block, window, self.dtype
             )
-            out = leg[..., slice(*block)] if isinstance(leg, np.ndarray) else None
-            out = transforms.alm_to_leg(
-                alm, self.nside, self.lmax, self.top, block, self.plan.threads, out, self.dtype, self.spin
+            leg[..., slice(*block)] = transforms.alm_to_leg(
+                alm, self.nside, self.lmax, self.top, block, self.plan.threads, self.spin
             )
-            if not isinstance(leg, np.ndarray):
-                leg[..., slice(*block)] = out
 
     def write_pixels(self, leg: Leg, write: Writer, pixels: Span) -> None:
         def pixels_of(rings: Span) -> Iterator[np.ndarray]:

@@ -13,7 +13,7 @@ _LATER_RATIO = 1.28  # between peaks beyond those
 _NEAR = 1.15  # peaks closer than this ratio serve as one
 _COSTLY = 1000  # from here on, bands take most of a run's time, so they are fewer and their grids coarser
 _FEWEST_MODES = 100  # seen, in the first band
-_FADED = 1e-3  # of the sharpest window: a channel below this is left out of a band
+FADED = 1e-3  # of the sharpest window: a channel below this is left out of a band
 _GONE = 1e-5  # where every window is below this, maps hold only rounding
 _BRIGHT, _GAIN_TOP, _GAIN_STEP = 0.2, 400, 1.5  # a window that shows its gain; a gain band's end; to the next
 _ROUGH = 0.03  # the gain errors that a rough CMB must bear
@@ -61,7 +61,7 @@ def default_peaks(windows: np.ndarray, sky_fraction: float) -> list[int]:
     ends: list[int] = []
     lasts = np.cumprod(windows > 0, axis=0).sum(axis=0) - 1
     for end, channel in sorted((int(last), channel) for channel, last in enumerate(lasts)):
-        if 2 < end < top and windows[end, channel] > _FADED and not any(end / _NEAR < done for done in ends):
+        if 2 < end < top and windows[end, channel] > FADED and not any(end / _NEAR < done for done in ends):
             ends.append(end)
             peaks = [peak for peak in peaks if not end / _NEAR**2 < peak < end * _NEAR]
             peaks += [int(end / _NEAR), end]  # so that the band which lacks it begins just below
@@ -100,7 +100,7 @@ def needlet(
     """
     top, ell = len(window) - 1, np.arange(len(window))
     weakest = windows[: top + 1].min(axis=0)
-    channels = [channel for channel in order if weakest[channel] > _FADED * weakest.max()]
+    channels = [channel for channel in order if weakest[channel] > FADED * weakest.max()]
     sharpest = windows[: top + 1, weakest.argmax()]
     common = sharpest * whitening[: top + 1]
     gain, power = window * common / windows[: top + 1, channels].T, (window * sharpest) ** 2

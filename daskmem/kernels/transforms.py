@@ -76,21 +76,16 @@ def windowed(alm: np.ndarray, lmax: int, orders: Span, window: np.ndarray, dtype
 
 
 def alm_to_leg(
-    alm: np.ndarray,
-    nside: int,
-    lmax: int,
-    top: int,
-    orders: Span,
-    threads: int = 1,
-    out: np.ndarray | None = None,
-    dtype: Any = complex,
-    spin: int = 0,
+    alm: np.ndarray, nside: int, lmax: int, top: int, orders: Span, threads: int = 1, spin: int = 0
 ) -> np.ndarray:
-    """`leg` (every ring, these m) from the modes of `orders`; in `out`, if that is given."""
+    """`leg` (every ring, these m) from the modes of `orders`, and of their type.
+
+    In memory each m lies in one piece, which ducc0 fills faster by more than it takes to transpose.
+    """
     geometry = _order_geometry(nside, lmax, top, orders)
-    alm, out = _for_ducc(alm.astype(dtype, copy=False), 1), None if out is None else _for_ducc(out, 2)
-    leg = ducc0.sht.alm2leg(alm=alm, leg=out, spin=spin, nthreads=threads, **geometry)
-    return leg if spin else leg[0]
+    leg = np.empty((*leading(spin), orders[1] - orders[0], 4 * nside - 1), alm.dtype).mT
+    ducc0.sht.alm2leg(alm=_for_ducc(alm, 1), leg=_for_ducc(leg, 2), spin=spin, nthreads=threads, **geometry)
+    return leg
 
 
 def leg_to_pixels(leg: np.ndarray, nside: int, rings: Span, threads: int = 1) -> np.ndarray:
@@ -108,5 +103,5 @@ def analyse(pixels: np.ndarray, nside: int, lmax: int, threads: int = 1) -> np.n
 
 def synthesise(alm: np.ndarray, nside: int, lmax: int, threads: int = 1) -> np.ndarray:
     """The whole map of a whole set of alm, or Q and U of E and B."""
-    leg = alm_to_leg(alm, nside, lmax, lmax, (0, lmax + 1), threads, spin=2 * (alm.ndim - 1))
+    leg = alm_to_leg(np.asarray(alm, complex), nside, lmax, lmax, (0, lmax + 1), threads, 2 * (alm.ndim - 1))
     return leg_to_pixels(leg, nside, (0, 4 * nside - 1), threads)

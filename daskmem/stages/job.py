@@ -60,7 +60,7 @@ class ChannelMaps:
 @dataclass(frozen=True)
 class ChannelModel:
     """`window` (l) is beam x pixel window. `noise_transfer` (l) multiplies the white noise's power, and
-    is infinite where the channel has no weight."""
+    is infinite where the channel has no weight. Its map is transformed only up to l = `top`."""
 
     maps: ChannelMaps
     unit: Unit
@@ -70,6 +70,7 @@ class ChannelModel:
     states_noise: bool  # or leaves its level to the splits
     window: np.ndarray
     noise_transfer: np.ndarray
+    top: int
     offsets: tuple[float, ...] = ()  # known to be in the map: a monopole, then a dipole's x, y and z
 
     @property

@@ -12,12 +12,12 @@ from dask.delayed import Delayed
 from daskmem.engine.plan import Plan
 from daskmem.engine.products import Draft, Product, Sealed
 from daskmem.engine.tasks import barrier, shared, task
-from daskmem.engine.transforms import Reader, analyse_here, analysis, synthesise_here
+from daskmem.engine.transforms import Reader, analyse_here, synthesise_here
 from daskmem.io.arrays import StoredArray
 from daskmem.kernels.modes import Span
 from daskmem.kernels.zones import add_weighted
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.alm import read_rows
+from daskmem.stages.inputs.alm import read_rows, transform
 from daskmem.stages.inputs.fill import fill
 from daskmem.stages.inputs.stored_channel import StoredChannel
 from daskmem.stages.local.bands import band_tasks
@@ -46,13 +46,12 @@ def _transform(
             lmax, np.complex64 if single else complex, channels[0].spin, channel=len(channels)
         ),
     )
-    tasks = []
-    for row, channel in enumerate(channels):
-        read, write = channel.zero_filled, partial(out.put, row=row)
-        if centred:
-            read, write = channel.centred, partial(channel.put_with_mean, write)
-        tasks.append(analysis(draft, read, channel.nside, lmax, write, None, single, channel.spin))
-    return barrier(tasks)
+    return barrier(
+        [
+            transform(draft, channel, lmax, partial(out.put, row=row), centred, single)
+            for row, channel in enumerate(channels)
+        ]
+    )
 
 
 def local_products(context: Context, path: str, alm: str) -> list[Product]:

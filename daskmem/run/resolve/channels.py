@@ -1,11 +1,15 @@
 """A channel's band, beam and noise."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from daskmem.errors import Findings, InputError
 from daskmem.io.column_roles import Role
 from daskmem.io.instrument_files import read_bandpass
 from daskmem.io.sources import Source
+from daskmem.kernels.needlets import FADED
+from daskmem.kernels.rings import highest_multipole
 from daskmem.run.model import Channel
 from daskmem.run.resolve.beams import beam_of
 from daskmem.run.resolve.map_units import sky_unit
@@ -23,6 +27,7 @@ _MAP_KEYS: dict[str, Role] = {
     "hits": "hits",
 }
 _SMOOTHED_AWAY = 1e-3  # where smoothing leaves less than this, a map holds rounding and aliasing, not noise
+_NEGLIGIBLE = 1e-7  # of the sharpest window: even a channel that is 10^4 times as deep adds nothing below it
 
 
 def open_sources(channel: Channel, ordering: str | None, findings: Findings) -> dict[str, Source]:
@@ -80,7 +85,17 @@ def resolve_channel(
         alive &= (window > _SMOOTHED_AWAY * beam) & (beam > _SMOOTHED_AWAY * window)
         transfer[alive] = (window[alive] / beam[alive]) ** 2
     transfer = np.where(alive, transfer * noise.colour, np.inf)
-    return ChannelModel(maps, unit, band, fwhm, smoothed, noise.is_stated, window * alive, transfer)
+    top = highest_multipole(sky.nside, lmax)
+    return ChannelModel(maps, unit, band, fwhm, smoothed, noise.is_stated, window * alive, transfer, top)
+
+
+def trimmed(channels: list[ChannelModel], has_model: bool, residual_nside: int) -> tuple[ChannelModel, ...]:
+    """Each ends where its window is nothing beside the sharpest, unless the residual maps reach further."""
+    windows = np.abs([channel.window for channel in channels])
+    sharpest = np.minimum.accumulate(windows, axis=1).max(axis=0)
+    counts = windows >= (_NEGLIGIBLE if has_model else FADED) * sharpest
+    lasts = np.max(counts * np.arange(len(sharpest)), axis=1, initial=3 * residual_nside - 1).tolist()
+    return tuple(replace(c, top=min(c.top, last)) for c, last in zip(channels, lasts, strict=True))
 
 
 def band_of(channel: Channel, findings: Findings) -> Band:

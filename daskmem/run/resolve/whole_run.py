@@ -12,7 +12,7 @@ from daskmem.kernels.prior_fit import Block
 from daskmem.kernels.spin import PARTS
 from daskmem.kernels.zones import DIVISIONS
 from daskmem.run.model import NOISE_LEVELS, Component, Local, Run
-from daskmem.run.resolve.channels import open_sources, resolve_channel
+from daskmem.run.resolve.channels import open_sources, resolve_channel, trimmed
 from daskmem.run.resolve.components import fields_of
 from daskmem.run.resolve.maps import common_frame
 from daskmem.run.resolve.masks import in_frame, open_masks
@@ -106,12 +106,13 @@ def resolve_job(
     if findings.problems:
         return None
 
-    models = tuple(channels)
+    finest = max(channel.nside for channel in channels)
+    residual_nside = run.output.residual_nside or min(finest, _RESIDUAL_NSIDE)
+    models = trimmed(channels, len(local) < len(fields), residual_nside)
     windows = np.stack([model.window for model in models], axis=1)
     if local and reach_of(windows) < 2:
         findings.problem("no channel's beam reaches l = 2, so there is nothing to clean; check the beams")
         return None
-    finest = max(model.nside for model in models)
     nside = run.output.nside or finest
     fwhm = min(m.fwhm_arcmin for m in models) if run.output.fwhm_arcmin is None else run.output.fwhm_arcmin
     beam = gaussian_beam(fwhm, run.lmax)
@@ -154,7 +155,7 @@ def resolve_job(
         nside=nside,
         fwhm_arcmin=fwhm,
         output_window=map_window(fwhm, nside if run.pixel_window else None, run.lmax, spin),
-        residual_nside=run.output.residual_nside or min(finest, _RESIDUAL_NSIDE),
+        residual_nside=residual_nside,
         frame=frame or (intensity.frame if intensity else ""),
     )
 

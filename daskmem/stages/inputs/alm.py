@@ -7,7 +7,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from daskmem.engine.products import Draft, Product
-from daskmem.engine.transforms import Reader, alm_recipe, analysis
+from daskmem.engine.transforms import Reader, Writer
 from daskmem.io.store import group
 from daskmem.kernels.modes import Span
 from daskmem.stages.context import Context
@@ -25,10 +25,8 @@ def channel_alm(context: Context) -> list[Product]:
     for channel in job.channels:
         stored = StoredChannel.of(context, channel)
         path, tapered = (group(parent, channel.name) for parent in ("alm", "tapered_alm"))
-        if job.local and not is_filled(context):
-            products.append(Product(path, _about_the_mean, stored, job.lmax, job.single))
-        elif not is_filled(context):
-            products.append(Product(path, alm_recipe, stored.zero_filled, channel.nside, job.lmax, job.spin))
+        if not is_filled(context):
+            products.append(Product(path, _channel_alm, stored, job.lmax, bool(job.local), job.single))
         if stored.taper and job.has_model:
             products.append(Product(tapered, tapered_recipe, stored, job.lmax))
     return products
@@ -39,15 +37,26 @@ def tapered_recipe(draft: Draft, channel: StoredChannel, lmax: int) -> Delayed:
     assert channel.taper
     out = draft.array("T", draft.plan.mode_layout(lmax, spin=channel.spin))
     if channel.spin:
-        return tapered_analysis(draft, channel.centred, channel.taper, channel.nside, lmax, out.put)
-    return analysis(draft, partial(with_taper, channel.centred, channel.taper), channel.nside, lmax, out.put)
+        return tapered_analysis(
+            draft, channel.centred, channel.taper, channel.nside, lmax, out.put, top=channel.top
+        )
+    return channel.analysis(draft, partial(with_taper, channel.centred, channel.taper), lmax, out.put)
 
 
-def _about_the_mean(draft: Draft, channel: StoredChannel, lmax: int, single: bool) -> Delayed:
-    write = partial(
-        channel.put_with_mean, draft.array("T", draft.plan.mode_layout(lmax, spin=channel.spin)).put
-    )
-    return analysis(draft, channel.centred, channel.nside, lmax, write, single=single, spin=channel.spin)
+def _channel_alm(draft: Draft, channel: StoredChannel, lmax: int, centred: bool, single: bool) -> Delayed:
+    out = draft.array("T", draft.plan.mode_layout(lmax, spin=channel.spin))
+    return transform(draft, channel, lmax, out.put, centred, single)
+
+
+def transform(
+    draft: Draft, channel: StoredChannel, lmax: int, write: Writer, centred: bool, single: bool
+) -> Delayed:
+    """With the cut set to zero, or if `centred` to the mean."""
+    if centred:
+        return channel.analysis(
+            draft, channel.centred, lmax, partial(channel.put_with_mean, write), None, single
+        )
+    return channel.analysis(draft, channel.zero_filled, lmax, write, None, single)
 
 
 def alm_readers(context: Context) -> list[Reader]:

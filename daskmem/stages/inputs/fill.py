@@ -15,14 +15,14 @@ from dask.delayed import Delayed
 
 from daskmem.engine.products import Draft, Product
 from daskmem.engine.tasks import barrier, task, total
-from daskmem.engine.transforms import analysis, synthesis
+from daskmem.engine.transforms import synthesis
 from daskmem.io.arrays import StoredArray
 from daskmem.io.layout import whole
 from daskmem.kernels.diffusion import Holes, grids, with_margin
 from daskmem.kernels.modes import Span, multipoles, spans
 from daskmem.kernels.needlets import Needlet, rough_cmb_weights
 from daskmem.kernels.power import cross_power
-from daskmem.kernels.rings import containing_pixels, highest_multipole, overlapping_pixels
+from daskmem.kernels.rings import containing_pixels, overlapping_pixels
 from daskmem.stages.context import Context, by_part
 from daskmem.stages.inputs.cut import is_filled
 from daskmem.stages.inputs.needlets import needlets_at
@@ -123,7 +123,7 @@ def _one_pass(
             write = partial(sky.add_and_write, out, row) if sky else partial(out.put, row=row)
             write = partial(channels[row].put_with_mean, write) if is_last else write
             read = partial(filled.span, row=index)
-            written.append(analysis(draft, read, nside, lmax, write, done, single, channels[row].spin))
+            written.append(channels[row].analysis(draft, read, lmax, write, done, single))
     draft.compute(barrier(written))
     for array in used:
         array.clear()
@@ -165,7 +165,7 @@ def _filled_maps(
     for row, (channel, sky) in enumerate(zip(channels, skies, strict=True)):
         write = partial(_write_rest, channel, holed[0], row)
         if sky:
-            window = sky.response[: highest_multipole(channel.nside, sky.lmax) + 1]
+            window = sky.response[: channel.top + 1]
             tasks.append(
                 synthesis(
                     draft, sky.alm.span, sky.lmax, window, channel.nside, write, None, single, channel.spin

@@ -92,8 +92,10 @@ def noise_transfer(context: Context) -> np.ndarray:
 
 
 def noise_power(context: Context) -> np.ndarray:
-    """N (l, channel)."""
-    return ring_summaries(context, "noise_power") * noise_transfer(context)
+    """N (l, channel); infinite where a channel has no alm."""
+    job = context.job
+    is_taken = np.arange(job.lmax + 1)[:, None] <= [channel.top for channel in job.channels]
+    return np.where(is_taken, ring_summaries(context, "noise_power") * noise_transfer(context), np.inf)
 
 
 def white_noise(context: Context) -> np.ndarray:
@@ -102,5 +104,5 @@ def white_noise(context: Context) -> np.ndarray:
     white = np.zeros_like(noise)
     for i, channel in enumerate(job.channels):
         if not channel.smoothed and len(known := noise[np.isfinite(noise[:, i]), i]):
-            white[: job.top(channel.nside) + 1, i] = known[-1]
+            white[: channel.top + 1, i] = known[-1]
     return white

@@ -117,14 +117,21 @@ def derivative_powers(taper: Sealed, read: Callable[[StoredArray], np.ndarray]) 
 
 
 def tapered_analysis(
-    draft: Draft, read: Reader, taper: Sealed, nside: int, lmax: int, write: Writer, after: Any = None
+    draft: Draft,
+    read: Reader,
+    taper: Sealed,
+    nside: int,
+    lmax: int,
+    write: Writer,
+    after: Any = None,
+    top: int | None = None,
 ) -> Delayed:
     """Of Q and U under the taper: E as it comes, and B pure. B has values at l < 2, for decoupling."""
     alms = [draft.scratch(draft.plan.mode_layout(lmax, spin=spin)) for spin in range(3)]
     terms = _with_bend, _with_slope, with_taper
     analysed = barrier(
         [
-            analysis(draft, partial(term, read, taper), nside, lmax, alm.put, after, spin=spin)
+            analysis(draft, partial(term, read, taper), nside, lmax, alm.put, after, spin=spin, top=top)
             for spin, (term, alm) in enumerate(zip(terms, alms, strict=True))
         ]
     )

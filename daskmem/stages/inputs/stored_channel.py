@@ -1,11 +1,13 @@
 """A channel's stored maps, as tasks read them."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from dask.delayed import Delayed
 
-from daskmem.engine.products import Sealed, Summary
-from daskmem.engine.transforms import Writer
+from daskmem.engine.products import Draft, Sealed, Summary
+from daskmem.engine.transforms import Reader, Writer, analysis
 from daskmem.io.arrays import StoredArray
 from daskmem.io.store import group
 from daskmem.kernels.modes import Span
@@ -23,6 +25,7 @@ class StoredChannel:
 
     nside: int
     spin: int
+    top: int  # the highest l that is taken from it
     sky: StoredArray | None  # None for zeros
     weight: StoredArray | float
     anisotropy: StoredArray | None
@@ -38,6 +41,7 @@ class StoredChannel:
         return cls(
             channel.nside,
             context.job.spin,
+            channel.top,
             maps["T"],
             noise.arrays.get("inverse_variance") or maps.summary["weight_scale"],
             maps.arrays.get("anisotropy"),
@@ -75,6 +79,12 @@ class StoredChannel:
         if modes[0] == 0 and self.tapered_mean:
             alm = np.concatenate([alm[:1] + np.sqrt(4 * np.pi) * self.tapered_mean, alm[1:]])
         write(modes, alm)
+
+    def analysis(
+        self, draft: Draft, read: Reader, lmax: int, write: Writer, after: Any = None, single: bool = False
+    ) -> Delayed:
+        """Of a map on this channel's grid, as far in l as the channel counts."""
+        return analysis(draft, read, self.nside, lmax, write, after, single, self.spin, self.top)
 
     def inverse_variance(self, pixels: Span) -> np.ndarray:
         """Before any cut."""
