@@ -13,6 +13,7 @@ from daskmem.io.store import Store, group, prefix_of
 from daskmem.run.model import Run
 from daskmem.run.reading import RunLike, load_run
 from daskmem.run.resolve.offsets import without_known_offsets
+from daskmem.run.resolve.outputs import with_output_fields
 from daskmem.run.resolve.pixels import check_pixels
 from daskmem.run.resolve.sides import side_of, spins_of
 from daskmem.run.resolve.whole_run import resolve_channels, resolve_job
@@ -48,6 +49,7 @@ def check_run(
         check_inputs_are_safe(store, [channel for own in channels.values() for channel in own], findings)
     plan = None
     if jobs and complete:
+        jobs = with_output_fields(jobs, run.output.fields, findings)
         with findings.about("memory"):
             plan = plan_for(jobs, resources, report)
         with findings.about("disk"):

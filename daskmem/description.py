@@ -49,6 +49,7 @@ def _side(context: Context) -> dict[str, Any]:
         "residual_nside": job.residual_nside,
         "residual_fwhm_arcmin": residual_fwhm(job),
         "frame": job.frame,
+        "dtype": job.map_dtype.name,
         "channels": [
             {
                 "name": c.name,
@@ -68,6 +69,7 @@ def _side(context: Context) -> dict[str, Any]:
                 "unit": f.unit,
                 "reference_ghz": f.reference_ghz,
                 "error": e,
+                "mapped": f.name in job.mapped,
             }
             for f, e in zip(job.fields, map_errors(context).tolist(), strict=True)
         ],
@@ -77,8 +79,7 @@ def _side(context: Context) -> dict[str, Any]:
                 "stored_as": f.parameter_name,
                 "unit": f.law.parameters[f.parameter].unit,
             }
-            for f in job.fields
-            if f.order == 1
+            for f in job.mapped_moments
         ],
         "sky_fraction": sky_fraction(context),
         "splits": [c.name for c in job.channels if c.maps.second],

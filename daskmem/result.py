@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import combinations_with_replacement
 from typing import Any
@@ -41,9 +42,9 @@ class Result:
         self.stokes: str = description.get("stokes", "I")
         self._parts = Part.all_of(self._store, description)
         self._sides = [part for part in self._parts if part.letter != "B"]
-        self.channels, self.fields, self.parameters, self.local = (
+        self.channels, self.fields, self.parameters, self.local, self._mapped = (
             tuple(dict.fromkeys(name for side in self._sides for name in side.names(listing)))
-            for listing in ("channels", "fields", "parameters", "local")
+            for listing in ("channels", "fields", "parameters", "local", "mapped")
         )
         self.fitted: dict[str, dict[str, Any]] = description.get("fitted", {})
         self.alpha, self.chi2_per_mode = (
@@ -59,10 +60,10 @@ class Result:
 
     def map(self, name: str) -> np.ndarray:
         """A field, with zeros for any Stokes parameter that it lacks. Or a parameter (pixel), with UNSEEN
-        where it is not detected."""
+        where it is not detected. A field that `[output] fields` left out is made now, from its alm."""
         _index(name, self.fields + self.parameters)
         if name in self.fields:
-            return self._maps("fields", name, group("fields", name))
+            return self._stacked("fields", name, lambda side: side.field_map(name))
         side, entry = self._entry(name)
         return _with_unseen(side.read(group("parameters", entry.get("stored_as", name))))
 
@@ -79,9 +80,7 @@ class Result:
                 [self.alm(field, p.letter) if field in p.names("fields") else none for p in self._parts]
             )
         own, row = self._find(field, part)
-        if own.side["coupled"] or own.has("coupled"):
-            return own.read("coupled", "T", (*own.index, row))
-        return own.read("solution", "T", row)
+        return own.solution(row)
 
     def spectrum(self, field: str, pair: str = "TT") -> tuple[np.ndarray, np.ndarray]:
         """The unbiased C_l and its 1-sigma error. Errors at different l are independent."""
@@ -109,7 +108,7 @@ class Result:
         _index(field, self.fields)
         if not any(side.side.get("splits") for side in self._sides):
             raise InputError("this result has no half-differences: none of its channels has splits")
-        return self._maps("fields", field, group("half_differences", field), only_with="splits")
+        return self._stacked("fields", field, lambda side: side.field_map(field, True), only_with="splits")
 
     def error_spectrum(self, field: str, part: str | None = None) -> np.ndarray:
         """The expected C_l of (per-mode or local solution - truth), away from any cut."""
@@ -125,11 +124,11 @@ class Result:
 
     def error_map(self, field: str, noise_only: bool = False) -> np.ndarray:
         """The rms error in each pixel of a local field's map; UNSEEN in the cut."""
-        return self._maps("local", field, self._confidence(field), "noise" if noise_only else "total")
+        return self._confidence(field, "noise" if noise_only else "total")
 
     def confidence_mask(self, field: str) -> np.ndarray:
         """True where a local field's map is trusted, and its spectrum was measured."""
-        return self._maps("local", field, self._confidence(field), "trusted")
+        return self._confidence(field, "trusted")
 
     def prior(self, part: str | None = None) -> np.ndarray:
         """The covariance (l, field, field) that was used, given or fitted. Absent fields have zeros."""
@@ -187,12 +186,12 @@ class Result:
             )
         return part
 
-    def _maps(
-        self, listing: str, name: str, product: str, array: str = "T", only_with: str = "fields"
+    def _stacked(
+        self, listing: str, name: str, read: Callable[[Part], np.ndarray], only_with: str = "fields"
     ) -> np.ndarray:
         """For all Stokes parameters. Sides that lack the name, or the entry `only_with`, have zeros."""
         found = {
-            side.stokes: _with_unseen(side.read(product, array))
+            side.stokes: _with_unseen(read(side))
             for side in self._sides
             if name in side.names(listing) and side.side[only_with]
         }
@@ -203,13 +202,13 @@ class Result:
             [np.broadcast_to(found.get(s.stokes, none), (len(s.stokes), count)) for s in self._sides]
         )
 
-    def _confidence(self, field: str) -> str:
+    def _confidence(self, field: str, array: str) -> np.ndarray:
         _index(field, self.fields)
         if field not in self.local:
             raise InputError(
                 f"{field!r} is not local, so its error is one number for the whole sky: map_error"
             )
-        return group("confidence", field)
+        return self._stacked("local", field, lambda side: side.read(group("confidence", field), array))
 
 
 def _with_unseen(values: np.ndarray) -> np.ndarray:

@@ -4,11 +4,15 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from dask.system import CPU_COUNT
 
 from daskmem.errors import InputError
 from daskmem.io.arrays import StoredArray
-from daskmem.io.store import Store, prefix_of
+from daskmem.io.store import Store, group, prefix_of
+from daskmem.kernels.modes import multipoles
 from daskmem.kernels.spin import PARTS, STOKES
+from daskmem.kernels.transforms import synthesise
+from daskmem.sky.beams import map_window
 
 if TYPE_CHECKING:
     from daskmem.stages.per_mode.weights import StoredWeights
@@ -41,7 +45,9 @@ class Part:
         return (PARTS[self.spin].index(self.letter),) if self.spin else ()
 
     def names(self, listing: str) -> tuple[str, ...]:
-        """Of its channels, fields or parameters; or of its `local` fields."""
+        """Of its channels, fields or parameters; or of its `local` fields, or those that were `mapped`."""
+        if listing == "mapped":
+            return tuple(entry["name"] for entry in self.side["fields"] if entry.get("mapped", True))
         if listing == "local":
             return tuple((self.side.get("local") or {}).get("fields", ()))
         return tuple(entry["name"] for entry in self.side[listing])
@@ -66,6 +72,28 @@ class Part:
             return self.store.read(self.path(product), name, selection)
         finally:  # afterwards, because another run may begin at any time
             self.require_unchanged(self.path(product))
+
+    def solution(self, row: int) -> np.ndarray:
+        """A field's alm (mode)."""
+        if self.side["coupled"] or self.has("coupled"):
+            return self.read("coupled", "T", (*self.index, row))
+        return self.read("solution", "T", row)
+
+    def field_map(self, name: str, of_splits: bool = False) -> np.ndarray:
+        """The side's map of a field, or of its half-difference; made now if the run did not."""
+        if name in self.names("mapped"):
+            return self.read(group("half_differences" if of_splits else "fields", name))
+        row, lmax = self.names("fields").index(name), self.run["lmax"]
+        parts = (replace(self, letter=letter) for letter in PARTS[self.spin])
+        alm = np.array([p.read("half_difference", "T", row) if of_splits else p.solution(row) for p in parts])
+        alm *= self.output_window()[multipoles(lmax, (0, alm.shape[1]))]
+        pixels = synthesise(alm if self.spin else alm[0], self.run["nside"], lmax, CPU_COUNT)
+        return pixels.astype(self.side["dtype"], copy=False)
+
+    def output_window(self) -> np.ndarray:
+        """(l)."""
+        nside = self.run["nside"] if self.run["settings"]["pixel_window"] else None
+        return map_window(self.run["fwhm_arcmin"], nside, self.run["lmax"], self.spin)
 
     def weights(self) -> "StoredWeights":
         from daskmem.stages.per_mode.weights import StoredWeights

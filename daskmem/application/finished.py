@@ -14,7 +14,6 @@ from daskmem.kernels.rings import highest_multipole
 from daskmem.result import Result
 from daskmem.result_parts import Part
 from daskmem.sky.bands import Band
-from daskmem.sky.beams import map_window
 from daskmem.sky.fields import Field
 from daskmem.sky.laws import Law
 from daskmem.sky.units import parse_unit
@@ -84,11 +83,10 @@ def _job(result: Result, side: Part) -> Job:
         coupled_tolerance=solver["coupled_tolerance"],
         nside=result.nside,
         fwhm_arcmin=result.fwhm_arcmin,
-        output_window=map_window(
-            result.fwhm_arcmin, result.nside if settings["pixel_window"] else None, lmax, side.spin
-        ),
+        output_window=side.output_window(),
         residual_nside=1,
         frame=run["frame"],
+        mapped=frozenset(side.names("mapped")),
     )
 
 

@@ -185,7 +185,7 @@ def apply(
     }
     found = apply_run(result, runs[0] if len(runs) == 1 else runs, out, progress=True, **options)
     for run, own in zip(runs, found if isinstance(found, list) else [found], strict=True):
-        print(f"{run}: wrote {own.folder}/maps: {', '.join(own.fields)}")
+        print(f"{run}: wrote {own.folder}/maps: {', '.join(own._mapped)}")
 
 
 @app.command()

@@ -122,7 +122,7 @@ def print_result(result: Result, with_report: bool) -> None:
         facts["note"] = (
             "near a cut the maps are far worse than their stated error; see fill and coupled_iterations"
         )
-    facts["maps"] = f"{result.folder}/maps: {', '.join(result.fields + result.parameters)}"
+    facts["maps"] = f"{result.folder}/maps: {', '.join(result._mapped + result.parameters) or 'none'}"
     facts["spectra"] = f"{result.folder}/spectra"
     if run["splits"]:
         facts["half-differences"] = f"{result.folder}/half_differences"

@@ -89,7 +89,7 @@ class Chapter:
 
     def _entries(self) -> Iterator[tuple[str, str, str, str]]:
         """Each map's name, unit, style of colour scale, and caption."""
-        for field in self.side.side["fields"]:
+        for field in (field for field in self.side.side["fields"] if ("map", field["name"]) in self.images):
             bright = field["reference_ghz"] and not field["order"] and not self.side.spin
             caption = f"at {field['reference_ghz']:g} GHz" if field["reference_ghz"] else ""
             yield field["name"], field["unit"], "intensity" if bright else "signed", caption

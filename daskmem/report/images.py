@@ -28,7 +28,7 @@ def truth_file(result: Result, name: str) -> Path | None:
 def truth_maps(result: Result, side: Part) -> tuple[dict[str, Source], str]:
     """The true maps that can be compared with ours, and why some cannot."""
     sources, remark = dict[str, Source](), ""
-    for name in side.names("fields") + side.names("parameters"):
+    for name in side.names("mapped") + side.names("parameters"):
         if path := truth_file(result, f"{name}.fits"):
             try:
                 header = read_header(path)
@@ -61,14 +61,14 @@ def image_tasks(result: Result, side: Part, truth: dict[str, Source]) -> dict[tu
         return samples.sky_image(stored.span, nside_of(stored.shape[-1]) or 1)
 
     tasks: dict[tuple[str, Any], Delayed] = {
-        ("map", name): image("fields", name) for name in side.names("fields")
+        ("map", name): image("fields", name) for name in side.names("mapped")
     }
     tasks |= {
         ("map", p["name"]): image("parameters", p.get("stored_as", p["name"])) for p in run["parameters"]
     }
     tasks |= {("truth", name): samples.sky_image(source.read, result.nside) for name, source in truth.items()}
     tasks |= {
-        ("half", name): image("half_differences", name) for name in side.names("fields") if run.get("splits")
+        ("half", name): image("half_differences", name) for name in side.names("mapped") if run.get("splits")
     }
     tasks |= {("residual", name): image("residuals", name) for name in side.names("channels")}
     for name in side.names("local"):

@@ -206,12 +206,13 @@ class Prior(Model):
 
 
 class Output(Model):
-    """The resolution of the maps. By default, that of the sharpest channel and the largest input."""
+    """Which maps are made, and how. By default all, as sharp as the sharpest channel on the largest grid."""
 
     fwhm_arcmin: Width | None = None
     nside: Nside | None = None
     residual_nside: Nside | None = None
     unbiased: bool = False
+    fields: tuple[str, ...] | None = None
 
 
 class Solver(Model):

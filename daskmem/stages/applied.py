@@ -117,7 +117,7 @@ def _coupled(context: Context) -> list[Product]:
 
 
 def _maps(context: Context) -> Iterator[Map]:
-    return (field_map(context, field) for field in context.job.fields)
+    return (field_map(context, field) for field in context.job.fields if field.name in context.job.mapped)
 
 
 STAGES: list[tuple[str, RunStage]] = [

@@ -144,9 +144,9 @@ def disk_needed(job: Job, plan: Plan, is_cut: bool) -> int:
     cut = is_cut * (13 * sum(map(pixels, job.input_nsides)) + 16 * modes * (channels + 2))
     residuals = 8 * channels * padded(first_mode(job.lmax, job.top(job.residual_nside) + 1), plan.mode_chunk)
     harmonic = modes * (24 * channels + 16 * fields) + residuals + 4 * _table_bytes(job)
-    maps = fields + sum(field.order == 1 for field in job.fields)
+    maps = len(job.mapped) + len(job.mapped_moments)
     outputs = 2 * job.map_dtype.itemsize * (maps * pixels(job.nside) + channels * pixels(job.residual_nside))
-    scratch = max((1 + is_cut) * sum(leg(c.nside) for c in job.channels), fields * leg(job.nside))
+    scratch = max((1 + is_cut) * sum(leg(c.nside) for c in job.channels), len(job.mapped) * leg(job.nside))
     if job.coupled_iterations:
         scratch += modes * (32 * channels + 112 * fields) + 8 * sum(pixels(c.nside) for c in job.channels)
     if is_cut and job.smooth_fill:
@@ -159,7 +159,7 @@ def disk_needed(job: Job, plan: Plan, is_cut: bool) -> int:
     if job.split.any():  # the half-differences take the same way, and may need a variance map
         harmonic += 16 * modes * ((1 + is_cut) * channels + 2 * fields)
         inputs += 8 * sum(pixels(c.nside) for c in job.channels if c.maps.noise_form == "splits")
-        outputs += 2 * job.map_dtype.itemsize * fields * pixels(job.nside)
+        outputs += 2 * job.map_dtype.itemsize * len(job.mapped) * pixels(job.nside)
         scratch += _local_bytes(job, plan, is_cut, pixels)[0] if job.local else 0
     if job.spin:  # all else is there twice
         inputs += (

@@ -110,6 +110,7 @@ class Job:
     output_window: np.ndarray  # (l)
     residual_nside: int
     frame: str
+    mapped: frozenset[str]  # the names of the fields that are made into maps
 
     # What is fitted, and how.
     given_prior: np.ndarray = field(
@@ -128,6 +129,11 @@ class Job:
     def has_model(self) -> bool:
         """Whether any field is left for the per-mode solve."""
         return len(self.local) < len(self.fields)
+
+    @property
+    def mapped_moments(self) -> list[Field]:
+        """The first moments that give a parameter's map, as their amplitude has a map too."""
+        return [f for f in self.fields if f.order == 1 and {f.name, f.component} <= self.mapped]
 
     @property
     def is_applied(self) -> bool:

@@ -157,6 +157,7 @@ def resolve_job(
         output_window=map_window(fwhm, nside if run.pixel_window else None, run.lmax, spin),
         residual_nside=residual_nside,
         frame=frame or (intensity.frame if intensity else ""),
+        mapped=frozenset(field.name for field in fields),
     )
 
 

@@ -74,18 +74,20 @@ def maps_of_run(context: Context) -> Iterator[Map]:
     job = context.job
     note = "rms error, of the per-mode solution" if job.coupled_iterations else "rms error, in the map's unit"
     for field, error in zip(job.fields, map_errors(context), strict=True):
+        if field.name not in job.mapped:
+            continue
         if job.split.any():
             remark = ("half the difference of the splits", "of those channels that have them")
             yield field_map(context, field, "half_differences", "half_differences", CONTENT=remark)
         stated: dict[str, Any] = {"ERROR_QU" if job.spin else "ERRORRMS": (float(error), note)}
         yield field_map(context, field, **stated)
-        if field.order == 1:
+        if field in job.mapped_moments:
             name, unit = field.parameter_name + job.suffix, field.law.parameters[field.parameter].unit
             cards = map_cards(name, unit, job.frame, job.fwhm_arcmin, field.reference_ghz)
             yield Map(
                 f"maps/{name}.fits", context[group("parameters", field.parameter_name)]["T"], cards, "none"
             )
-    for field in (job.fields[index] for index in job.local):
+    for field in (job.fields[index] for index in job.local if job.fields[index].name in job.mapped):
         maps = context[group("confidence", field.name)]
         cards = map_cards(field.name, field.unit, job.frame, job.fwhm_arcmin, None)
         unitless = map_cards(field.name, "", job.frame, None, None)

@@ -58,6 +58,7 @@ def field_maps(context: Context, parent: str, source: str) -> list[Product]:
     return [
         _map(job, group(parent, field.name), alm, row, job.output_window, job.nside)
         for row, field in enumerate(job.fields)
+        if field.name in job.mapped
     ]
 
 
@@ -70,9 +71,9 @@ def _map(job: Job, path: str, parts: list[StoredArray], row: int, window: np.nda
 
 def parameter_maps(context: Context) -> list[Product]:
     """parameters/<component>_<parameter>: T (pixel), p0 + first moment / amplitude; NaN if not detected."""
-    fields = context.fields
+    fields, moments = context.fields, [field.name for field in context.job.mapped_moments]
     errors = dict(zip([field.name for field in fields], map_errors(context), strict=True))
-    return [_parameter_map(context, field, errors) for field in fields if field.order == 1]
+    return [_parameter_map(context, field, errors) for field in fields if field.name in moments]
 
 
 def _parameter_map(context: Context, moment: Field, errors: dict[str, float]) -> Product:
