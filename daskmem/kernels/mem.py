@@ -29,6 +29,7 @@ _TOLERANCE = 1e-4  # on the last step in h; Newton leaves an error of about its 
 _INWARD_LIMIT = 0.9
 _DIAGONAL_LIFT = 1 + 1e-14  # keeps the factorisation positive; the gradient, and so the answer, is exact
 _ATANH_SERIES = tuple(2 / k for k in range(21, 0, -2))
+_CACHED_ELLS = 512  # modes are taken in blocks of so many l, whose tables stay in the cache
 _ROOT_TWO = math.sqrt(2)
 
 
@@ -61,6 +62,7 @@ def solve(
         np.ascontiguousarray(data, complex),
         np.ascontiguousarray(weights, float),
         np.ascontiguousarray(ell, np.int64),
+        LANES * np.argsort(ell[::LANES] // _CACHED_ELLS, kind="stable"),
         # A real mode has twice the variance in its one part: shrunk by sqrt 2, it is like any other.
         np.where(real, _ROOT_TWO, 1.0),
         np.ascontiguousarray(gain.transpose(1, 2, 0), float),
@@ -207,6 +209,7 @@ def _solve(
     data: np.ndarray,
     weights: np.ndarray,
     ell: np.ndarray,
+    starts: np.ndarray,
     stretch: np.ndarray,
     gain_table: np.ndarray,
     factor_table: np.ndarray,
@@ -229,8 +232,8 @@ def _solve(
     work = hessian, columns[1], columns[2], columns[3], weighted
     unconverged = 0
 
-    # In the last round, spare lanes work on what they held before, and are not read.
-    for start in range(0, len(ell), LANES):
+    # At the end of the modes, spare lanes work on what they held before, and are not read.
+    for start in starts:
         lane_ell, lane_stretch = ell[start : start + LANES], stretch[start : start + LANES]
         _split(data, start, lane_stretch, data_lanes)
         for channel in range(channels):
