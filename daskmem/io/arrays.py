@@ -78,15 +78,16 @@ class StoredArray:
         bounds, shape = self._bounds(selection)
         if self.reencoded:
             return self._read_by_zarr(tuple(slice(*pair) for pair in bounds)).reshape(shape)
-        values, chunks = np.empty([stop - start for start, stop in bounds], self.dtype), self.grid.chunks
+        values = np.empty([stop - start for start, stop in bounds], self.dtype)
         for name, in_chunk, in_values in self.grid.overlaps(bounds):
             part = values[in_values]
-            direct = part.shape == chunks and part.flags.c_contiguous
-            chunk = part if direct else np.empty(chunks, self.dtype)
-            if self.folder.read_into(name, chunk.reshape(-1).view(np.uint8).data) != _checksum(chunk):
+            target = part if self._begins_chunk(part, in_chunk) else np.empty(self.grid.chunks, self.dtype)
+            rest = self.folder.read_into(name, target.reshape(-1).view(np.uint8).data) or b""
+            padding, stored = rest[:-CHECKSUM_BYTES], rest[-CHECKSUM_BYTES:]
+            if target.nbytes + len(rest) != self.grid.chunk_files[1] or stored != _checksum(target, padding):
                 raise DamagedStore.at(self.folder.path(name), self.product)
-            if not direct:
-                part[...] = chunk[in_chunk]
+            if target is not part:
+                part[...] = target[in_chunk]
         return values.reshape(shape)
 
     def __setitem__(self, selection: Any, values: np.ndarray) -> None:
@@ -98,12 +99,15 @@ class StoredArray:
                 raise IndexError("only whole chunks are written: tasks that shared one would lose data")
         values = values.reshape([stop - start for start, stop in bounds])
         for name, in_chunk, in_values in self.grid.overlaps(bounds):
-            chunk = self._padded(values[in_values], in_chunk)
+            part = values[in_values]
+            is_direct = part.dtype == self.dtype and self._begins_chunk(part, in_chunk)
+            chunk = part if is_direct else self._padded(part, in_chunk)
+            padding = bytes(self.grid.chunk_files[1] - CHECKSUM_BYTES - chunk.nbytes)
             try:
                 # A task that has outlived its run finds no folder, and must not make one.
                 with self.folder.writing(name, create=False) as file:
                     file.write(chunk.reshape(-1).view(np.uint8).data)
-                    file.write(_checksum(chunk))
+                    file.write(padding + _checksum(chunk, padding))
             except FileNotFoundError:
                 raise DamagedStore.at(self.folder.address, None) from None
 
@@ -133,6 +137,12 @@ class StoredArray:
             return found
 
         return _digest(self.folder.each(tail, [name for name, _, _ in chunks]))
+
+    def _begins_chunk(self, part: np.ndarray, in_chunk: Any) -> bool:
+        """Whether its bytes are the first of the chunk's, or nearly all, so that no copy is needed."""
+        chunks = self.grid.chunks
+        is_start = part.shape[:-1] == chunks[:-1] and not in_chunk[-1].start and part.flags.c_contiguous
+        return is_start and (part.shape == chunks or part.size == part.shape[-1] > 0.9 * chunks[-1])
 
     def _padded(self, part: np.ndarray, in_chunk: Any) -> np.ndarray:
         if part.shape == self.grid.chunks:
@@ -180,8 +190,9 @@ def remove_chunks(folder: Folder) -> None:
             folder.remove(name)
 
 
-def _checksum(chunk: np.ndarray) -> bytes:
-    return int(google_crc32c.value(chunk.reshape(-1).view(np.uint8))).to_bytes(CHECKSUM_BYTES, "little")
+def _checksum(chunk: np.ndarray, padding: bytes = b"") -> bytes:
+    value = google_crc32c.extend(google_crc32c.value(chunk.reshape(-1).view(np.uint8)), padding)
+    return int(value).to_bytes(CHECKSUM_BYTES, "little")
 
 
 def _digest(checksums: Iterable[bytes]) -> str:
