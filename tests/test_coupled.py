@@ -62,6 +62,8 @@ def test_the_residual_beside_a_cut_falls(tmp_path):
     before, after = (result.map("cmb") - truth for result in results)
     assert after[(b > 10) & (b < 13)].std() < 0.5 * before[(b > 10) & (b < 13)].std()
     assert after[b > 30].std() <= before[b > 30].std()
+    first = daskmem.separate(run.replace(solver={"coupled_iterations": 1})).map("cmb") - truth
+    assert first[(b > 10) & (b < 13)].std() < 0.6 * before[(b > 10) & (b < 13)].std()  # as it starts filled
     assert "per-mode solution" in (tmp_path / "10/spectra/cmb.txt").read_text()
     assert "Convergence of the coupled solve" in (tmp_path / "10/report.html").read_text(encoding="utf-8")
 

@@ -43,7 +43,7 @@ def test_a_change_in_any_folder_computes_afresh_and_clutter_does_not(toy, tmp_pa
 def test_compiled_kernels_follow_the_files_that_they_call(tmp_path):
     package = copy_package(tmp_path)
     before, _ = python(tmp_path, WEIGH)
-    assert python(tmp_path, WEIGH) == [before, "1"]
+    assert python(tmp_path, WEIGH) == [before, "2"]
     edit(
         package / "kernels/simd.py",
         "FOLDED_LANES, lambda a, b: builder.fadd",

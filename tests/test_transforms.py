@@ -1,5 +1,6 @@
 import gc
 import weakref
+from functools import partial
 
 import dask
 import dask.array as da
@@ -11,8 +12,12 @@ from hypothesis import strategies as st
 from toy import random_alm
 
 import daskmem
+from daskmem.engine.plan import Plan
+from daskmem.engine.products import Draft
 from daskmem.engine.runner import Runner
 from daskmem.engine.tasks import task, total
+from daskmem.engine.transforms import round_trip
+from daskmem.io.folder import Folder
 from daskmem.kernels import modes
 
 sizes = st.sampled_from([1, 2, 3, 8, 16]), st.integers(0, 30), st.integers(2, 70)
@@ -86,3 +91,27 @@ def test_a_tasks_result_is_freed_once_it_has_been_used():
         assert found[0] == 20 and sum(own() is not None for own in alive) <= 1
     finally:
         gc.enable()
+
+
+def _scaled(scale, pixels, values):
+    return values * scale[slice(*pixels)]
+
+
+@pytest.mark.parametrize("spin", [0, 2])
+@pytest.mark.parametrize("split", [False, True])
+def test_a_round_trip_equals_healpys_however_it_is_cut(tmp_path, split, spin):
+    nside, lmax, top, rng = 32, 70, 60, np.random.default_rng(0)
+    plan, ell = Plan(1, 4096, 300, split, 16, 16), hp.Alm.getlm(lmax)[0]
+    alm, scale = random_alm(rng, lmax, 3) * (ell >= spin), rng.lognormal(size=12 * nside**2)
+    rows, draft = np.s_[1:] if spin else 0, Draft(Folder.at(tmp_path), plan, None)
+    source, target = (draft.scratch(plan.mode_layout(lmax, spin=spin)) for _ in "st")
+    trip = round_trip(draft, source.span, lmax, top, nside, partial(_scaled, scale), target.put, spin, 1)
+    draft.create_folders()
+    source[:] = alm[rows]
+    product = trip.compute(scheduler="sync")
+
+    expected = hp.map2alm(hp.alm2map(alm * (ell <= top), nside) * scale, lmax, iter=0)[rows] * (ell <= top)
+    np.testing.assert_allclose(target[:], expected, atol=1e-11)
+    assert product == pytest.approx(
+        np.sum((alm[rows].conj() * expected).real * np.where(np.arange(len(ell)) > lmax, 2, 1))
+    )

@@ -81,6 +81,7 @@ def _job(result: Result, side: Part) -> Job:
         per_mode_weights=solver["weights"] == "per-mode",
         coupled_iterations=solver["coupled_iterations"],
         coupled_tolerance=solver["coupled_tolerance"],
+        coupled_from_filled=(run["coupled"] or {}).get("from_filled", False),
         nside=result.nside,
         fwhm_arcmin=result.fwhm_arcmin,
         output_window=side.output_window(),

@@ -7,7 +7,8 @@ blocks of m are tasks of their own, and the same code meets in a scratch array. 
 
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from dask.delayed import Delayed
 
 from daskmem.engine.plan import Plan
 from daskmem.engine.products import Draft
-from daskmem.engine.tasks import barrier, shared, task
+from daskmem.engine.tasks import barrier, shared, task, total
 from daskmem.io.arrays import StoredArray
 from daskmem.io.layout import Axis, Layout
 from daskmem.kernels import transforms
@@ -27,11 +28,12 @@ from daskmem.kernels.modes import (
     orders_covering,
     spans,
 )
-from daskmem.kernels.rings import highest_multipole, rings_of
+from daskmem.kernels.rings import highest_multipole, pixel_area, rings_of
 from daskmem.kernels.spin import leading
 
 Reader = Callable[[Span], np.ndarray]
 Writer = Callable[[Span, np.ndarray], None]
+Weigher = Callable[[Span, np.ndarray], np.ndarray]  # it leaves the values that it is given as they are
 Leg = np.ndarray | StoredArray
 
 _BLOCKS_IN_A_TASK = 3  # chunks and blocks do not line up, so a task redoes a little at each end
@@ -83,6 +85,45 @@ def synthesis(
     groups = _runs(plan.pixel_spans(nside), rings_of(nside).covering, plan.ring_block)
     rows = [task(_Transform.write_pixels, job, leg, write, pixels, after=columns) for pixels in groups]
     return task(StoredArray.clear, leg, after=rows)
+
+
+def round_trip(
+    draft: Draft,
+    read: Reader,
+    lmax: int,
+    top: int,
+    nside: int,
+    weigh: Weigher,
+    write: Writer,
+    spin: int,
+    among: int,
+) -> Delayed:
+    """alm up to `top` to pixels, through `weigh`, and back. Returns the product of what went and came.
+
+    It shares the threads `among` so many trips.
+    """
+    plan = draft.plan
+    if not plan.split:
+        job = _Transform(nside, lmax, top, replace(plan, threads=-(-plan.threads // among)), complex, spin)
+        return task(_Transform.there_and_back, job, read, weigh, write)
+    pixels = draft.scratch(plan.map_layout(nside, float, spin))
+    mapped = synthesis(draft, read, lmax, np.ones(top + 1), nside, pixels.put, spin=spin)
+    back = analysis(draft, partial(_weighed, pixels, weigh), nside, lmax, write, mapped, spin=spin, top=top)
+    overlaps = [task(_overlap, pixels, weigh, nside, span, after=mapped) for span in plan.pixel_spans(nside)]
+    return task(_cleared, pixels, result=total(overlaps), after=back)
+
+
+def _weighed(array: StoredArray, weigh: Weigher, pixels: Span) -> np.ndarray:
+    return weigh(pixels, array.span(pixels))
+
+
+def _overlap(array: StoredArray, weigh: Weigher, nside: int, pixels: Span) -> float:
+    return pixel_area(nside) * float(np.vdot(values := array.span(pixels), weigh(pixels, values)))
+
+
+def _cleared(array: StoredArray, result: float) -> float:
+    array.clear()
+    return result
 
 
 def synthesise_here(
@@ -170,6 +211,21 @@ class _Transform:
         self.fill_orders(read, leg, (0, self.top + 1), window)
         self.write_pixels(leg, write, (0, 12 * self.nside**2))
 
+    def there_and_back(self, read: Reader, weigh: Weigher, write: Writer) -> float:
+        """Each ring of `leg` is filled again just after its pixels have been made."""
+        leg, overlaps = self.empty_leg(self.rings), []
+        self.fill_orders(read, leg, (0, self.top + 1), None)
+        chunks = self.pixel_chunks(leg, (0, 12 * self.nside**2))
+
+        def weighed(pixels: Span) -> np.ndarray:
+            _, values = next(chunks)
+            overlaps.append(np.vdot(values, result := weigh(pixels, values)))
+            return result
+
+        self.fill_rings(weighed, leg, (0, self.rings))
+        self.write_modes(leg, write, (0, mode_count(self.lmax)))
+        return pixel_area(self.nside) * sum(overlaps)
+
     def fill_rings(self, read: Reader, leg: Leg, rings: Span) -> None:
         geometry = rings_of(self.nside)
         pixels = geometry.pixels_of(rings)
@@ -202,16 +258,22 @@ class _Transform:
         for chunk, alm in zip(chunks, _recut(stream, first_mode(self.lmax, orders[0]), chunks), strict=True):
             write(chunk, alm)
 
-    def fill_orders(self, read: Reader, leg: Leg, orders: Span, window: np.ndarray) -> None:
-        for block in _aligned(orders, self.plan.order_block):
-            alm = transforms.windowed(
-                read(modes_of_orders(self.lmax, block)), self.lmax, block, window, self.dtype
-            )
+    def fill_orders(self, read: Reader, leg: Leg, orders: Span, window: np.ndarray | None) -> None:
+        modes, blocks = modes_of_orders(self.lmax, orders), _aligned(orders, self.plan.order_block)
+        stream = map(read, _aligned(modes, self.plan.mode_chunk))
+        wanted = [modes_of_orders(self.lmax, block) for block in blocks]
+        for block, alm in zip(blocks, _recut(stream, modes[0], wanted), strict=True):
+            if window is not None:
+                alm = transforms.windowed(alm, self.lmax, block, window, self.dtype)
             leg[..., slice(*block)] = transforms.alm_to_leg(
                 alm, self.nside, self.lmax, self.top, block, self.plan.threads, self.spin
             )
 
     def write_pixels(self, leg: Leg, write: Writer, pixels: Span) -> None:
+        for chunk, values in self.pixel_chunks(leg, pixels):
+            write(chunk, values)
+
+    def pixel_chunks(self, leg: Leg, pixels: Span) -> Iterator[tuple[Span, np.ndarray]]:
         def pixels_of(rings: Span) -> Iterator[np.ndarray]:
             rows = leg[..., slice(*rings), :]
             for part in _aligned(rings, self.rings_in_chunk):
@@ -220,6 +282,6 @@ class _Transform:
 
         geometry, chunks = rings_of(self.nside), _aligned(pixels, self.plan.pixel_chunk)
         rings = geometry.covering(pixels)
-        stream = itertools.chain.from_iterable(map(pixels_of, _aligned(rings, self.plan.ring_block)))
-        for chunk, values in zip(chunks, _recut(stream, geometry.pixels_of(rings)[0], chunks), strict=True):
-            write(chunk, values)
+        blocks = [rings] if isinstance(leg, np.ndarray) else _aligned(rings, self.plan.ring_block)
+        stream = itertools.chain.from_iterable(map(pixels_of, blocks))
+        return zip(chunks, _recut(stream, geometry.pixels_of(rings)[0], chunks), strict=True)

@@ -4,14 +4,18 @@ Vectors are complex (row, mode). Their inner product counts each m > 0 twice, fo
 makes analysis the adjoint of synthesis; gradients are taken in that metric.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from daskmem.kernels.entropy import Penalty
 from daskmem.kernels.jit import kernel
 from daskmem.kernels.linear import inverse_root
-from daskmem.kernels.modes import Span, is_real, multipoles
+from daskmem.kernels.modes import Span, runs_of
+
+_BLOCK = 2**13  # modes of one row, whose temporary arrays stay in the cache
 
 
 @dataclass(frozen=True)
@@ -28,48 +32,74 @@ class Preconditioner:
     @classmethod
     def of(cls, gain: np.ndarray, weights: np.ndarray, penalty: Penalty) -> "Preconditioner":
         """From G (l, channel, field), and each channel's typical w_lm."""
-        precision = float(penalty.curvature(np.zeros(1))[0]) / 2
+        precision = penalty.precision
         scale = np.sqrt(weights / precision)
         projection, root = inverse_root(gain.mT * scale)
         inverse = root @ root.mT
         return cls(root @ projection.mT * scale, inverse @ inverse / precision)
 
 
+def as_table(matrices: np.ndarray) -> np.ndarray:
+    """From (l, row out, row in) to (row out, row in, 2 l): an entry for the real and the imaginary part."""
+    return np.repeat(matrices.transpose(1, 2, 0), 2, axis=2)
+
+
 class Modes:
     """Operations on vectors (row, mode) of one span of modes."""
 
     def __init__(self, lmax: int, span: Span) -> None:
-        self._ell, real = multipoles(lmax, span), is_real(lmax, span)
-        self._count = np.where(real, 1.0, 2.0)
-        self._to_parts = np.sqrt(self._count / 2)  # a real mode has twice the variance in its one part
+        self._runs, self._length = runs_of(lmax, span), span[1] - span[0]
+        self._real = min(max(lmax + 1 - span[0], 0), self._length)  # so many modes have m = 0
 
-    def times(self, matrices: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        """Multiply each mode by the matrix (l, row out, row in) of its l."""
-        out = np.zeros((matrices.shape[1], len(self._ell)), complex)
-        _multiply(np.ascontiguousarray(matrices), self._ell, np.ascontiguousarray(vector), out)
+    def times(
+        self, table: np.ndarray, vector: np.ndarray, onto: np.ndarray | None = None, scale: float = 1.0
+    ) -> np.ndarray:
+        """Multiply each mode by the matrix of its l, from `as_table`; and add that `onto` a vector."""
+        out = np.zeros((len(table), self._length), complex) if onto is None else onto
+        _multiply(table, scale, *self._runs, vector.view(float), out.view(float))
         return out
 
     def dot(self, a: np.ndarray, b: np.ndarray) -> float:
-        return float(np.sum((a.real * b.real + a.imag * b.imag) @ self._count))
+        return float(2 * np.vdot(a, b).real - np.vdot(a[:, : self._real], b[:, : self._real]).real)
 
-    def penalty_gradient(self, penalty: Penalty, h: np.ndarray) -> np.ndarray:
-        return penalty.slope(self._parts(h)).view(complex) * (self._to_parts / self._count)
+    def add_penalty_gradient(self, penalty: Penalty, h: np.ndarray, sign: int, onto: np.ndarray) -> None:
+        for scale, (at, out) in self._blocks(h, onto):
+            out += penalty.slope(at if scale == 1 else scale * at) * (sign / (2 * scale))
 
-    def penalty_along(self, penalty: Penalty, h: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        """The penalty's first and second derivative along `direction`, at h."""
-        at, along = self._parts(h), self._parts(direction)
-        return np.array([np.vdot(penalty.slope(at), along), np.vdot(penalty.curvature(at), along**2)])
+    def penalty_along(
+        self, penalty: Penalty, h: np.ndarray, direction: np.ndarray, length: float
+    ) -> np.ndarray:
+        """After a step of that length: what the penalty's slope along it has gained, and its curvature."""
+        sums = np.zeros(2)
+        for scale, (at, along) in self._blocks(h, direction):
+            if scale != 1:
+                at, along = scale * at, scale * along
+            moved = at + length * along
+            sums += (penalty.slope(moved) - penalty.slope(at)) @ along, penalty.curvature(moved) @ along**2
+        return sums
 
-    def _parts(self, vector: np.ndarray) -> np.ndarray:
-        return (vector * self._to_parts).view(float)
+    def _blocks(self, *vectors: np.ndarray) -> Iterator[tuple[float, list[np.ndarray]]]:
+        """Views of their real parts, and a scale: a real mode has twice the variance in its one part."""
+        edges = sorted({0, *range(self._real, self._length, _BLOCK), self._length})
+        for rows in zip(*vectors, strict=True):
+            for start, stop in pairwise(edges):
+                yield 0.5**0.5 if start < self._real else 1.0, [row[start:stop].view(float) for row in rows]
 
 
 @kernel
-def _multiply(matrices: np.ndarray, ell: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
-    for mode in range(len(ell)):
+def _multiply(
+    table: np.ndarray,
+    scale: float,
+    runs: np.ndarray,
+    first_ell: np.ndarray,
+    vector: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    for run in range(len(first_ell)):
+        start, stop = 2 * runs[run], 2 * runs[run + 1]
         for i in range(len(out)):
-            real = imaginary = 0.0
+            target = out[i, start:stop]
             for j in range(len(vector)):
-                real += matrices[ell[mode], i, j] * vector[j, mode].real
-                imaginary += matrices[ell[mode], i, j] * vector[j, mode].imag
-            out[i, mode] = complex(real, imaginary)
+                by_l, source = table[i, j, 2 * first_ell[run] :], vector[j, start:stop]
+                for k in range(len(source)):
+                    target[k] += scale * by_l[k] * source[k]

@@ -25,12 +25,17 @@ class Penalty:
         """The entropic penalty for "mem"; its Gaussian limit for "wiener"."""
         return cls(alpha) if method == "mem" else cls(alpha * _HUGE_LEVEL, _HUGE_LEVEL)
 
+    @property
+    def precision(self) -> float:
+        """Of the Gaussian prior on a complex h that it is for small h."""
+        return self.alpha / (4 * self.level)
+
     def value(self, h: np.ndarray) -> np.ndarray:
         two_m = 2 * self.level
         return h * self.slope(h) - self.alpha * h**2 / (np.sqrt(h**2 + two_m**2) + two_m)
 
     def slope(self, h: np.ndarray) -> np.ndarray:
-        return self.alpha * np.arcsinh(h / (2 * self.level))
+        return self.alpha * np.arcsinh(h * (0.5 / self.level))
 
     def curvature(self, h: np.ndarray) -> np.ndarray:
         return self.alpha / np.sqrt(h**2 + 4 * self.level**2)

@@ -50,6 +50,15 @@ def multipoles(lmax: int, modes: Span) -> np.ndarray:
     return whole[modes[0] - offset : modes[1] - offset]
 
 
+def runs_of(lmax: int, modes: Span) -> tuple[np.ndarray, np.ndarray]:
+    """The span's stretches of modes with one m: their edges in it (run + 1), and each one's first l (run)."""
+    first, stop = orders_covering(lmax, modes)
+    orders = np.arange(first, stop + 1)
+    starts = orders * (2 * lmax + 3 - orders) // 2
+    edges = np.clip(starts, *modes)
+    return edges - modes[0], (orders + edges - starts)[:-1]
+
+
 def multipole_of(lmax: int, index: int) -> int:
     m = order_of(lmax, index)
     return index - first_mode(lmax, m) + m

@@ -3,7 +3,7 @@
 import numpy as np
 
 from daskmem.kernels.jit import kernel
-from daskmem.kernels.modes import Span, is_real, multipoles
+from daskmem.kernels.modes import Span, runs_of
 
 
 def cross_power(alm: np.ndarray, lmax: int, modes: Span) -> np.ndarray:
@@ -27,12 +27,11 @@ def auto_power(alm: np.ndarray, lmax: int, modes: Span) -> np.ndarray:
 
 
 def _power(alm: np.ndarray, rows: np.ndarray, columns: np.ndarray, lmax: int, modes: Span) -> np.ndarray:
-    ell = multipoles(lmax, modes)
-    runs = np.concatenate([[0], np.flatnonzero(ell[:-1] == lmax) + 1, [len(ell)]])
-    multiplicity = np.where(is_real(lmax, modes)[runs[:-1]], 1.0, 2.0)
+    runs, first_ell = runs_of(lmax, modes)
+    multiplicity = np.where(modes[0] + runs[:-1] <= lmax, 1.0, 2.0)
     sums = np.zeros((len(rows), lmax + 1))
     pairs = np.column_stack([rows, columns])
-    _accumulate(np.ascontiguousarray(alm, complex), pairs, runs, ell[runs[:-1]], multiplicity, sums)
+    _accumulate(np.ascontiguousarray(alm, complex), pairs, runs, first_ell, multiplicity, sums)
     return (sums / (2 * np.arange(lmax + 1) + 1)).T
 
 

@@ -28,6 +28,10 @@ def by_part(array: StoredArray, spin: int) -> list[StoredArray]:
     return [array.at(0), array.at(1)] if spin else [array]
 
 
+def rows_of(array: StoredArray) -> list[Reader]:
+    return [partial(array.span, row=row) for row in range(array.shape[0])]
+
+
 @dataclass
 class Context:
     """Index it by path for a product that this run has finished or found."""
@@ -59,8 +63,7 @@ class Context:
 
     def own_rows(self, path: str) -> list[Reader]:
         """Of such an array of alm."""
-        array = self.own(self[path]["T"])
-        return [partial(array.span, row=row) for row in range(array.shape[0])]
+        return rows_of(self.own(self[path]["T"]))
 
     def shaped(self, blocks: tuple[Block, ...]) -> tuple[Block, ...]:
         """For this part. The CMB's EE is nothing like a power law at low l, so theory lends it a shape."""

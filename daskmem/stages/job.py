@@ -111,6 +111,7 @@ class Job:
     residual_nside: int
     frame: str
     mapped: frozenset[str]  # the names of the fields that are made into maps
+    coupled_from_filled: bool = True  # a run that began from zeros in its cut is applied so too
 
     # What is fitted, and how.
     given_prior: np.ndarray = field(

@@ -16,17 +16,13 @@ from daskmem.engine.transforms import Reader, analyse_here, synthesise_here
 from daskmem.io.arrays import StoredArray
 from daskmem.kernels.modes import Span
 from daskmem.kernels.zones import add_weighted
-from daskmem.stages.context import Context
+from daskmem.stages.context import Context, rows_of
 from daskmem.stages.inputs.alm import read_rows, transform
 from daskmem.stages.inputs.fill import fill
 from daskmem.stages.inputs.stored_channel import StoredChannel
 from daskmem.stages.local.bands import band_tasks
 from daskmem.stages.local.cleaning import BandFilter, LocalFilter, add_up, correct
 from daskmem.stages.per_mode.solve import Known, ModeProblem, Tables
-
-
-def rows_of(product: Sealed | None) -> list[Reader]:
-    return [partial(product["T"].span, row=row) for row in range(product["T"].shape[0])] if product else []
 
 
 def alm_product(context: Context, path: str, channels: list[StoredChannel]) -> Product:
@@ -107,7 +103,7 @@ def fields_product(
     context: Context, path: str, alm: str, local: Sealed | None, about_the_data: bool = False
 ) -> Product:
     """T (field, mode). MEM is not linear; `about_the_data` gives (f(data + these) - f(data - these)) / 2."""
-    job, known = context.job, Known.of(context, rows_of(local))
+    job, known = context.job, Known.of(context, rows_of(local["T"]) if local else [])
     problem = ModeProblem.of(context, context.own_rows(alm)) if job.has_model else None
     is_linear = not job.has_model or job.method != "mem" or job.unbiased
     centre = None if is_linear or not about_the_data else (ModeProblem.of(context).data, Known.of(context))

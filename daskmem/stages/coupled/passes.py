@@ -7,10 +7,11 @@ import numpy as np
 
 from daskmem.engine.products import Sealed
 from daskmem.io.arrays import StoredArray
-from daskmem.kernels.coupled import Modes
+from daskmem.kernels.coupled import Modes, as_table
 from daskmem.kernels.covariance import times_inverse
 from daskmem.kernels.modes import Span
 from daskmem.kernels.rings import pixel_area
+from daskmem.stages.inputs.maps import has_value
 from daskmem.stages.inputs.stored_channel import StoredChannel
 from daskmem.stages.per_mode.solve import ModeProblem, Tables
 
@@ -18,15 +19,16 @@ _DEEPEST = 10  # the preconditioner takes a cut pixel as this many times noisier
 
 
 class State(NamedTuple):
-    """The arrays (field, mode) of one iteration."""
+    """The arrays (field, mode) of one iteration; and the direction as the channels see it (channel, mode)."""
 
     hidden: StoredArray
     gradient: StoredArray
     direction: StoredArray
+    projected: StoredArray
 
 
 class Matrices(NamedTuple):
-    """By l, contiguous, and each with its transpose where that is needed."""
+    """Tables by l, and each with its transpose where that is needed."""
 
     gain: np.ndarray
     gain_t: np.ndarray
@@ -39,7 +41,7 @@ class Matrices(NamedTuple):
     def read(cls, model: Sealed, preconditioner: Sealed) -> "Matrices":
         gain, factor = model["gain"][:], model["factor"][:]
         inverse, rest = preconditioner["pseudo_inverse"][:], preconditioner["rest"][:]
-        return cls(gain, gain.mT.copy(), inverse, inverse.mT.copy(), rest, factor)
+        return cls(*map(as_table, (gain, gain.mT, inverse, inverse.mT, rest, factor)))
 
 
 @dataclass(frozen=True)
@@ -51,23 +53,28 @@ class PixelPasses:
 
     channel: StoredChannel
     typical_weight: float  # w_lm
-    out: StoredArray
 
-    def misfit(self, pixels: Span, model: np.ndarray) -> None:
-        self.weigh(pixels, model - np.nan_to_num(self.channel.values(pixels)))
+    def misfit(self, pixels: Span, model: np.ndarray) -> np.ndarray:
+        return self.weigh(pixels, model - np.nan_to_num(self.channel.values(pixels)))
 
-    def weigh(self, pixels: Span, values: np.ndarray) -> None:
+    def weigh(self, pixels: Span, values: np.ndarray) -> np.ndarray:
         if self.channel.anisotropy:
             values = times_inverse(self.channel.anisotropy.span(pixels), values)
-        self.out.put(pixels, values * self._weight(pixels))
+        weight = np.multiply(self._inverse_variance(pixels), 1 / pixel_area(self.channel.nside), dtype=float)
+        return values * weight
 
-    def unweigh(self, pixels: Span, values: np.ndarray) -> None:
-        self.out.put(pixels, values / np.maximum(self._weight(pixels), self.typical_weight / _DEEPEST))
+    def unweigh(self, pixels: Span, values: np.ndarray) -> np.ndarray:
+        area = pixel_area(self.channel.nside)
+        return values * (
+            area / np.maximum(self._inverse_variance(pixels), self.typical_weight * area / _DEEPEST)
+        )
 
-    def _weight(self, pixels: Span) -> np.ndarray:
+    def _inverse_variance(self, pixels: Span) -> np.ndarray:
         assert self.channel.sky
-        seen = ~np.isnan(self.channel.sky.span(pixels))
-        return seen * self.channel.inverse_variance(pixels).astype(float) / pixel_area(self.channel.nside)
+        weight = self.channel.inverse_variance(pixels)
+        if self.channel.seen:
+            weight[~has_value(self.channel.sky.span(pixels))] = 0
+        return weight
 
 
 @dataclass(frozen=True)
@@ -75,62 +82,59 @@ class ModePasses:
     """`to_sky` and `from_sky` (channel, mode) are the alm before and after a trip through the pixels."""
 
     problem: ModeProblem
-    to_sky: StoredArray
-    from_sky: StoredArray
 
-    def start(self, new: State, span: Span, by_l: Tables) -> None:
+    def start(self, new: State, to_sky: StoredArray, span: Span, by_l: Tables) -> None:
         identity = np.broadcast_to(np.eye(by_l.factor.shape[1]), by_l.factor.shape)
-        new.hidden.put(span, self.problem.solve(span, by_l, identity).fields)
-
-    def project(self, vector: StoredArray, span: Span, by_l: Matrices) -> None:
-        self.to_sky.put(span, self._modes(span).times(by_l.gain, vector.span(span)))
-
-    def line_at_start(self, old: State, span: Span, by_l: Matrices) -> np.ndarray:
-        """Along the direction: the slope, chi^2's curvature, and the penalty's slope and curvature."""
-        modes, direction = self._modes(span), old.direction.span(span)
-        slope = modes.dot(old.gradient.span(span), direction)
-        curvature = modes.dot(self.to_sky.span(span), self.from_sky.span(span))
-        return np.array(
-            [slope, curvature, *modes.penalty_along(self.problem.penalty, old.hidden.span(span), direction)]
-        )
+        new.hidden.put(span, hidden := self.problem.solve(span, by_l, identity).fields)
+        to_sky.put(span, self._modes(span).times(as_table(by_l.gain), hidden))
 
     def penalty_at(self, old: State, length: float, span: Span, by_l: Matrices) -> np.ndarray:
-        direction = old.direction.span(span)
-        return self._modes(span).penalty_along(
-            self.problem.penalty, old.hidden.span(span) + length * direction, direction
-        )
+        vectors = old.hidden.span(span), old.direction.span(span)
+        return self._modes(span).penalty_along(self.problem.penalty, *vectors, length)
 
-    def advance(self, old: State | None, new: State, length: float, span: Span, by_l: Matrices) -> None:
-        """Step, and find the new gradient. chi^2 is quadratic, so its part needs no new transforms."""
-        modes, penalty = self._modes(span), self.problem.penalty
-        gradient = length * modes.times(by_l.gain_t, self.from_sky.span(span))
-        hidden = (old or new).hidden.span(span)
+    def advance(
+        self,
+        old: State | None,
+        new: State,
+        length: float,
+        from_sky: StoredArray,
+        to_sky: StoredArray,
+        span: Span,
+        by_l: Matrices,
+    ) -> float:
+        """Step, and find the new gradient. chi^2 is quadratic, so its part needs no new transforms.
+
+        Returns that part of the gradient's squared norm which needs no trip.
+        """
+        modes, penalty, hidden = self._modes(span), self.problem.penalty, (old or new).hidden.span(span)
+        gradient = modes.times(by_l.gain_t, from_sky.span(span), old and old.gradient.span(span), length)
         if old:
-            gradient += old.gradient.span(span) - modes.penalty_gradient(penalty, hidden)
-            hidden += length * old.direction.span(span)
+            modes.add_penalty_gradient(penalty, hidden, -1, gradient)
+            step = old.direction.span(span)
+            hidden += np.multiply(step, length, out=step)
             new.hidden.put(span, hidden)
-        gradient += modes.penalty_gradient(penalty, hidden)
+        modes.add_penalty_gradient(penalty, hidden, 1, gradient)
         new.gradient.put(span, gradient)
-        self.to_sky.put(span, modes.times(by_l.pseudo_inverse_t, gradient))
+        to_sky.put(span, modes.times(by_l.pseudo_inverse_t, gradient))
+        return modes.dot(gradient, modes.times(by_l.rest, gradient))
 
-    def overlaps(self, old: State | None, new: State, span: Span, by_l: Matrices) -> np.ndarray:
-        """The preconditioned gradient times the new gradient, and times the old."""
-        modes, gradient = self._modes(span), new.gradient.span(span)
-        uphill = self._preconditioned(gradient, span, by_l)
+    def turn(
+        self, old: State | None, new: State, memory: float, from_sky: StoredArray, span: Span, by_l: Matrices
+    ) -> np.ndarray:
+        """Returns the slope along the new direction, and the curvature of the penalty's Gaussian limit."""
+        modes, gradient, direction = self._modes(span), new.gradient.span(span), None
+        if old:
+            direction = old.direction.span(span)
+            direction *= memory
+        direction = modes.times(by_l.pseudo_inverse, from_sky.span(span), direction, -1.0)
+        new.direction.put(span, modes.times(by_l.rest, gradient, direction, -1.0))
+        new.projected.put(span, modes.times(by_l.gain, direction))
         return np.array(
-            [modes.dot(uphill, gradient), modes.dot(uphill, old.gradient.span(span)) if old else 0]
+            [modes.dot(gradient, direction), self.problem.penalty.precision * modes.dot(direction, direction)]
         )
-
-    def turn(self, old: State | None, new: State, memory: float, span: Span, by_l: Matrices) -> None:
-        direction = -self._preconditioned(new.gradient.span(span), span, by_l)
-        new.direction.put(span, direction + memory * old.direction.span(span) if old else direction)
 
     def finish(self, last: State, out: StoredArray, span: Span, by_l: Matrices) -> None:
         out.put(span, self._modes(span).times(by_l.factor, last.hidden.span(span)))
-
-    def _preconditioned(self, gradient: np.ndarray, span: Span, by_l: Matrices) -> np.ndarray:
-        modes = self._modes(span)
-        return modes.times(by_l.pseudo_inverse, self.from_sky.span(span)) + modes.times(by_l.rest, gradient)
 
     def _modes(self, span: Span) -> Modes:
         return Modes(self.problem.lmax, span)

@@ -1,4 +1,4 @@
-"""The coupled solve: preconditioned nonlinear conjugate gradients, from the per-mode solution.
+"""The coupled solve: preconditioned nonlinear conjugate gradients, from a per-mode solution.
 
 The vectors live in the store, and only a few sums come back here. Iterations take turns in two
 products, so that there is always a sealed one to resume from.
@@ -11,35 +11,36 @@ E and B meet only in the pixels. Every pass over modes takes one of them, and it
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
 
-from daskmem.engine.products import Draft, Product, Sealed
+from daskmem.engine.products import Draft, Product, Sealed, Summary
 from daskmem.engine.recipes import in_one_task
 from daskmem.engine.tasks import barrier, task, total
-from daskmem.engine.transforms import analysis, synthesis
+from daskmem.engine.transforms import round_trip
 from daskmem.errors import InputError
 from daskmem.io.arrays import StoredArray
 from daskmem.io.layout import whole
 from daskmem.io.store import prefix_of
 from daskmem.kernels.coupled import Preconditioner
 from daskmem.kernels.entropy import Penalty
-from daskmem.kernels.rings import highest_multipole
 from daskmem.kernels.spin import PARTS
-from daskmem.stages.context import Context
+from daskmem.stages.context import Context, by_part, rows_of
 from daskmem.stages.coupled.passes import Matrices, ModePasses, PixelPasses, State
 from daskmem.stages.inputs.cut import weighted_fraction
+from daskmem.stages.inputs.fill import diffused
 from daskmem.stages.inputs.pixel_sums import ring_summaries
 from daskmem.stages.inputs.stored_channel import StoredChannel
 from daskmem.stages.per_mode.solve import ModeProblem, Tables
+from daskmem.stages.per_mode.weights import StoredWeights
 from daskmem.stages.splits.spectra import mismatch_text
 
 _SLOTS = ("coupled_even", "coupled_odd")
-_LINE_TOLERANCE, _LINE_STEPS = 1e-3, 30
+_LINE_TOLERANCE, _LINE_STEPS = 0.03, 30  # on the slope before the last step, which leaves about its square
 
 
 @dataclass(frozen=True)
@@ -84,10 +85,21 @@ def coupled_product(
     if job.per_mode_weights:
         weights = np.array(parts[0].weights.scale) / (4 * np.pi * weighted_fraction(context))
     problem = _Problem(parts, channels, weights, job.method != "mem", job.coupled_tolerance)
-    return Product(path, _refine, problem, job.coupled_iterations)
+    from_filled = job.coupled_from_filled and weighted_fraction(context) < 1
+    return Product(path, _refine, problem, job.coupled_iterations, from_filled)
 
 
-def _refine(draft: Draft, problem: _Problem, iterations: int) -> Delayed:
+def _from_filled_maps(draft: Draft, problem: _Problem) -> _Problem:
+    """Zeros in a cut ring far into the seen sky, and that would take dozens of iterations to undo."""
+    path, lmax = prefix_of(problem.spin) + "coupled_start", problem.parts[0].lmax
+    alm = draft.steps.make(Product(path, diffused, problem.channels, lmax))["T"]
+    weights = StoredWeights.even(problem.weights)
+    starts = zip(problem.parts, by_part(alm, problem.spin), strict=True)
+    return replace(problem, parts=[replace(part, data=rows_of(own), weights=weights) for part, own in starts])
+
+
+def _refine(draft: Draft, problem: _Problem, iterations: int, from_filled: bool) -> Delayed:
+    problem = _from_filled_maps(draft, problem) if from_filled else problem
     ell, channels, fields = problem.parts[0].model["gain"].shape
     layouts = {
         "pseudo_inverse": whole(ell=ell, field=fields, channel=channels),
@@ -107,8 +119,10 @@ def _refine(draft: Draft, problem: _Problem, iterations: int) -> Delayed:
             break
     out = draft.array("T", draft.plan.mode_layout(ell - 1, spin=problem.spin, field=fields))
     step = _Step(draft, problem, preconditioners)
-    written = step.each(None, ModePasses.finish, State(**state.arrays), out)
-    return task(dict, {"gradient": relative, "converged": converged}, after=written)
+    written = step.each(ModePasses.finish, State(**state.arrays), out)
+    return task(
+        dict, {"gradient": relative, "converged": converged, "from_filled": from_filled}, after=written
+    )
 
 
 def _precondition(gain: StoredArray, weights: np.ndarray, penalty: Penalty) -> dict[str, np.ndarray]:
@@ -118,56 +132,63 @@ def _precondition(gain: StoredArray, weights: np.ndarray, penalty: Penalty) -> d
 def _iterate(
     draft: Draft, previous: Sealed | None, problem: _Problem, preconditioners: list[Sealed]
 ) -> Delayed:
-    """One iteration, of which the first is the per-mode solution. The summary has the gradient's norms."""
-    ell, _, fields = problem.parts[0].model["gain"].shape
+    """One iteration, of which the first is a per-mode solution.
+
+    The summary has the gradient's norms so far, and the `line`: what `ModePasses.turn` returns.
+    """
+    step, (ell, _, fields) = _Step(draft, problem, preconditioners), problem.parts[0].model["gain"].shape
     layout = draft.plan.mode_layout(ell - 1, spin=problem.spin, field=fields)
-    new = State(*(draft.array(name, layout) for name in State._fields))
-    old, norms = (State(**previous.arrays), previous.summary["norms"]) if previous else (None, [])
-    step = _Step(draft, problem, preconditioners)
-    length = step.line_search(old) if old else step.start(new)
-    step.renew("to_sky")
-    draft.compute(step.each(None, ModePasses.advance, old, new, length))
-    step.renew("from_sky")
-    with_new, with_old = step.through_pixels("unweigh", None, ModePasses.overlaps, old, new)
-    memory = max((with_new - with_old) / norms[-1] ** 2, 0) if old else 0  # Polak and Ribiere's
-    turned = step.each(None, ModePasses.turn, old, new, memory)
-    return task(dict, {"norms": [*norms, math.sqrt(max(with_new, 0))]}, after=turned)
+    vectors = (draft.array(name, layout) for name in State._fields[:-1])
+    new, old, norms = State._make([*vectors, draft.array("projected", step.layout)]), None, []
+    if previous:
+        old, norms = State(**previous.arrays), previous.summary["norms"]
+        from_sky, curvature = step.through_pixels(PixelPasses.weigh, old.projected)
+        length = step.line_search(old, curvature, *previous.summary["line"])
+    else:
+        from_sky, length = step.start(new), 1.0
+    to_sky = draft.scratch(step.layout)
+    square = draft.compute(total(step.each(ModePasses.advance, old, new, length, from_sky, to_sky)))
+    from_sky.clear()
+    from_sky, in_pixels = step.through_pixels(PixelPasses.unweigh, to_sky)
+    to_sky.clear()
+    norms = [*norms, math.sqrt(max(square + in_pixels, 0))]
+    memory = (norms[-1] / norms[-2]) ** 2 if old else 0  # Fletcher and Reeves's, which needs no further pass
+    return task(_summary, norms, line=total(step.each(ModePasses.turn, old, new, memory, from_sky)))
+
+
+def _summary(norms: list[float], line: np.ndarray) -> Summary:
+    return {"norms": norms, "line": line.tolist()}
 
 
 class _Step:
-    """The graphs of one iteration, and the arrays in which they meet."""
+    """The graphs of one iteration."""
 
     def __init__(self, draft: Draft, problem: _Problem, preconditioners: list[Sealed]) -> None:
         self.draft, self.problem, self.lmax = draft, problem, problem.parts[0].lmax
         self.layout = draft.plan.mode_layout(self.lmax, spin=problem.spin, channel=len(problem.channels))
-        self.to_sky, self.from_sky = draft.scratch(self.layout), draft.scratch(self.layout)
         self.by_l = [
             task(Matrices.read, part.model, own)
             for part, own in zip(problem.parts, preconditioners, strict=True)
         ]
 
-    def renew(self, name: str) -> None:
-        """Replace to_sky or from_sky, which has served."""
-        getattr(self, name).clear()
-        setattr(self, name, self.draft.scratch(self.layout))
-
-    def start(self, new: State) -> float:
-        tables = [task(Tables.read, part) for part in self.problem.parts]
-        self.draft.compute(barrier(self._tasks(None, ModePasses.start, new, by_l=tables)))
-        self.through_pixels("misfit", self.each(None, ModePasses.project, new.hidden))
-        return 1.0
-
-    def line_search(self, old: State) -> float:
-        """Newton's method in the step's length, inside a bracket. For a Gaussian prior one step is exact."""
-        projected = self.each(None, ModePasses.project, old.direction)
-        slope, curvature, first_pull, stiffness = self.through_pixels(
-            "weigh", projected, ModePasses.line_at_start, old
+    def start(self, new: State) -> StoredArray:
+        """Returns the weighted misfit (channel, mode)."""
+        tables, to_sky = (
+            [task(Tables.read, part) for part in self.problem.parts],
+            self.draft.scratch(self.layout),
         )
-        length = float(-slope / (curvature + stiffness))
+        self.draft.compute(barrier(self.each(ModePasses.start, new, to_sky, by_l=tables)))
+        misfit, _ = self.through_pixels(PixelPasses.misfit, to_sky)
+        to_sky.clear()
+        return misfit
+
+    def line_search(self, old: State, curvature: float, slope: float, stiffness: float) -> float:
+        """Newton's method in the step's length, inside a bracket. For a Gaussian prior one step is exact."""
+        length = -slope / (curvature + stiffness)
         low, high = (0.0, math.inf) if length > 0 else (-math.inf, 0.0)
         for _ in range(0 if self.problem.is_gaussian else _LINE_STEPS):
-            pull, stiffness = self.draft.compute(total(self._tasks(None, ModePasses.penalty_at, old, length)))
-            here = slope + length * curvature + pull - first_pull
+            pull, stiffness = self.draft.compute(total(self.each(ModePasses.penalty_at, old, length)))
+            here = slope + length * curvature + pull
             low, high = (length, high) if here < 0 else (low, length)
             length -= float(here / (curvature + stiffness))
             if abs(here) <= _LINE_TOLERANCE * abs(slope):
@@ -176,42 +197,28 @@ class _Step:
                 length = (low + high) / 2
         return length
 
-    def through_pixels(self, operation: str, after: Delayed | None, *summed: Any) -> Any:
-        """Take to_sky to each channel's pixels, through one of PixelPasses' operations, to from_sky.
+    def through_pixels(self, operation: Callable[..., Any], to_sky: StoredArray) -> tuple[StoredArray, float]:
+        """To each channel's pixels, through one of PixelPasses' operations, and back.
 
-        Then return the sum over chunks of `summed`, a pass and its arguments, if that is given.
+        Returns what comes back (channel, mode), and its product with `to_sky`.
         """
-        draft, trips, maps = self.draft, [], []
-        for row, (channel, weight) in enumerate(
-            zip(self.problem.channels, self.problem.weights, strict=True)
-        ):
-            maps.append(draft.scratch(draft.plan.map_layout(channel.nside, float, channel.spin)))
-            read, write = partial(self.to_sky.span, row=row), partial(self.from_sky.put, row=row)
-            window = np.ones(highest_multipole(channel.nside, self.lmax) + 1)
-            in_pixels = getattr(PixelPasses(channel, weight, maps[-1]), operation)
-            mapped = synthesis(
-                draft, read, self.lmax, window, channel.nside, in_pixels, after, spin=channel.spin
-            )
-            trips.append(
-                analysis(draft, maps[-1].span, channel.nside, self.lmax, write, mapped, spin=channel.spin)
-            )
-        result = draft.compute(total(self._tasks(barrier(trips), *summed)) if summed else barrier(trips))
-        for array in maps:
-            array.clear()
-        return result
+        from_sky, trips = self.draft.scratch(self.layout), []
+        for row, (own, weight) in enumerate(zip(self.problem.channels, self.problem.weights, strict=True)):
+            read, write = partial(to_sky.span, row=row), partial(from_sky.put, row=row)
+            weigh = partial(operation, PixelPasses(own, float(weight)))
+            grid, count = (self.lmax, own.top, own.nside), len(self.problem.channels)
+            trips.append(round_trip(self.draft, read, *grid, weigh, write, own.spin, count))
+        return from_sky, float(self.draft.compute(total(trips)))
 
-    def each(self, *arguments: Any) -> Delayed:
-        return barrier(self._tasks(*arguments))
-
-    def _tasks(
-        self, after: Any, function: Callable[..., Any], *fixed: Any, by_l: Any = None
-    ) -> list[Delayed]:
+    def each(self, function: Callable[..., Any], *fixed: Any, by_l: Any = None) -> list[Delayed]:
         """One of ModePasses' methods, for each part and chunk."""
         tasks = []
         for index, (part, tables) in enumerate(zip(self.problem.parts, by_l or self.by_l, strict=True)):
-            to_sky, from_sky, *own = (self._of_part(v, index) for v in (self.to_sky, self.from_sky, *fixed))
-            passes, chunks = ModePasses(part, to_sky, from_sky), self.draft.plan.mode_spans(self.lmax)
-            tasks += [task(function, passes, *own, span, by_l=tables, after=after) for span in chunks]
+            own, chunks = (
+                [self._of_part(value, index) for value in fixed],
+                self.draft.plan.mode_spans(self.lmax),
+            )
+            tasks += [task(function, ModePasses(part), *own, span, by_l=tables) for span in chunks]
         return tasks
 
     def _of_part(self, value: Any, index: int) -> Any:

@@ -104,6 +104,13 @@ def fill(
     return barrier([])
 
 
+def diffused(draft: Draft, channels: list[StoredChannel], lmax: int) -> Delayed:
+    """T (channel, mode), after diffusion alone."""
+    out = draft.array("T", draft.plan.mode_layout(lmax, spin=channels[0].spin, channel=len(channels)))
+    _one_pass(draft, channels, np.zeros((lmax + 1, len(channels))), None, out, single=False, is_last=True)
+    return barrier([])
+
+
 def _one_pass(
     draft: Draft,
     channels: list[StoredChannel],

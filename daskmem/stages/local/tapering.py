@@ -16,7 +16,7 @@ from daskmem.engine.tasks import barrier, task, total
 from daskmem.engine.transforms import Reader, Writer, analysis, synthesis
 from daskmem.io.arrays import StoredArray
 from daskmem.kernels.modes import Span
-from daskmem.stages.context import Context, by_part
+from daskmem.stages.context import Context, by_part, rows_of
 from daskmem.stages.inputs.alm import all_parts
 from daskmem.stages.inputs.cut import Cut, NoisePattern, coarsest_cut, noise_patterns, sky_fraction
 from daskmem.stages.inputs.pure import smooth_taper, taper_maps, tapered_analysis
@@ -24,7 +24,6 @@ from daskmem.stages.inputs.taper import softening, write_taper
 from daskmem.stages.local.bands import needlets
 from daskmem.stages.local.cells import local_path
 from daskmem.stages.local.errors import is_trusted
-from daskmem.stages.passage import rows_of
 
 
 def spectrum_window(context: Context) -> np.ndarray:
@@ -62,7 +61,7 @@ def tapered_fields(context: Context) -> list[Product]:
         )
         versions: list[list[Reader]] = [[own["T"].span for own in alm]]
         if job.split.any():
-            versions.append([rows_of(part["difference_local"])[row] for part in context.parts])
+            versions.append([rows_of(part["difference_local"]["T"])[row] for part in context.parts])
         sky = coarsest_cut(context), sky_fraction(context), noise_patterns(context) if job.spin else []
         inputs = versions, spectrum_window(context), _Region(errors, *sky, soft[soft > 0.01], nside, job.lmax)
         products.append(Product(local_path(context, "local_tapered", field), _tapered, *inputs, job.spin))

@@ -13,7 +13,7 @@ from daskmem.engine.transforms import Reader
 from daskmem.io.arrays import StoredArray
 from daskmem.io.layout import Axis, Layout, whole
 from daskmem.kernels import mem
-from daskmem.kernels.coupled import Modes
+from daskmem.kernels.coupled import Modes, as_table
 from daskmem.kernels.entropy import Penalty
 from daskmem.kernels.modes import Span, first_mode, is_real, multipoles
 from daskmem.kernels.power import auto_power
@@ -51,7 +51,7 @@ class Tables:
             l_innermost("gain"),
             l_innermost("factor"),
             model["noise_transfer"][:].T.copy(),
-            filters[:] if filters else None,
+            as_table(filters[:]) if filters else None,
         )
 
 

@@ -82,6 +82,11 @@ class StoredWeights:
     pattern: list[int]
     scale: list[float]
 
+    @classmethod
+    def even(cls, weights: np.ndarray) -> "StoredWeights":
+        """With one w_lm (channel) for every mode."""
+        return cls(None, [UNIFORM] * len(weights), (4 * np.pi * weights).tolist())
+
     def span(self, modes: Span) -> np.ndarray:
         """(channel, mode)."""
         rows = {row: self.pattern_span(row, modes) for row in set(self.pattern)}
@@ -101,8 +106,7 @@ class StoredWeights:
 
 def even_weights(context: Context) -> StoredWeights:
     """One over the noise power, for every mode."""
-    scale = 4 * np.pi / ring_summaries(context, "noise_power")
-    return StoredWeights(None, [UNIFORM] * len(scale), scale.tolist())
+    return StoredWeights.even(1 / ring_summaries(context, "noise_power"))
 
 
 def stored_weights(context: Context, name: str = "T") -> StoredWeights:
