@@ -221,6 +221,8 @@ def other_values(value, annotation, key, folder, random):
     elif isinstance(value, Model):
         first = next(iter(type(value).model_fields))
         yield from variants(value, type(value), first, folder, random)
+    elif key == "fields":
+        yield ("dust",)
     else:
         yield from (folder / f"{key}.fits", folder / "mask.fits", 700.0)
 
