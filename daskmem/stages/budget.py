@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from daskmem.engine.plan import PIXEL_QUANTUM, Plan, format_bytes
 from daskmem.engine.resources import Resources
@@ -16,6 +17,7 @@ _BASE_BYTES = 330e6  # the interpreter, the libraries, and Numba's compiler at i
 _REPORT_BYTES = 140e6  # Matplotlib and the reduced maps, on top of what the tasks left behind
 _SLACK = 1.25  # for memory that the allocator has not given back
 _TASKS_FOR_A_CLUSTER = 16  # pieces of one map, at least
+_QUICK_LMAX, _CHANNELS_A_THREAD = 3072, 3  # a transform of about a second; enough of them to share out evenly
 
 
 def task_bytes(job: Job, plan: Plan) -> float:
@@ -69,20 +71,16 @@ def plan_for(jobs: Sequence[Job], resources: Resources, report: bool) -> Plan:
     return local_plan(jobs, resources.runner.workers, resources.local_budget(), report)
 
 
+def _whole_plan(lmax: int, workers: int, threads: int) -> Plan:
+    # Equal chunks, as many as keeps every worker busy, unless they would be too small to be worth a task.
+    modes = mode_count(lmax)
+    chunks = min(workers * math.ceil(modes / (workers * 2**17)), math.ceil(modes / 2**14))
+    return Plan(workers, 2**20, math.ceil(modes / chunks), False, 128, 256, threads)
+
+
 def local_plan(jobs: Sequence[Job], workers: int, budget: float, report: bool) -> Plan:
     """The cheapest plan that fits: whole transforms, then split ones, then fewer workers at a time."""
-    # Equal chunks, as many as keeps every worker busy, unless they would be too small to be worth a task.
-    modes = mode_count(jobs[0].lmax)
-    chunks = min(workers * math.ceil(modes / (workers * 2**17)), math.ceil(modes / 2**14))
-    whole = Plan(
-        workers,
-        2**20,
-        math.ceil(modes / chunks),
-        split=False,
-        ring_block=128,
-        order_block=256,
-        threads=workers,
-    )
+    whole = _whole_plan(jobs[0].lmax, workers, threads=workers)
     for plan in (whole, whole.halved(), whole.halved().halved()):
         if memory_needed(jobs, plan, report) <= budget:
             return plan
@@ -99,8 +97,15 @@ def local_plan(jobs: Sequence[Job], workers: int, budget: float, report: bool) -
 
 
 def cluster_plan(jobs: Sequence[Job], threads: int, bytes_per_thread: float) -> Plan:
-    """Split transforms, in pieces that fit a worker's thread and are many enough to share out."""
+    """Split transforms, in pieces that fit a worker's thread and are many enough to share out.
+
+    Splitting costs half as much again, so a few threads take whole ones, if those are quick anyway.
+    """
     nside, lmax, pieces = max(job.input_nsides[-1] for job in jobs), jobs[0].lmax, _TASKS_FOR_A_CLUSTER
+    if lmax <= _QUICK_LMAX and threads * _CHANNELS_A_THREAD <= min(len(job.channels) for job in jobs):
+        whole = replace(_whole_plan(lmax, threads, threads=1), pixel_chunk=2**22)
+        if _SLACK * max(task_bytes(job, whole) for job in jobs) <= bytes_per_thread:
+            return whole
 
     def at_most(limit: int, total: int, least: int) -> int:
         return max(min(limit, 2 ** (max(total // pieces, 1).bit_length() - 1)), least)
