@@ -1,118 +1,73 @@
-"""Build, and do not run, the graphs of a very large run on a cluster.
+"""Build, and do not run, the graphs of very large runs on a cluster.
 
-    python benchmarks/graphs.py
+    python benchmarks/graphs.py [--stages]
 
-The inputs are sparse files with real headers. What a stage would hand to the next is filled in by hand.
-Bytes are those of the arrays that each stage creates, scratch included.
+Bytes are those of the arrays that the stages create.
 """
 
+import argparse
 import math
 import pickle
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from large_run import BYTES_A_THREAD, MODEL, THREADS, CountingDraft, large_sides, pretend_done, stages
 
-import daskmem
-from daskmem.engine.products import Draft, Product, Sealed
-from daskmem.errors import Findings
-from daskmem.io.arrays import StoredArray
 from daskmem.io.folder import Folder
-from daskmem.io.healpix_writer import map_cards, write_map
-from daskmem.run.resolve.whole_run import resolve_channels, resolve_job
-from daskmem.stages import pipeline
 from daskmem.stages.budget import cluster_plan
-from daskmem.stages.context import Context
-from daskmem.stages.inputs import maps
 
-NSIDE, LMAX, CHANNELS = 8192, 16384, 20
-THREADS, BYTES_A_THREAD = 400, 1.4e9
-SUMMARY = {"seen": 12 * NSIDE**2, "weight_scale": 1.0, "offsets": [], "tapered_mean": 0.0, "alpha": 4.0}
-SUMMARY |= {
-    "content": "",
-    "edges": [0, 0],
-    "good_weight": 1.0,
-    "rim_weight": 0.0,
-    "anisotropic": 0,
-    "marks": {},
+RUNS = {
+    "8 fields": (MODEL, "I"),
+    "local CMB": ([], "I"),
+    "8 fields, IQU": (MODEL, "IQU"),
+    "local CMB, IQU": ([], "IQU"),
 }
-SUMMARY |= dict.fromkeys(["noise_power", "unevenness", "taper_square", "effective_sky_fraction"], 1.0)
+HEADINGS = (
+    "tasks",
+    "in one graph",
+    "largest graph, MB",
+    "written, GB",
+    "chunk files",
+    "scratch, GB",
+    "s to build",
+)
 
 
-def empty_map(path: Path, unit: str) -> Path:
-    with path.open("wb") as file:
-        write_map(file, NSIDE, np.dtype(np.float32), [], map_cards(path.stem, unit, "G", None, None))
-        file.truncate(file.tell() + 4 * 12 * NSIDE**2)
-    return path
-
-
-def large_context(folder: Path) -> Context:
-    sky, variance = empty_map(folder / "sky.fits", "uK_CMB"), empty_map(folder / "variance.fits", "uK_CMB^2")
-    channels = [
-        daskmem.Channel(name=f"{ghz:.0f}", map=sky, variance=variance, frequency_ghz=ghz, fwhm_arcmin=1)
-        for ghz in np.geomspace(20, 850, CHANNELS)
-    ]
-    components = [daskmem.Component(kind=kind) for kind in ("cmb", "tsz", "synchrotron", "freefree")]
-    components.append(daskmem.Component(kind="dust", expand={"temperature": 2, "beta": 1}))
-    run, findings = daskmem.Run(lmax=LMAX, channels=channels, components=components), Findings()
-    job = resolve_job(run, *resolve_channels(run, findings), findings)
-    assert job, findings.problems
-    return Context(job)
-
-
-class CountingDraft(Draft):
-    scratch_bytes = 0
-
-    def scratch(self, layout):
-        self.scratch_bytes += math.prod(layout.grid.chunk_files)
-        return super().scratch(layout)
-
-
-def pretend_done(product: Product, draft: Draft, folder: Folder) -> Sealed:
-    """Later stages read the ring sums, the model and the errors as they are built."""
-    arrays = {}
-    for name, layout in draft.layouts.items():
-        array = StoredArray(folder / product.path / name, layout.grid, key=product.key)
-        if product.path.startswith(("rings", "model", "errors")):
-            array.folder.create()
-            array[:] = np.random.default_rng().random(array.shape)
-        arrays[name] = array
-    weights = {"pattern": list(range(CHANNELS)), "scale": [1.0] * CHANNELS}
-    return Sealed(product.key, weights if product.path == "weights" else SUMMARY, arrays)
-
-
-def main() -> None:
+def graph_sizes(components: list[dict], stokes: str) -> Iterator[tuple[str, list[float]]]:
     with tempfile.TemporaryDirectory() as name:
-        context, folder = large_context(Path(name)), Folder.at(name)
-        plan = cluster_plan([context.job], THREADS, BYTES_A_THREAD)
-        scans = {channel.name: SUMMARY for channel in context.job.channels}
-        print(f"{plan}\n")
-        print(
-            "| stage | tasks | graph, MB | written, GB | chunk files | scratch, GB | s to build |\n|---|"
-            + "--:|" * 6
-        )
-        for stage, products_of in [
-            ("maps", lambda sides: maps.stored_maps(sides[0], scans)),
-            *pipeline.STAGES,
-        ]:
+        sides, folder = large_sides(Path(name), components, stokes), Folder.at(name)
+        plan = cluster_plan([side.job for side in sides], THREADS, BYTES_A_THREAD)
+        for stage, products_of in stages(is_cut=False):
             started = time.perf_counter()
-            drafts = {
-                product: CountingDraft(folder / "draft", plan, None) for product in products_of([context])
-            }
+            drafts = {product: CountingDraft(folder / "draft", plan, None) for product in products_of(sides)}
             lasts = [draft.record(p.key, p.recipe(draft, *p.inputs)) for p, draft in drafts.items()]
             graph = {key: value for last in lasts for key, value in last.dask.items()}
             seconds = time.perf_counter() - started
             files = [
                 layout.grid.chunk_files for draft in drafts.values() for layout in draft.layouts.values()
             ]
+            written, scratch = sum(map(math.prod, files)), sum(d.scratch_bytes for d in drafts.values())
             if drafts:
-                print(
-                    f"| {stage} | {len(graph)} | {len(pickle.dumps(graph)) / 1e6:.1f} "
-                    f"| {sum(map(math.prod, files)) / 1e9:.1f} | {sum(count for count, _ in files)} "
-                    f"| {sum(draft.scratch_bytes for draft in drafts.values()) / 1e9:.0f} | {seconds:.1f} |"
-                )
-            context.sealed |= {p.path: pretend_done(p, draft, folder) for p, draft in drafts.items()}
+                sizes = len(pickle.dumps(graph)) / 1e6, written / 1e9, sum(n for n, _ in files), scratch / 1e9
+                yield stage, [len(graph), len(graph), *sizes, seconds]
+            sides[0].sealed |= {p.path: pretend_done(p, draft, folder) for p, draft in drafts.items()}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--stages", action="store_true", help="a row for each graph too")
+    arguments = parser.parse_args()
+    print(f"| run | {' | '.join(HEADINGS)} |\n|---|" + "--:|" * len(HEADINGS))
+    for title, run in RUNS.items():
+        rows = list(graph_sizes(*run))
+        table = np.array([values for _, values in rows])
+        whole = table.sum(axis=0)
+        whole[1:3] = table[:, 1:3].max(axis=0)
+        for name, values in [*rows * arguments.stages, (title, whole)]:
+            print(f"| {name} | {' | '.join(f'{value:.0f}' for value in values)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
-from toy import Toy, latitude, said, write
+from toy import Toy, assert_same, latitude, said, write
 
 import daskmem
 from daskmem.errors import Findings
 from daskmem.io.frames import frame_named
 from daskmem.run.resolve.whole_run import resolve_channels
+from daskmem.stages.inputs import cross_spectra
 
 CENTRES = SkyCoord(*hp.pix2ang(32, np.arange(12288), lonlat=True), unit="deg", frame="galactic")
 SOURCES = SkyCoord([10, 359.5, 200, 77], [3, -40, 89, 20], unit="deg", frame="galactic")
@@ -166,3 +167,15 @@ def test_the_public_catalogue(sky, data):
     bright = SkyCoord(longitude[flux >= 5e4], latitude[flux >= 5e4], unit="deg", frame="galactic")
     run = sky.run(frame="G", mask={"catalogue": path, "radius_arcmin": 240, "min_flux": 5e4, "frame": "G"})
     np.testing.assert_array_equal(seen(run), outside(bright))
+
+
+def test_spectra_and_guard_are_the_same_when_their_pairs_are_shared_out(toy, monkeypatch):
+    run = toy.run(mask=latitude(toy.nside) > 20)
+    whole = daskmem.separate(run, workers=3)
+    monkeypatch.setattr(cross_spectra, "_ELLS_A_SHARE", 8)
+    shared = daskmem.separate(run, workers=3)
+    assert_same(shared, whole)
+    found, expected = (
+        [gap["found"] for gap in r._store.record("guard").summary["gaps"]] for r in (shared, whole)
+    )
+    assert len(found) > 1 and found == pytest.approx(expected, rel=1e-6)

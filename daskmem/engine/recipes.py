@@ -17,11 +17,11 @@ from daskmem.kernels.modes import Span
 
 
 def in_one_task(
-    draft: Draft, layouts: dict[str, Layout], function: Callable[..., Any], *inputs: Any
+    draft: Draft, layouts: dict[str, Layout], function: Callable[..., Any], *inputs: Any, **tasks: Any
 ) -> Delayed:
-    """For small results: `function(*inputs)` returns the arrays by name, and the summary's entries."""
+    """For small results: `function(*inputs, **tasks)` returns the arrays by name, and the summary."""
     targets = {name: draft.array(name, layout) for name, layout in layouts.items()}
-    return task(_save, targets, values=task(function, *inputs))
+    return task(_save, targets, values=task(function, *inputs, **tasks))
 
 
 def _save(targets: dict[str, StoredArray], values: dict[str, Any]) -> Summary:

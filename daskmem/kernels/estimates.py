@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmem.kernels.linear import inverse_root, quadratic_form, whiten, whiten_spectra
-from daskmem.kernels.mask_coupling import MaskCoupling
+from daskmem.kernels.mask_coupling import MaskCoupling, by_pairs
 from daskmem.kernels.prior_fit import Block
 
 _MODES_IN_AVERAGE, _FEW_MODES = 2000, 24
@@ -14,12 +14,12 @@ _CLEAR = 3.5  # sigmas, from which an excess begins to count
 
 
 def signal_spectra(
-    seen: np.ndarray, noise: np.ndarray, white: np.ndarray, coupling: MaskCoupling
+    seen: np.ndarray, noise: np.ndarray, white: np.ndarray, coupling: MaskCoupling, share: slice = slice(None)
 ) -> np.ndarray:
     """Undo the cut in cross-spectra (l, channel, channel) that were only divided by the mask's mean square.
 
     The `noise` (l, channel) in them is set aside first, as its `white` part goes on far beyond lmax. So is
-    an intensity's monopole, which was taken out before the cut.
+    an intensity's monopole, which was taken out before the cut. `share` is that of `by_pairs`.
     """
     aside, kept = (
         np.where(np.isfinite(power), power, 0)[:, :, None] * np.eye(noise.shape[1])
@@ -27,11 +27,11 @@ def signal_spectra(
     )
     if coupling.pair == "TT":
         aside[0] = kept[0] = seen[0]
-    rows, columns = np.tril_indices(noise.shape[1])
-    signal = np.zeros_like(seen)
-    decoupled = coupling.decouple((seen - aside)[:, rows, columns])
-    signal[1:, rows, columns] = signal[1:, columns, rows] = decoupled[1:]
-    return signal + kept
+
+    def restored(signal: np.ndarray, rest: np.ndarray) -> np.ndarray:
+        return coupling.decouple(signal) * (np.arange(len(signal)) > 0)[:, None] + rest
+
+    return by_pairs(restored, share, seen - aside, kept)
 
 
 def unit_filters(response: np.ndarray, noise: np.ndarray, factor: np.ndarray) -> np.ndarray:

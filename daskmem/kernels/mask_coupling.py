@@ -7,6 +7,8 @@ E is correlated through Wigner's functions of spin 2. The B that it gains is lef
 Pure B is a scalar field times a power of l.
 """
 
+from collections.abc import Callable
+
 import ducc0
 import numpy as np
 
@@ -98,8 +100,8 @@ class MaskCoupling:
     def _correlation(self, spectra: np.ndarray, spins: tuple[int, int]) -> np.ndarray:
         weighted = spectra * ((2 * np.arange(len(spectra)) + 1) / (4 * np.pi))[:, None]
         total = np.zeros((len(self._cosine), spectra.shape[1]))
-        for part, rows in wigner_d(self._cosine, len(spectra), spins):
-            total += rows.T @ weighted[part]
+        for part, angles, rows in wigner_d(self._cosine, len(spectra), spins):
+            total[angles] += rows.T @ weighted[part]
         return total
 
     def _multiply(self, spectra: np.ndarray, by_angle: np.ndarray, spins: Spins) -> np.ndarray:
@@ -107,10 +109,20 @@ class MaskCoupling:
         total = np.zeros(spectra.shape)
         for pair in spins:
             product = self._correlation(spectra, pair) * (by_angle * self._quadrature / len(spins))[:, None]
-            total += np.concatenate(
-                [rows @ product for _, rows in wigner_d(self._cosine, len(spectra), pair)]
-            )
+            for part, angles, rows in wigner_d(self._cosine, len(spectra), pair):
+                total[part] += rows @ product[angles]
         return total
+
+
+def by_pairs(function: Callable[..., np.ndarray], share: slice, *matrices: np.ndarray) -> np.ndarray:
+    """`function` of spectra (l, any), on a `share` of the entries of symmetric (l, channel, channel).
+
+    The other entries are zero, so shares that were found apart add up.
+    """
+    rows, columns = (indices[share] for indices in np.tril_indices(matrices[0].shape[1]))
+    found = np.zeros_like(matrices[0])
+    found[:, rows, columns] = found[:, columns, rows] = function(*(own[:, rows, columns] for own in matrices))
+    return found
 
 
 def _extended(spectrum: np.ndarray) -> np.ndarray:

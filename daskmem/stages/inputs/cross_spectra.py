@@ -1,11 +1,13 @@
 """The cross-spectra of the channels, to which a model is fitted."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
 
+from daskmem.engine.plan import Plan
 from daskmem.engine.products import Draft, Product, Sealed, Summary
 from daskmem.engine.tasks import task, total
 from daskmem.engine.transforms import Reader
@@ -21,6 +23,7 @@ from daskmem.stages.inputs.pixel_sums import ring_summaries
 from daskmem.stages.inputs.taper import TAPER_ALM
 
 _MOST_FROM_EDGES = 0.25  # of the noise
+_ELLS_A_SHARE = 512
 
 
 def sampled(values: np.ndarray, lmax: int, modes: Span) -> np.ndarray:
@@ -37,6 +40,18 @@ def mask_coupling(cross_spectra: Sealed) -> MaskCoupling | None:
         cross_spectra.summary[name] for name in ("effective_sky_fraction", "pair", "edges")
     )
     return MaskCoupling(cross_spectra["taper"][:], fraction, pair, np.array(edges))
+
+
+def in_shares(plan: Plan, cross_spectra: Sealed, function: Callable[..., np.ndarray], *inputs: Any) -> Any:
+    """The sum of `function(cross_spectra, *inputs, share)` over shares of the pairs. None on a full sky.
+
+    Coupling every pair of channels costs most of a transform, so it spreads where it is worth a few tasks.
+    """
+    if "taper" not in cross_spectra.arrays:
+        return None
+    ell, channels, _ = cross_spectra["TT"].shape
+    count = min(plan.workers, channels, 1 + ell // _ELLS_A_SHARE)
+    return total([task(function, cross_spectra, *inputs, slice(i, None, count)) for i in range(count)])
 
 
 def is_clear_of_edges(context: Context) -> np.ndarray:

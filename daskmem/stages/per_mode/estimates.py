@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from dask.delayed import Delayed
 
-from daskmem.engine.products import Product, Sealed
+from daskmem.engine.products import Draft, Product, Sealed
 from daskmem.engine.recipes import in_one_task
 from daskmem.io.arrays import StoredArray
 from daskmem.io.layout import whole
@@ -21,7 +22,7 @@ from daskmem.kernels.linear import prior_factor
 from daskmem.kernels.linearised import LinearisedSolve
 from daskmem.kernels.prior_fit import Block, fit_prior
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.cross_spectra import mask_coupling, spectra_layouts
+from daskmem.stages.inputs.cross_spectra import in_shares, mask_coupling, spectra_layouts
 from daskmem.stages.inputs.cut import sky_fraction, weighted_fraction
 from daskmem.stages.inputs.pixel_sums import ring_summaries, white_noise
 from daskmem.stages.local.cells import local_path
@@ -57,32 +58,50 @@ def _spectra_product(context: Context, local: dict[int, Sealed]) -> Product:
     refit = job.cut_sky_blocks if sky_fraction(context) < 1 else ()
     refit = refit or (job.blocks if job.split.any() else ())  # a prior takes up whatever noise is not stated
     blocks = context.shaped(refit or job.blocks)
-    layouts = spectra_layouts(job.lmax, len(job.fields), len(job.channels))
-    inputs = (
-        context["cross_spectra"],
-        context["model"],
-        white,
-        unevenness,
-        *splits,
-        blocks,
-        bool(refit),
-        local,
+    inputs = context["cross_spectra"], context["model"], white, *splits
+    return Product("spectra", _spectra_recipe, inputs, unevenness, blocks, bool(refit), local)
+
+
+def _spectra_recipe(draft: Draft, measured: tuple[Any, ...], *rest: Any) -> Delayed:
+    ell, channels, fields = measured[1]["response"].shape
+    signal = in_shares(draft.plan, measured[0], _without_the_cut, *measured[1:])
+    layouts = spectra_layouts(ell - 1, fields, channels)
+    return in_one_task(draft, layouts, _spectra, *measured, *rest, signal=signal)
+
+
+def _less_differences(cross_spectra: Sealed, differences: Sealed | None) -> np.ndarray:
+    """Which leaves the splits' cross-spectra."""
+    return cross_spectra["TT"][:] - (differences["TT"][:] if differences else 0)
+
+
+def _without_the_cut(
+    cross_spectra: Sealed,
+    model: Sealed,
+    white: np.ndarray,
+    differences: Sealed | None,
+    split: np.ndarray,
+    share: slice,
+) -> np.ndarray:
+    coupling, noise = mask_coupling(cross_spectra), np.where(split, 0, model["noise"][:])
+    assert coupling
+    return signal_spectra(
+        _less_differences(cross_spectra, differences), noise, white * ~split, coupling, share
     )
-    return Product("spectra", in_one_task, layouts, _spectra, *inputs)
 
 
 def _spectra(
     cross_spectra: Sealed,
     model: Sealed,
     white: np.ndarray,
-    unevenness: np.ndarray,
     differences: Sealed | None,
     split: np.ndarray,
+    unevenness: np.ndarray,
     blocks: tuple[Block, ...],
     refit: bool,
     local: dict[int, Sealed],
+    signal: np.ndarray | None,
 ) -> dict[str, Any]:
-    spectra = cross_spectra["TT"][:]
+    spectra = _less_differences(cross_spectra, differences)
     noise, response, prior = (model[name][:] for name in ("noise", "response", "prior"))
     coupling = mask_coupling(cross_spectra)
     seen = coupling.couple_noise(noise, white) if coupling else noise
@@ -91,17 +110,13 @@ def _spectra(
         """The noise that will be subtracted is put in first, so it only sets weights and errors."""
         return np.where(np.isfinite(power) & split, power, 0)[:, :, None] * np.eye(len(split))
 
-    if differences:  # which leaves the splits' cross-spectra
-        spectra = spectra - differences["TT"][:]
     if refit:
         fitted = [index for block in blocks for index in block.fields]
         prior[:, fitted] = prior[:, :, fitted] = 0
         fraction = coupling.sky_fraction if coupling else 1
         prior += fit_prior(spectra + of_splits(seen), seen, response, prior_factor(prior), blocks, fraction)
-    if coupling:
-        spectra = signal_spectra(spectra, np.where(split, 0, noise), white * ~split, coupling)
     found = unbiased_spectra(
-        spectra + of_splits(noise),
+        (spectra if signal is None else signal) + of_splits(noise),
         noise,
         unevenness,
         response,

@@ -3,12 +3,15 @@
 from typing import Any
 
 import numpy as np
+from dask.delayed import Delayed
 
-from daskmem.engine.products import Product, Sealed
-from daskmem.engine.recipes import in_one_task
+from daskmem.engine.products import Draft, Product, Sealed
+from daskmem.engine.tasks import task
+from daskmem.io.arrays import StoredArray
 from daskmem.kernels.blind import gaps
+from daskmem.kernels.mask_coupling import by_pairs
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.cross_spectra import is_clear_of_edges, mask_coupling
+from daskmem.stages.inputs.cross_spectra import in_shares, is_clear_of_edges, mask_coupling
 from daskmem.stages.inputs.pixel_sums import white_noise
 from daskmem.stages.per_mode.estimates import Linearisation
 
@@ -19,25 +22,37 @@ def guard(context: Context) -> list[Product]:
     field = next((i for i, field in enumerate(job.fields) if field.kind == "cmb"), None)
     if field is None or field in job.local:
         return []
-    inputs = context["cross_spectra"], Linearisation.of(context), white_noise(context), field
+    inputs = context["cross_spectra"], Linearisation.of(context), field, white_noise(context)
     given = job.windows, context.mixing[:, field], job.output_window * is_clear_of_edges(context)
-    return [Product("guard", in_one_task, {}, _compare, *inputs, *given)]
+    return [Product("guard", _guard, *inputs, *given)]
+
+
+def _guard(draft: Draft, cross_spectra: Sealed, linear: Linearisation, field: int, *rest: Any) -> Delayed:
+    leaked = in_shares(draft.plan, cross_spectra, _leaked, linear.model["gain"], field)
+    return task(_compare, cross_spectra, linear, field, *rest, leaked=leaked)
+
+
+def _leaked(cross_spectra: Sealed, gain: StoredArray, field: int, share: slice) -> np.ndarray:
+    """A cut mixes multipoles, and so puts some CMB in the differences of unlike beams."""
+    coupling, cmb = mask_coupling(cross_spectra), gain[:][:, :, field]
+    assert coupling
+    return by_pairs(lambda own: coupling.couple(own) - own, share, cmb[:, :, None] * cmb[:, None])
 
 
 def _compare(
     cross_spectra: Sealed,
     linear: Linearisation,
-    white: np.ndarray,
     field: int,
+    white: np.ndarray,
     windows: np.ndarray,
     mixing: np.ndarray,
     output_window: np.ndarray,
+    leaked: np.ndarray | None,
 ) -> dict[str, Any]:
     gain, noise, coupling = linear.model["gain"][:], linear.model["noise"][:], mask_coupling(cross_spectra)
     modelled = gain @ gain.mT
-    if coupling:  # which mixes multipoles, and so puts some CMB in the differences of unlike beams
-        cmb = gain[:, :, field, None] * gain[:, None, :, field]
-        modelled += coupling.couple(cmb.reshape(len(cmb), -1)).reshape(cmb.shape) - cmb
+    if coupling:
+        modelled += leaked
         noise = coupling.couple_noise(noise, white)
     modelled += np.where(np.isfinite(noise), noise, 0)[:, :, None] * np.eye(len(mixing))
     solve = linear.solve()
