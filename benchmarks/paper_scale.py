@@ -2,7 +2,7 @@
 
     python benchmarks/paper_scale.py --out out/benchmark [--broom-python ENV/bin/python]
 
-Each channel has a noise pattern of its own, which is the costly case for w_lm.
+Each channel has a noise pattern of its own, but in one row. The skies are the same.
 """
 
 import argparse
@@ -25,27 +25,27 @@ def main() -> None:
     parser.add_argument("--nside", type=int, default=1024)
     parser.add_argument("--broom-python", help="an interpreter that has cmbroom")
     arguments = parser.parse_args()
-    nside, lmax, sky, out = (
-        arguments.nside,
-        5 * arguments.nside // 2,
-        arguments.out / "sky",
-        arguments.out / "result",
-    )
-    daskmem.simulate(sky, nside=nside, lmax=lmax, instrument="paper", noise="scan-per-channel")
+    nside, lmax, out = arguments.nside, 5 * arguments.nside // 2, arguments.out / "result"
+    sky, alike = arguments.out / "sky", arguments.out / "one_pattern"
+    for folder, noise in ((sky, "scan-per-channel"), (alike, "scan")):
+        daskmem.simulate(folder, nside=nside, lmax=lmax, instrument="paper", noise=noise)
 
     text = (sky / "run.toml").read_text()
+    (sky / "cmb.toml").write_text(text + '\n[output]\nfields = ["cmb"]\n')
     (sky / "local.toml").write_text(text[: text.index("[[component]]")])
     ours = {
-        "daskmem, 8 fields": ["run.toml"],
-        "daskmem, local CMB": ["local.toml"],
-        "the same in 900 MB": ["local.toml", "--memory", "900MB"],
+        "daskmem, 8 fields": [sky / "run.toml"],
+        "with one noise pattern": [alike / "run.toml"],
+        "with the CMB's map alone": [sky / "cmb.toml"],
+        "daskmem, local CMB": [sky / "local.toml"],
+        "the same in 900 MB": [sky / "local.toml", "--memory", "900MB"],
     }
     floors, runs, maps, stages = [], {title: [] for title in ours}, {}, {}
     for _ in range(4):  # the first warms the caches
         floors.append(np.dot([9, 8], transform_times(nside, lmax)))
-        for title, (name, *options) in ours.items():
+        for title, (run, *options) in ours.items():
             shutil.rmtree(out, ignore_errors=True)
-            runs[title].append(run_separation(sky / name, out, "--no-report", *options))
+            runs[title].append(run_separation(run, out, "--no-report", *options))
             result = daskmem.Result(out)
             maps[title], stages[title] = result.map("cmb"), result.seconds
     floor, extra = np.median(floors[1:]), np.radians(np.sqrt(SCORE_ARCMIN**2 - result.fwhm_arcmin**2) / 60)

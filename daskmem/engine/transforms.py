@@ -165,6 +165,12 @@ def _aligned(span: Span, size: int) -> list[Span]:
 
 def _recut(pieces: Iterator[np.ndarray], start: int, wanted: list[Span]) -> Iterator[np.ndarray]:
     """Cut a stream of consecutive arrays, which begins at index `start`, into the `wanted` spans."""
+    for parts in _regroup(pieces, start, wanted):
+        yield parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
+
+
+def _regroup(pieces: Iterator[np.ndarray], start: int, wanted: list[Span]) -> Iterator[list[np.ndarray]]:
+    """The same, with each span left in pieces."""
     held = np.empty(0)
     for first, stop in wanted:
         parts = []
@@ -173,7 +179,7 @@ def _recut(pieces: Iterator[np.ndarray], start: int, wanted: list[Span]) -> Iter
             used = min(held.shape[-1], stop - start)
             parts.append(held[..., max(first - start, 0) : used])
             held, start = held[..., used:], start + used
-        yield parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
+        yield parts
 
 
 @dataclass(frozen=True)
@@ -214,7 +220,7 @@ class _Transform:
     def there_and_back(self, read: Reader, weigh: Weigher, write: Writer) -> float:
         """Each ring of `leg` is filled again just after its pixels have been made."""
         leg, overlaps = self.empty_leg(self.rings), []
-        self.fill_orders(read, leg, (0, self.top + 1), None)
+        self.fill_orders(read, leg, (0, self.top + 1), np.ones(self.top + 1))
         chunks = self.pixel_chunks(leg, (0, 12 * self.nside**2))
 
         def weighed(pixels: Span) -> np.ndarray:
@@ -258,13 +264,12 @@ class _Transform:
         for chunk, alm in zip(chunks, _recut(stream, first_mode(self.lmax, orders[0]), chunks), strict=True):
             write(chunk, alm)
 
-    def fill_orders(self, read: Reader, leg: Leg, orders: Span, window: np.ndarray | None) -> None:
+    def fill_orders(self, read: Reader, leg: Leg, orders: Span, window: np.ndarray) -> None:
         modes, blocks = modes_of_orders(self.lmax, orders), _aligned(orders, self.plan.order_block)
         stream = map(read, _aligned(modes, self.plan.mode_chunk))
         wanted = [modes_of_orders(self.lmax, block) for block in blocks]
-        for block, alm in zip(blocks, _recut(stream, modes[0], wanted), strict=True):
-            if window is not None:
-                alm = transforms.windowed(alm, self.lmax, block, window, self.dtype)
+        for block, pieces in zip(blocks, _regroup(stream, modes[0], wanted), strict=True):
+            alm = transforms.windowed(pieces, self.lmax, block, window, self.dtype)
             leg[..., slice(*block)] = transforms.alm_to_leg(
                 alm, self.nside, self.lmax, self.top, block, self.plan.threads, self.spin
             )

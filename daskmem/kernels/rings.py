@@ -65,13 +65,20 @@ def rings_of(nside: int) -> Rings:
 
 def directions(nside: int, pixels: Span | np.ndarray) -> np.ndarray:
     """Unit vectors (pixel, 3) to the centres of a span of pixels, or of those with these numbers."""
-    numbers = np.arange(*pixels) if isinstance(pixels, tuple) else pixels
-    return ducc0.healpix.Healpix_Base(nside, "RING").pix2vec(numbers)
+    return ducc0.healpix.Healpix_Base(nside, "RING").pix2vec(_numbers(pixels))
 
 
 def containing_pixels(nside: int, pixels: Span | np.ndarray, other_nside: int) -> np.ndarray:
     """For each of these pixels, the pixel at `other_nside` in which its centre lies."""
-    return ducc0.healpix.Healpix_Base(other_nside, "RING").vec2pix(directions(nside, pixels))
+    other = ducc0.healpix.Healpix_Base(other_nside, "RING")
+    if nside % other_nside or nside & (nside - 1):
+        return other.vec2pix(directions(nside, pixels))
+    nested = ducc0.healpix.Healpix_Base(nside, "RING").ring2nest(_numbers(pixels))
+    return other.nest2ring(nested // (nside // other_nside) ** 2)
+
+
+def _numbers(pixels: Span | np.ndarray) -> np.ndarray:
+    return np.arange(*pixels) if isinstance(pixels, tuple) else pixels
 
 
 def overlapping_pixels(nside: int, pixels: Span, other_nside: int) -> Span:

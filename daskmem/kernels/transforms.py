@@ -11,7 +11,8 @@ from typing import Any
 import ducc0
 import numpy as np
 
-from daskmem.kernels.modes import Span, first_mode, modes_of_orders
+from daskmem.kernels.jit import kernel
+from daskmem.kernels.modes import Span, first_mode, modes_of_orders, runs_of
 from daskmem.kernels.rings import pixel_area, rings_of
 from daskmem.kernels.spin import leading
 
@@ -65,14 +66,26 @@ def leg_to_alm(
     return alm
 
 
-def windowed(alm: np.ndarray, lmax: int, orders: Span, window: np.ndarray, dtype: Any) -> np.ndarray:
-    """The modes of `orders` times `window` (l), and zero past its end."""
-    out, start = np.zeros(alm.shape, dtype), 0
-    for m in range(*orders):
-        part = slice(start, start + len(window) - m)
-        np.multiply(alm[..., part], window[m:], out=out[..., part], casting="same_kind")
-        start += lmax + 1 - m
+def windowed(pieces: list[np.ndarray], lmax: int, orders: Span, window: np.ndarray, dtype: Any) -> np.ndarray:
+    """The modes of `orders`, from consecutive `pieces`, times `window` (l). Past its end they are not set."""
+    first, stop = modes_of_orders(lmax, orders)
+    out, start = np.empty((*pieces[0].shape[:-1], stop - first), dtype), 0
+    for piece in pieces:
+        runs = runs_of(lmax, (first + start, first + start + piece.shape[-1]))
+        for source, target in zip(np.atleast_2d(piece), np.atleast_2d(out), strict=True):
+            _scale(source, *runs, window, target[start:])
+        start += piece.shape[-1]
     return out
+
+
+@kernel
+def _scale(
+    alm: np.ndarray, runs: np.ndarray, first_ell: np.ndarray, window: np.ndarray, out: np.ndarray
+) -> None:
+    for run in range(len(first_ell)):
+        source, by_l, target = alm[runs[run] : runs[run + 1]], window[first_ell[run] :], out[runs[run] :]
+        for i in range(min(len(source), len(by_l))):
+            target[i] = complex(by_l[i] * source[i].real, by_l[i] * source[i].imag)
 
 
 def alm_to_leg(

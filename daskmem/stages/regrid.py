@@ -33,14 +33,17 @@ def at_centres(array: StoredArray, nside: int, pixels: Span) -> np.ndarray:
 
 
 def at_centres_of(arrays: list[StoredArray], nside: int, pixels: Span) -> list[np.ndarray]:
-    """The same for maps on one grid, which are read a chunk at a time."""
+    """The same for maps on one grid. A finer one is read a chunk at a time."""
     own, size = nside_of(arrays[0].shape[-1]), arrays[0].grid.chunks[-1]
     if own == nside:
         return [array.span(pixels) for array in arrays]
     assert own
     wanted = containing_pixels(nside, pixels, own)
+    if (stop := int(wanted.max()) + 1) - (first := int(wanted.min())) <= len(wanted):
+        wanted -= first
+        return [array.span((first, stop)).take(wanted, axis=-1) for array in arrays]
     found = [np.empty((*array.shape[:-1], len(wanted)), array.dtype) for array in arrays]
-    for start in range(wanted.min() // size * size, wanted.max() + 1, size):
+    for start in range(first // size * size, stop, size):
         inside = np.flatnonzero((wanted >= start) & (wanted < start + size))
         for values, array in zip(found, arrays if len(inside) else [], strict=False):
             values[..., inside] = array.span((start, start + size))[..., wanted[inside] - start]
