@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskmem.kernels.jit import kernel
+from daskmem.kernels.jit import helper, kernel
 from daskmem.kernels.linear import split_by_response, whitener
 from daskmem.kernels.modes import spans
+from daskmem.kernels.simd import FOLDED_LANES, LANES, Vec, aligned_zeros, fold, folded_vectors, vectors
 
 _TINT_WIDTH = 1.5  # in standard deviations of a zone's colour
 _BLOCK = 2**13  # pixels that stay in the cache
@@ -106,9 +107,9 @@ class Zoning:
 
 def cell_sums(maps: np.ndarray, places: np.ndarray, seen: np.ndarray, zones: int) -> np.ndarray:
     """For each cell (zone, 2), the sums of share x (each pair of channels' product, 1, and share)."""
-    sums = np.zeros((2 * zones + 2, len(maps) * (len(maps) + 1) // 2 + 2))
-    _accumulate(maps, places, seen, sums)
-    return sums[:-2].reshape(zones, 2, -1)
+    sums = aligned_zeros(2 * zones + 2, len(maps) * (len(maps) + 1) // 2 + 2, FOLDED_LANES)
+    _accumulate(maps, places, seen, aligned_zeros(zones, 4 + len(maps), LANES), sums)
+    return sums[:-2].sum(axis=2).reshape(zones, 2, -1)
 
 
 def unpacked(sums: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -171,28 +172,41 @@ def _place(
         places[1, p] = min(max(0.5 + (levels[1, p] - mean) / scale, 0.0), 1.0)
 
 
+@helper
+def _add_products(queue: Vec, sums: Vec, zone: int) -> None:
+    """Of LANES pixels between this zone and the next: their shares of four cells, then their values."""
+    for corner in range(4):
+        share, cell, n = queue[corner], 2 * zone + corner, 0
+        for i in range(4, len(queue)):
+            weighted = share * queue[i]
+            for j in range(4, i + 1):
+                sums[cell, n] += fold(weighted * queue[j])
+                n += 1
+        sums[cell, n] += fold(share)
+        sums[cell, n + 1] += fold(share * share)
+
+
 @kernel
-def _accumulate(maps: np.ndarray, places: np.ndarray, seen: np.ndarray, sums: np.ndarray) -> None:
-    """`sums` (cell, any) has a spare zone at its end, which gets nothing."""
-    terms = sums.shape[1] - 1
-    products = np.ones(terms)
+def _accumulate(
+    maps: np.ndarray, places: np.ndarray, seen: np.ndarray, queues: np.ndarray, sums: np.ndarray
+) -> None:
+    """Pixels wait in their zone's queue until it is full. `sums` has a spare zone, which gets nothing."""
+    waiting, in_lanes, totals = np.zeros(len(queues), np.uint32), vectors(queues), folded_vectors(sums)
     for p in range(maps.shape[1]):
         if seen[p] > 0:
-            n = 0
+            z = np.uint32(places[0, p])
+            part, tint, lane = np.float64(places[0, p]) - z, np.float64(places[1, p]), waiting[z]
+            here, beyond = seen[p] * (1 - part), seen[p] * part
+            queues[z, 0, lane], queues[z, 1, lane] = here * (1 - tint), here * tint
+            queues[z, 2, lane], queues[z, 3, lane] = beyond * (1 - tint), beyond * tint
             for i in range(len(maps)):
-                value = np.float64(maps[i, p])
-                for j in range(i + 1):
-                    products[n + j] = value * maps[j, p]
-                n += i + 1
-            z = int(places[0, p])
-            part, tint = np.float64(places[0, p]) - z, np.float64(places[1, p])
-            for corner in range(4):
-                share = seen[p] * (part if corner > 1 else 1 - part) * (tint if corner & 1 else 1 - tint)
-                if share > 0:
-                    row = sums[2 * z + corner]
-                    for n in range(terms):
-                        row[n] += share * products[n]
-                    row[terms] += share * share
+                queues[z, 4 + i, lane] = maps[i, p]
+            waiting[z] = (lane + 1) % LANES
+            if not waiting[z]:
+                _add_products(in_lanes[z], totals, z)
+    for zone in range(len(queues)):
+        queues[zone, :4, waiting[zone] :] = 0
+        _add_products(in_lanes[zone], totals, zone)
 
 
 @kernel
@@ -223,10 +237,10 @@ def _add(
 
 @kernel
 def _look_up(places: np.ndarray, table: np.ndarray, values: np.ndarray) -> None:
-    for i in range(len(values)):
-        column = table[:, i].copy()
-        for p in range(places.shape[1]):
-            z = int(places[0, p])
-            part, tint = np.float64(places[0, p]) - z, np.float64(places[1, p])
-            a, b, c, d = column[2 * z], column[2 * z + 1], column[2 * z + 2], column[2 * z + 3]
-            values[i, p] = (1 - part) * (a + tint * (b - a)) + part * (c + tint * (d - c))
+    for p in range(places.shape[1]):
+        z = np.uint32(places[0, p])
+        part, tint = np.float64(places[0, p]) - z, np.float64(places[1, p])
+        a, b, c, d = (1 - part) * (1 - tint), (1 - part) * tint, part * (1 - tint), part * tint
+        for i in range(len(values)):
+            here = a * table[2 * z, i] + b * table[2 * z + 1, i]
+            values[i, p] = here + c * table[2 * z + 2, i] + d * table[2 * z + 3, i]

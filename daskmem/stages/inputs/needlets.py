@@ -23,16 +23,16 @@ def _whitening(context: Context) -> np.ndarray:
     return (1 + np.interp(np.arange(lmax + 1), np.arange(2, _BUMP_END + 1), bump, right=0)) ** -0.5
 
 
-def needlet_of(context: Context, window: np.ndarray) -> Needlet:
+def needlets_of(context: Context, shapes: Sequence[np.ndarray]) -> list[Needlet]:
+    """With these windows h (l)."""
     job = context.job
     order = np.argsort([channel.frequency_ghz for channel in job.channels], kind="stable").tolist()
-    return needlet(
-        window, job.windows, noise_power(context), order, sky_fraction(context), _whitening(context)
-    )
+    channels = job.windows, noise_power(context), order, sky_fraction(context), _whitening(context)
+    return [needlet(window, *channels) for window in shapes]
 
 
 def needlets_at(context: Context, peaks: Sequence[int] | None) -> list[Needlet]:
     """With no `peaks`, they follow from the data."""
     windows = context.job.windows
     peaks = default_peaks(windows, sky_fraction(context)) if peaks is None else peaks
-    return [needlet_of(context, window) for window in cosine_windows(peaks, reach_of(windows))]
+    return needlets_of(context, cosine_windows(peaks, reach_of(windows)))

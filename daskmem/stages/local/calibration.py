@@ -12,14 +12,14 @@ from daskmem.kernels.linear import prior_factor
 from daskmem.kernels.needlets import Needlet, gain_windows
 from daskmem.kernels.zones import DIVISIONS
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.needlets import needlet_of
+from daskmem.stages.inputs.needlets import needlets_of
 from daskmem.stages.local.bands import band_product
 from daskmem.stages.local.cells import cells_product, read_cells
 
 
 def _bands(context: Context) -> dict[str, Needlet]:
-    windows = gain_windows(context.job.windows) if context.job.fit_gains else []
-    return {f"gains{number}": needlet_of(context, window) for number, window in enumerate(windows)}
+    bands = needlets_of(context, gain_windows(context.job.windows)) if context.job.fit_gains else []
+    return {f"gains{number}": band for number, band in enumerate(bands)}
 
 
 def gain_bands(context: Context) -> list[Product]:
