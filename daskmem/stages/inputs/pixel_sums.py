@@ -58,10 +58,10 @@ def _sum_noise(channel: StoredChannel, pixels: Span) -> np.ndarray:
         noise, weight = square * variance, weight * (square > 0)
         area, cut = [square.sum(), square @ square], rings.sums(square == 0, pixels[0])
     else:
-        noise, area, cut = 1 / weight, [len(weight)] * 2, np.zeros(len(rings))
-    if channel.anisotropy:
-        weight = inverse_diagonal(weight, channel.anisotropy.span(pixels))
-    by_ring = rings.sums(weight, pixels[0]).ravel()
+        noise, area, cut = None, [len(weight)] * 2, np.zeros(len(rings))
+    diagonal = inverse_diagonal(weight, channel.anisotropy.span(pixels)) if channel.anisotropy else weight
+    by_ring = rings.sums(diagonal, pixels[0]).ravel()
+    noise = np.reciprocal(weight, out=weight) if noise is None else noise
     return np.concatenate([cut, by_ring, area, [noise.sum(), noise @ noise], edges or [0, 0]])
 
 
