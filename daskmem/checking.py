@@ -15,6 +15,7 @@ from daskmem.run.reading import RunLike, load_run
 from daskmem.run.resolve.offsets import without_known_offsets
 from daskmem.run.resolve.outputs import with_output_fields
 from daskmem.run.resolve.pixels import check_pixels
+from daskmem.run.resolve.precision import with_precision
 from daskmem.run.resolve.sides import side_of, spins_of
 from daskmem.run.resolve.whole_run import resolve_channels, resolve_job
 from daskmem.stages.budget import disk_needed, plan_for
@@ -67,6 +68,7 @@ def check_run(
     findings.raise_problems()
     assert jobs and plan
     jobs = [without_known_offsets(job, scans[job.spin], findings) for job in jobs]
+    jobs = [with_precision(job, scans[job.spin]) for job in jobs]
     disk = sum(
         disk_needed(job, plan, any(scans[job.spin][c.name]["seen"] < 12 * c.nside**2 for c in job.channels))
         for job in jobs

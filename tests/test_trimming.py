@@ -1,4 +1,4 @@
-"""A channel is transformed only as far as it counts. That must change no result."""
+"""A channel is transformed only as far, and as precisely, as it counts. That must change no result."""
 
 import healpy as hp
 import numpy as np
@@ -6,7 +6,7 @@ import pytest
 from toy import Toy, latitude
 
 import daskmem
-from daskmem.run.resolve import whole_run
+from daskmem.run.resolve import precision, whole_run
 
 NSIDE, LMAX = 32, 80
 
@@ -38,6 +38,15 @@ def tops(result):
     return [channel["top"] for channel in result._run["channels"]]
 
 
+def assert_unmoved(found, whole, seen):
+    for name in whole.fields:
+        assert np.abs(found.map(name) - whole.map(name))[seen].max() < 0.01 * whole.map_error(name)
+        assert found.map_error(name) == pytest.approx(whole.map_error(name), rel=0.01)
+        (power, sigma), (expected, stated) = found.spectrum(name), whole.spectrum(name)
+        assert np.all(np.abs(power - expected)[2:] < 0.01 * stated[2:])
+        np.testing.assert_allclose(sigma[2:], stated[2:], rtol=0.01)
+
+
 @pytest.mark.parametrize("cut_degrees", [0, 10])
 @pytest.mark.parametrize("local", [False, True])
 def test_no_result_moves_by_a_hundredth_of_its_error(tmp_path, monkeypatch, local, cut_degrees):
@@ -48,19 +57,27 @@ def test_no_result_moves_by_a_hundredth_of_its_error(tmp_path, monkeypatch, loca
     whole = daskmem.separate(run)
 
     assert max(tops(found)[:2]) < 55 and set(tops(whole)) == {LMAX}
-    seen = latitude(NSIDE) > cut_degrees
-    for name in whole.fields:
-        assert np.abs(found.map(name) - whole.map(name))[seen].max() < 0.01 * whole.map_error(name)
-        assert found.map_error(name) == pytest.approx(whole.map_error(name), rel=0.01)
-        (power, sigma), (expected, stated) = found.spectrum(name), whole.spectrum(name)
-        assert np.all(np.abs(power - expected)[2:] < 0.01 * stated[2:])
-        np.testing.assert_allclose(sigma[2:], stated[2:], rtol=0.01)
+    assert_unmoved(found, whole, latitude(NSIDE) > cut_degrees)
     if not local:
         np.testing.assert_array_equal(found.weights("030"), whole.weights("030"))
         chi2, expected = (values[60:].mean() for values in found.chi2())
         assert chi2 == pytest.approx(expected, rel=0.1)
     again = daskmem.apply(found, run)
     np.testing.assert_allclose(again.map("cmb"), found.map("cmb"), atol=1e-3 * found.map_error("cmb"))
+
+
+def test_single_precision_is_only_for_channels_whose_noise_hides_it(tmp_path, monkeypatch):
+    run = daskmem.simulate(tmp_path, nside=NSIDE, lmax=LMAX, instrument="paper")
+    double = daskmem.separate(run)
+    monkeypatch.setattr(precision, "_WORTHWHILE_NSIDE", NSIDE)
+    found = daskmem.separate(run)
+    rounded = [
+        name
+        for name in found.channels
+        if not np.array_equal(*(result._parts[0].read(f"alm/{name}") for result in (found, double)))
+    ]
+    assert "143" in rounded and "857" not in rounded
+    assert_unmoved(found, double, slice(None))
 
 
 def test_residual_maps_keep_all_their_noise():

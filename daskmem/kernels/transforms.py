@@ -58,9 +58,13 @@ def pixels_to_leg(pixels: np.ndarray, nside: int, rings: Span, leg: np.ndarray, 
 def leg_to_alm(
     leg: np.ndarray, nside: int, lmax: int, top: int, orders: Span, threads: int = 1, spin: int = 0
 ) -> np.ndarray:
-    """The modes of `orders` from `leg` (every ring, these m); zero above `top`."""
+    """The modes of `orders` from `leg` (every ring, these m); zero above `top`.
+
+    They are in double precision, as single would round a bright map's lowest modes by much of their noise.
+    """
     start, stop = modes_of_orders(lmax, orders)
-    alm = np.zeros((*leading(spin), stop - start), leg.dtype)
+    alm = np.zeros((*leading(spin), stop - start), complex)
+    leg = leg if leg.dtype == alm.dtype else np.ascontiguousarray(leg.mT, complex).mT
     geometry = _order_geometry(nside, lmax, top, orders)
     ducc0.sht.leg2alm(leg=_for_ducc(leg, 2), alm=_for_ducc(alm, 1), spin=spin, nthreads=threads, **geometry)
     return alm

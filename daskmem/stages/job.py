@@ -72,6 +72,7 @@ class ChannelModel:
     noise_transfer: np.ndarray
     top: int
     offsets: tuple[float, ...] = ()  # known to be in the map: a monopole, then a dipole's x, y and z
+    single: bool = False  # its FFTs may be in single precision, even for a model
 
     @property
     def name(self) -> str:
@@ -167,7 +168,7 @@ class Job:
 
     @property
     def single(self) -> bool:
-        """Whether transforms are in single precision. A model's large weights would amplify its rounding."""
+        """Whether transforms are all in single precision. A model's weights can amplify its rounding."""
         return not self.has_model and self.map_dtype == np.float32
 
     def top(self, nside: int) -> int:

@@ -13,11 +13,13 @@ roughness       the rms of first and of sixth differences along rings, over what
                 alone would give; None if too little is seen
 quiet           the share of the sky that is flat beside the rest, and lacks its noise
 usual_noise     the stated rms in a pixel; None with the roughness
+rms             of a sample of the seen pixels
 good_weight     1 / variance in a well observed pixel; None if the noise is uniform
 rim_weight      that below which pixels are a survey's rim, or 0
 trends, disorder   see sample.py
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any, NamedTuple
@@ -190,6 +192,8 @@ def _summarise(
             ),
         )
     sample = Sample(*(np.mean(each, axis=0) for each in zip(*(own.sample for own in tallies), strict=True)))
+    known = np.ravel([own.sample.even for own in tallies])
+    known = known[~np.isnan(known)]
     too_good = min(_WEIGHT_RANGE * np.median(weights), ABSURD) if len(weights) else ABSURD
     absurd = int(np.count_nonzero(weight_extremes[1] >= too_good))
     is_judged = power.shape[1] >= 8 and not absurd and np.isfinite(weight_scale)
@@ -208,6 +212,7 @@ def _summarise(
         "usual_noise": float((weight_scale * (np.median(weights) if len(weights) else 1)) ** -0.5)
         if is_judged
         else None,
+        "rms": math.hypot(*known) / math.sqrt(len(known) or 1),
         "good_weight": good_weight(weights) * weight_scale if len(weights) else None,
         "rim_weight": rim_weight(weights) * weight_scale if len(weights) else 0.0,
         "trends": trends(nside, sample.even),

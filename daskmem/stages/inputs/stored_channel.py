@@ -26,6 +26,7 @@ class StoredChannel:
     nside: int
     spin: int
     top: int  # the highest l that is taken from it
+    single: bool
     sky: StoredArray | None  # None for zeros
     weight: StoredArray | float
     anisotropy: StoredArray | None
@@ -42,6 +43,7 @@ class StoredChannel:
             channel.nside,
             context.job.spin,
             channel.top,
+            channel.single,
             maps["T"],
             noise.arrays.get("inverse_variance") or maps.summary["weight_scale"],
             maps.arrays.get("anisotropy"),
@@ -84,7 +86,9 @@ class StoredChannel:
         self, draft: Draft, read: Reader, lmax: int, write: Writer, after: Any = None, single: bool = False
     ) -> Delayed:
         """Of a map on this channel's grid, as far in l as the channel counts."""
-        return analysis(draft, read, self.nside, lmax, write, after, single, self.spin, self.top)
+        return analysis(
+            draft, read, self.nside, lmax, write, after, single or self.single, self.spin, self.top
+        )
 
     def inverse_variance(self, pixels: Span) -> np.ndarray:
         """Before any cut."""
