@@ -2,7 +2,7 @@
 
     python benchmarks/paper_scale.py --out out/benchmark [--broom-python ENV/bin/python]
 
-Each channel has a noise pattern of its own, but in one row. The skies are the same.
+Each channel has a noise pattern of its own, except in the row that says otherwise.
 """
 
 import argparse

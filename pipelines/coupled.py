@@ -1,4 +1,4 @@
-"""The CMB residual of the coupled solve against iterations and time, for three kinds of cut.
+"""The CMB residual of the coupled solve against iterations, for three kinds of cut.
 
     python pipelines/coupled.py --nside 256 --out out/coupled
 
@@ -51,16 +51,14 @@ def main() -> None:
     run = daskmem.simulate(arguments.out / "sky", nside=nside, lmax=lmax, instrument="paper")
     truth = hp.read_map(arguments.out / "sky" / "truth" / "cmb.fits", dtype=float)
 
-    print("| cut | iterations | near | far | time / per-mode run |\n|---|--:|--:|--:|--:|")
+    print("| cut | iterations | near | far |\n|---|--:|--:|--:|")
     for title, cut_run, near, far in cases(run, nside):
         for iterations in [0, *arguments.iterations]:
             result = daskmem.separate(cut_run.replace(solver={"coupled_iterations": iterations}))
             extra = np.radians(np.sqrt(SCORE_ARCMIN**2 - result.fwhm_arcmin**2) / 60)
             error = hp.smoothing(result.map("cmb") - truth, extra, lmax=lmax, iter=0)
-            seconds = sum(result.seconds.values())
-            cost = seconds / (seconds - result.seconds.get("coupled", 0))
             scores = " | ".join(f"{np.sqrt(np.mean(error[part] ** 2)):.2f}" for part in (near, far))
-            print(f"| {title} | {iterations} | {scores} | {cost:.1f} |", flush=True)
+            print(f"| {title} | {iterations} | {scores} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -36,7 +36,7 @@ def task_bytes(job: Job, plan: Plan) -> float:
         transform = 2 * transform + 100 * pixels
     solving = modes * (72 * channels + (160 if job.coupled_iterations else 40) * fields) * (
         2 if job.split.any() or job.unbiased else 1
-    ) + _table_bytes(job)
+    ) + (3 if job.coupled_iterations else 1) * _table_bytes(job)
     heaviest = max((170 if job.spin else 110) * pixels, transform, solving, 3 * _table_bytes(job))
     if job.smooth_fill:
         heaviest = max(heaviest, 60 * (pixels + 2 * (SWEEPS + 1) * rings))
@@ -153,8 +153,8 @@ def disk_needed(job: Job, plan: Plan, is_cut: bool) -> int:
     outputs = 2 * job.map_dtype.itemsize * (maps * pixels(job.nside) + channels * pixels(job.residual_nside))
     scratch = max((1 + is_cut) * sum(leg(c.nside) for c in job.channels), len(job.mapped) * leg(job.nside))
     if job.coupled_iterations:
-        scratch += modes * (32 * channels + 112 * fields) + 8 * sum(pixels(c.nside) for c in job.channels)
-    if is_cut and job.smooth_fill:
+        scratch += modes * (80 * channels + 112 * fields) + 8 * sum(pixels(c.nside) for c in job.channels)
+    if is_cut and (job.smooth_fill or job.coupled_iterations):
         scratch = max(
             scratch, sum(22 * pixels(c.nside) + leg(c.nside) for c in job.channels) + 16 * modes * channels
         )
