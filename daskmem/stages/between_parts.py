@@ -8,8 +8,8 @@ import numpy as np
 from dask.delayed import Delayed
 
 from daskmem.engine.products import Draft, Product, Sealed
+from daskmem.engine.streaming import Reader
 from daskmem.engine.tasks import task, total
-from daskmem.engine.transforms import Reader
 from daskmem.io.arrays import StoredArray
 from daskmem.io.layout import whole
 from daskmem.io.store import group

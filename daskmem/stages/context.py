@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 
 from daskmem.engine.products import Product, Sealed
-from daskmem.engine.transforms import Reader
+from daskmem.engine.streaming import Reader
 from daskmem.io.arrays import StoredArray
 from daskmem.io.store import group, prefix_of
 from daskmem.io.theory import cmb_spectrum

@@ -11,8 +11,9 @@ from dask.delayed import Delayed
 
 from daskmem.engine.plan import Plan
 from daskmem.engine.products import Draft, Product, Sealed
+from daskmem.engine.streaming import Reader
 from daskmem.engine.tasks import barrier, shared, task
-from daskmem.engine.transforms import Reader, analyse_here, synthesise_here
+from daskmem.engine.transforms import analyse_here, synthesise_here
 from daskmem.io.arrays import StoredArray
 from daskmem.kernels.modes import Span
 from daskmem.kernels.zones import add_weighted

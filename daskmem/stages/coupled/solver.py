@@ -173,10 +173,8 @@ class _Step:
 
     def start(self, new: State) -> StoredArray:
         """Returns the weighted misfit (channel, mode)."""
-        tables, to_sky = (
-            [task(Tables.read, part) for part in self.problem.parts],
-            self.draft.scratch(self.layout),
-        )
+        tables = [task(Tables.read, part) for part in self.problem.parts]
+        to_sky = self.draft.scratch(self.layout)
         self.draft.compute(barrier(self.each(ModePasses.start, new, to_sky, by_l=tables)))
         misfit, _ = self.through_pixels(PixelPasses.misfit, to_sky)
         to_sky.clear()
@@ -212,12 +210,9 @@ class _Step:
 
     def each(self, function: Callable[..., Any], *fixed: Any, by_l: Any = None) -> list[Delayed]:
         """One of ModePasses' methods, for each part and chunk."""
-        tasks = []
+        tasks, chunks = [], self.draft.plan.mode_spans(self.lmax)
         for index, (part, tables) in enumerate(zip(self.problem.parts, by_l or self.by_l, strict=True)):
-            own, chunks = (
-                [self._of_part(value, index) for value in fixed],
-                self.draft.plan.mode_spans(self.lmax),
-            )
+            own = [self._of_part(value, index) for value in fixed]
             tasks += [task(function, ModePasses(part), *own, span, by_l=tables) for span in chunks]
         return tasks
 

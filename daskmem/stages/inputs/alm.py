@@ -7,7 +7,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from daskmem.engine.products import Draft, Product
-from daskmem.engine.transforms import Reader, Writer
+from daskmem.engine.streaming import Reader, Writer
 from daskmem.io.store import group
 from daskmem.kernels.modes import Span
 from daskmem.stages.context import Context

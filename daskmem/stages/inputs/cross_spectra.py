@@ -9,8 +9,8 @@ from dask.delayed import Delayed
 
 from daskmem.engine.plan import Plan
 from daskmem.engine.products import Draft, Product, Sealed, Summary
+from daskmem.engine.streaming import Reader
 from daskmem.engine.tasks import task, total
-from daskmem.engine.transforms import Reader
 from daskmem.io.arrays import StoredArray
 from daskmem.io.layout import Layout, whole
 from daskmem.kernels.evidence import sample_of_modes

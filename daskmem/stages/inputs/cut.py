@@ -15,8 +15,8 @@ import numpy as np
 from dask.delayed import Delayed
 
 from daskmem.engine.products import Draft, Product, Summary
+from daskmem.engine.streaming import Reader
 from daskmem.engine.tasks import task, total
-from daskmem.engine.transforms import Reader
 from daskmem.errors import InputError
 from daskmem.io.arrays import StoredArray
 from daskmem.io.store import group

@@ -7,7 +7,7 @@ import numpy as np
 
 from daskmem.engine.products import Product
 from daskmem.engine.recipes import in_one_task
-from daskmem.engine.transforms import Reader
+from daskmem.engine.streaming import Reader
 from daskmem.kernels.modes import first_mode, mode_count, multipoles, within
 from daskmem.kernels.transforms import synthesise
 from daskmem.stages.context import Context

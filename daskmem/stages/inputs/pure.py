@@ -13,8 +13,9 @@ import numpy as np
 from dask.delayed import Delayed
 
 from daskmem.engine.products import Draft, Sealed
+from daskmem.engine.streaming import Reader, Writer
 from daskmem.engine.tasks import barrier, task
-from daskmem.engine.transforms import Reader, Writer, analysis, synthesis
+from daskmem.engine.transforms import analysis, synthesis
 from daskmem.io.arrays import StoredArray
 from daskmem.kernels.modes import Span, multipoles
 from daskmem.kernels.spin import lowering, pure_scale

@@ -7,7 +7,8 @@ import numpy as np
 from dask.delayed import Delayed
 
 from daskmem.engine.products import Draft, Sealed, Summary
-from daskmem.engine.transforms import Reader, Writer, analysis
+from daskmem.engine.streaming import Reader, Writer
+from daskmem.engine.transforms import analysis
 from daskmem.io.arrays import StoredArray
 from daskmem.io.store import group
 from daskmem.kernels.modes import Span

@@ -6,8 +6,9 @@ import numpy as np
 from dask.delayed import Delayed
 
 from daskmem.engine.products import Draft, Product
+from daskmem.engine.streaming import Reader
 from daskmem.engine.tasks import barrier
-from daskmem.engine.transforms import Reader, synthesis
+from daskmem.engine.transforms import synthesis
 from daskmem.io.arrays import StoredArray
 from daskmem.kernels.modes import Span
 from daskmem.kernels.needlets import Needlet

@@ -9,8 +9,9 @@ from dask.delayed import Delayed
 
 from daskmem.engine.products import Draft, Product
 from daskmem.engine.recipes import in_one_task
+from daskmem.engine.streaming import Reader, Writer
 from daskmem.engine.tasks import barrier, shared, task
-from daskmem.engine.transforms import Reader, Writer, analysis
+from daskmem.engine.transforms import analysis
 from daskmem.io.arrays import StoredArray
 from daskmem.io.layout import whole
 from daskmem.kernels.modes import Span, multipoles, within

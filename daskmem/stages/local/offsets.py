@@ -10,7 +10,7 @@ import numpy as np
 
 from daskmem.engine.products import Product, Sealed
 from daskmem.engine.recipes import in_one_task
-from daskmem.engine.transforms import Reader
+from daskmem.engine.streaming import Reader
 from daskmem.kernels.linear import split_by_response, whitener
 from daskmem.kernels.needlets import Needlet
 from daskmem.kernels.pooling import mean_over_tints

@@ -12,8 +12,9 @@ import numpy as np
 from dask.delayed import Delayed
 
 from daskmem.engine.products import Draft, Product, Sealed, Summary
+from daskmem.engine.streaming import Reader, Writer
 from daskmem.engine.tasks import barrier, task, total
-from daskmem.engine.transforms import Reader, Writer, analysis, synthesis
+from daskmem.engine.transforms import analysis, synthesis
 from daskmem.io.arrays import StoredArray
 from daskmem.kernels.modes import Span
 from daskmem.stages.context import Context, by_part, rows_of

@@ -8,8 +8,8 @@ import numpy as np
 from dask.delayed import Delayed
 
 from daskmem.engine.products import Draft, Product, Sealed, Summary
+from daskmem.engine.streaming import Reader
 from daskmem.engine.tasks import shared, task, total
-from daskmem.engine.transforms import Reader
 from daskmem.io.arrays import StoredArray
 from daskmem.io.layout import Axis, Layout, whole
 from daskmem.kernels import mem
