@@ -68,6 +68,15 @@ def test_the_residual_beside_a_cut_falls(tmp_path):
     assert "Convergence of the coupled solve" in (tmp_path / "10/report.html").read_text(encoding="utf-8")
 
 
+def test_a_noisy_rim_does_not_spoil_the_start(tmp_path):
+    run = daskmem.simulate(tmp_path, nside=32, instrument="paper", noise="patch")
+    truth = hp.read_map(tmp_path / "truth/cmb.fits")
+    per_mode, coupled = (daskmem.separate(run.replace(solver={"coupled_iterations": n})) for n in (0, 3))
+    seen = per_mode._parts[0].read("cut/nside32", "seen")
+    before, after = ((result.map("cmb") - truth)[seen].std() for result in (per_mode, coupled))
+    assert after < 0.7 * before
+
+
 def test_other_channels_fill_a_hole_in_one(toy):
     hole = hp.pix2vec(toy.nside, np.arange(toy.maps.shape[1]))[0] > 0.9
     run = toy.run_with(1, mask=~hole)

@@ -118,6 +118,12 @@ class ModePasses:
         to_sky.put(span, modes.times(by_l.pseudo_inverse_t, gradient))
         return modes.dot(gradient, modes.times(by_l.rest, gradient))
 
+    def overlap(self, old: State, new: State, from_sky: StoredArray, span: Span, by_l: Matrices) -> float:
+        """The new gradient, preconditioned, times the old."""
+        modes = self._modes(span)
+        uphill = modes.times(by_l.pseudo_inverse, from_sky.span(span))
+        return modes.dot(modes.times(by_l.rest, new.gradient.span(span), uphill), old.gradient.span(span))
+
     def turn(
         self, old: State | None, new: State, memory: float, from_sky: StoredArray, span: Span, by_l: Matrices
     ) -> np.ndarray:

@@ -31,7 +31,7 @@ from daskmem.kernels.entropy import Penalty
 from daskmem.kernels.spin import PARTS
 from daskmem.stages.context import Context, by_part, rows_of
 from daskmem.stages.coupled.passes import Matrices, ModePasses, PixelPasses, State
-from daskmem.stages.inputs.cut import weighted_fraction
+from daskmem.stages.inputs.cut import noise_patterns, weighted_fraction
 from daskmem.stages.inputs.fill import diffused
 from daskmem.stages.inputs.pixel_sums import ring_summaries
 from daskmem.stages.inputs.stored_channel import StoredChannel
@@ -85,7 +85,9 @@ def coupled_product(
     if job.per_mode_weights:
         weights = np.array(parts[0].weights.scale) / (4 * np.pi * weighted_fraction(context))
     problem = _Problem(parts, channels, weights, job.method != "mem", job.coupled_tolerance)
+    # Filling would spread the noise of a survey's rim over the whole cut.
     from_filled = job.coupled_from_filled and weighted_fraction(context) < 1
+    from_filled = from_filled and not any(pattern.rim for pattern in noise_patterns(context))
     return Product(path, _refine, problem, job.coupled_iterations, from_filled)
 
 
@@ -152,7 +154,7 @@ def _iterate(
     from_sky, in_pixels = step.through_pixels(PixelPasses.unweigh, to_sky)
     to_sky.clear()
     norms = [*norms, math.sqrt(max(square + in_pixels, 0))]
-    memory = (norms[-1] / norms[-2]) ** 2 if old else 0  # Fletcher and Reeves's, which needs no further pass
+    memory = step.memory(old, new, from_sky, norms) if old else 0
     return task(_summary, norms, line=total(step.each(ModePasses.turn, old, new, memory, from_sky)))
 
 
@@ -194,6 +196,12 @@ class _Step:
             if not low < length < high:
                 length = (low + high) / 2
         return length
+
+    def memory(self, old: State, new: State, from_sky: StoredArray, norms: list[float]) -> float:
+        """Polak and Ribiere's share of the old direction. A Gaussian prior leaves no overlap."""
+        overlaps = [] if self.problem.is_gaussian else self.each(ModePasses.overlap, old, new, from_sky)
+        overlap = self.draft.compute(total(overlaps)) if overlaps else 0
+        return max((norms[-1] ** 2 - overlap) / norms[-2] ** 2, 0)
 
     def through_pixels(self, operation: Callable[..., Any], to_sky: StoredArray) -> tuple[StoredArray, float]:
         """To each channel's pixels, through one of PixelPasses' operations, and back.
