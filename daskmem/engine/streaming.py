@@ -140,9 +140,16 @@ class Transform:
         wanted = [modes_of_orders(self.lmax, block) for block in blocks]
         for block, pieces in zip(blocks, _regroup(stream, modes[0], wanted), strict=True):
             alm = transforms.windowed(pieces, self.lmax, block, window, self.dtype)
-            leg[..., slice(*block)] = transforms.alm_to_leg(
-                alm, self.nside, self.lmax, self.top, block, self.plan.threads, self.spin
+            columns = (
+                leg[..., slice(*block)]
+                if isinstance(leg, np.ndarray)
+                else np.empty((*leg.shape[:-1], block[1] - block[0]), self.dtype)
             )
+            transforms.fill_leg(
+                alm, self.nside, self.lmax, self.top, block, self.plan.threads, self.spin, columns
+            )
+            if not isinstance(leg, np.ndarray):
+                leg[..., slice(*block)] = columns
 
     def write_pixels(self, leg: Leg, write: Writer, pixels: Span) -> None:
         for chunk, values in self.pixel_chunks(leg, pixels):

@@ -12,9 +12,12 @@ import ducc0
 import numpy as np
 
 from daskmem.kernels.jit import kernel
+from daskmem.kernels.latitudes import fewer_latitudes
 from daskmem.kernels.modes import Span, first_mode, modes_of_orders, runs_of
 from daskmem.kernels.rings import pixel_area, rings_of
 from daskmem.kernels.spin import leading
+
+_BRIGHT_ORDERS = 32  # hold most of the Galaxy, so their analysis is spared the rounding of fewer latitudes
 
 
 def _ring_geometry(nside: int, span: Span) -> dict[str, np.ndarray]:
@@ -26,13 +29,13 @@ def _ring_geometry(nside: int, span: Span) -> dict[str, np.ndarray]:
     }
 
 
-def _order_geometry(nside: int, lmax: int, top: int, orders: Span) -> dict[str, Any]:
+def _order_geometry(theta: np.ndarray, lmax: int, top: int, orders: Span) -> dict[str, Any]:
     # ducc0 wants the index at which l = 0 would lie, which is negative for a block's first m. Unsigned
     # arithmetic wraps it round.
     l_zero = [first_mode(lmax, m) - m - first_mode(lmax, orders[0]) for m in range(*orders)]
     return {
         "lmax": top,
-        "theta": rings_of(nside).theta,
+        "theta": theta,
         "mval": np.arange(*orders, dtype=np.uint64),
         "mstart": np.array(l_zero, dtype=np.int64).view(np.uint64),
     }
@@ -64,9 +67,20 @@ def leg_to_alm(
     """
     start, stop = modes_of_orders(lmax, orders)
     alm = np.zeros((*leading(spin), stop - start), complex)
-    leg = leg if leg.dtype == alm.dtype else np.ascontiguousarray(leg.mT, complex).mT
-    geometry = _order_geometry(nside, lmax, top, orders)
-    ducc0.sht.leg2alm(leg=_for_ducc(leg, 2), alm=_for_ducc(alm, 1), spin=spin, nthreads=threads, **geometry)
+    fewer = fewer_latitudes(nside, top) if leg.dtype == np.complex64 else None
+    middle = min(max(_BRIGHT_ORDERS, orders[0]), orders[1]) if fewer else orders[1]
+
+    def add_up(values: np.ndarray, theta: np.ndarray, own: Span) -> None:
+        values = values if values.dtype == alm.dtype else np.ascontiguousarray(values.mT, complex).mT
+        out, geometry = alm[..., first_mode(lmax, own[0]) - start :], _order_geometry(theta, lmax, top, own)
+        ducc0.sht.leg2alm(
+            leg=_for_ducc(values, 2), alm=_for_ducc(out, 1), spin=spin, nthreads=threads, **geometry
+        )
+
+    if middle > orders[0]:
+        add_up(leg[..., : middle - orders[0]], rings_of(nside).theta, (orders[0], middle))
+    if fewer and middle < orders[1]:
+        add_up(fewer.from_rings(leg[..., middle - orders[0] :], middle), fewer.theta, (middle, orders[1]))
     return alm
 
 
@@ -95,12 +109,27 @@ def _scale(
 def alm_to_leg(
     alm: np.ndarray, nside: int, lmax: int, top: int, orders: Span, threads: int = 1, spin: int = 0
 ) -> np.ndarray:
-    """`leg` (every ring, these m) from the modes of `orders`, and of their type.
+    """`leg` (every ring, these m) from the modes of `orders`, and of their type."""
+    return _legendre_sums(alm, rings_of(nside).theta, lmax, top, orders, threads, spin)
 
-    In memory each m lies in one piece, which ducc0 fills faster by more than it takes to transpose.
-    """
-    geometry = _order_geometry(nside, lmax, top, orders)
-    leg = np.empty((*leading(spin), orders[1] - orders[0], 4 * nside - 1), alm.dtype).mT
+
+def fill_leg(
+    alm: np.ndarray, nside: int, lmax: int, top: int, orders: Span, threads: int, spin: int, leg: np.ndarray
+) -> None:
+    """The same, written to `leg`."""
+    if alm.dtype == np.complex64 and (fewer := fewer_latitudes(nside, top)):
+        sums = _legendre_sums(alm, fewer.theta, lmax, top, orders, threads, spin)
+        fewer.to_rings(np.ascontiguousarray(sums), orders[0], leg)
+    else:
+        leg[...] = alm_to_leg(alm, nside, lmax, top, orders, threads, spin)
+
+
+def _legendre_sums(
+    alm: np.ndarray, theta: np.ndarray, lmax: int, top: int, orders: Span, threads: int, spin: int
+) -> np.ndarray:
+    """In memory each m lies in one piece, which ducc0 fills faster by more than it takes to transpose."""
+    geometry = _order_geometry(theta, lmax, top, orders)
+    leg = np.empty((*leading(spin), orders[1] - orders[0], len(theta)), alm.dtype).mT
     ducc0.sht.alm2leg(alm=_for_ducc(alm, 1), leg=_for_ducc(leg, 2), spin=spin, nthreads=threads, **geometry)
     return leg
 
