@@ -18,6 +18,7 @@ from daskmem.kernels import mem, transforms
 from daskmem.kernels.entropy import GAUSSIAN_ALPHA, Penalty
 from daskmem.kernels.linear import prior_factor
 from daskmem.kernels.modes import Span, is_real, lmax_of, modes_of_orders, multipoles, spans
+from daskmem.kernels.ring_ffts import leg_to_pixels, pixels_to_leg
 from daskmem.kernels.rings import nside_of, rings_of
 from daskmem.kernels.weights import distinct_patterns, fold_rings, rounding_of, weights_of_modes
 from daskmem.provenance import code_digest, require_code
@@ -204,7 +205,7 @@ def _weigh(
 def _to_leg(maps: np.ndarray, nside: int, lmax: int, rings: list[Span], block_id: Any = None) -> np.ndarray:
     span = rings[block_id[1]]
     leg = np.empty((span[1] - span[0], lmax + 1), complex)
-    transforms.pixels_to_leg(_zero_filled(maps[0]), nside, span, leg)
+    pixels_to_leg(_zero_filled(maps[0]), nside, span, leg)
     return leg[None]
 
 
@@ -219,7 +220,7 @@ def _from_alm(alm: np.ndarray, nside: int, lmax: int, orders: list[Span], block_
 
 
 def _from_leg(leg: np.ndarray, nside: int, rings: list[Span], block_id: Any = None) -> np.ndarray:
-    return transforms.leg_to_pixels(leg[0], nside, rings[block_id[1]])[None]
+    return leg_to_pixels(leg[0], nside, rings[block_id[1]])[None]
 
 
 def _solve(

@@ -24,8 +24,8 @@ def _sources(folder: Any, prefix: str = "") -> Iterator[tuple[str, bytes]]:
                 yield from _sources(entry, f"{prefix}{stem}/")
 
 
-def _on_disk() -> dict[str, bytes]:
-    return dict(_sources(resources.files("daskmem")))
+def _on_disk(folder: str = "") -> dict[str, bytes]:
+    return dict(_sources(resources.files("daskmem") / folder, folder))
 
 
 _AT_IMPORT = _on_disk()
@@ -35,14 +35,17 @@ _modules_when_checked = 0
 @cache
 def code_digest(folder: str = "") -> str:
     """Of the package's source, or of one folder's, when this process imported it."""
-    files = sorted(item for item in _AT_IMPORT.items() if item[0].startswith(folder))
-    return hashlib.sha256(repr(files).encode()).hexdigest()[:24]
+    return hashlib.sha256(repr(sorted(_at_import(folder).items())).encode()).hexdigest()[:24]
 
 
-def is_as_imported() -> bool:
+def _at_import(folder: str) -> dict[str, bytes]:
+    return {name: digest for name, digest in _AT_IMPORT.items() if name.startswith(folder)}
+
+
+def is_as_imported(folder: str = "") -> bool:
     """If not, the modules that were imported since may be of other code than those before them."""
     try:
-        return _on_disk() == _AT_IMPORT
+        return _on_disk(folder) == _at_import(folder)
     except OSError:
         return False
 

@@ -124,7 +124,7 @@ def test_a_worker_with_other_code_is_refused(toy, reference, tmp_path, monkeypat
         (package / "__init__.py").write_text("")
         (package / "provenance.py").unlink()
     else:
-        edit(package / "kernels/transforms.py", "pixel_area(nside))", "1.1 * pixel_area(nside))")
+        edit(package / "kernels/rings.py", "np.pi / (3 * nside**2)", "1.1 * np.pi / (3 * nside**2)")
     with cluster_of(1) as client, ExitStack() as stack:
 
         def join():

@@ -146,17 +146,17 @@ def test_a_newer_format_is_refused(tmp_path):
 
 
 def test_stages_build_their_graphs_without_writing(toy, tmp_path, monkeypatch):
-    make, built = Maker.make, []
+    begin, built = Maker.begin, []
 
-    def build_first(maker, stage, products):
+    def build_first(maker, stage, products, sealed):
         before = set(tmp_path.rglob("*"))
         for product in products:
             draft = Draft(Folder.at(tmp_path / "draft"), maker.plan, None)
             built.extend([stage] * len(product.recipe(draft, *product.inputs).dask))
         assert set(tmp_path.rglob("*")) == before
-        return make(maker, stage, products)
+        return begin(maker, stage, products, sealed)
 
-    monkeypatch.setattr(Maker, "make", build_first)
+    monkeypatch.setattr(Maker, "begin", build_first)
     result = daskmem.separate(toy.run(mask=np.arange(3072) > 200), tmp_path, report=False)
     assert set(built) == set(result.seconds) - {"check"} and len(set(built)) > 10
 

@@ -28,11 +28,12 @@ STAGES = [
     "cross-spectra",
     "prior",
     "solve",
-    "spectra",
     "coupled",
+    "spectra",
     "synthesis",
     "files",
 ]
+SHARING_A_GRAPH = {"weights": "transforms", "synthesis": "spectra"}
 
 # Runs with split transforms, and kills itself halfway through the stage named.
 DOOMED = """
@@ -96,7 +97,7 @@ def test_kill_minus_nine(long_run, tmp_path, stage, monkeypatch):
     monkeypatch.setattr(coupled._Step, "line_search", lambda *a: steps.append(1) or search(*a))
     result = daskmem.separate(run, tmp_path, report=False)
     assert_same(result, unbroken, 1e-8)
-    assert not set(redone(result)) & set(STAGES[: STAGES.index(stage)])
+    assert not set(redone(result)) & set(STAGES[: STAGES.index(SHARING_A_GRAPH.get(stage, stage))])
     assert stage != "coupled" or len(steps) == 2
     assert not [
         path

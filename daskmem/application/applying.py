@@ -126,7 +126,7 @@ def _make(
                 if not _is_done(store, sides, key)
             ]
             for stage, products in STAGES if work else ():
-                made = make_together(stage, [(maker, products(sides)) for maker, sides, _ in work])
+                made = make_together([(maker, stage, products(sides)) for maker, sides, _ in work])
                 for (_, sides, _), sealed in zip(work, made, strict=True):
                     sides[0].sealed |= sealed
             runner.release_inputs()

@@ -26,7 +26,7 @@ class Maker:
 
     def make(self, stage: str, products: Sequence[Product], show: bool = True) -> dict[str, Sealed]:
         """By path. Those that are missing are one graph, and each is sealed as soon as it is whole."""
-        return make_together(stage, [(self, products)], show)[0]
+        return make_together([(self, stage, products)], show)[0]
 
     def begin(self, stage: str, products: Sequence[Product], sealed: dict[str, Sealed]) -> list["_Begun"]:
         """Put into `sealed` those that are found, and each of the others once it is published."""
@@ -53,7 +53,9 @@ class Maker:
             }
             sealed[product.path] = _sealed(product, record, arrays)
 
-        return [_Begun(last, partial(publish, i), drafts[i].steps.shown) for i, last in enumerate(lasts)]
+        return [
+            _Begun(stage, last, partial(publish, i), drafts[i].steps.shown) for i, last in enumerate(lasts)
+        ]
 
     def find(self, product: Product) -> Sealed | None:
         """As an earlier run left it, if it is the same and whole."""
@@ -71,24 +73,27 @@ class Maker:
 
 
 class _Begun(NamedTuple):
+    stage: str
     last: Delayed
     publish: Callable[[Record], None]
     shown: bool
 
 
 def make_together(
-    stage: str, work: Sequence[tuple[Maker, Sequence[Product]]], show: bool = True
+    work: Sequence[tuple[Maker, str, Sequence[Product]]], show: bool = True
 ) -> list[dict[str, Sealed]]:
-    """The products of several stores, whose makers share a runner, as one graph."""
+    """The products of several stages, or of several stores whose makers share a runner, as one graph."""
     sealed: list[dict[str, Sealed]] = [{} for _ in work]
     begun = [
         b
-        for (maker, products), own in zip(work, sealed, strict=True)
+        for (maker, stage, products), own in zip(work, sealed, strict=True)
         for b in maker.begin(stage, products, own)
     ]
-    show = show and not any(each.shown for each in begun)
     work[0][0].runner.compute(
-        stage, [each.last for each in begun], show, lambda i, record: begun[i].publish(record)
+        [each.stage for each in begun],
+        [each.last for each in begun],
+        show and not any(each.shown for each in begun),
+        lambda i, record: begun[i].publish(record),
     )
     return sealed
 

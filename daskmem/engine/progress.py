@@ -45,10 +45,11 @@ class _Pace:
         return self.left(time.monotonic())
 
 
-def _paced(pace: _Pace | None, stage: str, done: int, count: int) -> _Pace:
-    now = time.monotonic()
-    if pace is None or (pace.stage, pace.count) != (stage, count) or done < pace.done:
-        return _Pace(stage, count, done, done, now, now)
+def _paced(paces: dict[str, _Pace], stage: str, done: int, count: int) -> _Pace:
+    """Brings the stage's entry up to date. Stages that share a graph report in turns."""
+    now, pace = time.monotonic(), paces.get(stage)
+    if pace is None or pace.count != count or done < pace.done:
+        paces[stage] = pace = _Pace(stage, count, done, done, now, now)
     if done > pace.done:
         pace.done, pace.stepped = done, now
     return pace
@@ -80,12 +81,11 @@ def _bars(console: Any) -> Iterator[Progress]:
         progress.TextColumn("{task.fields[remark]}"),
     )
     bars: dict[str, Any] = {}
-    pace = None
+    paces: dict[str, _Pace] = {}
     with progress.Progress(*columns, console=console) as display:
 
         def update(stage: str, done: int, count: int, remark: str) -> None:
-            nonlocal pace
-            pace = _paced(pace, stage, done, count)
+            pace = _paced(paces, stage, done, count)
             if stage not in bars:
                 bars[stage] = display.add_task(stage, pace=pace, remark=remark)
             display.update(bars[stage], completed=done, total=count, pace=pace, remark=remark)
@@ -96,11 +96,10 @@ def _bars(console: Any) -> Iterator[Progress]:
 @contextmanager
 def _log(console: Any) -> Iterator[Progress]:
     begun, ended = set[str](), threading.Event()
-    pace: _Pace | None = None
+    paces: dict[str, _Pace] = {}
 
     def update(stage: str, done: int, count: int, remark: str) -> None:
-        nonlocal pace
-        pace = _paced(pace, stage, done, count)
+        pace = _paced(paces, stage, done, count)
         if remark or stage not in begun:
             console.out(pace.line(time.monotonic(), remark) if remark else f"{stage}: {count} tasks")
         begun.add(stage)
@@ -108,8 +107,9 @@ def _log(console: Any) -> Iterator[Progress]:
     def remind() -> None:
         """By the clock, because one task can take many minutes."""
         while not ended.wait(_QUIET_SECONDS):
-            if (current := pace) and current.done < current.count:
-                console.out(current.line(time.monotonic()))
+            for pace in list(paces.values()):
+                if pace.done < pace.count:
+                    console.out(pace.line(time.monotonic()))
 
     (thread := threading.Thread(target=remind, daemon=True)).start()
     try:

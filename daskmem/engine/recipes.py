@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import IO, Any
 
-import google_crc32c
 import numpy as np
 from dask.delayed import Delayed
+from fastcrc.crc32 import iscsi as crc32c
 
 from daskmem.engine.products import Draft, Product, Summary
 from daskmem.engine.tasks import barrier, task
@@ -63,5 +63,5 @@ class _Summed:
         self._file, self.checksum = file, 0
 
     def write(self, content: bytes | memoryview) -> None:
-        self.checksum = google_crc32c.extend(self.checksum, np.frombuffer(content, np.uint8))
+        self.checksum = crc32c(np.frombuffer(content, np.uint8).data, self.checksum)
         self._file.write(content)

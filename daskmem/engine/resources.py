@@ -21,6 +21,7 @@ from daskmem.provenance import code_digest, require_code
 
 _SHARE = 0.7  # of the memory that is free, or of a worker's limit
 _LIBRARY_BYTES = 2e8
+_SWITCH_SECONDS = 2e-4  # a task between two calls to a library waits this long for one that runs Python
 _CONNECT_SECONDS = 15
 
 
@@ -62,6 +63,8 @@ def acquire(
     require_code(code_digest(), thorough=True)
     with ExitStack() as stack:
         stack.enter_context(threadpool_limits(1, user_api="blas"))  # Dask's threads already fill the cores
+        stack.callback(sys.setswitchinterval, sys.getswitchinterval())
+        sys.setswitchinterval(_SWITCH_SECONDS)
         runner = Runner(workers or CPU_COUNT, progress=progress)
         if client := _client(scheduler, stack):
             runner.cluster = Cluster(client, worker_wait)

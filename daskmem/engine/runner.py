@@ -1,6 +1,7 @@
 """Running graphs on local threads or on a cluster."""
 
 import time
+from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -27,32 +28,41 @@ class Runner:
 
     def compute(
         self,
-        stage: str,
+        stage: str | Sequence[str],
         tasks: Sequence[Delayed],
         show: bool = True,
         on_result: Callable[[int, Any], None] | None = None,
     ) -> list[Any]:
-        """Run the tasks as one graph, and return their results.
+        """Run the tasks as one graph, and return their results. They have one `stage`, or one each.
 
         `on_result` is called here, in this thread, with the index and the result of each as it ends.
         """
         if not tasks:
             return []
-        started = time.perf_counter()
+        charged, progress = time.perf_counter(), self.progress if show else no_progress
         graph = dict(HighLevelGraph.merge(*(task.dask for task in tasks)))
+        stages = [stage] * len(tasks) if isinstance(stage, str) else stage
+        stage_of = {key: name for name, task in zip(stages, tasks, strict=True) for key in task.dask}
         indices, results = {task.key: index for index, task in enumerate(tasks)}, [None] * len(tasks)
-        done, progress = 0, self.progress if show else no_progress
+        counts, done = Counter(stage_of.values()), Counter[str]()
+
+        def charge(name: str) -> None:
+            """Time goes to the stage whose task ends it, so the times of stages side by side still add up."""
+            nonlocal charged
+            before, charged = charged, time.perf_counter()
+            self.seconds[name] = self.seconds.get(name, 0) + charged - before
 
         def advance(key: Any, result: Any, *_: Any) -> None:
-            nonlocal done
-            done += 1
             if key in indices:
                 results[indices[key]] = result
                 if on_result:
                     on_result(indices[key], result)
-            progress(stage, min(done, len(graph)), len(graph), "")
+            done[name := stage_of[key]] += 1
+            charge(name)
+            progress(name, done[name], counts[name], "")
 
-        progress(stage, 0, len(graph), "")
+        for name, count in counts.items():
+            progress(name, 0, count, "")
         if self.cluster:
             self.cluster.compute(graph, indices.keys(), advance)
         else:
@@ -60,9 +70,10 @@ class Runner:
             with ThreadPoolExecutor(self.workers) as pool:
                 callbacks = [(None, None, None, advance, None)]
                 dask.threaded.get(graph, list(indices), pool=pool, callbacks=callbacks)
-        progress(stage, len(graph), len(graph), "")
-        self.seconds[stage] = self.seconds.get(stage, 0) + time.perf_counter() - started
-        self.computed.add(stage)
+        for name, count in counts.items():
+            progress(name, count, count, "")
+        charge(stages[0])
+        self.computed.update(counts)
         return results
 
     def release_inputs(self) -> None:

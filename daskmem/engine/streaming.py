@@ -18,6 +18,7 @@ from daskmem.kernels.modes import (
     modes_of_orders,
     orders_covering,
 )
+from daskmem.kernels.ring_ffts import leg_to_pixels, pixels_to_leg
 from daskmem.kernels.rings import pixel_area, rings_of
 from daskmem.kernels.spin import leading
 
@@ -112,7 +113,7 @@ class Transform:
             blocks, _recut(stream, pixels[0], [geometry.pixels_of(b) for b in blocks]), strict=True
         ):
             rows = block_leg[..., block[0] - rings[0] : block[1] - rings[0], :]
-            transforms.pixels_to_leg(values, self.nside, block, rows, self.plan.threads)
+            pixels_to_leg(values, self.nside, block, rows, self.plan.threads)
         if block_leg is not leg:
             leg[..., slice(*rings), :] = block_leg
 
@@ -160,7 +161,7 @@ class Transform:
             rows = leg[..., slice(*rings), :]
             for part in _aligned(rings, self.rings_in_chunk):
                 part_leg = rows[..., part[0] - rings[0] : part[1] - rings[0], :]
-                yield transforms.leg_to_pixels(part_leg, self.nside, part, self.plan.threads)
+                yield leg_to_pixels(part_leg, self.nside, part, self.plan.threads)
 
         geometry, chunks = rings_of(self.nside), _aligned(pixels, self.plan.pixel_chunk)
         rings = geometry.covering(pixels)

@@ -11,8 +11,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import google_crc32c
 import numpy as np
+from fastcrc.crc32 import iscsi as crc32c
 
 from daskmem.errors import InputError
 from daskmem.io.folder import PARTIAL, Folder
@@ -191,8 +191,7 @@ def remove_chunks(folder: Folder) -> None:
 
 
 def _checksum(chunk: np.ndarray, padding: bytes = b"") -> bytes:
-    value = google_crc32c.extend(google_crc32c.value(chunk.reshape(-1).view(np.uint8)), padding)
-    return int(value).to_bytes(CHECKSUM_BYTES, "little")
+    return crc32c(padding, crc32c(chunk.reshape(-1).view(np.uint8).data)).to_bytes(CHECKSUM_BYTES, "little")
 
 
 def _digest(checksums: Iterable[bytes]) -> str:

@@ -21,6 +21,7 @@ from daskmem.errors import InputError
 
 PARTIAL = re.compile(r"\.[0-9a-f]{32}\.partial")  # the name of a file while it is being written
 _REQUESTS_AT_ONCE = 16
+_DISK = fsspec.filesystem("file")
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ class Folder:
         if self.archive:
             return _zip_file(self.archive, Path(self.archive).stat().st_ctime_ns)
         if self.is_local:
-            return fsspec.filesystem("file")
+            return _DISK
         # Other processes write here too, so a remembered listing would be wrong.
         return fsspec.filesystem(self.address.split("://")[0], use_listings_cache=False)
 
@@ -122,7 +123,11 @@ class Folder:
 
     def read(self, name: str, start: int | None = None) -> bytes | None:
         try:
-            return bytes(self.fs.cat_file(self.fs_path(name), start=start))
+            if not self.is_local:
+                return bytes(self.fs.cat_file(self.fs_path(name), start=start))
+            with Path(self.path(name)).open("rb", buffering=0) as file:  # a run reads thousands of small ones
+                file.seek(start or 0)
+                return file.read()
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError, KeyError):  # the last is a zip's
             return None
 

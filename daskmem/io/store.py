@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import quote
 
-import google_crc32c
+from fastcrc.crc32 import iscsi as crc32c
 
 from daskmem.errors import InputError
 from daskmem.io.arrays import DamagedStore, StoredArray, open_by_zarr
@@ -189,7 +189,7 @@ class Store:
         checksum = 0
         with self.out.fs.open(self.out.fs_path(name), "rb") as file:
             while block := file.read(2**22):
-                checksum = google_crc32c.extend(checksum, block)
+                checksum = crc32c(block, checksum)
         return bool(checksum == record.summary["crc32c"])
 
     def metadata(self, path: str) -> dict[str, Any]:

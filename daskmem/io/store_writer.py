@@ -177,7 +177,7 @@ class StoreWriter:
 
     def _write_metadata(self, path: str, metadata: Mapping[str, Any]) -> None:
         self.lease.confirm()
-        (self.store.root / path).write(METADATA, json.dumps(metadata, indent=1).encode())
+        (self.store.root / path).write(METADATA, json.dumps(metadata).encode())
 
 
 @contextmanager

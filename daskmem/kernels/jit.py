@@ -16,7 +16,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     # Numba notices a change only in the kernel's own file, but names the cache after the function.
     function.__qualname__ += f"_{code_digest('kernels/')}"
     try:
-        return numba.njit(cache=is_as_imported(), **_OPTIONS)(function)
+        return numba.njit(cache=is_as_imported("kernels/"), **_OPTIONS)(function)
     except RuntimeError:
         return numba.njit(**_OPTIONS)(function)
 

@@ -24,3 +24,8 @@ def lowering(lmax: int, steps: int) -> np.ndarray:
 def pure_scale(lmax: int) -> np.ndarray:
     """(l): the scalar field that holds only B, over B. Below l = 2, where there is no B, it is as at 2."""
     return np.maximum(lowering(lmax, 2), 24**0.5)
+
+
+def for_ducc(array: np.ndarray, axes: int) -> np.ndarray:
+    """It wants that first axis without a spin too. `axes` counts the others."""
+    return array[None] if array.ndim == axes else array

@@ -14,19 +14,11 @@ import numpy as np
 from daskmem.kernels.jit import kernel
 from daskmem.kernels.latitudes import fewer_latitudes
 from daskmem.kernels.modes import Span, first_mode, modes_of_orders, runs_of
-from daskmem.kernels.rings import pixel_area, rings_of
-from daskmem.kernels.spin import leading
+from daskmem.kernels.ring_ffts import leg_to_pixels, pixels_to_leg
+from daskmem.kernels.rings import rings_of
+from daskmem.kernels.spin import for_ducc, leading
 
 _BRIGHT_ORDERS = 32  # hold most of the Galaxy, so their analysis is spared the rounding of fewer latitudes
-
-
-def _ring_geometry(nside: int, span: Span) -> dict[str, np.ndarray]:
-    rings, part = rings_of(nside), slice(*span)
-    return {
-        "nphi": rings.size[part].astype(np.uint64),
-        "phi0": rings.phi0[part],
-        "ringstart": (rings.start[part] - rings.start[span[0]]).astype(np.uint64),
-    }
 
 
 def _order_geometry(theta: np.ndarray, lmax: int, top: int, orders: Span) -> dict[str, Any]:
@@ -39,23 +31,6 @@ def _order_geometry(theta: np.ndarray, lmax: int, top: int, orders: Span) -> dic
         "mval": np.arange(*orders, dtype=np.uint64),
         "mstart": np.array(l_zero, dtype=np.int64).view(np.uint64),
     }
-
-
-def _for_ducc(array: np.ndarray, axes: int) -> np.ndarray:
-    """It wants that first axis without a spin too."""
-    return array[None] if array.ndim == axes else array
-
-
-def pixels_to_leg(pixels: np.ndarray, nside: int, rings: Span, leg: np.ndarray, threads: int = 1) -> None:
-    """Fill `leg` (ring, m) from the pixels of whole rings, each weighted by its area."""
-    ducc0.sht.map2leg(
-        map=_for_ducc(pixels.astype(leg.real.dtype, copy=False), 1),
-        leg=_for_ducc(leg, 2),
-        mmax=leg.shape[-1] - 1,
-        ringfactor=np.full(leg.shape[-2], pixel_area(nside)),
-        nthreads=threads,
-        **_ring_geometry(nside, rings),
-    )
 
 
 def leg_to_alm(
@@ -74,7 +49,7 @@ def leg_to_alm(
         values = values if values.dtype == alm.dtype else np.ascontiguousarray(values.mT, complex).mT
         out, geometry = alm[..., first_mode(lmax, own[0]) - start :], _order_geometry(theta, lmax, top, own)
         ducc0.sht.leg2alm(
-            leg=_for_ducc(values, 2), alm=_for_ducc(out, 1), spin=spin, nthreads=threads, **geometry
+            leg=for_ducc(values, 2), alm=for_ducc(out, 1), spin=spin, nthreads=threads, **geometry
         )
 
     if middle > orders[0]:
@@ -130,14 +105,8 @@ def _legendre_sums(
     """In memory each m lies in one piece, which ducc0 fills faster by more than it takes to transpose."""
     geometry = _order_geometry(theta, lmax, top, orders)
     leg = np.empty((*leading(spin), orders[1] - orders[0], len(theta)), alm.dtype).mT
-    ducc0.sht.alm2leg(alm=_for_ducc(alm, 1), leg=_for_ducc(leg, 2), spin=spin, nthreads=threads, **geometry)
+    ducc0.sht.alm2leg(alm=for_ducc(alm, 1), leg=for_ducc(leg, 2), spin=spin, nthreads=threads, **geometry)
     return leg
-
-
-def leg_to_pixels(leg: np.ndarray, nside: int, rings: Span, threads: int = 1) -> np.ndarray:
-    """The pixels of whole rings from their `leg` (ring, every m)."""
-    pixels = ducc0.sht.leg2map(leg=_for_ducc(leg, 2), nthreads=threads, **_ring_geometry(nside, rings))
-    return pixels.reshape(*leg.shape[:-2], -1)
 
 
 def analyse(pixels: np.ndarray, nside: int, lmax: int, threads: int = 1) -> np.ndarray:

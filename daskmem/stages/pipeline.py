@@ -1,7 +1,10 @@
 """The stages in order."""
 
-from daskmem.engine.maker import Maker
-from daskmem.engine.products import Sealed, Summary
+from dataclasses import dataclass
+from itertools import pairwise
+
+from daskmem.engine.maker import Maker, make_together
+from daskmem.engine.products import Product, Sealed, Summary
 from daskmem.io.arrays import DamagedStore
 from daskmem.io.sources import FileSource
 from daskmem.stages import between_parts
@@ -46,9 +49,18 @@ def _if_split(stage: Stage) -> Stage:
     return lambda context: stage(context) if context.job.split.any() else []
 
 
-STAGES: list[
-    tuple[str, RunStage]
-] = [  # after the maps are stored. One that a run does not need has no products
+@dataclass(frozen=True)
+class _Beside:
+    """A stage that needs nothing from the one before. It joins that one's graph, and fills its idle cores."""
+
+    stage: RunStage
+
+    def __call__(self, sides: list[Context]) -> list[Product]:
+        return self.stage(sides)
+
+
+# After the maps are stored. One that a run does not need has no products.
+STAGES: list[tuple[str, RunStage]] = [
     ("splits", each_side(split_variance.split_variance)),
     ("cut", each_side(cut.common_cut)),
     ("cut", each_side(cut.finer_cuts)),
@@ -63,6 +75,7 @@ STAGES: list[
     ("splits", each_side(_if_split(split_spectra.split_noise))),
     ("splits", each_side(_if_split(solver.require_stated_noise))),
     ("transforms", each_side(alm.channel_alm)),
+    ("weights", _Beside(each_side(_if_modelled(weights.mode_weights)))),
     ("filling", each_side(fill.filled_alm)),
     ("splits", each_side(_if_split(split_fields.cut_alm))),
     ("signs", each_side(handedness.handedness)),
@@ -81,7 +94,6 @@ STAGES: list[
     ("local errors", each_part(errors.error_maps)),
     ("local spectra", each_side(tapering.tapered_fields)),
     ("local spectra", each_part(spectrum.local_spectra)),
-    ("weights", each_side(_if_modelled(weights.mode_weights))),
     ("cross-spectra", each_part(_if_modelled(cross_spectra.cross_spectra))),
     ("fit", from_first_part(fit.spectral_fit)),
     ("prior", each_part(_if_modelled(prior.model))),
@@ -89,13 +101,13 @@ STAGES: list[
     ("prior", each_part(_if_modelled(estimates.unit_response))),
     ("solve", each_part(solve.solution)),
     ("splits", each_part(_if_split(split_fields.all_fields))),
-    ("spectra", each_part(estimates.estimates)),
-    ("spectra", each_part(guard.guard)),
-    ("spectra", between_parts.spectra_between_parts),
     ("coupled", each_side(solver.refinement)),
-    ("synthesis", each_side(synthesis.output_maps)),
-    ("synthesis", each_side(synthesis.parameter_maps)),
-    ("synthesis", each_side(synthesis.confidence_maps)),
+    ("spectra", each_part(estimates.estimates)),
+    ("spectra", _Beside(each_part(guard.guard))),
+    ("synthesis", _Beside(each_side(synthesis.output_maps))),
+    ("synthesis", _Beside(each_side(synthesis.confidence_maps))),
+    ("spectra", between_parts.spectra_between_parts),
+    ("synthesis", _Beside(each_side(synthesis.parameter_maps))),
     ("files", export.files),
 ]
 _REPAIRS = 20
@@ -129,6 +141,8 @@ def _run_once(jobs: list[Job], scans: Scans, maker: Maker) -> list[Context]:
     for source in (source for job in jobs for channel in job.channels for source in channel.maps.sources):
         if isinstance(source, FileSource):
             source.require_unchanged()
-    for name, products in STAGES:
-        sealed |= maker.make(name, products(sides))
+    firsts = [index for index, (_, stage) in enumerate(STAGES) if not isinstance(stage, _Beside)]
+    for start, stop in pairwise([*firsts, len(STAGES)]):
+        for made in make_together([(maker, name, stage(sides)) for name, stage in STAGES[start:stop]]):
+            sealed |= made
     return sides

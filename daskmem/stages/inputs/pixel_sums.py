@@ -62,7 +62,7 @@ def _sum_noise(channel: StoredChannel, pixels: Span) -> np.ndarray:
     diagonal = inverse_diagonal(weight, channel.anisotropy.span(pixels)) if channel.anisotropy else weight
     by_ring = rings.sums(diagonal, pixels[0]).ravel()
     noise = np.reciprocal(weight, out=weight) if noise is None else noise
-    return np.concatenate([cut, by_ring, area, [noise.sum(), noise @ noise], edges or [0, 0]])
+    return np.concatenate([cut, by_ring, area, [noise.sum(), np.vdot(noise, noise)], edges or [0, 0]])
 
 
 def _finish(nside: int, target: StoredArray, filled: bool, noise: np.ndarray, found: Summary) -> Summary:

@@ -60,13 +60,14 @@ def trends(nside: int, values: np.ndarray) -> dict[str, dict[str, float]] | None
     values, towards = values[seen], directions(nside, sampled_pixels(nside).even[seen])
     for frame, apex in SOLAR_APEX.items():
         cosine = towards @ apex
-        x, level, slope = cosine - cosine.mean(), np.median(values), 0.0
+        x, level, slope = cosine - cosine.mean(), _median(values), 0.0
         for _ in range(12):  # Cauchy's weights leave the Galaxy and the sources out
-            scatter = 1.48 * np.median(np.abs(rest := values - level - slope * x))
-            weight = 1 / (1 + np.minimum(np.abs(rest) / (scatter + 1e-100), 1e50) ** 2)
-            centred = x - np.average(x, weights=weight)
-            slope = (weight * centred) @ values / ((weight * centred) @ centred + 1e-100)
-            level = np.average(values - slope * x, weights=weight)
+            scatter = 1.48 * _median(miss := np.abs(values - level - slope * x))
+            weight = 1 / (1 + np.minimum(miss / (scatter + 1e-100), 1e50) ** 2)
+            middle, mean = weight @ x / (whole := weight.sum()), weight @ values / whole
+            lever = weight * (x - middle)
+            slope = lever @ values / (lever @ (x - middle) + 1e-100)
+            level = mean - slope * middle
         line = {
             "level": level,
             "slope": slope,
@@ -76,3 +77,9 @@ def trends(nside: int, values: np.ndarray) -> dict[str, dict[str, float]] | None
         }
         found[frame] = {name: float(value) for name, value in line.items()}
     return found
+
+
+def _median(values: np.ndarray) -> float:
+    """For a few thousand values, sorting takes a fraction of np.median's time."""
+    ordered = np.sort(values)
+    return float(ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
