@@ -87,6 +87,7 @@ def round_trip(
     write: Writer,
     spin: int,
     among: int,
+    single: bool = False,
 ) -> Delayed:
     """alm up to `top` to pixels, through `weigh`, and back. Returns the product of what went and came.
 
@@ -94,11 +95,12 @@ def round_trip(
     """
     plan = draft.plan
     if not plan.split:
-        job = Transform(nside, lmax, top, replace(plan, threads=-(-plan.threads // among)), complex, spin)
+        shared_out = replace(plan, threads=-(-plan.threads // among))
+        job = Transform(nside, lmax, top, shared_out, np.complex64 if single else complex, spin)
         return task(Transform.there_and_back, job, read, weigh, write)
-    pixels = draft.scratch(plan.map_layout(nside, float, spin))
-    mapped = synthesis(draft, read, lmax, np.ones(top + 1), nside, pixels.put, spin=spin)
-    back = analysis(draft, partial(_weighed, pixels, weigh), nside, lmax, write, mapped, spin=spin, top=top)
+    pixels = draft.scratch(plan.map_layout(nside, np.float32 if single else float, spin))
+    mapped = synthesis(draft, read, lmax, np.ones(top + 1), nside, pixels.put, None, single, spin)
+    back = analysis(draft, partial(_weighed, pixels, weigh), nside, lmax, write, mapped, single, spin, top)
     overlaps = [task(_overlap, pixels, weigh, nside, span, after=mapped) for span in plan.pixel_spans(nside)]
     return task(_cleared, pixels, result=total(overlaps), after=back)
 

@@ -7,7 +7,7 @@ import numpy as np
 from daskmem.engine.products import Summary
 from daskmem.stages.job import ChannelModel, Job
 
-_WORTHWHILE_NSIDE = 512
+_WORTHWHILE_NSIDE = 256
 _BEARABLE = 0.005  # rounding over noise
 
 

@@ -60,8 +60,8 @@ class PixelPasses:
     def weigh(self, pixels: Span, values: np.ndarray) -> np.ndarray:
         if self.channel.anisotropy:
             values = times_inverse(self.channel.anisotropy.span(pixels), values)
-        weight = np.multiply(self._inverse_variance(pixels), 1 / pixel_area(self.channel.nside), dtype=float)
-        return values * weight
+        area = pixel_area(self.channel.nside)
+        return values * np.multiply(self._inverse_variance(pixels), 1 / area, dtype=values.dtype)
 
     def unweigh(self, pixels: Span, values: np.ndarray) -> np.ndarray:
         area = pixel_area(self.channel.nside)

@@ -213,7 +213,8 @@ class _Step:
             read, write = partial(to_sky.span, row=row), partial(from_sky.put, row=row)
             weigh = partial(operation, PixelPasses(own, float(weight)))
             grid, count = (self.lmax, own.top, own.nside), len(self.problem.channels)
-            trips.append(round_trip(self.draft, read, *grid, weigh, write, own.spin, count))
+            single = own.single and operation is not PixelPasses.misfit  # later trips carry only corrections
+            trips.append(round_trip(self.draft, read, *grid, weigh, write, own.spin, count, single))
         return from_sky, float(self.draft.compute(total(trips)))
 
     def each(self, function: Callable[..., Any], *fixed: Any, by_l: Any = None) -> list[Delayed]:
