@@ -105,7 +105,7 @@ def test_a_round_trip_equals_healpys_however_it_is_cut(tmp_path, split, spin):
     alm, scale = random_alm(rng, lmax, 3) * (ell >= spin), rng.lognormal(size=12 * nside**2)
     rows, draft = np.s_[1:] if spin else 0, Draft(Folder.at(tmp_path), plan, None)
     source, target = (draft.scratch(plan.mode_layout(lmax, spin=spin)) for _ in "st")
-    trip = round_trip(draft, source.span, lmax, top, nside, partial(_scaled, scale), target.put, spin, 1)
+    trip = round_trip(draft, source.span, lmax, top, nside, partial(_scaled, scale), target.put, spin)
     draft.create_folders()
     source[:] = alm[rows]
     product = trip.compute(scheduler="sync")

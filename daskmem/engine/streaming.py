@@ -2,7 +2,9 @@
 
 import itertools
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from threading import get_ident
 from typing import Any
 
 import numpy as np
@@ -26,6 +28,17 @@ Reader = Callable[[Span], np.ndarray]
 Writer = Callable[[Span, np.ndarray], None]
 Weigher = Callable[[Span, np.ndarray], np.ndarray]  # it leaves the values that it is given as they are
 Leg = np.ndarray | StoredArray
+
+_under_way: set[int] = set()  # the threads that are in a whole transform
+
+
+@contextmanager
+def _counted() -> Iterator[None]:
+    _under_way.add(get_ident())
+    try:
+        yield
+    finally:
+        _under_way.discard(get_ident())
 
 
 def _aligned(span: Span, size: int) -> list[Span]:
@@ -67,6 +80,11 @@ class Transform:
         return 4 * self.nside - 1
 
     @property
+    def threads(self) -> int:
+        """Its share of the plan's, which grows as the other transforms of this process end."""
+        return -(-self.plan.threads // max(len(_under_way), 1))
+
+    @property
     def rings_in_chunk(self) -> int:
         return max(self.plan.pixel_chunk // (4 * self.nside), 1)
 
@@ -78,16 +96,19 @@ class Transform:
     def empty_leg(self, rings: int) -> np.ndarray:
         return np.empty((*leading(self.spin), rings, self.top + 1), self.dtype)
 
+    @_counted()
     def analyse(self, read: Reader, write: Writer) -> None:
         leg = self.empty_leg(self.rings)
         self.fill_rings(read, leg, (0, self.rings))
         self.write_modes(leg, write, (0, mode_count(self.lmax)))
 
+    @_counted()
     def synthesise(self, read: Reader, window: np.ndarray, write: Writer) -> None:
         leg = self.empty_leg(self.rings)
         self.fill_orders(read, leg, (0, self.top + 1), window)
         self.write_pixels(leg, write, (0, 12 * self.nside**2))
 
+    @_counted()
     def there_and_back(self, read: Reader, weigh: Weigher, write: Writer) -> float:
         """Each ring of `leg` is filled again just after its pixels have been made."""
         leg, overlaps = self.empty_leg(self.rings), []
@@ -113,7 +134,7 @@ class Transform:
             blocks, _recut(stream, pixels[0], [geometry.pixels_of(b) for b in blocks]), strict=True
         ):
             rows = block_leg[..., block[0] - rings[0] : block[1] - rings[0], :]
-            pixels_to_leg(values, self.nside, block, rows, self.plan.threads)
+            pixels_to_leg(values, self.nside, block, rows, self.threads)
         if block_leg is not leg:
             leg[..., slice(*rings), :] = block_leg
 
@@ -124,7 +145,7 @@ class Transform:
                 return np.zeros((*leading(self.spin), stop - start), complex)
             kept = orders[0], min(orders[1], self.top + 1)
             alm = transforms.leg_to_alm(
-                leg[..., slice(*kept)], self.nside, self.lmax, self.top, kept, self.plan.threads, self.spin
+                leg[..., slice(*kept)], self.nside, self.lmax, self.top, kept, self.threads, self.spin
             )
             if kept == orders:
                 return alm
@@ -146,9 +167,7 @@ class Transform:
                 if isinstance(leg, np.ndarray)
                 else np.empty((*leg.shape[:-1], block[1] - block[0]), self.dtype)
             )
-            transforms.fill_leg(
-                alm, self.nside, self.lmax, self.top, block, self.plan.threads, self.spin, columns
-            )
+            transforms.fill_leg(alm, self.nside, self.lmax, self.top, block, self.threads, self.spin, columns)
             if not isinstance(leg, np.ndarray):
                 leg[..., slice(*block)] = columns
 
@@ -161,7 +180,7 @@ class Transform:
             rows = leg[..., slice(*rings), :]
             for part in _aligned(rings, self.rings_in_chunk):
                 part_leg = rows[..., part[0] - rings[0] : part[1] - rings[0], :]
-                yield leg_to_pixels(part_leg, self.nside, part, self.plan.threads)
+                yield leg_to_pixels(part_leg, self.nside, part, self.threads)
 
         geometry, chunks = rings_of(self.nside), _aligned(pixels, self.plan.pixel_chunk)
         rings = geometry.covering(pixels)

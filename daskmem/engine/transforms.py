@@ -7,7 +7,6 @@ blocks of m are tasks of their own, and the same code meets in a scratch array. 
 
 import itertools
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -86,17 +85,12 @@ def round_trip(
     weigh: Weigher,
     write: Writer,
     spin: int,
-    among: int,
     single: bool = False,
 ) -> Delayed:
-    """alm up to `top` to pixels, through `weigh`, and back. Returns the product of what went and came.
-
-    It shares the threads `among` so many trips.
-    """
+    """alm up to `top` to pixels, through `weigh`, and back. Returns the product of what went and came."""
     plan = draft.plan
     if not plan.split:
-        shared_out = replace(plan, threads=-(-plan.threads // among))
-        job = Transform(nside, lmax, top, shared_out, np.complex64 if single else complex, spin)
+        job = Transform(nside, lmax, top, plan, np.complex64 if single else complex, spin)
         return task(Transform.there_and_back, job, read, weigh, write)
     pixels = draft.scratch(plan.map_layout(nside, np.float32 if single else float, spin))
     mapped = synthesis(draft, read, lmax, np.ones(top + 1), nside, pixels.put, None, single, spin)

@@ -15,6 +15,7 @@ from daskmem.kernels.jit import kernel
 from daskmem.kernels.linear import inverse_root
 from daskmem.kernels.modes import Span, runs_of
 
+_LEAST_SAY = 0.1  # the share of its own data that the fitted model follows
 _BLOCK = 2**13  # modes of one row, whose temporary arrays stay in the cache
 
 
@@ -23,11 +24,13 @@ class Preconditioner:
     """M = U (Y^T sigma^2 Y) U^T + rest: the pseudo-inverse of Seljebotn et al. (2019).
 
     For even noise it is the inverse of the per-mode Hessian. Unlike that, it knows where on the sky the
-    data are weak, for the price of two more transforms a channel.
+    data are weak, for the price of two more transforms a channel. Those end where the channel has little say
+    in the fields; beyond, its noise counts as even, and its term is in `rest`.
     """
 
     pseudo_inverse: np.ndarray  # U (l, field, channel)
     rest: np.ndarray  # (l, field, field)
+    tops: list[int]  # (channel): U is zero above this l
 
     @classmethod
     def of(cls, gain: np.ndarray, weights: np.ndarray, penalty: Penalty) -> "Preconditioner":
@@ -36,7 +39,11 @@ class Preconditioner:
         scale = np.sqrt(weights / precision)
         projection, root = inverse_root(gain.mT * scale)
         inverse = root @ root.mT
-        return cls(root @ projection.mT * scale, inverse @ inverse / precision)
+        ell, whitened = np.arange(len(gain))[:, None], root @ projection.mT
+        tops = np.max(ell * (np.sum(projection**2, axis=2) > _LEAST_SAY), axis=0)
+        beyond = whitened * (ell > tops)[:, None]
+        rest = (inverse @ inverse + beyond @ beyond.mT) / precision
+        return cls((whitened - beyond) * scale, rest, tops.tolist())
 
 
 def as_table(matrices: np.ndarray) -> np.ndarray:
@@ -55,8 +62,8 @@ class Modes:
         self, table: np.ndarray, vector: np.ndarray, onto: np.ndarray | None = None, scale: float = 1.0
     ) -> np.ndarray:
         """Multiply each mode by the matrix of its l, from `as_table`; and add that `onto` a vector."""
-        out = np.zeros((len(table), self._length), complex) if onto is None else onto
-        _multiply(table, scale, *self._runs, vector.view(float), out.view(float))
+        out = np.empty((len(table), self._length), complex) if onto is None else onto
+        _multiply(table, scale, onto is not None, *self._runs, vector.view(float), out.view(float))
         return out
 
     def dot(self, a: np.ndarray, b: np.ndarray) -> float:
@@ -90,6 +97,7 @@ class Modes:
 def _multiply(
     table: np.ndarray,
     scale: float,
+    adds: bool,
     runs: np.ndarray,
     first_ell: np.ndarray,
     vector: np.ndarray,
@@ -99,7 +107,15 @@ def _multiply(
         start, stop = 2 * runs[run], 2 * runs[run + 1]
         for i in range(len(out)):
             target = out[i, start:stop]
-            for j in range(len(vector)):
-                by_l, source = table[i, j, 2 * first_ell[run] :], vector[j, start:stop]
-                for k in range(len(source)):
-                    target[k] += scale * by_l[k] * source[k]
+            if not adds:
+                target[:] = 0
+            first, paired = 2 * first_ell[run], len(vector) - len(vector) % 2
+            for j in range(0, paired, 2):  # two at a time halve the stores, which are the limit
+                a, b = table[i, j, first:], table[i, j + 1, first:]
+                x, y = vector[j, start:stop], vector[j + 1, start:stop]
+                for k in range(len(target)):
+                    target[k] += scale * (a[k] * x[k] + b[k] * y[k])
+            for j in range(paired, len(vector)):
+                a, x = table[i, j, first:], vector[j, start:stop]
+                for k in range(len(target)):
+                    target[k] += scale * a[k] * x[k]

@@ -1,10 +1,12 @@
 """Index arithmetic for alm in healpy's order: m = 0..lmax, and within each m, l = m..lmax."""
 
 import math
+from typing import TypeVar
 
 import numpy as np
 
 Span = tuple[int, int]  # start and stop, as in a slice
+_Orders = TypeVar("_Orders", int, np.ndarray)
 
 
 def spans(total: int, size: int) -> list[Span]:
@@ -22,7 +24,7 @@ def lmax_of(count: int) -> int | None:
     return lmax if count > 0 and mode_count(lmax) == count else None
 
 
-def first_mode(lmax: int, m: int) -> int:
+def first_mode(lmax: int, m: _Orders) -> _Orders:
     """Index of the mode (l = m, m); for m = lmax + 1, the number of modes."""
     return m * (2 * lmax + 3 - m) // 2
 
@@ -54,7 +56,7 @@ def runs_of(lmax: int, modes: Span) -> tuple[np.ndarray, np.ndarray]:
     """The span's stretches of modes with one m: their edges in it (run + 1), and each one's first l (run)."""
     first, stop = orders_covering(lmax, modes)
     orders = np.arange(first, stop + 1)
-    starts = orders * (2 * lmax + 3 - orders) // 2
+    starts = first_mode(lmax, orders)
     edges = np.clip(starts, *modes)
     return edges - modes[0], (orders + edges - starts)[:-1]
 
@@ -73,8 +75,8 @@ def within(lmax: int, modes: Span, top: int) -> tuple[np.ndarray, np.ndarray]:
     """Which modes of the span have l <= top, and their indices in a set of alm that ends at `top`."""
     first, stop = orders_covering(lmax, modes)
     orders = np.arange(first, min(stop, top + 1))
-    lengths, starts = top + 1 - orders, orders * (2 * lmax + 3 - orders) // 2
+    lengths, starts = top + 1 - orders, first_mode(lmax, orders)
     there = np.arange(lengths.sum()) + first_mode(top, min(first, top + 1))
-    here = there + np.repeat(starts - orders * (2 * top + 3 - orders) // 2, lengths)
+    here = there + np.repeat(starts - first_mode(top, orders), lengths)
     kept = (here >= modes[0]) & (here < modes[1])
     return here[kept] - modes[0], there[kept]

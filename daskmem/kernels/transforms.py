@@ -24,13 +24,9 @@ _BRIGHT_ORDERS = 32  # hold most of the Galaxy, so their analysis is spared the 
 def _order_geometry(theta: np.ndarray, lmax: int, top: int, orders: Span) -> dict[str, Any]:
     # ducc0 wants the index at which l = 0 would lie, which is negative for a block's first m. Unsigned
     # arithmetic wraps it round.
-    l_zero = [first_mode(lmax, m) - m - first_mode(lmax, orders[0]) for m in range(*orders)]
-    return {
-        "lmax": top,
-        "theta": theta,
-        "mval": np.arange(*orders, dtype=np.uint64),
-        "mstart": np.array(l_zero, dtype=np.int64).view(np.uint64),
-    }
+    m = np.arange(*orders, dtype=np.int64)
+    l_zero = first_mode(lmax, m) - m - first_mode(lmax, orders[0])
+    return {"lmax": top, "theta": theta, "mval": m.view(np.uint64), "mstart": l_zero.view(np.uint64)}
 
 
 def leg_to_alm(

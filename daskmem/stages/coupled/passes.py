@@ -19,12 +19,13 @@ _DEEPEST = 10  # the preconditioner takes a cut pixel as this many times noisier
 
 
 class State(NamedTuple):
-    """The arrays (field, mode) of one iteration; and the direction as the channels see it (channel, mode)."""
+    """The arrays of one iteration: three (field, mode), and two (channel, mode)."""
 
     hidden: StoredArray
     gradient: StoredArray
     direction: StoredArray
-    projected: StoredArray
+    projected: StoredArray  # the direction as the channels see it
+    unweighed: StoredArray  # what the gradient's trip through the preconditioner gave
 
 
 class Matrices(NamedTuple):
@@ -101,38 +102,33 @@ class ModePasses:
         to_sky: StoredArray,
         span: Span,
         by_l: Matrices,
-    ) -> float:
-        """Step, and find the new gradient. chi^2 is quadratic, so its part needs no new transforms.
+    ) -> np.ndarray:
+        """Step, and find the new gradient g. chi^2 is quadratic, so its part needs no new transforms.
 
-        Returns that part of the gradient's squared norm which needs no trip.
+        With the preconditioner M, returns the part of g M g that needs no trip, and g M times the old g.
         """
         modes, penalty, hidden = self._modes(span), self.problem.penalty, (old or new).hidden.span(span)
-        gradient = modes.times(by_l.gain_t, from_sky.span(span), old and old.gradient.span(span), length)
+        gradient = modes.times(by_l.gain_t, from_sky.span(span), None, length)
         if old:
+            gradient += (before := old.gradient.span(span))
             modes.add_penalty_gradient(penalty, hidden, -1, gradient)
             step = old.direction.span(span)
             hidden += np.multiply(step, length, out=step)
             new.hidden.put(span, hidden)
         modes.add_penalty_gradient(penalty, hidden, 1, gradient)
         new.gradient.put(span, gradient)
-        to_sky.put(span, modes.times(by_l.pseudo_inverse_t, gradient))
-        return modes.dot(gradient, modes.times(by_l.rest, gradient))
+        to_sky.put(span, leaving := modes.times(by_l.pseudo_inverse_t, gradient))
+        rest = modes.times(by_l.rest, gradient)
+        overlap = modes.dot(rest, before) + modes.dot(leaving, old.unweighed.span(span)) if old else 0
+        return np.array([modes.dot(rest, gradient), overlap])
 
-    def overlap(self, old: State, new: State, from_sky: StoredArray, span: Span, by_l: Matrices) -> float:
-        """The new gradient, preconditioned, times the old."""
-        modes = self._modes(span)
-        uphill = modes.times(by_l.pseudo_inverse, from_sky.span(span))
-        return modes.dot(modes.times(by_l.rest, new.gradient.span(span), uphill), old.gradient.span(span))
-
-    def turn(
-        self, old: State | None, new: State, memory: float, from_sky: StoredArray, span: Span, by_l: Matrices
-    ) -> np.ndarray:
+    def turn(self, old: State | None, new: State, memory: float, span: Span, by_l: Matrices) -> np.ndarray:
         """Returns the slope along the new direction, and the curvature of the penalty's Gaussian limit."""
         modes, gradient, direction = self._modes(span), new.gradient.span(span), None
         if old:
             direction = old.direction.span(span)
             direction *= memory
-        direction = modes.times(by_l.pseudo_inverse, from_sky.span(span), direction, -1.0)
+        direction = modes.times(by_l.pseudo_inverse, new.unweighed.span(span), direction, -1.0)
         new.direction.put(span, modes.times(by_l.rest, gradient, direction, -1.0))
         new.projected.put(span, modes.times(by_l.gain, direction))
         return np.array(

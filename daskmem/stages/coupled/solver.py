@@ -127,7 +127,7 @@ def _refine(draft: Draft, problem: _Problem, iterations: int, from_filled: bool)
     )
 
 
-def _precondition(gain: StoredArray, weights: np.ndarray, penalty: Penalty) -> dict[str, np.ndarray]:
+def _precondition(gain: StoredArray, weights: np.ndarray, penalty: Penalty) -> dict[str, Any]:
     return vars(Preconditioner.of(gain[:], weights, penalty))
 
 
@@ -140,22 +140,23 @@ def _iterate(
     """
     step, (ell, _, fields) = _Step(draft, problem, preconditioners), problem.parts[0].model["gain"].shape
     layout = draft.plan.mode_layout(ell - 1, spin=problem.spin, field=fields)
-    vectors = (draft.array(name, layout) for name in State._fields[:-1])
-    new, old, norms = State._make([*vectors, draft.array("projected", step.layout)]), None, []
+    layouts = [layout] * 3 + [step.layout] * 2
+    new, old, norms = State._make(map(draft.array, State._fields, layouts)), None, []
+    from_sky, to_sky = draft.scratch(step.layout), draft.scratch(step.layout)
     if previous:
         old, norms = State(**previous.arrays), previous.summary["norms"]
-        from_sky, curvature = step.through_pixels(PixelPasses.weigh, old.projected)
+        curvature = step.through_pixels(PixelPasses.weigh, old.projected, from_sky)
         length = step.line_search(old, curvature, *previous.summary["line"])
     else:
-        from_sky, length = step.start(new), 1.0
-    to_sky = draft.scratch(step.layout)
-    square = draft.compute(total(step.each(ModePasses.advance, old, new, length, from_sky, to_sky)))
+        step.start(new, from_sky)
+        length = 1.0
+    square, overlap = draft.compute(total(step.each(ModePasses.advance, old, new, length, from_sky, to_sky)))
     from_sky.clear()
-    from_sky, in_pixels = step.through_pixels(PixelPasses.unweigh, to_sky)
+    square += step.through_pixels(PixelPasses.unweigh, to_sky, new.unweighed)
     to_sky.clear()
-    norms = [*norms, math.sqrt(max(square + in_pixels, 0))]
-    memory = step.memory(old, new, from_sky, norms) if old else 0
-    return task(_summary, norms, line=total(step.each(ModePasses.turn, old, new, memory, from_sky)))
+    memory = max((square - overlap) / norms[-1] ** 2, 0) if old else 0  # Polak and Ribiere's
+    line = total(step.each(ModePasses.turn, old, new, memory))
+    return task(_summary, [*norms, math.sqrt(max(square, 0))], line=line)
 
 
 def _summary(norms: list[float], line: np.ndarray) -> Summary:
@@ -167,20 +168,20 @@ class _Step:
 
     def __init__(self, draft: Draft, problem: _Problem, preconditioners: list[Sealed]) -> None:
         self.draft, self.problem, self.lmax = draft, problem, problem.parts[0].lmax
+        self.unweighed_tops = np.max([own.summary["tops"] for own in preconditioners], axis=0).tolist()
         self.layout = draft.plan.mode_layout(self.lmax, spin=problem.spin, channel=len(problem.channels))
         self.by_l = [
             task(Matrices.read, part.model, own)
             for part, own in zip(problem.parts, preconditioners, strict=True)
         ]
 
-    def start(self, new: State) -> StoredArray:
-        """Returns the weighted misfit (channel, mode)."""
+    def start(self, new: State, misfit: StoredArray) -> None:
+        """Writes the weighted `misfit` (channel, mode)."""
         tables = [task(Tables.read, part) for part in self.problem.parts]
         to_sky = self.draft.scratch(self.layout)
         self.draft.compute(barrier(self.each(ModePasses.start, new, to_sky, by_l=tables)))
-        misfit, _ = self.through_pixels(PixelPasses.misfit, to_sky)
+        self.through_pixels(PixelPasses.misfit, to_sky, misfit)
         to_sky.clear()
-        return misfit
 
     def line_search(self, old: State, curvature: float, slope: float, stiffness: float) -> float:
         """Newton's method in the step's length, inside a bracket. For a Gaussian prior one step is exact."""
@@ -197,25 +198,22 @@ class _Step:
                 length = (low + high) / 2
         return length
 
-    def memory(self, old: State, new: State, from_sky: StoredArray, norms: list[float]) -> float:
-        """Polak and Ribiere's share of the old direction. A Gaussian prior leaves no overlap."""
-        overlaps = [] if self.problem.is_gaussian else self.each(ModePasses.overlap, old, new, from_sky)
-        overlap = self.draft.compute(total(overlaps)) if overlaps else 0
-        return max((norms[-1] ** 2 - overlap) / norms[-2] ** 2, 0)
-
-    def through_pixels(self, operation: Callable[..., Any], to_sky: StoredArray) -> tuple[StoredArray, float]:
+    def through_pixels(
+        self, operation: Callable[..., Any], to_sky: StoredArray, from_sky: StoredArray
+    ) -> float:
         """To each channel's pixels, through one of PixelPasses' operations, and back.
 
-        Returns what comes back (channel, mode), and its product with `to_sky`.
+        Returns the product of what went and what came.
         """
-        from_sky, trips = self.draft.scratch(self.layout), []
+        trips = []
         for row, (own, weight) in enumerate(zip(self.problem.channels, self.problem.weights, strict=True)):
             read, write = partial(to_sky.span, row=row), partial(from_sky.put, row=row)
             weigh = partial(operation, PixelPasses(own, float(weight)))
-            grid, count = (self.lmax, own.top, own.nside), len(self.problem.channels)
+            top = max(self.unweighed_tops[row], own.spin) if operation is PixelPasses.unweigh else own.top
+            grid = self.lmax, min(top, own.top), own.nside
             single = own.single and operation is not PixelPasses.misfit  # later trips carry only corrections
-            trips.append(round_trip(self.draft, read, *grid, weigh, write, own.spin, count, single))
-        return from_sky, float(self.draft.compute(total(trips)))
+            trips.append(round_trip(self.draft, read, *grid, weigh, write, own.spin, single))
+        return float(self.draft.compute(total(trips)))
 
     def each(self, function: Callable[..., Any], *fixed: Any, by_l: Any = None) -> list[Delayed]:
         """One of ModePasses' methods, for each part and chunk."""
