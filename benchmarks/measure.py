@@ -1,5 +1,6 @@
 """What the benchmarks share. They run on Linux."""
 
+import os
 import subprocess
 import sys
 import time
@@ -50,9 +51,14 @@ def transform_times(
 
 
 def run_process(*command: Any) -> tuple[float, float]:
-    """The wall time of a command, start-up included, and its peak resident bytes."""
+    """The wall time of a command, start-up included, and its peak resident bytes.
+
+    Python may keep its bytecode, as it does for an installed package.
+    """
+    os.sync()  # or it would wait for what the last one wrote
+    cached = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
     launch = [sys.executable, "-c", _LAUNCHER, *map(str, command)]
-    seconds, peak = subprocess.run(launch, stdout=subprocess.PIPE, text=True, check=True).stdout.split()
+    seconds, peak = subprocess.check_output(launch, text=True, env=cached).split()
     return float(seconds), float(peak)
 
 

@@ -3,17 +3,22 @@
     python benchmarks/scaling.py --out out/scaling
 
 The scheduler and the client share the cores with the workers. Start-up is not counted.
+The bare transforms show what the machine's second core is worth.
 """
 
 import argparse
+import os
 import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from distributed import Client, LocalCluster
+from measure import transform_times
 
 import daskmem
 
@@ -33,11 +38,15 @@ def cluster_workers(count: int) -> Iterator[dict[str, Any]]:
         yield {"scheduler": client}
 
 
-def seconds_for(run: daskmem.Run, out: Path, options: dict[str, Any]) -> tuple[float, dict[str, float]]:
-    shutil.rmtree(out, ignore_errors=True)
-    started = time.perf_counter()
-    result = daskmem.separate(run, out, report=False, **options)
-    return time.perf_counter() - started, result.seconds
+def seconds_for(run: daskmem.Run, small: daskmem.Run, out: Path, workers: Any, count: int) -> float:
+    """The `small` run loads the code. Idle workers use some of a core, so none outlives its run."""
+    with workers(count) as options:
+        daskmem.separate(small, **options)
+        shutil.rmtree(out, ignore_errors=True)
+        os.sync()
+        started = time.perf_counter()
+        daskmem.separate(run, out, report=False, **options)
+        return time.perf_counter() - started
 
 
 def main() -> None:
@@ -46,15 +55,21 @@ def main() -> None:
     parser.add_argument("--nside", type=int, default=1024)
     arguments = parser.parse_args()
     nside, out = arguments.nside, arguments.out / "result"
-    run = daskmem.simulate(
-        arguments.out / "sky", nside=nside, lmax=5 * nside // 2, instrument="paper", noise="scan-per-channel"
+    run, small = (
+        daskmem.simulate(
+            arguments.out / f"sky_{n}", nside=n, lmax=5 * n // 2, instrument="paper", noise="scan-per-channel"
+        )
+        for n in (nside, 32)
     )
+    timers = {
+        "bare ducc0 transforms": lambda count: sum(transform_times(nside, run.lmax, count)),
+        "local threads": partial(seconds_for, run, small, out, local_threads),
+        "cluster": partial(seconds_for, run, small, out, cluster_workers),
+    }
+    ratios = [[timer(1) / timer(2) for timer in timers.values()] for _ in range(3)]
     print("| workers | speed of two / speed of one |\n|---|--:|")
-    for title, workers in {"local threads": local_threads, "cluster": cluster_workers}.items():
-        with workers(1) as one, workers(2) as two:
-            pairs = [[seconds_for(run, out, options) for options in (one, two)] for _ in range(4)]
-        low, middle, high = sorted(slow[0] / fast[0] for slow, fast in pairs[1:])  # the first warms up
-        print(f"| {title} | {middle:.2f} ({low:.2f} to {high:.2f}) |", flush=True)
+    for title, (low, middle, high) in zip(timers, np.sort(ratios, axis=0).T, strict=True):
+        print(f"| {title} | {middle:.2f} ({low:.2f} to {high:.2f}) |")
 
 
 if __name__ == "__main__":

@@ -9,16 +9,20 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from toy import random_alm
+from toy import latitude, random_alm
 
 import daskmem
 from daskmem.engine.plan import Plan
 from daskmem.engine.products import Draft
 from daskmem.engine.runner import Runner
 from daskmem.engine.tasks import task, total
-from daskmem.engine.transforms import round_trip
+from daskmem.engine.transforms import analysis, round_trip, synthesis
 from daskmem.io.folder import Folder
 from daskmem.kernels import modes
+from daskmem.kernels.latitudes import fewer_latitudes
+from daskmem.kernels.ring_ffts import leg_to_pixels, pixels_to_leg
+from daskmem.kernels.transforms import leg_to_alm
+from daskmem.run.resolve import precision
 
 sizes = st.sampled_from([1, 2, 3, 8, 16]), st.integers(0, 30), st.integers(2, 70)
 
@@ -115,3 +119,55 @@ def test_a_round_trip_equals_healpys_however_it_is_cut(tmp_path, split, spin):
     assert product == pytest.approx(
         np.sum((alm[rows].conj() * expected).real * np.where(np.arange(len(ell)) > lmax, 2, 1))
     )
+
+
+@given(st.sampled_from([1, 2, 3, 4, 12]), st.integers(0, 60), st.sampled_from([(), (2,)]), st.data())
+def test_the_ffts_of_any_rings_equal_direct_sums(nside, top, rows, data):
+    first = data.draw(st.integers(0, 4 * nside - 2))
+    rings, rng = (first, data.draw(st.integers(first + 1, 4 * nside - 1))), np.random.default_rng(top)
+    numbers = np.arange(12 * nside**2)
+    ring = hp.pix2ring(nside, numbers) - 1
+    numbers = numbers[(ring >= rings[0]) & (ring < rings[1])]
+    member = ring[numbers] == np.arange(*rings)[:, None]
+    waves = member[:, None] * np.exp(1j * np.outer(np.arange(top + 1), hp.pix2ang(nside, numbers)[1]))
+
+    pixels, leg = rng.normal(size=(*rows, len(numbers))), np.empty((*rows, *waves.shape[:2]), complex)
+    pixels_to_leg(pixels, nside, rings, leg)
+    expected = hp.nside2pixarea(nside) * np.einsum("rmp,...p->...rm", waves.conj(), pixels)
+    np.testing.assert_allclose(leg, expected, atol=1e-12)
+    expected = np.einsum("rmp,...rm->...p", waves, leg * np.where(np.arange(top + 1), 2, 1)).real
+    np.testing.assert_allclose(leg_to_pixels(leg, nside, rings), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize(("split", "spin", "top"), [(False, 0, 1000), (True, 0, 601), (False, 2, 700)])
+def test_fewer_latitudes_keep_single_precision(tmp_path, split, spin, top):
+    nside, lmax, rng = 512, 1000, np.random.default_rng(0)
+    assert len(fewer_latitudes(nside, top).theta) < 0.7 * 4 * nside
+    ell, rows = hp.Alm.getlm(lmax)[0], np.s_[1:] if spin else 0
+    alm = random_alm(rng, lmax, 3 if spin else 1) * ((ell >= spin) & (ell <= top))
+    plan = Plan(1, 2**19, 2**16, split, 300, 20 if split else 256)
+    draft = Draft(Folder.at(tmp_path), plan, None)
+    source, target = (draft.scratch(plan.mode_layout(lmax, spin=spin)) for _ in "st")
+    pixels = draft.scratch(plan.map_layout(nside, np.float32, spin))
+    there = synthesis(draft, source.span, lmax, np.ones(top + 1), nside, pixels.put, None, True, spin)
+    back = analysis(draft, pixels.span, nside, lmax, target.put, there, True, spin, top)
+    draft.create_folders()
+    source[:] = alm[rows]
+    back.compute(scheduler="sync")
+
+    maps = np.atleast_2d(hp.alm2map(alm.squeeze(), nside))
+    assert np.abs(pixels[:] - maps[rows]).max() < 3e-6 * maps[rows].std()
+    maps[rows] = pixels[:]
+    expected = np.atleast_2d(hp.map2alm(maps.squeeze(), lmax, iter=0))[rows] * (ell <= top)
+    assert np.abs(target[:] - expected).max() < 3e-6
+
+
+def test_a_bright_galaxy_is_analysed_far_below_its_noise():
+    """As bright, over noise of 1 in a pixel, as single precision is allowed for."""
+    nside, lmax = 512, 1000
+    sky = np.exp(-latitude(nside) / 2) * np.random.default_rng(0).lognormal(0, 0.1, 12 * nside**2)
+    sky = (sky * precision._BEARABLE * 2**24 / np.sqrt(4 * nside * np.mean(sky**2))).astype(np.float32)
+    leg = np.empty((4 * nside - 1, lmax + 1), np.complex64)
+    pixels_to_leg(sky, nside, (0, len(leg)), leg)
+    error = leg_to_alm(leg, nside, lmax, lmax, (0, lmax + 1)) - hp.map2alm(sky.astype(float), lmax, iter=0)
+    assert np.abs(error).max() < 0.01 * hp.nside2resol(nside)

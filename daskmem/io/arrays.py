@@ -19,6 +19,7 @@ from daskmem.io.folder import PARTIAL, Folder
 from daskmem.io.layout import CHECKSUM_BYTES, Bounds, Grid
 
 _CHUNK_NAME = re.compile(r"(c|\d+)(\.\d+)*")  # a file or a folder, in any of Zarr's encodings
+_NEARLY_ALL = 0.9  # of a chunk: the rest is read to a buffer of its own, which is slower
 
 
 class DamagedStore(InputError):
@@ -142,7 +143,7 @@ class StoredArray:
         """Whether its bytes are the first of the chunk's, or nearly all, so that no copy is needed."""
         chunks = self.grid.chunks
         is_start = part.shape[:-1] == chunks[:-1] and not in_chunk[-1].start and part.flags.c_contiguous
-        return is_start and (part.shape == chunks or part.size == part.shape[-1] > 0.9 * chunks[-1])
+        return is_start and (part.shape == chunks or part.size == part.shape[-1] > _NEARLY_ALL * chunks[-1])
 
     def _padded(self, part: np.ndarray, in_chunk: Any) -> np.ndarray:
         if part.shape == self.grid.chunks:

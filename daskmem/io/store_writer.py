@@ -89,14 +89,18 @@ class StoreWriter:
                 self._parents.add(parent)
         for name in set(self._ledger.arrays[product]) - set(layouts):
             self._remove_array(product, name)
-        for name, layout in layouts.items():
-            self.lease.confirm()
-            attributes = self.store.attributes(f"{product}/{name}")
-            draft.move(name, root, f"{product}/{name}")
-            self._write_metadata(f"{product}/{name}", {**layout.metadata(), "attributes": attributes})
         for name in record.files:
             self.lease.confirm()
             draft.move(staged_name(name), self.store.out, name)
+        if is_moved := root.is_local and not root.exists(product) and set(draft.names()) == set(layouts):
+            self.lease.confirm()
+            draft.move("", root, product)  # as a whole, because removing a folder can wait long for the disk
+        for name, layout in layouts.items():
+            self.lease.confirm()
+            attributes = self.store.attributes(f"{product}/{name}")
+            if not is_moved:
+                draft.move(name, root, f"{product}/{name}")
+            self._write_metadata(f"{product}/{name}", {**layout.metadata(), "attributes": attributes})
         self.lease.confirm(thorough=True)
         self._write_group(product, record.attributes())
         self._remove_draft(draft.address.rpartition("/")[2])

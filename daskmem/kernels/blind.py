@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmem.kernels.linear import quadratic_form, split_by_response, whitener
+from daskmem.kernels.needlets import FADED
 
 _FALSE_ALARMS = 1e-6  # in an octave
 _ERROR_MARGIN = 3  # in power, over the model's stated error
 # A cut's edge has both the large-scale CMB and the foregrounds, in few modes. So chance is up to this many
 # times more at low l, and half of that at the second number.
 _EDGE_MARGIN, _EDGE_ELL = 3, 48
-_FADED = 1e-3  # of the sharpest window
 _WINDOW_DOUBT = 1e-2  # differences are never trusted to hold less than this of the CMB
 
 
@@ -52,7 +52,7 @@ def gaps(
     for start, stop in pairwise([2, *(2**k for k in range(3, 20) if 1.5 * 2**k < lmax), lmax + 1]):
         part, ell = slice(start, stop), np.arange(start, stop)
         weakest = windows[part].min(axis=0)
-        alive = np.flatnonzero((weakest > _FADED * weakest.max()) & (weakest > floor) & (mixing != 0))
+        alive = np.flatnonzero((weakest > FADED * weakest.max()) & (weakest > floor) & (mixing != 0))
         if len(alive) < 2:
             continue
         in_cmb = np.eye(len(mixing))[alive] / (windows[part][:, alive] * mixing[alive])[:, :, None]

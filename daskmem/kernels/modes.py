@@ -68,7 +68,9 @@ def multipole_of(lmax: int, index: int) -> int:
 
 def is_real(lmax: int, modes: Span) -> np.ndarray:
     """Which modes of the span have m = 0."""
-    return np.arange(*modes) <= lmax
+    real = np.zeros(modes[1] - modes[0], bool)
+    real[: max(lmax + 1 - modes[0], 0)] = True
+    return real
 
 
 def within(lmax: int, modes: Span, top: int) -> tuple[np.ndarray, np.ndarray]:

@@ -14,13 +14,14 @@ from daskmem.kernels.modes import Span
 from daskmem.kernels.rings import pixel_area, rings_of
 from daskmem.kernels.spin import for_ducc
 
+BRIGHT_ORDERS = 32  # hold most of the Galaxy, so analysis spares them all the rounding that it can
 _BELT_BYTES = 2**20  # at a time, which stay in the cache
 
 
 def pixels_to_leg(pixels: np.ndarray, nside: int, rings: Span, leg: np.ndarray, threads: int = 1) -> None:
     """Fill `leg` from the pixels of these rings, each weighted by its area."""
     pixels, area = pixels.astype(leg.real.dtype, copy=False), pixel_area(nside)
-    phases = (area * _belt_phases(nside, leg.shape[-1]).conj()).astype(leg.dtype)
+    phases = area * _belt_phases(nside, leg.shape[-1]).conj()
     for own, values, rows, in_belt in _parts(nside, rings, pixels, leg):
         if in_belt:
             _from_belt(values, phases[::-1] if (own[0] - nside) % 2 else phases, rows)
@@ -82,9 +83,11 @@ def _from_belt(pixels: np.ndarray, phases: np.ndarray, leg: np.ndarray) -> None:
     values = pixels.reshape(*leg.shape[:-1], -1)
     spectrum, size, orders = ducc0.fft.r2c(values, axes=(-1,)), values.shape[-1], leg.shape[-1]
     plain = min(orders, size // 2 + 1)
-    for turn, phase in enumerate(phases):
-        source, target = spectrum[..., turn::2, :], leg[..., turn::2, :]
-        np.multiply(source[..., :plain], phase[:plain], out=target[..., :plain])
+    bright = min(BRIGHT_ORDERS, plain)
+    for turn, exact in enumerate(phases):
+        source, target, phase = spectrum[..., turn::2, :], leg[..., turn::2, :], exact.astype(leg.dtype)
+        np.multiply(source[..., :bright], exact[:bright], out=target[..., :bright])
+        np.multiply(source[..., bright:plain], phase[bright:plain], out=target[..., bright:plain])
         mirrored = source[..., size - plain : size - orders : -1].conj()
         np.multiply(mirrored, phase[plain:], out=target[..., plain:])
 

@@ -14,11 +14,9 @@ import numpy as np
 from daskmem.kernels.jit import kernel
 from daskmem.kernels.latitudes import fewer_latitudes
 from daskmem.kernels.modes import Span, first_mode, modes_of_orders, runs_of
-from daskmem.kernels.ring_ffts import leg_to_pixels, pixels_to_leg
+from daskmem.kernels.ring_ffts import BRIGHT_ORDERS, leg_to_pixels, pixels_to_leg
 from daskmem.kernels.rings import rings_of
 from daskmem.kernels.spin import for_ducc, leading
-
-_BRIGHT_ORDERS = 32  # hold most of the Galaxy, so their analysis is spared the rounding of fewer latitudes
 
 
 def _order_geometry(theta: np.ndarray, lmax: int, top: int, orders: Span) -> dict[str, Any]:
@@ -39,19 +37,24 @@ def leg_to_alm(
     start, stop = modes_of_orders(lmax, orders)
     alm = np.zeros((*leading(spin), stop - start), complex)
     fewer = fewer_latitudes(nside, top) if leg.dtype == np.complex64 else None
-    middle = min(max(_BRIGHT_ORDERS, orders[0]), orders[1]) if fewer else orders[1]
+    first, last = orders
+    middle = min(max(BRIGHT_ORDERS, first), last) if fewer else last
 
-    def add_up(values: np.ndarray, theta: np.ndarray, own: Span) -> None:
-        values = values if values.dtype == alm.dtype else np.ascontiguousarray(values.mT, complex).mT
-        out, geometry = alm[..., first_mode(lmax, own[0]) - start :], _order_geometry(theta, lmax, top, own)
+    def add_up(values: np.ndarray, theta: np.ndarray, own: Span, out: np.ndarray) -> np.ndarray:
+        geometry = _order_geometry(theta, lmax, top, own)
         ducc0.sht.leg2alm(
             leg=for_ducc(values, 2), alm=for_ducc(out, 1), spin=spin, nthreads=threads, **geometry
         )
+        return out
 
-    if middle > orders[0]:
-        add_up(leg[..., : middle - orders[0]], rings_of(nside).theta, (orders[0], middle))
-    if fewer and middle < orders[1]:
-        add_up(fewer.from_rings(leg[..., middle - orders[0] :], middle), fewer.theta, (middle, orders[1]))
+    if first < middle:
+        bright = leg[..., : middle - first]
+        bright = bright if bright.dtype == alm.dtype else np.ascontiguousarray(bright.mT, complex).mT
+        add_up(bright, rings_of(nside).theta, (first, middle), alm)
+    if fewer and middle < last:
+        rest, values = alm[..., first_mode(lmax, middle) - start :], leg[..., middle - first :]
+        values = fewer.from_rings(values, middle)
+        rest[...] = add_up(values, fewer.theta, (middle, last), np.zeros(rest.shape, values.dtype))
     return alm
 
 

@@ -1,4 +1,4 @@
-"""Which channels bear FFTs in single precision, which take a tenth off their transforms."""
+"""Which channels bear FFTs in single precision, which take a quarter off their transforms."""
 
 from dataclasses import replace
 
@@ -8,7 +8,7 @@ from daskmem.engine.products import Summary
 from daskmem.stages.job import ChannelModel, Job
 
 _WORTHWHILE_NSIDE = 256
-_BEARABLE = 0.005  # rounding over noise
+_BEARABLE = 0.004  # rounding over noise; the worst of all modes has twice that
 
 
 def with_precision(job: Job, scans: dict[str, Summary]) -> Job:

@@ -191,7 +191,7 @@ def _copy(
         block.values[..., ~block.seen] = np.nan
     out["T"].put(pixels, block.values)
     if block.weight is not None:
-        out["inverse_variance"].put(pixels, block.weight * weight_scale)
+        out["inverse_variance"].put(pixels, np.multiply(block.weight, weight_scale, out=block.weight))
     if block.anisotropy is not None and "anisotropy" in out:
         out["anisotropy"].put(pixels, block.anisotropy)
     if len(block.skies) == 2:

@@ -110,8 +110,8 @@ class ModeProblem:
         for row, transfer in zip(weights, tables.noise_transfer, strict=True):
             if np.any(transfer != 1):
                 row /= transfer[ell]
-        data, real = read_rows(self.data, modes) if data is None else data, is_real(self.lmax, modes)
-        return mem.solve(data, weights, ell, real, tables.gain, factor, self.penalty)
+        data = read_rows(self.data, modes) if data is None else data
+        return mem.solve(data, weights, ell, is_real(self.lmax, modes), tables.gain, factor, self.penalty)
 
 
 def solution(context: Context) -> list[Product]:
