@@ -23,25 +23,30 @@ from measure import transform_times
 import daskmem
 
 
+def load_code(small: Path) -> None:
+    daskmem.separate(small, scheduler="threads", workers=1)
+
+
 @contextmanager
-def local_threads(count: int) -> Iterator[dict[str, Any]]:
+def local_threads(count: int, small: Path) -> Iterator[dict[str, Any]]:
+    load_code(small)
     yield {"workers": count, "scheduler": "threads"}
 
 
 @contextmanager
-def cluster_workers(count: int) -> Iterator[dict[str, Any]]:
+def cluster_workers(count: int, small: Path) -> Iterator[dict[str, Any]]:
     sizes = {"n_workers": count, "threads_per_worker": 1, "memory_limit": "4GB"}
     with (
         LocalCluster(**sizes, host="127.0.0.1", dashboard_address=None) as cluster,
         Client(cluster) as client,
     ):
+        client.run(load_code, small)
         yield {"scheduler": client}
 
 
-def seconds_for(run: daskmem.Run, small: daskmem.Run, out: Path, workers: Any, count: int) -> float:
-    """The `small` run loads the code. Idle workers use some of a core, so none outlives its run."""
-    with workers(count) as options:
-        daskmem.separate(small, **options)
+def seconds_for(run: daskmem.Run, small: Path, out: Path, workers: Any, count: int) -> float:
+    """Idle workers use some of a core, so none outlives its run."""
+    with workers(count, small) as options:
         shutil.rmtree(out, ignore_errors=True)
         os.sync()
         started = time.perf_counter()
@@ -55,12 +60,10 @@ def main() -> None:
     parser.add_argument("--nside", type=int, default=1024)
     arguments = parser.parse_args()
     nside, out = arguments.nside, arguments.out / "result"
-    run, small = (
-        daskmem.simulate(
-            arguments.out / f"sky_{n}", nside=n, lmax=5 * n // 2, instrument="paper", noise="scan-per-channel"
-        )
-        for n in (nside, 32)
-    )
+    sky = {"instrument": "paper", "noise": "scan-per-channel"}
+    run = daskmem.simulate(arguments.out / "sky", nside=nside, lmax=5 * nside // 2, **sky)
+    daskmem.simulate(arguments.out / "small", nside=32, lmax=80, **sky)
+    small = arguments.out.resolve() / "small" / "run.toml"
     timers = {
         "bare ducc0 transforms": lambda count: sum(transform_times(nside, run.lmax, count)),
         "local threads": partial(seconds_for, run, small, out, local_threads),

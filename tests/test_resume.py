@@ -27,13 +27,13 @@ STAGES = [
     "weights",
     "cross-spectra",
     "prior",
+    "spectra",
     "solve",
     "coupled",
-    "spectra",
     "synthesis",
     "files",
 ]
-SHARING_A_GRAPH = {"weights": "transforms", "synthesis": "spectra"}
+SHARING_A_GRAPH = {"weights": "transforms", "solve": "spectra"}
 
 # Runs with split transforms, and kills itself halfway through the stage named.
 DOOMED = """

@@ -9,6 +9,8 @@ from concurrent.futures import CancelledError
 from contextlib import suppress
 from typing import Any
 
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+
 from daskmem.errors import InputError, Notice
 from daskmem.provenance import WrongCode, code_digest, require_code
 
@@ -46,13 +48,19 @@ class Cluster:
                 self._client.run(function, on_error="ignore", callback_timeout=10)
 
     def compute(
-        self, graph: dict[Any, Any], wanted: Collection[Any], advance: Callable[[Any, Any], None]
+        self,
+        graph: dict[Any, Any],
+        wanted: Collection[Any],
+        advance: Callable[[Any, Any], None],
+        priorities: dict[Any, int] | None = None,
     ) -> None:
         """Call `advance` with the key of each task as it ends, and with its result if it is `wanted`."""
         from distributed import KilledWorker, as_completed
 
+        layer = MaterializedLayer(graph, annotations={"priority": priorities.get} if priorities else None)
+        ranked = HighLevelGraph({"all": layer}, {"all": set()})
         # Only states come to the client, and each future is let go as it ends.
-        held = {future.key: future for future in self._client.get(graph, list(graph), sync=False)}
+        held = {future.key: future for future in self._client.get(ranked, list(graph), sync=False)}
         pending = as_completed(list(held.values()), loop=self._client.loop)
         finished, trouble = threading.Event(), list[InputError]()
 

@@ -18,7 +18,7 @@ from dask.delayed import Delayed
 
 from daskmem.engine.keys import key_of
 from daskmem.engine.plan import Plan
-from daskmem.engine.tasks import task
+from daskmem.engine.tasks import extended
 from daskmem.io.arrays import DamagedStore, StoredArray
 from daskmem.io.folder import Folder
 from daskmem.io.layout import Layout
@@ -105,11 +105,11 @@ class Draft:
             self._not_created.pop().create()
 
     def record(self, key: str, summary: Delayed) -> Delayed:
-        """The task that checks that all is written, after the recipe's last."""
+        """The recipe's last task, which then checks that all is written."""
         arrays = {
             name: StoredArray(self._folder / name, layout.grid) for name, layout in self.layouts.items()
         }
-        return task(_record, key, arrays, self._folder, self.files, summary=summary)
+        return extended(summary, _record, key, arrays, self._folder, self.files)
 
     def _array(self, name: str, layout: Layout) -> StoredArray:
         self._not_created.append(self._folder / name)

@@ -36,15 +36,17 @@ class Runner:
         """Run the tasks as one graph, and return their results. They have one `stage`, or one each.
 
         `on_result` is called here, in this thread, with the index and the result of each as it ends.
+        They start in order, so the short ones should come last.
         """
         if not tasks:
             return []
         charged, progress = time.perf_counter(), self.progress if show else no_progress
         graph = dict(HighLevelGraph.merge(*(task.dask for task in tasks)))
         stages = [stage] * len(tasks) if isinstance(stage, str) else stage
-        stage_of = {key: name for name, task in zip(stages, tasks, strict=True) for key in task.dask}
+        owner = {key: index for index, task in enumerate(tasks) for key in task.dask}
+        priorities = {key: -index for key, index in owner.items()}
         indices, results = {task.key: index for index, task in enumerate(tasks)}, [None] * len(tasks)
-        counts, done = Counter(stage_of.values()), Counter[str]()
+        counts, done = Counter(stages[index] for index in owner.values()), Counter[str]()
 
         def charge(name: str) -> None:
             """Time goes to the stage whose task ends it, so the times of stages side by side still add up."""
@@ -57,18 +59,21 @@ class Runner:
                 results[indices[key]] = result
                 if on_result:
                     on_result(indices[key], result)
-            done[name := stage_of[key]] += 1
+            done[name := stages[owner[key]]] += 1
             charge(name)
             progress(name, done[name], counts[name], "")
+
+        def put_in_order(_: Any, state: dict[str, Any]) -> None:
+            state["ready"].sort(key=priorities.get)  # Dask takes them from the end
 
         for name, count in counts.items():
             progress(name, 0, count, "")
         if self.cluster:
-            self.cluster.compute(graph, indices.keys(), advance)
+            self.cluster.compute(graph, indices.keys(), advance, priorities)
         else:
             # Leaving the pool waits for running tasks, so that after an error nothing is still at work.
             with ThreadPoolExecutor(self.workers) as pool:
-                callbacks = [(None, None, None, advance, None)]
+                callbacks = [(None, put_in_order, None, advance, None)]
                 dask.threaded.get(graph, list(indices), pool=pool, callbacks=callbacks)
         for name, count in counts.items():
             progress(name, count, count, "")

@@ -3,7 +3,7 @@
 import uuid
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
@@ -31,6 +31,20 @@ def task(function: Callable[..., Any], *fixed: Any, after: Any = None, **inputs:
     call = partial(_call, code_digest(), function, fixed, slotted)
     node: dict[Any, Any] = {name: (call, [other.key for other in needed])}
     return Delayed(name, HighLevelGraph.from_collections(name, node, dependencies=needed))
+
+
+def extended(first: Delayed, function: Callable[..., Any], *fixed: Any) -> Delayed:
+    """In place of the task `first`, one that goes on to `function(*fixed, its result)`."""
+    graph = cast(HighLevelGraph, first.dask)
+    call, needed = graph.layers[first.key][first.key]
+    node = {first.key: (partial(_then, call, function, fixed), needed)}
+    return Delayed(first.key, HighLevelGraph({**graph.layers, first.key: node}, graph.dependencies))
+
+
+def _then(
+    call: Callable[..., Any], function: Callable[..., Any], fixed: tuple[Any, ...], results: Any
+) -> Any:
+    return function(*fixed, call(results))
 
 
 def _call(

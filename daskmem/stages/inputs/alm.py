@@ -22,7 +22,7 @@ def channel_alm(context: Context) -> list[Product]:
     Not if the cut is filled. For a model's spectra on a cut sky, tapered_alm/<channel>.
     """
     products, job = [], context.job
-    for channel in job.channels:
+    for channel in sorted(job.channels, key=lambda channel: -channel.top):  # the longest first
         stored = StoredChannel.of(context, channel)
         path, tapered = (group(parent, channel.name) for parent in ("alm", "tapered_alm"))
         if not is_filled(context):

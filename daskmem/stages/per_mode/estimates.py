@@ -29,22 +29,31 @@ from daskmem.stages.local.cells import local_path
 from daskmem.stages.per_mode.weights import stored_weights
 
 
-def estimates(context: Context) -> list[Product]:
-    """spectra and errors, of every field. Those of a local field are its own, and not the model's."""
-    job = context.job
-    spectra, errors = (
-        {i: context[local_path(context, parent, i)] for i in job.local}
-        for parent in ("local_spectra", "local_errors")
-    )
-    if job.has_model:
-        return [_spectra_product(context, spectra), _errors_product(context, errors)]
-    layout = whole(ell=job.lmax + 1, field=len(job.fields))
-    return [
-        Product("spectra", in_one_task, {"TT": layout, "sigma": layout}, _stacked, spectra, ("TT", "sigma")),
-        Product(
-            "errors", in_one_task, {"TT": layout, "response": layout}, _stacked, errors, ("TT", "response")
-        ),
-    ]
+def field_spectra(context: Context) -> list[Product]:
+    """spectra, of every field. That of a local field is its own, and not the model's."""
+    local = _of_local_fields(context, "local_spectra")
+    if context.job.has_model:
+        return [_spectra_product(context, local)]
+    return [_stacked_product(context, "spectra", local, ("TT", "sigma"))]
+
+
+def field_errors(context: Context) -> list[Product]:
+    """errors, likewise."""
+    local = _of_local_fields(context, "local_errors")
+    if context.job.has_model:
+        return [_errors_product(context, local)]
+    return [_stacked_product(context, "errors", local, ("TT", "response"))]
+
+
+def _of_local_fields(context: Context, parent: str) -> dict[int, Sealed]:
+    return {i: context[local_path(context, parent, i)] for i in context.job.local}
+
+
+def _stacked_product(
+    context: Context, path: str, local: dict[int, Sealed], names: tuple[str, ...]
+) -> Product:
+    layout = whole(ell=context.job.lmax + 1, field=len(context.job.fields))
+    return Product(path, in_one_task, dict.fromkeys(names, layout), _stacked, local, names)
 
 
 def _stacked(local: dict[int, Sealed], names: tuple[str, ...]) -> dict[str, np.ndarray]:

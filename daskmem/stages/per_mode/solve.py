@@ -142,7 +142,7 @@ def _solution(
         task(_solve, lmax, data, problem, fields, residual, chunks, **inputs)
         for chunks in draft.plan.mode_span_groups(lmax)
     ]
-    return task(_finish, power, power=total([p[0] for p in parts]), unconverged=total([p[1] for p in parts]))
+    return task(_finish, power, sums=total(parts))
 
 
 def _solve(
@@ -154,7 +154,8 @@ def _solve(
     chunks: list[Span],
     known: Known,
     tables: Tables,
-) -> tuple[np.ndarray, int]:
+) -> np.ndarray:
+    """Returns the residuals' power (l, channel), flattened, and after it the count of unconverged modes."""
     power, unconverged = np.zeros((lmax + 1, len(readers))), 0
     for modes in chunks:
         data = read_rows(readers, modes)
@@ -170,9 +171,9 @@ def _solve(
             residual.put((modes[0], modes[0] + kept), solved.residual[:, :kept])
         power += auto_power(solved.residual, lmax, modes)
         unconverged += solved.unconverged
-    return power, unconverged
+    return np.append(power, unconverged)
 
 
-def _finish(target: StoredArray, power: np.ndarray, unconverged: int) -> Summary:
-    target[:] = power
-    return {"unconverged": int(unconverged)}
+def _finish(target: StoredArray, sums: np.ndarray) -> Summary:
+    target[:] = sums[:-1]
+    return {"unconverged": int(sums[-1])}
