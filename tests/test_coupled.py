@@ -5,6 +5,8 @@ from scipy.special import sph_harm_y
 from toy import FIELDS, Toy, latitude
 
 import daskmem
+from daskmem.kernels.coupled import Preconditioner
+from daskmem.kernels.entropy import Penalty
 
 
 def dense_solution(toy, masks, entropic):
@@ -87,3 +89,12 @@ def test_other_channels_fill_a_hole_in_one(toy):
         for n in (0, 15)
     ]
     assert errors[1] < 0.1 * errors[0]
+
+
+def test_for_even_noise_the_preconditioner_inverts_the_hessian_wherever_its_trips_end(toy):
+    gain, weights = toy.response * np.sqrt(toy.spectra.T)[:, None], np.array([0.1, 0.01, 30, 30])
+    found = Preconditioner.of(gain, weights, Penalty(4.0))
+    assert found.tops[1] < found.tops[0] < found.tops[2] == toy.lmax
+    assert not found.pseudo_inverse[found.tops[0] + 1 :, :, 0].any()
+    inverse = (found.pseudo_inverse / weights) @ found.pseudo_inverse.mT + found.rest
+    np.testing.assert_allclose(inverse, np.linalg.inv(np.eye(3) + (gain.mT * weights) @ gain), atol=1e-12)

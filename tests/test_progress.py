@@ -4,7 +4,8 @@ from types import SimpleNamespace
 import pytest
 from toy import wait_until
 
-from daskmem.engine import progress
+from daskmem.engine import progress, runner
+from daskmem.engine.tasks import task
 
 
 @pytest.fixture
@@ -50,3 +51,17 @@ def test_a_terminal_shows_the_time_left_of_the_current_graph(clock, capsys, monk
             clock.now += seconds
             update("cut", done, 4, "")
     assert re.findall(r"about (\S+) left", capsys.readouterr().err)[-1] == "0:01:15"
+
+
+def test_stages_that_share_a_graph_start_in_order_and_keep_their_own_counts_and_times(monkeypatch):
+    now, ran, last = [0.0], [], {}
+    monkeypatch.setattr(runner, "time", SimpleNamespace(perf_counter=lambda: now[0]))
+
+    def work(seconds):
+        ran.append(seconds)
+        now[0] += seconds
+
+    own = runner.Runner(1, progress=lambda stage, done, count, _: last.update({stage: (done, count)}))
+    own.compute(["long"] * 3 + ["short"] * 4, [task(work, n) for n in (30, 20, 10, 4, 3, 2, 1)])
+    assert ran == [30, 20, 10, 4, 3, 2, 1]
+    assert last == {"long": (3, 3), "short": (4, 4)} and own.seconds == {"long": 60, "short": 10}

@@ -86,3 +86,13 @@ def test_residual_maps_keep_all_their_noise():
     result = daskmem.separate(toy.run_with(0, map=noise, fwhm_arcmin=3000))
     expected, found = (hp.anafast(pixels, lmax=40, iter=0)[25:] for pixels in (noise, result.residual("30")))
     np.testing.assert_allclose(found, expected, rtol=0.05)
+
+
+def test_the_coupled_solve_bears_single_precision_too(tmp_path, monkeypatch):
+    run = daskmem.simulate(tmp_path, nside=NSIDE, lmax=LMAX, instrument="paper", cut_degrees=10)
+    run = run.replace(solver={"coupled_iterations": 10})
+    double = daskmem.separate(run)
+    monkeypatch.setattr(precision, "_WORTHWHILE_NSIDE", NSIDE)
+    found = daskmem.separate(run)
+    assert not np.array_equal(found.alm("cmb"), double.alm("cmb"))
+    assert_unmoved(found, double, latitude(NSIDE) > 10)

@@ -11,6 +11,7 @@ from typing import Any
 
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
+from daskmem.engine.allocator import reuse_freed_memory
 from daskmem.errors import InputError, Notice
 from daskmem.provenance import WrongCode, code_digest, require_code
 
@@ -134,6 +135,7 @@ class Cluster:
             for address, answer in answers.items():
                 if answer is not None and not isinstance(answer, OSError):  # which means that it has left
                     raise _other_code(f"the worker at {address}", answer)
+            self._client.run(reuse_freed_memory, workers=new, on_error="ignore")
             self._vetted.update(new)
 
 

@@ -12,6 +12,7 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 from threadpoolctl import threadpool_limits
 
+from daskmem.engine.allocator import return_freed_memory
 from daskmem.engine.cluster import Cluster
 from daskmem.engine.memory import free_memory
 from daskmem.engine.progress import Progress, no_progress
@@ -69,6 +70,7 @@ def acquire(
         if client := _client(scheduler, stack):
             runner.cluster = Cluster(client, worker_wait)
             runner.cluster.prepare()
+            stack.callback(runner.cluster.on_every_worker, return_freed_memory)
         stack.callback(runner.release_inputs)
         yield Resources(runner, budget)
 
