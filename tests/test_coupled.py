@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import healpy as hp
 import numpy as np
 import pytest
@@ -5,7 +7,8 @@ from scipy.special import sph_harm_y
 from toy import FIELDS, Toy, latitude
 
 import daskmem
-from daskmem.kernels.coupled import Preconditioner
+from daskmem import checking
+from daskmem.kernels.coupled import LEAST_SAY, Preconditioner
 from daskmem.kernels.entropy import Penalty
 
 
@@ -93,8 +96,20 @@ def test_other_channels_fill_a_hole_in_one(toy):
 
 def test_for_even_noise_the_preconditioner_inverts_the_hessian_wherever_its_trips_end(toy):
     gain, weights = toy.response * np.sqrt(toy.spectra.T)[:, None], np.array([0.1, 0.01, 30, 30])
-    found = Preconditioner.of(gain, weights, Penalty(4.0))
+    found = Preconditioner.of(gain, weights, Penalty(4.0), LEAST_SAY)
     assert found.tops[1] < found.tops[0] < found.tops[2] == toy.lmax
     assert not found.pseudo_inverse[found.tops[0] + 1 :, :, 0].any()
     inverse = (found.pseudo_inverse / weights) @ found.pseudo_inverse.mT + found.rest
     np.testing.assert_allclose(inverse, np.linalg.inv(np.eye(3) + (gain.mT * weights) @ gain), atol=1e-12)
+
+
+def test_an_older_run_is_applied_with_the_whole_trips_that_it_took(monkeypatch):
+    run = Toy(8, 16, sigma=100).run(mask=latitude(8) > 15, solver={"coupled_iterations": 2})
+    today = daskmem.separate(run)
+    monkeypatch.setattr(checking, "with_precision", lambda job, _: replace(job, coupled_least_say=0.0))
+    older = daskmem.separate(run)
+    del older._run["coupled"]["least_say"]
+    apart = np.abs(today.map("cmb") - older.map("cmb")).max()
+    assert apart > 1e-3
+    for result in today, older:
+        assert np.abs(daskmem.apply(result, run).map("cmb") - result.map("cmb")).max() < 0.01 * apart

@@ -82,6 +82,7 @@ def _job(result: Result, side: Part) -> Job:
         coupled_iterations=solver["coupled_iterations"],
         coupled_tolerance=solver["coupled_tolerance"],
         coupled_from_filled=(run["coupled"] or {}).get("from_filled", False),
+        coupled_least_say=(run["coupled"] or {}).get("least_say", 0.0),
         nside=result.nside,
         fwhm_arcmin=result.fwhm_arcmin,
         output_window=side.output_window(),

@@ -35,10 +35,12 @@ def task(function: Callable[..., Any], *fixed: Any, after: Any = None, **inputs:
 
 def extended(first: Delayed, function: Callable[..., Any], *fixed: Any) -> Delayed:
     """In place of the task `first`, one that goes on to `function(*fixed, its result)`."""
-    graph = cast(HighLevelGraph, first.dask)
-    call, needed = graph.layers[first.key][first.key]
-    node = {first.key: (partial(_then, call, function, fixed), needed)}
-    return Delayed(first.key, HighLevelGraph({**graph.layers, first.key: node}, graph.dependencies))
+    graph, name = cast(HighLevelGraph, first.dask), f"{first.key}0"
+    layers, dependencies = dict(graph.layers), dict(graph.dependencies)
+    call, needed = layers.pop(first.key)[first.key]
+    node: Any = {name: (partial(_then, call, function, fixed), needed)}
+    dependencies[name] = dependencies.pop(first.key)
+    return Delayed(name, HighLevelGraph(layers | {name: node}, dependencies))
 
 
 def _then(

@@ -15,7 +15,7 @@ from daskmem.kernels.jit import kernel
 from daskmem.kernels.linear import inverse_root
 from daskmem.kernels.modes import Span, runs_of
 
-_LEAST_SAY = 0.1  # the share of its own data that the fitted model follows
+LEAST_SAY = 0.1  # a channel's say is the share of its own data that the fitted model follows
 _BLOCK = 2**13  # modes of one row, whose temporary arrays stay in the cache
 
 
@@ -33,14 +33,16 @@ class Preconditioner:
     tops: list[int]  # (channel): U is zero above this l
 
     @classmethod
-    def of(cls, gain: np.ndarray, weights: np.ndarray, penalty: Penalty) -> "Preconditioner":
+    def of(
+        cls, gain: np.ndarray, weights: np.ndarray, penalty: Penalty, least_say: float
+    ) -> "Preconditioner":
         """From G (l, channel, field), and each channel's typical w_lm."""
         precision = penalty.precision
         scale = np.sqrt(weights / precision)
         projection, root = inverse_root(gain.mT * scale)
         inverse = root @ root.mT
         ell, whitened = np.arange(len(gain))[:, None], root @ projection.mT
-        tops = np.max(ell * (np.sum(projection**2, axis=2) > _LEAST_SAY), axis=0)
+        tops = np.max(ell * (np.sum(projection**2, axis=2) > least_say), axis=0)
         beyond = whitened * (ell > tops)[:, None]
         rest = (inverse @ inverse + beyond @ beyond.mT) / precision
         return cls((whitened - beyond) * scale, rest, tops.tolist())

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from daskmem.io.sources import Source, single_maps
+from daskmem.kernels.coupled import LEAST_SAY
 from daskmem.kernels.prior_fit import Block
 from daskmem.kernels.rings import highest_multipole
 from daskmem.kernels.zones import DIVISIONS
@@ -113,6 +114,7 @@ class Job:
     frame: str
     mapped: frozenset[str]  # the names of the fields that are made into maps
     coupled_from_filled: bool = True  # a run that began from zeros in its cut is applied so too
+    coupled_least_say: float = LEAST_SAY  # likewise
 
     # What is fitted, and how.
     given_prior: np.ndarray = field(

@@ -50,6 +50,7 @@ class _Problem:
     weights: np.ndarray  # (channel): a typical w_lm
     is_gaussian: bool
     tolerance: float
+    least_say: float
 
     @property
     def spin(self) -> int:
@@ -84,7 +85,9 @@ def coupled_product(
     job, weights = context.job, 1 / ring_summaries(context, "noise_power")
     if job.per_mode_weights:
         weights = np.array(parts[0].weights.scale) / (4 * np.pi * weighted_fraction(context))
-    problem = _Problem(parts, channels, weights, job.method != "mem", job.coupled_tolerance)
+    problem = _Problem(
+        parts, channels, weights, job.method != "mem", job.coupled_tolerance, job.coupled_least_say
+    )
     # Filling would spread the noise of a survey's rim over the whole cut.
     from_filled = job.coupled_from_filled and weighted_fraction(context) < 1
     from_filled = from_filled and not any(pattern.rim for pattern in noise_patterns(context))
@@ -109,7 +112,7 @@ def _refine(draft: Draft, problem: _Problem, iterations: int, from_filled: bool)
     }
     preconditioners = []
     for name, part in zip(PARTS[problem.spin], problem.parts, strict=True):
-        inputs = layouts, _precondition, part.model["gain"], problem.weights, part.penalty
+        inputs = layouts, _precondition, part.model["gain"], problem.weights, part.penalty, problem.least_say
         path = prefix_of(problem.spin, name) + "preconditioner"
         preconditioners.append(draft.steps.make(Product(path, in_one_task, *inputs)))
     slots = [prefix_of(problem.spin) + slot for slot in _SLOTS]
@@ -122,13 +125,14 @@ def _refine(draft: Draft, problem: _Problem, iterations: int, from_filled: bool)
     out = draft.array("T", draft.plan.mode_layout(ell - 1, spin=problem.spin, field=fields))
     step = _Step(draft, problem, preconditioners)
     written = step.each(ModePasses.finish, State(**state.arrays), out)
-    return task(
-        dict, {"gradient": relative, "converged": converged, "from_filled": from_filled}, after=written
-    )
+    how = {"from_filled": from_filled, "least_say": problem.least_say}
+    return task(dict, {"gradient": relative, "converged": converged, **how}, after=written)
 
 
-def _precondition(gain: StoredArray, weights: np.ndarray, penalty: Penalty) -> dict[str, Any]:
-    return vars(Preconditioner.of(gain[:], weights, penalty))
+def _precondition(
+    gain: StoredArray, weights: np.ndarray, penalty: Penalty, least_say: float
+) -> dict[str, Any]:
+    return vars(Preconditioner.of(gain[:], weights, penalty, least_say))
 
 
 def _iterate(
