@@ -19,6 +19,21 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+_LONGEST = (
+    "keys",
+    "errors_are_right",
+    "cluster",
+    "local_errors",
+    "real_sky",
+    "polarised_spectra",
+    "right_code",
+)
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that both processes end together."""
+    items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in _LONGEST)
+
 
 @pytest.fixture(scope="session")
 def data():
