@@ -65,8 +65,16 @@ def at_stage(monkeypatch, name, action):
     monkeypatch.setattr(separation, "progress_bars", lambda shown: nullcontext(progress))
 
 
+@pytest.fixture
+def ctrl_c():
+    """A shell's background jobs begin with it ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield partial(signal.raise_signal, signal.SIGINT)
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.parametrize("stage", ["transforms", "solve", "files"])
-def test_a_task_of_an_interrupted_run_cannot_touch_the_next(tmp_path, monkeypatch, stage, capsys, request):
+def test_a_task_of_an_interrupted_run_cannot_touch_the_next(tmp_path, monkeypatch, stage, capsys, ctrl_c):
     toy, writing = Toy(4, 8), Folder.writing
     now, first, go, done = [], threading.Lock(), threading.Event(), threading.Event()
 
@@ -74,7 +82,7 @@ def test_a_task_of_an_interrupted_run_cannot_touch_the_next(tmp_path, monkeypatc
     def late(folder, name, **options):
         by_task = hasattr(thread_state, "key")
         if is_late := by_task and now[-1] == stage and first.acquire(blocking=False):
-            signal.raise_signal(signal.SIGINT)
+            ctrl_c()
             go.wait(90)
         try:
             with writing(folder, name, **options) as file:
@@ -83,9 +91,6 @@ def test_a_task_of_an_interrupted_run_cannot_touch_the_next(tmp_path, monkeypatc
             if is_late:
                 done.set()
 
-    request.addfinalizer(
-        partial(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, signal.default_int_handler))
-    )
     monkeypatch.setattr(Folder, "writing", late)
     monkeypatch.setattr(
         separation, "progress_bars", lambda shown: nullcontext(lambda name, *_: now.append(name))
@@ -102,6 +107,19 @@ def test_a_task_of_an_interrupted_run_cannot_touch_the_next(tmp_path, monkeypatc
     result = daskmem.separate(changed, tmp_path, report=False)
     assert redone(result) == ["check"]
     assert_same(result, daskmem.separate(changed), 1e-8)
+
+
+@pytest.mark.parametrize(("stage", "on_cluster"), [("transforms", True), ("check", False), ("files", False)])
+def test_ctrl_c_inside_a_finaliser_still_ends_the_run(toy, monkeypatch, ctrl_c, stage, on_cluster):
+    class Litter:
+        def __del__(self):
+            ctrl_c()
+
+    at_stage(monkeypatch, stage, Litter)
+    hook = sys.unraisablehook
+    with cluster_of(1) if on_cluster else nullcontext("threads") as where, pytest.raises(KeyboardInterrupt):
+        daskmem.separate(toy.run(), scheduler=where)
+    assert sys.unraisablehook is hook
 
 
 def test_ctrl_c_promises_no_resuming_where_there_is_none(toy, tmp_path, monkeypatch, capsys):

@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from daskmem.engine.allocator import return_freed_memory
 from daskmem.engine.cluster import Cluster
+from daskmem.engine.interrupts import lost_interrupts_repeated
 from daskmem.engine.memory import free_memory
 from daskmem.engine.progress import Progress, no_progress
 from daskmem.engine.runner import Runner
@@ -62,7 +63,7 @@ def acquire(
         raise InputError(f"the wait for workers must be 0 or more seconds, not {worker_wait!r}")
     budget = None if memory is None else _bytes(memory)
     require_code(code_digest(), thorough=True)
-    with ExitStack() as stack:
+    with lost_interrupts_repeated(), ExitStack() as stack:
         stack.enter_context(threadpool_limits(1, user_api="blas"))  # Dask's threads already fill the cores
         stack.callback(sys.setswitchinterval, sys.getswitchinterval())
         sys.setswitchinterval(_SWITCH_SECONDS)
