@@ -2,14 +2,14 @@
 
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
 
-import dask.threaded
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
+from dask.local import get_async
 
 from daskmem.engine.cluster import Cluster
 from daskmem.engine.progress import Progress, no_progress
@@ -40,49 +40,76 @@ class Runner:
         """
         if not tasks:
             return []
-        charged, progress = time.perf_counter(), self.progress if show else no_progress
-        graph = dict(HighLevelGraph.merge(*(task.dask for task in tasks)))
+        started, graph = time.perf_counter(), dict(HighLevelGraph.merge(*(task.dask for task in tasks)))
         stages = [stage] * len(tasks) if isinstance(stage, str) else stage
         owner = {key: index for index, task in enumerate(tasks) for key in task.dask}
-        priorities = {key: -index for key, index in owner.items()}
         indices, results = {task.key: index for index, task in enumerate(tasks)}, [None] * len(tasks)
-        counts, done = Counter(stages[index] for index in owner.values()), Counter[str]()
-
-        def charge(name: str) -> None:
-            """Time goes to the stage whose task ends it, so the times of stages side by side still add up."""
-            nonlocal charged
-            before, charged = charged, time.perf_counter()
-            self.seconds[name] = self.seconds.get(name, 0) + charged - before
+        counts = Counter(stages[index] for index in owner.values())
+        tally = _Tally(counts, self.progress if show else no_progress, self.seconds, started)
 
         def advance(key: Any, result: Any, *_: Any) -> None:
             if key in indices:
                 results[indices[key]] = result
                 if on_result:
                     on_result(indices[key], result)
-            done[name := stages[owner[key]]] += 1
-            charge(name)
-            progress(name, done[name], counts[name], "")
+            tally.add(stages[owner[key]])
 
+        compute = self.cluster.compute if self.cluster else self._on_threads
+        tally.begin()
+        compute(graph, indices.keys(), advance, {key: -index for key, index in owner.items()})
+        tally.end()
+        self.computed.update(counts)
+        return results
+
+    def _on_threads(
+        self,
+        graph: dict[Any, Any],
+        wanted: Iterable[Any],
+        advance: Callable[..., None],
+        priorities: dict[Any, int],
+    ) -> None:
         def put_in_order(_: Any, state: dict[str, Any]) -> None:
             state["ready"].sort(key=priorities.get)  # Dask takes them from the end
 
-        for name, count in counts.items():
-            progress(name, 0, count, "")
-        if self.cluster:
-            self.cluster.compute(graph, indices.keys(), advance, priorities)
-        else:
-            # Leaving the pool waits for running tasks, so that after an error nothing is still at work.
-            with ThreadPoolExecutor(self.workers) as pool:
-                callbacks = [(None, put_in_order, None, advance, None)]
-                dask.threaded.get(graph, list(indices), pool=pool, callbacks=callbacks)
-        for name, count in counts.items():
-            progress(name, count, count, "")
-        charge(stages[0])
-        self.computed.update(counts)
-        return results
+        pool, callbacks = ThreadPoolExecutor(self.workers), [(None, put_in_order, None, advance, None)]
+        try:
+            # Each thread has a task waiting, and so need not wait for this one to seal a product.
+            get_async(pool.submit, 2 * self.workers, graph, list(wanted), callbacks=callbacks)
+        finally:
+            pool.shutdown(cancel_futures=True)  # it waits, so that after an error nothing is still at work
 
     def release_inputs(self) -> None:
         """Drop unpacked copies of input files, wherever tasks have made them."""
         forget_unpacked()
         if self.cluster:
             self.cluster.on_every_worker(forget_unpacked)
+
+
+@dataclass
+class _Tally:
+    """The progress and the time of a graph's stages."""
+
+    counts: Counter[str]
+    progress: Progress
+    seconds: dict[str, float]
+    charged: float  # until when
+    done: Counter[str] = field(default_factory=Counter)
+
+    def begin(self) -> None:
+        for stage, count in self.counts.items():
+            self.progress(stage, 0, count, "")
+
+    def add(self, stage: str) -> None:
+        self.done[stage] += 1
+        self._charge(stage)
+        self.progress(stage, self.done[stage], self.counts[stage], "")
+
+    def end(self) -> None:
+        for stage, count in self.counts.items():
+            self.progress(stage, count, count, "")
+        self._charge(next(iter(self.counts)))
+
+    def _charge(self, stage: str) -> None:
+        """Time goes to the stage whose task ends it, so the times of stages side by side still add up."""
+        before, self.charged = self.charged, time.perf_counter()
+        self.seconds[stage] = self.seconds.get(stage, 0) + self.charged - before
