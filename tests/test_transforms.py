@@ -103,9 +103,11 @@ def _scaled(scale, pixels, values):
 
 @pytest.mark.parametrize("spin", [0, 2])
 @pytest.mark.parametrize("split", [False, True])
-def test_a_round_trip_equals_healpys_however_it_is_cut(tmp_path, split, spin):
-    nside, lmax, top, rng = 32, 70, 60, np.random.default_rng(0)
-    plan, ell = Plan(1, 4096, 300, split, 16, 16), hp.Alm.getlm(lmax)[0]
+@pytest.mark.parametrize(("nside", "top"), [(32, 60), (32, 20), (100, 290)])
+def test_a_round_trip_equals_healpys_however_it_is_cut(tmp_path, split, spin, nside, top):
+    """At the last size, the highest m do not reach the rings near the poles."""
+    lmax, rng = top + 10, np.random.default_rng(0)
+    plan, ell = Plan(1, 4096, 5 * top, split, nside // 2, nside // 2), hp.Alm.getlm(lmax)[0]
     alm, scale = random_alm(rng, lmax, 3) * (ell >= spin), rng.lognormal(size=12 * nside**2)
     rows, draft = np.s_[1:] if spin else 0, Draft(Folder.at(tmp_path), plan, None)
     source, target = (draft.scratch(plan.mode_layout(lmax, spin=spin)) for _ in "st")

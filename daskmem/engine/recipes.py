@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import IO, Any
 
-import numpy as np
 from dask.delayed import Delayed
 from fastcrc.crc32 import iscsi as crc32c
 
@@ -63,5 +62,5 @@ class _Summed:
         self._file, self.checksum = file, 0
 
     def write(self, content: bytes | memoryview) -> None:
-        self.checksum = crc32c(np.frombuffer(content, np.uint8).data, self.checksum)
+        self.checksum = crc32c(content, self.checksum)
         self._file.write(content)

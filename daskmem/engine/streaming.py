@@ -21,7 +21,7 @@ from daskmem.kernels.modes import (
     orders_covering,
 )
 from daskmem.kernels.ring_ffts import leg_to_pixels, pixels_to_leg
-from daskmem.kernels.rings import pixel_area, rings_of
+from daskmem.kernels.rings import Caps, pixel_area, rings_of
 from daskmem.kernels.spin import leading
 
 Reader = Callable[[Span], np.ndarray]
@@ -93,6 +93,11 @@ class Transform:
         axes = Axis("ring", self.rings, self.plan.ring_block), Axis("m", self.top + 1, self.plan.order_block)
         return Layout(self.dtype, (Axis("stokes", 2), *axes) if self.spin else axes)
 
+    def caps(self, leg: Leg) -> Caps | None:
+        """If they are held to go through their FFTs together. Those of a single chunk do so anyway."""
+        is_worthwhile = self.top >= self.nside > 1 and self.rings > self.rings_in_chunk
+        return Caps(self.nside) if isinstance(leg, np.ndarray) and is_worthwhile else None
+
     def empty_leg(self, rings: int) -> np.ndarray:
         return np.empty((*leading(self.spin), rings, self.top + 1), self.dtype)
 
@@ -125,16 +130,22 @@ class Transform:
         return pixel_area(self.nside) * sum(overlaps)
 
     def fill_rings(self, read: Reader, leg: Leg, rings: Span) -> None:
-        geometry = rings_of(self.nside)
-        pixels = geometry.pixels_of(rings)
+        geometry, caps = rings_of(self.nside), self.caps(leg)
         block_leg = leg if isinstance(leg, np.ndarray) else self.empty_leg(rings[1] - rings[0])
-        blocks = _aligned(rings, self.rings_in_chunk)
-        stream = map(read, _aligned(pixels, self.plan.pixel_chunk))
-        for block, values in zip(
-            blocks, _recut(stream, pixels[0], [geometry.pixels_of(b) for b in blocks]), strict=True
-        ):
-            rows = block_leg[..., block[0] - rings[0] : block[1] - rings[0], :]
-            pixels_to_leg(values, self.nside, block, rows, self.threads)
+        chunks = _aligned(geometry.pixels_of(rings), self.plan.pixel_chunk)
+        # A ring that two chunks share is a block by itself, so that no other has to be copied.
+        shared = (ring for _, stop in chunks[:-1] for ring in geometry.covering((stop, stop + 1)))
+        blocks = list(itertools.pairwise(sorted({*rings, *shared, *(caps.belt if caps else ())})))
+        stream = _recut(map(read, chunks), chunks[0][0], [geometry.pixels_of(block) for block in blocks])
+        held = np.empty((*leading(self.spin), caps.pixels if caps else 0), block_leg.real.dtype)
+        for block, values in zip(blocks, stream, strict=True):
+            if caps and (place := caps.place_of(block)):
+                held[..., place] = values
+            else:
+                rows = block_leg[..., block[0] - rings[0] : block[1] - rings[0], :]
+                pixels_to_leg(values, self.nside, block, rows, self.threads)
+        if caps:
+            pixels_to_leg(held, self.nside, caps.rings, block_leg, self.threads)
         if block_leg is not leg:
             leg[..., slice(*rings), :] = block_leg
 
@@ -160,16 +171,17 @@ class Transform:
         modes, blocks = modes_of_orders(self.lmax, orders), _aligned(orders, self.plan.order_block)
         stream = map(read, _aligned(modes, self.plan.mode_chunk))
         wanted = [modes_of_orders(self.lmax, block) for block in blocks]
+        own = (
+            leg
+            if isinstance(leg, np.ndarray)
+            else np.empty((*leg.shape[:-1], len(range(*orders))), self.dtype)
+        )
         for block, pieces in zip(blocks, _regroup(stream, modes[0], wanted), strict=True):
             alm = transforms.windowed(pieces, self.lmax, block, window, self.dtype)
-            columns = (
-                leg[..., slice(*block)]
-                if isinstance(leg, np.ndarray)
-                else np.empty((*leg.shape[:-1], block[1] - block[0]), self.dtype)
-            )
+            columns = own[..., block[0] - orders[0] : block[1] - orders[0]]
             transforms.fill_leg(alm, self.nside, self.lmax, self.top, block, self.threads, self.spin, columns)
-            if not isinstance(leg, np.ndarray):
-                leg[..., slice(*block)] = columns
+        if own is not leg:
+            leg[..., slice(*orders)] = own
 
     def write_pixels(self, leg: Leg, write: Writer, pixels: Span) -> None:
         for chunk, values in self.pixel_chunks(leg, pixels):
@@ -186,4 +198,7 @@ class Transform:
         rings = geometry.covering(pixels)
         blocks = [rings] if isinstance(leg, np.ndarray) else _aligned(rings, self.plan.ring_block)
         stream = itertools.chain.from_iterable(map(pixels_of, blocks))
+        if caps := self.caps(leg):
+            north, south = np.split(leg_to_pixels(leg[...], self.nside, caps.rings, self.threads), 2, axis=-1)
+            stream = itertools.chain([north], pixels_of(caps.belt), [south])
         return zip(chunks, _recut(stream, geometry.pixels_of(rings)[0], chunks), strict=True)

@@ -14,7 +14,7 @@ import numpy as np
 from ducc0.misc import empty_noncritical
 
 from daskmem.kernels.modes import spans
-from daskmem.kernels.rings import rings_of
+from daskmem.kernels.rings import highest_order, rings_of
 
 _OVERSAMPLING = 1.15
 _SHARPNESS = 17.0  # the window falls to exp(-this), which is the error too
@@ -79,8 +79,7 @@ class Latitudes:
             distance = (own[:, None] - sources[near]) / step
             height = np.sqrt(np.maximum(1 - (distance / _REACH) ** 2, 0))
             weights = np.sinc(distance) * np.exp(_SHARPNESS * (height - 1)) * (height > 0)
-            # Y_lm dies off exponentially where l sin(theta) < m.
-            highest = self.top * np.sin(own).max() + max(100, self.top / 50)
+            highest = highest_order(self.top, np.sin(own).max())
             blocks.append(_Block(slice(start, stop), near, weights.astype(np.float32), highest))
         return blocks
 
@@ -88,8 +87,8 @@ class Latitudes:
         for pole in slice(self._polar), slice(-self._polar, None):
             out[..., pole, :] = values[..., pole, :]
         source, target = (a[..., self._polar : -self._polar, :].view(np.float32) for a in (values, out))
-        for rows, columns, weights, highest_order in blocks:
-            if first_order > highest_order:
+        for rows, columns, weights, highest in blocks:
+            if first_order > highest:
                 target[..., rows, :] = 0
             else:
                 np.matmul(weights, source[..., columns, :], out=target[..., rows, :])

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import ducc0
 import numpy as np
@@ -24,6 +25,11 @@ def pixel_area(nside: int) -> float:
 def highest_multipole(nside: int, lmax: int) -> int:
     """That is taken from a map."""
     return min(lmax, 3 * nside - 1)
+
+
+def highest_order(lmax: int, sine: Any) -> Any:
+    """The last m that counts at this sin(theta), with a spin too: past l sin(theta), Y_lm dies off fast."""
+    return lmax * sine + max(102, lmax / 50)
 
 
 @dataclass(frozen=True)
@@ -63,9 +69,37 @@ def rings_of(nside: int) -> Rings:
     return Rings(nside, info["theta"], info["phi0"], size, np.concatenate([[0], np.cumsum(size)]))
 
 
+@dataclass(frozen=True)
+class Caps:
+    """The rings that are shorter than the belt's, as a map of their own: the north's, then the south's."""
+
+    nside: int
+
+    @property
+    def belt(self) -> Span:
+        """The rings between them."""
+        return self.nside - 1, 3 * self.nside
+
+    @property
+    def rings(self) -> np.ndarray:
+        return np.r_[: self.belt[0], self.belt[1] : 4 * self.nside - 1]
+
+    @property
+    def pixels(self) -> int:
+        """In both."""
+        return 4 * self.nside * (self.nside - 1)
+
+    def place_of(self, rings: Span) -> slice | None:
+        """Of the pixels of rings that lie in one cap; None for the belt's."""
+        if self.belt[0] <= rings[0] < self.belt[1]:
+            return None
+        skipped = 12 * self.nside**2 - self.pixels if rings[0] >= self.belt[1] else 0
+        return slice(*(pixel - skipped for pixel in rings_of(self.nside).pixels_of(rings)))
+
+
 def directions(nside: int, pixels: Span | np.ndarray) -> np.ndarray:
     """Unit vectors (pixel, 3) to the centres of a span of pixels, or of those with these numbers."""
-    return ducc0.healpix.Healpix_Base(nside, "RING").pix2vec(_numbers(pixels))
+    return ducc0.healpix.Healpix_Base(nside, "RING").pix2vec(numbers_of(pixels))
 
 
 def containing_pixels(nside: int, pixels: Span | np.ndarray, other_nside: int) -> np.ndarray:
@@ -73,12 +107,12 @@ def containing_pixels(nside: int, pixels: Span | np.ndarray, other_nside: int) -
     other = ducc0.healpix.Healpix_Base(other_nside, "RING")
     if nside % other_nside or nside & (nside - 1):
         return other.vec2pix(directions(nside, pixels))
-    nested = ducc0.healpix.Healpix_Base(nside, "RING").ring2nest(_numbers(pixels))
+    nested = ducc0.healpix.Healpix_Base(nside, "RING").ring2nest(numbers_of(pixels))
     return other.nest2ring(nested // (nside // other_nside) ** 2)
 
 
-def _numbers(pixels: Span | np.ndarray) -> np.ndarray:
-    return np.arange(*pixels) if isinstance(pixels, tuple) else pixels
+def numbers_of(members: Span | np.ndarray) -> np.ndarray:
+    return np.arange(*members) if isinstance(members, tuple) else members
 
 
 def overlapping_pixels(nside: int, pixels: Span, other_nside: int) -> Span:

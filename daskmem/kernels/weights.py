@@ -14,7 +14,7 @@ import numpy as np
 
 from daskmem.kernels.jit import helper, kernel
 from daskmem.kernels.modes import Span, first_mode, modes_of_orders, orders_covering
-from daskmem.kernels.rings import rings_of
+from daskmem.kernels.rings import highest_order, rings_of
 from daskmem.kernels.simd import (
     FOLDED_LANES,
     LANES,
@@ -96,8 +96,8 @@ def in_lanes(folded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def first_group(sine: np.ndarray, lmax: int, m: int) -> int:
-    """Y_lm dies off exponentially where l sin(theta) < m, so rings well inside that are skipped."""
-    return int(np.searchsorted(lmax * sine[:, -1], m - max(100, lmax / 50)))
+    """Of rings: those before it are too near the pole for this m."""
+    return int(np.searchsorted(highest_order(lmax, sine[:, -1]), m))
 
 
 def depth_of(log_value: np.ndarray) -> np.ndarray:

@@ -29,9 +29,8 @@ def task_bytes(job: Job, plan: Plan) -> float:
     if plan.split:
         transform = max(reading, 64 * rings * min(plan.order_block, orders) + 64 * modes)
     else:
-        transform = (
-            reading + (8 if job.single else 16) * rings * orders + 64 * (modes + rings * plan.order_block)
-        )
+        leg_and_caps = (4 if job.single else 8) * (2 * rings * orders + 4 * min(nside, job.lmax) ** 2)
+        transform = reading + leg_and_caps + 64 * (modes + rings * plan.order_block)
     if job.spin:  # two rows, and to read them a covariance or a taper's derivatives
         transform = 2 * transform + 100 * pixels
     solving = modes * (72 * channels + (160 if job.coupled_iterations else 40) * fields) * (
