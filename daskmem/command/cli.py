@@ -3,6 +3,7 @@
 import atexit
 import gc
 import io
+import os
 import sys
 import warnings
 from pathlib import Path
@@ -202,6 +203,7 @@ def main(arguments: list[str] | None = None) -> None:
     """Bad input ends in exit status 2 and a message, with no traceback."""
     gc.set_threshold(100_000)  # imports and graphs make many objects and little garbage
     atexit.register(gc.freeze)  # and collecting them all would only delay the exit
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # a run never uses its threads, which spin as it loads
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for names that the terminal's encoding lacks
     show_other = warnings.showwarning
