@@ -18,6 +18,7 @@ _SPREADSHEET_ERROR = re.compile(r"#(?:N/[AD]|NV|[\u00a1\u00bf]?[^\W\da-z_]{3,10}
 _BEFORE_COMMENT = re.compile(
     rf'(?:"[^"]*"|(?:{_SPREADSHEET_ERROR.pattern})(?![^\s,;])|(?<=[A-Za-z])#(?=\w)|[^#!%])*'
 )
+_PLAIN_ROW = re.compile(r"[0-9.eE+ -]*")
 _BRACKETED = re.compile(r'"[^"]*"|\s*\[[^]]*\]|\s*\((?:[^()]|\([^()]*\))*\)')
 _ECSV_UNIT = re.compile(r"name: ([^,]+), unit: ([^,}]+)")
 
@@ -93,6 +94,8 @@ def _start_of_body(rows: dict[int, list[str]], lines: list[str], path: Path) -> 
 
 def _cells(line: str) -> list[str]:
     """A comma between digits stays in its cell if that is quoted, or if something else splits the columns."""
+    if _PLAIN_ROW.fullmatch(line):  # as most are, of thousands
+        return line.split()
     line = match[0].strip(" \t,;") if (match := _BEFORE_COMMENT.match(line)) else line
     if '"' not in line and (delimiter := next((d for d in ";\t," if line.count(d) > 1), None)):
         line = delimiter.join(f'"{part}"' if _is_phrase(part) else part for part in line.split(delimiter))

@@ -21,6 +21,7 @@ _SHARPNESS = 17.0  # the window falls to exp(-this), which is the error too
 _REACH = math.ceil(_SHARPNESS / (math.pi * (1 - 1 / _OVERSAMPLING)))  # of the sinc, in even latitudes
 _ROWS = 48  # of one matrix product
 _COST = 300  # the products take as long as Legendre sums over so many l
+_CACHED = 4  # sets of latitudes
 
 
 class _Block(NamedTuple):
@@ -94,9 +95,14 @@ class Latitudes:
                 np.matmul(weights, source[..., columns, :], out=target[..., rows, :])
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=_CACHED)
 def fewer_latitudes(nside: int, top: int) -> Latitudes | None:
     """If they save time."""
     latitudes = Latitudes(nside, top)
     pays = top > _COST and top * (1 - len(latitudes.theta) / (4 * nside - 1)) > _COST
     return latitudes if pays else None
+
+
+def cached_bytes(nside: int) -> int:
+    """The most that is kept: a band of weights for each ring, each way."""
+    return _CACHED * 2 * (4 * nside) * (2 * _REACH + _ROWS) * 4

@@ -31,7 +31,7 @@ def pixels_to_leg(
     pixels, area = pixels.astype(leg.real.dtype, copy=False), pixel_area(nside)
     given = _Given.of(nside, rings, leg.shape[-1])
     for part, own, phases in given.belt(pixels.itemsize):
-        _from_belt(pixels[..., own], area * phases.conj(), leg[..., part, :])
+        _from_belt(pixels[..., own], area * phases.conj(), leg[..., part, :], threads)
     for rows, orders, geometry in given.caps(threads):
         leg[..., rows, :orders] = ducc0.sht.map2leg(
             map=for_ducc(pixels, 1),
@@ -48,7 +48,7 @@ def leg_to_pixels(leg: np.ndarray, nside: int, rings: Span | np.ndarray, threads
     given = _Given.of(nside, rings, leg.shape[-1])
     pixels = np.empty((*leg.shape[:-2], given.start[-1]), leg.real.dtype)
     for part, own, phases in given.belt(pixels.itemsize):
-        _to_belt(leg[..., part, :], phases.astype(leg.dtype), pixels[..., own])
+        _to_belt(leg[..., part, :], phases.astype(leg.dtype), pixels[..., own], threads)
     for rows, orders, geometry in given.caps(threads):
         values = for_ducc(leg[..., rows, :orders], 2)
         ducc0.sht.leg2map(leg=values, map=for_ducc(pixels, 1), nthreads=threads, **geometry)
@@ -98,9 +98,10 @@ def _belt_phases(nside: int, orders: int) -> np.ndarray:
     return np.exp(1j * np.outer(rings_of(nside).phi0[nside : nside + 2], np.arange(orders)))
 
 
-def _from_belt(pixels: np.ndarray, phases: np.ndarray, leg: np.ndarray) -> None:
+def _from_belt(pixels: np.ndarray, phases: np.ndarray, leg: np.ndarray, threads: int) -> None:
     values = pixels.reshape(*leg.shape[:-1], -1)
-    spectrum, size, orders = ducc0.fft.r2c(values, axes=(-1,)), values.shape[-1], leg.shape[-1]
+    size, orders = values.shape[-1], leg.shape[-1]
+    spectrum = ducc0.fft.r2c(values, axes=(-1,), nthreads=threads)
     plain = min(orders, size // 2 + 1)
     bright = min(BRIGHT_ORDERS, plain)
     for turn, exact in enumerate(phases):
@@ -111,7 +112,7 @@ def _from_belt(pixels: np.ndarray, phases: np.ndarray, leg: np.ndarray) -> None:
         np.multiply(mirrored, phase[plain:], out=target[..., plain:])
 
 
-def _to_belt(leg: np.ndarray, phases: np.ndarray, pixels: np.ndarray) -> None:
+def _to_belt(leg: np.ndarray, phases: np.ndarray, pixels: np.ndarray, threads: int) -> None:
     values = pixels.reshape(*leg.shape[:-1], -1)
     size, orders = values.shape[-1], leg.shape[-1]
     half = size // 2
@@ -121,4 +122,6 @@ def _to_belt(leg: np.ndarray, phases: np.ndarray, pixels: np.ndarray) -> None:
         np.multiply(source[..., : half + 1], phase[: half + 1], out=target[..., :orders])
         target[..., half : size - orders : -1] += (source[..., half:] * phase[half:]).conj()
     padded = ducc0.misc.empty_noncritical(values.shape, values.dtype)  # rows 2^n apart take thrice as long
-    values[...] = ducc0.fft.c2r(spectrum, axes=(-1,), lastsize=size, forward=False, out=padded)
+    values[...] = ducc0.fft.c2r(
+        spectrum, axes=(-1,), lastsize=size, forward=False, out=padded, nthreads=threads
+    )

@@ -8,6 +8,7 @@ from daskmem.engine.plan import PIXEL_QUANTUM, Plan, format_bytes
 from daskmem.engine.resources import Resources
 from daskmem.errors import InputError
 from daskmem.kernels.diffusion import SWEEPS
+from daskmem.kernels.latitudes import cached_bytes
 from daskmem.kernels.modes import first_mode, mode_count
 from daskmem.kernels.needlets import cosine_windows, default_peaks, gain_windows, grid_for, reach_of
 from daskmem.kernels.spin import PARTS
@@ -59,6 +60,7 @@ def memory_needed(jobs: Sequence[Job], plan: Plan, report: bool) -> float:
     return (
         _BASE_BYTES
         + report * _REPORT_BYTES * len(jobs)
+        + cached_bytes(max(max(job.nside, *job.input_nsides) for job in jobs))
         + 2 * sum(len(PARTS[job.spin]) * _table_bytes(job) for job in jobs)
         + _SLACK * plan.workers * max(task_bytes(job, plan) for job in jobs)
     )

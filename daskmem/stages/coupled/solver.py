@@ -156,7 +156,7 @@ def _iterate(
         length = 1.0
     square, overlap = draft.compute(total(step.each(ModePasses.advance, old, new, length, from_sky, to_sky)))
     from_sky.clear()
-    square += step.through_pixels(PixelPasses.unweigh, to_sky, new.unweighed)
+    square += step.through_pixels(PixelPasses.unweigh, to_sky, new.unweighed, step.unweighed_tops)
     to_sky.clear()
     memory = max((square - overlap) / norms[-1] ** 2, 0) if old else 0  # Polak and Ribiere's
     line = total(step.each(ModePasses.turn, old, new, memory))
@@ -184,7 +184,7 @@ class _Step:
         tables = [task(Tables.read, part) for part in self.problem.parts]
         to_sky = self.draft.scratch(self.layout)
         self.draft.compute(barrier(self.each(ModePasses.start, new, to_sky, by_l=tables)))
-        self.through_pixels(PixelPasses.misfit, to_sky, misfit)
+        self.through_pixels(PixelPasses.misfit, to_sky, misfit, is_correction=False)
         to_sky.clear()
 
     def line_search(self, old: State, curvature: float, slope: float, stiffness: float) -> float:
@@ -203,19 +203,23 @@ class _Step:
         return length
 
     def through_pixels(
-        self, operation: Callable[..., Any], to_sky: StoredArray, from_sky: StoredArray
+        self,
+        operation: Callable[..., Any],
+        to_sky: StoredArray,
+        from_sky: StoredArray,
+        tops: list[int] | None = None,
+        is_correction: bool = True,
     ) -> float:
-        """To each channel's pixels, through one of PixelPasses' operations, and back.
+        """To each channel's pixels, through one of PixelPasses' operations, and back, up to any `tops`.
 
-        Returns the product of what went and what came.
+        Only a correction may go in single precision. Returns the product of what went and what came.
         """
         trips = []
         for row, (own, weight) in enumerate(zip(self.problem.channels, self.problem.weights, strict=True)):
             read, write = partial(to_sky.span, row=row), partial(from_sky.put, row=row)
             weigh = partial(operation, PixelPasses(own, float(weight)))
-            top = max(self.unweighed_tops[row], own.spin) if operation is PixelPasses.unweigh else own.top
-            grid = self.lmax, min(top, own.top), own.nside
-            single = own.single and operation is not PixelPasses.misfit  # later trips carry only corrections
+            top = max(tops[row], own.spin) if tops else own.top
+            grid, single = (self.lmax, min(top, own.top), own.nside), own.single and is_correction
             trips.append(round_trip(self.draft, read, *grid, weigh, write, own.spin, single))
         return float(self.draft.compute(total(trips)))
 

@@ -145,6 +145,15 @@ def _solution(
     return task(_finish, power, sums=total(parts))
 
 
+@dataclass(frozen=True)
+class _Sums:
+    power: np.ndarray  # of the residuals (l, channel)
+    unconverged: int
+
+    def __add__(self, other: "_Sums") -> "_Sums":
+        return _Sums(self.power + other.power, self.unconverged + other.unconverged)
+
+
 def _solve(
     lmax: int,
     readers: list[Reader],
@@ -154,8 +163,7 @@ def _solve(
     chunks: list[Span],
     known: Known,
     tables: Tables,
-) -> np.ndarray:
-    """Returns the residuals' power (l, channel), flattened, and after it the count of unconverged modes."""
+) -> _Sums:
     power, unconverged = np.zeros((lmax + 1, len(readers))), 0
     for modes in chunks:
         data = read_rows(readers, modes)
@@ -171,9 +179,9 @@ def _solve(
             residual.put((modes[0], modes[0] + kept), solved.residual[:, :kept])
         power += auto_power(solved.residual, lmax, modes)
         unconverged += solved.unconverged
-    return np.append(power, unconverged)
+    return _Sums(power, unconverged)
 
 
-def _finish(target: StoredArray, sums: np.ndarray) -> Summary:
-    target[:] = sums[:-1]
-    return {"unconverged": int(sums[-1])}
+def _finish(target: StoredArray, sums: _Sums) -> Summary:
+    target[:] = sums.power
+    return {"unconverged": sums.unconverged}
