@@ -15,6 +15,7 @@ import daskmem
 from daskmem.engine.plan import Plan
 from daskmem.engine.products import Draft
 from daskmem.engine.runner import Runner
+from daskmem.engine.streaming import Transform
 from daskmem.engine.tasks import task, total
 from daskmem.engine.transforms import analysis, round_trip, synthesis
 from daskmem.io.folder import Folder
@@ -173,3 +174,24 @@ def test_a_bright_galaxy_is_analysed_far_below_its_noise():
     pixels_to_leg(sky, nside, (0, len(leg)), leg)
     error = leg_to_alm(leg, nside, lmax, lmax, (0, lmax + 1)) - hp.map2alm(sky.astype(float), lmax, iter=0)
     assert np.abs(error).max() < 0.01 * hp.nside2resol(nside)
+
+
+def test_threads_change_no_bit_of_a_transform():
+    """A transform's share of them depends on when the others end, and runs must repeat."""
+    nside, lmax, rng = 512, 700, np.random.default_rng(0)
+    alm, found = random_alm(rng, lmax), []
+    for threads in 1, 2, 3:
+        plan = Plan(1, 2**17, 2**16, False, 128, 256, threads)
+        transform, pixels, back = Transform(nside, lmax, lmax, plan, np.complex64), [], []
+        transform.synthesise(partial(_part_of, alm), np.ones(lmax + 1), partial(_keep, pixels))
+        transform.analyse(partial(_part_of, np.concatenate(pixels)), partial(_keep, back))
+        found.append(np.concatenate(pixels + back))
+    assert all(np.array_equal(found[0], other) for other in found[1:])
+
+
+def _part_of(values, span):
+    return values[slice(*span)]
+
+
+def _keep(kept, span, values):
+    kept.append(values)

@@ -173,11 +173,8 @@ class Transform:
         modes, blocks = modes_of_orders(self.lmax, orders), _aligned(orders, self.plan.order_block)
         stream = map(read, _aligned(modes, self.plan.mode_chunk))
         wanted = [modes_of_orders(self.lmax, block) for block in blocks]
-        own = (
-            leg
-            if isinstance(leg, np.ndarray)
-            else np.empty((*leg.shape[:-1], len(range(*orders))), self.dtype)
-        )
+        shape = *leg.shape[:-1], orders[1] - orders[0]
+        own = leg if isinstance(leg, np.ndarray) else np.empty(shape, self.dtype)
         for block, pieces in zip(blocks, _regroup(stream, modes[0], wanted), strict=True):
             alm = transforms.windowed(pieces, self.lmax, block, window, self.dtype)
             columns = own[..., block[0] - orders[0] : block[1] - orders[0]]

@@ -21,7 +21,7 @@ from daskmem.kernels.spin import for_ducc
 
 BRIGHT_ORDERS = 32  # hold most of the Galaxy, so analysis spares them all the rounding that it can
 _BELT_BYTES = 2**20  # at a time, which stay in the cache
-_CAP_RINGS = 64  # at a time, for each thread
+_CAP_RINGS = 128  # at a time
 
 
 def pixels_to_leg(
@@ -31,8 +31,8 @@ def pixels_to_leg(
     pixels, area = pixels.astype(leg.real.dtype, copy=False), pixel_area(nside)
     given = _Given.of(nside, rings, leg.shape[-1])
     for part, own, phases in given.belt(pixels.itemsize):
-        _from_belt(pixels[..., own], area * phases.conj(), leg[..., part, :], threads)
-    for rows, orders, geometry in given.caps(threads):
+        _from_belt(pixels[..., own], area * phases.conj(), leg[..., part, :])
+    for rows, orders, geometry in given.caps():
         leg[..., rows, :orders] = ducc0.sht.map2leg(
             map=for_ducc(pixels, 1),
             mmax=orders - 1,
@@ -48,8 +48,8 @@ def leg_to_pixels(leg: np.ndarray, nside: int, rings: Span | np.ndarray, threads
     given = _Given.of(nside, rings, leg.shape[-1])
     pixels = np.empty((*leg.shape[:-2], given.start[-1]), leg.real.dtype)
     for part, own, phases in given.belt(pixels.itemsize):
-        _to_belt(leg[..., part, :], phases.astype(leg.dtype), pixels[..., own], threads)
-    for rows, orders, geometry in given.caps(threads):
+        _to_belt(leg[..., part, :], phases.astype(leg.dtype), pixels[..., own])
+    for rows, orders, geometry in given.caps():
         values = for_ducc(leg[..., rows, :orders], 2)
         ducc0.sht.leg2map(leg=values, map=for_ducc(pixels, 1), nthreads=threads, **geometry)
     return pixels
@@ -77,11 +77,11 @@ class _Given(NamedTuple):
             phases, turn = _belt_phases(self.nside, self.orders), (self.numbers[first] - self.nside) % 2
             yield slice(first, stop), slice(*self.start[[first, stop]]), phases[::-1] if turn else phases
 
-    def caps(self, threads: int) -> Iterator[tuple[np.ndarray, int, dict[str, np.ndarray]]]:
+    def caps(self) -> Iterator[tuple[np.ndarray, int, dict[str, np.ndarray]]]:
         """Part by part: its rows, how many m reach them, and their geometry for ducc0."""
         rings, members = rings_of(self.nside), np.flatnonzero(~self.in_belt)
         members = members[np.argsort(rings.size[self.numbers[members]], kind="stable")]
-        for span in spans(len(members), _CAP_RINGS * threads):
+        for span in spans(len(members), _CAP_RINGS):
             own = self.numbers[part := members[slice(*span)]]
             geometry = {
                 "nphi": rings.size[own].astype(np.uint64),
@@ -98,10 +98,9 @@ def _belt_phases(nside: int, orders: int) -> np.ndarray:
     return np.exp(1j * np.outer(rings_of(nside).phi0[nside : nside + 2], np.arange(orders)))
 
 
-def _from_belt(pixels: np.ndarray, phases: np.ndarray, leg: np.ndarray, threads: int) -> None:
+def _from_belt(pixels: np.ndarray, phases: np.ndarray, leg: np.ndarray) -> None:
     values = pixels.reshape(*leg.shape[:-1], -1)
-    size, orders = values.shape[-1], leg.shape[-1]
-    spectrum = ducc0.fft.r2c(values, axes=(-1,), nthreads=threads)
+    spectrum, size, orders = ducc0.fft.r2c(values, axes=(-1,)), values.shape[-1], leg.shape[-1]
     plain = min(orders, size // 2 + 1)
     bright = min(BRIGHT_ORDERS, plain)
     for turn, exact in enumerate(phases):
@@ -112,7 +111,7 @@ def _from_belt(pixels: np.ndarray, phases: np.ndarray, leg: np.ndarray, threads:
         np.multiply(mirrored, phase[plain:], out=target[..., plain:])
 
 
-def _to_belt(leg: np.ndarray, phases: np.ndarray, pixels: np.ndarray, threads: int) -> None:
+def _to_belt(leg: np.ndarray, phases: np.ndarray, pixels: np.ndarray) -> None:
     values = pixels.reshape(*leg.shape[:-1], -1)
     size, orders = values.shape[-1], leg.shape[-1]
     half = size // 2
@@ -122,6 +121,4 @@ def _to_belt(leg: np.ndarray, phases: np.ndarray, pixels: np.ndarray, threads: i
         np.multiply(source[..., : half + 1], phase[: half + 1], out=target[..., :orders])
         target[..., half : size - orders : -1] += (source[..., half:] * phase[half:]).conj()
     padded = ducc0.misc.empty_noncritical(values.shape, values.dtype)  # rows 2^n apart take thrice as long
-    values[...] = ducc0.fft.c2r(
-        spectrum, axes=(-1,), lastsize=size, forward=False, out=padded, nthreads=threads
-    )
+    values[...] = ducc0.fft.c2r(spectrum, axes=(-1,), lastsize=size, forward=False, out=padded)
