@@ -24,16 +24,16 @@ STAGES = [
     "cut",
     "ring sums",
     "transforms",
+    "weights",
     "cross-spectra",
     "prior",
-    "weights",
     "spectra",
     "solve",
     "coupled",
     "synthesis",
     "files",
 ]
-SHARING_A_GRAPH = {"weights": "prior", "solve": "spectra"}
+SHARING_A_GRAPH = {"weights": "transforms", "solve": "spectra"}
 
 # Runs with split transforms, and kills itself halfway through the stage named.
 DOOMED = """

@@ -13,7 +13,6 @@ from daskmem.engine.plan import Plan
 from daskmem.io.arrays import StoredArray
 from daskmem.io.layout import Axis, Layout
 from daskmem.kernels import transforms
-from daskmem.kernels.jit import start_numba
 from daskmem.kernels.modes import (
     Span,
     first_mode,
@@ -102,12 +101,11 @@ class Transform:
     def empty_leg(self, rings: int) -> np.ndarray:
         return np.empty((*leading(self.spin), rings, self.top + 1), self.dtype)
 
+    @_counted()
     def analyse(self, read: Reader, write: Writer) -> None:
-        start_numba()
-        with _counted():
-            leg = self.empty_leg(self.rings)
-            self.fill_rings(read, leg, (0, self.rings))
-            self.write_modes(leg, write, (0, mode_count(self.lmax)))
+        leg = self.empty_leg(self.rings)
+        self.fill_rings(read, leg, (0, self.rings))
+        self.write_modes(leg, write, (0, mode_count(self.lmax)))
 
     @_counted()
     def synthesise(self, read: Reader, window: np.ndarray, write: Writer) -> None:

@@ -1,6 +1,5 @@
 """The one place that sets Numba's options."""
 
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -26,20 +25,3 @@ def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function that only kernels call."""
     options = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
     return numba.njit(**options)(function)
-
-
-_unstarted = threading.Lock()
-
-
-def start_numba() -> None:
-    """A process's first kernel holds the GIL for long, and all others wait for it.
-
-    So call this where the other threads have work without either. Only the first caller waits.
-    """
-    if _unstarted.acquire(blocking=False):
-        _nothing()
-
-
-@kernel
-def _nothing() -> None:
-    pass
