@@ -58,6 +58,8 @@ def test_stages_that_share_a_graph_start_in_order_and_keep_their_own_counts_and_
     monkeypatch.setattr(runner, "time", SimpleNamespace(perf_counter=lambda: now[0]))
 
     def work(seconds):
+        """This clock leaps, so it must wait until the task before has been charged."""
+        wait_until(lambda: sum(done for done, _ in last.copy().values()) == len(ran))
         ran.append(seconds)
         now[0] += seconds
 
@@ -65,3 +67,14 @@ def test_stages_that_share_a_graph_start_in_order_and_keep_their_own_counts_and_
     own.compute(["long"] * 3 + ["short"] * 4, [task(work, n) for n in (30, 20, 10, 4, 3, 2, 1)])
     assert ran == [30, 20, 10, 4, 3, 2, 1]
     assert last == {"long": (3, 3), "short": (4, 4)} and own.seconds == {"long": 60, "short": 10}
+
+
+def test_a_thread_goes_on_while_its_last_result_is_dealt_with():
+    begun, seen = [], []
+
+    def deal_with(index, _):
+        wait_until(lambda: len(begun) == min(index + 2, 4))
+        seen.append(len(begun))
+
+    runner.Runner(1).compute("maps", [task(begun.append, n) for n in range(4)], on_result=deal_with)
+    assert seen == [2, 3, 4, 4]
