@@ -73,15 +73,15 @@ def ctrl_c():
     signal.signal(signal.SIGINT, before)
 
 
-@pytest.mark.parametrize("stage", ["transforms", "solve", "files"])
-def test_a_task_of_an_interrupted_run_cannot_touch_the_next(tmp_path, monkeypatch, stage, capsys, ctrl_c):
+@pytest.mark.parametrize("task", ["write_modes", "solve", "write"], ids=["transforms", "solve", "files"])
+def test_a_task_of_an_interrupted_run_cannot_touch_the_next(tmp_path, monkeypatch, task, capsys, ctrl_c):
     toy, writing = Toy(4, 8), Folder.writing
-    now, first, go, done = [], threading.Lock(), threading.Event(), threading.Event()
+    first, go, done = threading.Lock(), threading.Event(), threading.Event()
 
     @contextmanager
     def late(folder, name, **options):
-        by_task = hasattr(thread_state, "key")
-        if is_late := by_task and now[-1] == stage and first.acquire(blocking=False):
+        by_that_task = getattr(thread_state, "key", "").startswith(f"{task}-")
+        if is_late := by_that_task and first.acquire(blocking=False):
             ctrl_c()
             go.wait(90)
         try:
@@ -92,9 +92,6 @@ def test_a_task_of_an_interrupted_run_cannot_touch_the_next(tmp_path, monkeypatc
                 done.set()
 
     monkeypatch.setattr(Folder, "writing", late)
-    monkeypatch.setattr(
-        separation, "progress_bars", lambda shown: nullcontext(lambda name, *_: now.append(name))
-    )
     changed = toy.run(channels=[toy.channel(i, map=1.5 * toy.maps[i]) for i in range(4)])
     with cluster_of(1) as client:
         with pytest.raises(KeyboardInterrupt):
