@@ -4,7 +4,7 @@ import shutil
 import typing
 import zlib
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import dask
@@ -273,6 +273,9 @@ def everything_in(folder):
     return dict(flattened("", found))
 
 
+everything_at_first = cache(everything_in)  # for folders that no test changes
+
+
 def differences(found, expected):
     """The names of what differs by more than rounding."""
 
@@ -286,18 +289,25 @@ def differences(found, expected):
 
 
 @pytest.fixture(scope="module")
-def first_run(request, tmp_path_factory):
-    folder = tmp_path_factory.mktemp(request.param)
-    write_inputs(folder / "inputs", 0)
-    write_inputs(folder / "other", 1)
-    run = full_run(folder / "inputs", request.param == "cut")
-    daskmem.separate(run, folder / "out", report=False)
-    assert redone(daskmem.separate(run, shutil.copytree(folder / "out", folder / "copy"), report=False)) == []
-    return run, folder, everything_in(folder / "out")
+def first_run(tmp_path_factory):
+    """Once for each sky. As a parametrised fixture, pytest would make it again for nearly every key."""
+
+    @cache
+    def of(sky):
+        folder = tmp_path_factory.mktemp(sky)
+        write_inputs(folder / "inputs", 0)
+        write_inputs(folder / "other", 1)
+        run = full_run(folder / "inputs", sky == "cut")
+        daskmem.separate(run, folder / "out", report=False)
+        copy = shutil.copytree(folder / "out", folder / "copy")
+        assert redone(daskmem.separate(run, copy, report=False)) == []
+        return run, folder
+
+    return of
 
 
 @pytest.mark.parametrize(
-    ("first_run", "cls", "key"),
+    ("sky", "cls", "key"),
     [
         pytest.param(sky, cls, key, id=f"{sky}-{cls.__name__}.{key}")
         for sky in ("full", "cut")
@@ -306,11 +316,9 @@ def first_run(request, tmp_path_factory):
         if sky == "full"
         or not (cls in POLARISED_MODELS or key in POLARISED_KEYS)  # those bring their own cut
     ],
-    indirect=["first_run"],
-    scope="module",
 )
-def test_after_a_change_of_any_key_resumed_equals_fresh(first_run, tmp_path, cls, key):
-    run, folder, before = first_run
+def test_after_a_change_of_any_key_resumed_equals_fresh(first_run, tmp_path, sky, cls, key):
+    run, folder = first_run(sky)
     random = np.random.default_rng(zlib.crc32(key.encode()))
     starts = [run, run.replace(solver=run.solver.replace(coupled_iterations=0))]
     local = (run.components[0], daskmem.Component(kind="cmb", local=True), run.components[3])
@@ -320,10 +328,9 @@ def test_after_a_change_of_any_key_resumed_equals_fresh(first_run, tmp_path, cls
     if cls in POLARISED_MODELS or key in POLARISED_KEYS:
         starts, first = [polarised(starts[1], folder / "inputs")], 0
     for start in starts[first:]:  # no one run can have every key
-        if start is not run:
-            if not (earlier := folder / f"start {zlib.crc32(repr(start).encode())}").exists():
-                daskmem.separate(start, earlier, report=False)
-            before = everything_in(earlier)
+        earlier = folder / ("out" if start is run else f"start {zlib.crc32(repr(start).encode())}")
+        if not earlier.exists():
+            daskmem.separate(start, earlier, report=False)
         for number, changed in enumerate(variants(start, cls, key, folder / "inputs", random)):
             try:
                 daskmem.separate(changed, fresh := tmp_path / f"fresh{id(start)}_{number}", report=False)
@@ -333,9 +340,9 @@ def test_after_a_change_of_any_key_resumed_equals_fresh(first_run, tmp_path, cls
             if (
                 f"{cls.__name__}.{key}" in CHANGES_NO_NUMBER
                 or (key, run.mask) == ("fill", None)
-                or any(".settings." not in n for n in differences(before, expected))
+                or any(".settings." not in n for n in differences(everything_at_first(earlier), expected))
             ):
-                shutil.copytree(folder / "out" if start is run else earlier, tmp_path / "resumed")
+                shutil.copytree(earlier, tmp_path / "resumed")
                 daskmem.separate(changed, tmp_path / "resumed", report=False)
                 assert differences(everything_in(tmp_path / "resumed"), expected) == []
                 return
