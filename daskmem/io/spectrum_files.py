@@ -95,6 +95,6 @@ def _declared_in_fits(table: Table, index: int, axis: int | None) -> tuple[str, 
 def spectrum_text(title: str, unit: str, **columns: np.ndarray) -> bytes:
     """A table of l and the named columns, which start at l = 0."""
     lines = [f"# {ascii(title)[1:-1]}", f"# unit: ({unit})^2", "# " + " ".join(["l", *columns])]
-    values = np.column_stack(list(columns.values()))
-    form = "".join(f"{ell}{' %.10e' * len(columns)}\n" for ell in range(len(values)))
-    return ("\n".join(lines) + "\n" + form % tuple(values.ravel().tolist())).encode()
+    rows, form = np.column_stack(list(columns.values())).tolist(), "%d" + " %.10e" * len(columns)
+    lines += [form % (ell, *row) for ell, row in enumerate(rows)]
+    return ("\n".join(lines) + "\n").encode()
