@@ -27,7 +27,6 @@ from daskmem.kernels.spin import leading
 Reader = Callable[[Span], np.ndarray]
 Writer = Callable[[Span, np.ndarray], None]
 Weigher = Callable[[Span, np.ndarray], np.ndarray]  # it leaves the values that it is given as they are
-Leg = np.ndarray | StoredArray
 
 _under_way: set[int] = set()  # the threads that are in a whole transform
 
@@ -45,6 +44,10 @@ def _aligned(span: Span, size: int) -> list[Span]:
     """Cut a span at the multiples of `size`."""
     edges = [span[0], *range(span[0] - span[0] % size + size, span[1], size), span[1]]
     return list(itertools.pairwise(edges))
+
+
+def _within(part: Span, whole: Span) -> slice:
+    return slice(part[0] - whole[0], part[1] - whole[0])
 
 
 def _recut(pieces: Iterator[np.ndarray], start: int, wanted: list[Span]) -> Iterator[np.ndarray]:
@@ -68,6 +71,8 @@ def _regroup(pieces: Iterator[np.ndarray], start: int, wanted: list[Span]) -> It
 
 @dataclass(frozen=True)
 class Transform:
+    """Whole, with `leg` in memory; or split into tasks, which meet in a stored one."""
+
     nside: int
     lmax: int
     top: int
@@ -93,63 +98,57 @@ class Transform:
         axes = Axis("ring", self.rings, self.plan.ring_block), Axis("m", self.top + 1, self.plan.order_block)
         return Layout(self.dtype, (Axis("stokes", 2), *axes) if self.spin else axes)
 
-    def caps(self, leg: Leg) -> Caps | None:
-        """If they are held to go through their FFTs together. Those of a single chunk do so anyway."""
-        is_worthwhile = self.top >= self.nside > 1 and self.rings > self.rings_in_chunk
-        return Caps(self.nside) if isinstance(leg, np.ndarray) and is_worthwhile else None
+    @property
+    def caps(self) -> Caps | None:
+        """If a whole transform takes both through their FFTs together. A single chunk does so anyway."""
+        return Caps(self.nside) if self.top >= self.nside > 1 and self.rings > self.rings_in_chunk else None
 
-    def empty_leg(self, rings: int) -> np.ndarray:
-        return np.empty((*leading(self.spin), rings, self.top + 1), self.dtype)
+    def empty_leg(self, rings: int, orders: int) -> np.ndarray:
+        return np.empty((*leading(self.spin), rings, orders), self.dtype)
 
     @_counted()
     def analyse(self, read: Reader, write: Writer) -> None:
-        leg = self.empty_leg(self.rings)
-        self.fill_rings(read, leg, (0, self.rings))
-        self.write_modes(leg, write, (0, mode_count(self.lmax)))
+        self._analyse_through(self.empty_leg(self.rings, self.top + 1), read, write)
 
     @_counted()
     def synthesise(self, read: Reader, window: np.ndarray, write: Writer) -> None:
-        leg = self.empty_leg(self.rings)
-        self.fill_orders(read, leg, (0, self.top + 1), window)
-        self.write_pixels(leg, write, (0, 12 * self.nside**2))
+        for chunk, values in self._all_pixels(self._columns(read, (0, self.top + 1), window)):
+            write(chunk, values)
 
     @_counted()
     def there_and_back(self, read: Reader, weigh: Weigher, write: Writer) -> float:
         """Each ring of `leg` is filled again just after its pixels have been made."""
-        leg, overlaps = self.empty_leg(self.rings), []
-        self.fill_orders(read, leg, (0, self.top + 1), np.ones(self.top + 1))
-        chunks = self.pixel_chunks(leg, (0, 12 * self.nside**2))
+        leg, overlaps = self._columns(read, (0, self.top + 1), np.ones(self.top + 1)), []
+        chunks = self._all_pixels(leg)
 
         def weighed(pixels: Span) -> np.ndarray:
             _, values = next(chunks)
             overlaps.append(np.vdot(values, result := weigh(pixels, values)))
             return result
 
-        self.fill_rings(weighed, leg, (0, self.rings))
-        self.write_modes(leg, write, (0, mode_count(self.lmax)))
+        self._analyse_through(leg, weighed, write)
         return pixel_area(self.nside) * sum(overlaps)
 
-    def fill_rings(self, read: Reader, leg: Leg, rings: Span) -> None:
-        geometry, caps = rings_of(self.nside), self.caps(leg)
-        block_leg = leg if isinstance(leg, np.ndarray) else self.empty_leg(rings[1] - rings[0])
-        chunks = _aligned(geometry.pixels_of(rings), self.plan.pixel_chunk)
-        # A ring that two chunks share is a block by itself, so that no other has to be copied.
-        shared = (ring for _, stop in chunks[:-1] for ring in geometry.covering((stop, stop + 1)))
-        blocks = list(itertools.pairwise(sorted({*rings, *shared, *(caps.belt if caps else ())})))
-        stream = _recut(map(read, chunks), chunks[0][0], [geometry.pixels_of(block) for block in blocks])
-        held = np.empty((*leading(self.spin), caps.pixels if caps else 0), block_leg.real.dtype)
-        for block, values in zip(blocks, stream, strict=True):
-            if caps and (place := caps.place_of(block)):
-                held[..., place] = values
-            else:
-                rows = block_leg[..., block[0] - rings[0] : block[1] - rings[0], :]
-                pixels_to_leg(values, self.nside, block, rows, self.threads)
-        if caps:
-            pixels_to_leg(held, self.nside, caps.rings, block_leg, self.threads)
-        if block_leg is not leg:
-            leg[..., slice(*rings), :] = block_leg
+    def fill_rings(self, read: Reader, leg: StoredArray, rings: Span) -> None:
+        rows = self.empty_leg(rings[1] - rings[0], self.top + 1)
+        for block, values in self._ring_blocks(read, rings):
+            pixels_to_leg(values, self.nside, block, rows[..., _within(block, rings), :], self.threads)
+        leg[..., slice(*rings), :] = rows
 
-    def write_modes(self, leg: Leg, write: Writer, modes: Span) -> None:
+    def fill_orders(self, read: Reader, leg: StoredArray, orders: Span, window: np.ndarray) -> None:
+        leg[..., slice(*orders)] = self._columns(read, orders, window)
+
+    def write_pixels(self, leg: StoredArray, write: Writer, pixels: Span) -> None:
+        geometry, chunks = rings_of(self.nside), _aligned(pixels, self.plan.pixel_chunk)
+        rings = geometry.covering(pixels)
+        stream = itertools.chain.from_iterable(
+            self._pixels_of(leg[..., slice(*block), :], block)
+            for block in _aligned(rings, self.plan.ring_block)
+        )
+        for chunk, values in zip(chunks, _recut(stream, geometry.pixels_of(rings)[0], chunks), strict=True):
+            write(chunk, values)
+
+    def write_modes(self, leg: np.ndarray | StoredArray, write: Writer, modes: Span) -> None:
         def alm_of(orders: Span) -> np.ndarray:
             start, stop = modes_of_orders(self.lmax, orders)
             if orders[0] > self.top:
@@ -167,35 +166,55 @@ class Transform:
         for chunk, alm in zip(chunks, _recut(stream, first_mode(self.lmax, orders[0]), chunks), strict=True):
             write(chunk, alm)
 
-    def fill_orders(self, read: Reader, leg: Leg, orders: Span, window: np.ndarray) -> None:
+    def _analyse_through(self, leg: np.ndarray, read: Reader, write: Writer) -> None:
+        self._fill_all_rings(read, leg)
+        self.write_modes(leg, write, (0, mode_count(self.lmax)))
+
+    def _fill_all_rings(self, read: Reader, leg: np.ndarray) -> None:
+        if not (caps := self.caps):
+            for block, values in self._ring_blocks(read, (0, self.rings)):
+                pixels_to_leg(values, self.nside, block, leg[..., slice(*block), :], self.threads)
+            return
+        held = np.empty((*leading(self.spin), caps.pixels), leg.real.dtype)
+        for block, values in self._ring_blocks(read, (0, self.rings), *caps.belt):
+            if place := caps.place_of(block):
+                held[..., place] = values
+            else:
+                pixels_to_leg(values, self.nside, block, leg[..., slice(*block), :], self.threads)
+        pixels_to_leg(held, self.nside, caps.rings, leg, self.threads)
+
+    def _ring_blocks(self, read: Reader, rings: Span, *edges: int) -> Iterator[tuple[Span, np.ndarray]]:
+        """Blocks of whole rings, none of which straddles the `edges`, with their pixels."""
+        geometry = rings_of(self.nside)
+        chunks = _aligned(geometry.pixels_of(rings), self.plan.pixel_chunk)
+        # A ring that two chunks share is a block by itself, so that no other has to be copied.
+        shared = (ring for _, stop in chunks[:-1] for ring in geometry.covering((stop, stop + 1)))
+        blocks = list(itertools.pairwise(sorted({*rings, *shared, *edges})))
+        stream = _recut(map(read, chunks), chunks[0][0], [geometry.pixels_of(block) for block in blocks])
+        return zip(blocks, stream, strict=True)
+
+    def _columns(self, read: Reader, orders: Span, window: np.ndarray) -> np.ndarray:
+        """`leg` for these m."""
         modes, blocks = modes_of_orders(self.lmax, orders), _aligned(orders, self.plan.order_block)
         stream = map(read, _aligned(modes, self.plan.mode_chunk))
         wanted = [modes_of_orders(self.lmax, block) for block in blocks]
-        shape = *leg.shape[:-1], orders[1] - orders[0]
-        own = leg if isinstance(leg, np.ndarray) else np.empty(shape, self.dtype)
+        leg = self.empty_leg(self.rings, orders[1] - orders[0])
         for block, pieces in zip(blocks, _regroup(stream, modes[0], wanted), strict=True):
             alm = transforms.windowed(pieces, self.lmax, block, window, self.dtype)
-            columns = own[..., block[0] - orders[0] : block[1] - orders[0]]
+            columns = leg[..., _within(block, orders)]
             transforms.fill_leg(alm, self.nside, self.lmax, self.top, block, self.threads, self.spin, columns)
-        if own is not leg:
-            leg[..., slice(*orders)] = own
+        return leg
 
-    def write_pixels(self, leg: Leg, write: Writer, pixels: Span) -> None:
-        for chunk, values in self.pixel_chunks(leg, pixels):
-            write(chunk, values)
+    def _all_pixels(self, leg: np.ndarray) -> Iterator[tuple[Span, np.ndarray]]:
+        if caps := self.caps:
+            north, south = np.split(leg_to_pixels(leg, self.nside, caps.rings, self.threads), 2, axis=-1)
+            belt = self._pixels_of(leg[..., slice(*caps.belt), :], caps.belt)
+            stream: Iterator[np.ndarray] = itertools.chain([north], belt, [south])
+        else:
+            stream = self._pixels_of(leg, (0, self.rings))
+        chunks = self.plan.pixel_spans(self.nside)
+        return zip(chunks, _recut(stream, 0, chunks), strict=True)
 
-    def pixel_chunks(self, leg: Leg, pixels: Span) -> Iterator[tuple[Span, np.ndarray]]:
-        def pixels_of(rings: Span) -> Iterator[np.ndarray]:
-            rows = leg[..., slice(*rings), :]
-            for part in _aligned(rings, self.rings_in_chunk):
-                part_leg = rows[..., part[0] - rings[0] : part[1] - rings[0], :]
-                yield leg_to_pixels(part_leg, self.nside, part, self.threads)
-
-        geometry, chunks = rings_of(self.nside), _aligned(pixels, self.plan.pixel_chunk)
-        rings = geometry.covering(pixels)
-        blocks = [rings] if isinstance(leg, np.ndarray) else _aligned(rings, self.plan.ring_block)
-        stream = itertools.chain.from_iterable(map(pixels_of, blocks))
-        if caps := self.caps(leg):
-            north, south = np.split(leg_to_pixels(leg[...], self.nside, caps.rings, self.threads), 2, axis=-1)
-            stream = itertools.chain([north], pixels_of(caps.belt), [south])
-        return zip(chunks, _recut(stream, geometry.pixels_of(rings)[0], chunks), strict=True)
+    def _pixels_of(self, rows: np.ndarray, rings: Span) -> Iterator[np.ndarray]:
+        for part in _aligned(rings, self.rings_in_chunk):
+            yield leg_to_pixels(rows[..., _within(part, rings), :], self.nside, part, self.threads)
