@@ -35,6 +35,7 @@ class StoreWriter:
     def __init__(self, store: Store, lease: Lease) -> None:
         self.store, self.lease, self._ledger = store, lease, Ledger.of(store)
         self._description = store.description()
+        self._saved_ledger = repr(self._ledger)
         self._drafts: set[str] = set()
         self._parents: set[str] = set()  # whose metadata are known to be in order
 
@@ -44,6 +45,7 @@ class StoreWriter:
         for path in ("", OWN_GROUP):
             ours = {"daskmem_format": FORMAT_VERSION, "run": run, Ledger.ATTRIBUTE: vars(self._ledger)}
             self._write_group(path, ours)
+        self._saved_ledger = repr(self._ledger)
 
     def new_draft(self) -> Folder:
         """Only an address: nothing is created."""
@@ -61,8 +63,11 @@ class StoreWriter:
                 remove_chunks(self.store.root / product / name)
 
     def reserve(self, wanted: Mapping[str, tuple[Collection[str], Collection[str]]]) -> None:
-        """Enter products, with their arrays and files, in the ledger. What is in their way is renamed."""
-        root, ledger, before = self.store.root, self._ledger, repr(self._ledger)
+        """Enter products, with their arrays and files, in the ledger. What is in their way is renamed.
+
+        It is saved only when the first is published: that can wait long for the disk, and tasks need not.
+        """
+        root, ledger = self.store.root, self._ledger
         for product, (arrays, files) in wanted.items():
             for path in () if product in ledger.arrays else (*_parents_of(product), product):
                 if self.store.metadata(path).get("node_type") == "array":
@@ -77,12 +82,12 @@ class StoreWriter:
             ledger.arrays[product] = sorted({*ledger.arrays.get(product, []), *arrays})
             if files:
                 ledger.files[product] = sorted({*ledger.files.get(product, []), *files})
-        if repr(ledger) != before:
-            self.describe(self._description)
 
     def publish(self, product: str, draft: Folder, layouts: Mapping[str, Layout], record: Record) -> None:
         """Move a whole draft into its vacated and reserved place, and seal it."""
         root = self.store.root
+        if repr(self._ledger) != self._saved_ledger:
+            self.describe(self._description)
         for parent in _parents_of(product):
             if parent not in self._parents:
                 self._write_group(parent, {})
