@@ -93,7 +93,7 @@ def step_seconds(is_cut: bool) -> Iterator[tuple[str, float]]:
             chains = []
             for product in products_of([context]):
                 draft = Draft(folder := root / product.path, plan, None)
-                if stage in ("prior", "spectra") or product.path == "files/maps%2Fcmb.fits":
+                if stage in ("prior", "spectra", "errors") or product.path == "files/maps%2Fcmb.fits":
                     made, seconds = computed(product, draft, folder)
                     chains.append(seconds)
                 else:
@@ -108,11 +108,11 @@ def main() -> None:
     threadpool_limits(1)
     unit = transform_seconds()
     print(f"One transform took {unit:.0f} s.\n")
-    print("| sky | prior and alpha | spectra | a FITS file |\n|---|--:|--:|--:|")
+    print("| sky | prior and alpha | spectra and errors | a FITS file |\n|---|--:|--:|--:|")
     for title, is_cut in {"full": False, "cut": True}.items():
         steps = dict.fromkeys(("prior", "spectra", "files"), 0.0)
         for stage, seconds in step_seconds(is_cut):
-            steps[stage] += seconds
+            steps["spectra" if stage == "errors" else stage] += seconds
         print(
             f"| {title} | {' | '.join(f'{seconds / unit:.3f}' for seconds in steps.values())} |", flush=True
         )

@@ -8,13 +8,15 @@ from daskmem.kernels.modes import Span, mode_count, spans
 
 PIXEL_QUANTUM = 2**12  # pixel chunks are multiples of this
 _REDUCING_TASKS = 256  # each returns arrays by l, so their number is capped
+_LIGHT_TASKS_A_WORKER = 3
 
 
 @dataclass(frozen=True)
 class Plan:
     """With `split`, a transform is many tasks that meet in scratch chunks (ring_block, order_block).
 
-    Without it, a transform is one task on `threads` threads.
+    Without it, a transform is one task on `threads` threads. With `by_channel`, so is a light pass over a
+    channel's pixels: its chunks would cost a cluster's scheduler a good part of what they cost the workers.
     """
 
     workers: int
@@ -24,6 +26,7 @@ class Plan:
     ring_block: int
     order_block: int
     threads: int = 1
+    by_channel: bool = False
 
     def pixel_spans(self, nside: int) -> list[Span]:
         return spans(12 * nside**2, self.pixel_chunk)
@@ -31,10 +34,13 @@ class Plan:
     def mode_spans(self, lmax: int) -> list[Span]:
         return spans(mode_count(lmax), self.mode_chunk)
 
-    def mode_span_groups(self, lmax: int) -> list[list[Span]]:
-        """The chunks of modes, dealt out to tasks that each return a sum."""
+    def mode_span_groups(self, lmax: int, heavy: bool = False) -> list[list[Span]]:
+        """The chunks of modes, dealt out to tasks that each return a sum. Light work needs only a few."""
         chunks = self.mode_spans(lmax)
-        return [chunks[start:stop] for start, stop in spans(len(chunks), -(-len(chunks) // _REDUCING_TASKS))]
+        count = min(
+            len(chunks), _REDUCING_TASKS, len(chunks) if heavy else _LIGHT_TASKS_A_WORKER * self.workers
+        )
+        return [chunks[len(chunks) * i // count : len(chunks) * (i + 1) // count] for i in range(count)]
 
     def map_layout(self, nside: int, dtype: Any, spin: int = 0, **rows: int) -> Layout:
         """Pixels on the last axis, and a chunk to each row of any other."""

@@ -7,7 +7,7 @@ from dask.delayed import Delayed
 from fastcrc.crc32 import iscsi as crc32c
 
 from daskmem.engine.products import Draft, Product, Summary
-from daskmem.engine.tasks import barrier, task
+from daskmem.engine.tasks import barrier, extended, task
 from daskmem.io.arrays import StoredArray
 from daskmem.io.folder import Folder
 from daskmem.io.layout import Layout
@@ -20,7 +20,7 @@ def in_one_task(
 ) -> Delayed:
     """For small results: `function(*inputs, **tasks)` returns the arrays by name, and the summary."""
     targets = {name: draft.array(name, layout) for name, layout in layouts.items()}
-    return task(_save, targets, values=task(function, *inputs, **tasks))
+    return extended(task(function, *inputs, **tasks), _save, targets)
 
 
 def _save(targets: dict[str, StoredArray], values: dict[str, Any]) -> Summary:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, cast
 
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
+from dask.local import get_sync
 
 from daskmem.kernels.modes import spans
 from daskmem.provenance import code_digest, require_code
@@ -41,6 +42,15 @@ def extended(first: Delayed, function: Callable[..., Any], *fixed: Any) -> Delay
     node: Any = {name: (partial(_then, call, function, fixed), needed)}
     dependencies[name] = dependencies.pop(first.key)
     return Delayed(name, HighLevelGraph(layers | {name: node}, dependencies))
+
+
+def as_one(last: Delayed) -> Delayed:
+    """One task in place of the graph that ends in `last`."""
+    return task(_in_series, dict(last.dask), last.key)
+
+
+def _in_series(graph: dict[Any, Any], key: Any) -> Any:
+    return get_sync(graph, key)  # which lets go of each result once it is used
 
 
 def _then(

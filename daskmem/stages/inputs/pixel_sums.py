@@ -4,7 +4,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from daskmem.engine.products import Draft, Product, Summary
-from daskmem.engine.tasks import task, total
+from daskmem.engine.tasks import as_one, task, total
 from daskmem.io.arrays import StoredArray
 from daskmem.io.layout import whole
 from daskmem.io.store import group
@@ -12,13 +12,25 @@ from daskmem.kernels.covariance import inverse_diagonal
 from daskmem.kernels.modes import Span
 from daskmem.kernels.rings import pixel_area, rings_of
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.cut import is_filled
+from daskmem.stages.inputs.cut import is_filled, sky_fraction
 from daskmem.stages.inputs.levels import OFFSET_TERMS, levels
 from daskmem.stages.inputs.pure import derivative_powers
 from daskmem.stages.inputs.stored_channel import StoredChannel
 
 
-def ring_sums(context: Context) -> list[Product]:
+def early_ring_sums(context: Context) -> list[Product]:
+    """If the transforms need them: for the maps' offsets and means, or for the noise of splits."""
+    job = context.job
+    is_needed = job.subtract != "none" or job.local or job.split.any() or sky_fraction(context) < 1
+    return _ring_products(context) if is_needed else []
+
+
+def late_ring_sums(context: Context) -> list[Product]:
+    """Otherwise they fill the uneven end of the transforms."""
+    return [] if context.get(group("rings", context.job.channels[0].name)) else _ring_products(context)
+
+
+def _ring_products(context: Context) -> list[Product]:
     """rings/<channel>: inverse_variance (ring), or W_QQ and W_UU (stokes, ring).
 
     A cut pixel counts as 0, or if it is filled, as the mean.
@@ -44,7 +56,8 @@ def _ring_sums(draft: Draft, channel: StoredChannel, terms: int, filled: bool, w
     chunks = draft.plan.pixel_spans(channel.nside)
     noise = total([task(_sum_noise, channel, pixels) for pixels in chunks])
     found = levels(draft.plan, channel, terms, with_mean)
-    return task(_finish, channel.nside, target, filled, noise=noise, found=found)
+    last = task(_finish, channel.nside, target, filled, noise=noise, found=found)
+    return as_one(last) if draft.plan.by_channel else last
 
 
 def _sum_noise(channel: StoredChannel, pixels: Span) -> np.ndarray:
