@@ -25,7 +25,6 @@ from daskmem.stages.job import ChannelModel, Job
 from daskmem.stages.outputs.export import FILE_FOLDERS
 from daskmem.stages.pipeline import Scans
 
-_CAUTIOUS_CHUNK = 2**18  # pixels, for scanning when there is no plan
 _SCANS = 5  # of a channel, at most
 
 
@@ -58,10 +57,10 @@ def check_run(
                 _check_disk(store, sum(disk_needed(job, plan, is_cut=False) for job in jobs))
         findings.raise_problems()  # a run that does not fit is refused without reading its maps
 
-    scans, chunk = {}, plan.pixel_chunk if plan else _CAUTIOUS_CHUNK
+    scans = {}
     for spin, own in channels.items():
         with findings.about_spin(spin):
-            scans[spin] = found = _scans(own, spin, chunk, resources.runner, findings, store)
+            scans[spin] = found = _scans(own, spin, plan, resources.runner, findings, store)
             check_pixels(
                 [c for c in own if c.name in found], found, run.solver.coupled_iterations > 0, findings
             )
@@ -118,7 +117,7 @@ def _check_disk(store: Store, needed: int) -> None:
 def _scans(
     channels: list[ChannelModel],
     spin: int,
-    chunk: int,
+    plan: Plan | None,
     runner: Runner,
     findings: Findings,
     store: Store | None,
@@ -130,7 +129,7 @@ def _scans(
             scans[channel.name] = record.summary
     unread = [(channel, Marks()) for channel in channels if channel.name not in scans]
     for _ in range(_SCANS):  # one kind of missing pixel can hide another
-        results = runner.compute("check", [scan(channel.maps, marks, chunk) for channel, marks in unread])
+        results = runner.compute("check", [scan(channel.maps, marks, plan) for channel, marks in unread])
         read, unread = unread, []
         for (channel, marks), found in zip(read, results, strict=True):
             with findings.about(f"channel {channel.name!r}"):

@@ -14,6 +14,8 @@ from toy import Toy, assert_same, latitude, write
 
 import daskmem
 from daskmem import separation
+from daskmem.engine.plan import Plan
+from daskmem.stages import budget
 
 
 @pytest.fixture(scope="module")
@@ -83,6 +85,18 @@ def test_a_cluster_gives_the_local_result(cluster, job, command, tmp_path):
     assert status == 0 and (tmp_path / "report.html").exists()
     assert_same(daskmem.Result(tmp_path), job[1], 1e-8)
     assert int(progress.split("transforms: ")[1].split()[0]) > 20 * 4
+
+
+@pytest.mark.parametrize("keys", [{}, {"subtract": "dipole"}])
+def test_a_small_cluster_takes_a_channel_as_one_task(cluster, toy, tmp_path, monkeypatch, keys):
+    run, counts = toy.files(tmp_path, **keys), {}
+    expected = daskmem.separate(run, scheduler="threads")
+    monkeypatch.setattr(budget, "_CHANNELS_A_THREAD", 2)
+    monkeypatch.setattr(budget, "_whole_plan", lambda *_, **__: Plan(2, 1024, 64, False, 16, 16))
+    progress = nullcontext(lambda stage, done, count, remark: counts.update({stage: count}))
+    monkeypatch.setattr(separation, "progress_bars", lambda shown: progress)
+    assert_same(daskmem.separate(run, scheduler=cluster[0]), expected, 1e-8)
+    assert [counts[stage] for stage in ("check", "maps", "ring sums", "transforms")] == [4] * 4
 
 
 def test_a_cluster_cleans_locally_as_threads_do(cluster, toy):

@@ -21,9 +21,13 @@ _TASKS_FOR_A_CLUSTER = 16  # pieces of one map, at least
 _QUICK_LMAX, _CHANNELS_A_THREAD = 3072, 3  # a transform of about a second; enough of them to share out evenly
 
 
+def _largest_nside(job: Job) -> int:
+    return max(job.nside, job.residual_nside, *job.input_nsides)
+
+
 def task_bytes(job: Job, plan: Plan) -> float:
     """The most that one task holds."""
-    nside, orders = max(job.nside, job.residual_nside, *job.input_nsides), job.lmax + 1
+    nside, orders = _largest_nside(job), job.lmax + 1
     channels, fields, rings = len(job.channels), len(job.fields), 4 * nside
     pixels, modes = min(plan.pixel_chunk, 12 * nside**2), min(plan.mode_chunk, mode_count(job.lmax))
     reading = 40 * (pixels + 2 * rings) + 32 * orders * min(plan.ring_block, rings)
@@ -60,7 +64,7 @@ def memory_needed(jobs: Sequence[Job], plan: Plan, report: bool) -> float:
     return (
         _BASE_BYTES
         + report * _REPORT_BYTES * len(jobs)
-        + cached_bytes(max(max(job.nside, *job.input_nsides) for job in jobs))
+        + cached_bytes(max(map(_largest_nside, jobs)))
         + 2 * sum(len(PARTS[job.spin]) * _table_bytes(job) for job in jobs)
         + _SLACK * plan.workers * max(task_bytes(job, plan) for job in jobs)
     )
@@ -104,7 +108,7 @@ def cluster_plan(jobs: Sequence[Job], threads: int, bytes_per_thread: float) -> 
     """
     nside, lmax, pieces = max(job.input_nsides[-1] for job in jobs), jobs[0].lmax, _TASKS_FOR_A_CLUSTER
     if lmax <= _QUICK_LMAX and threads * _CHANNELS_A_THREAD <= min(len(job.channels) for job in jobs):
-        whole = replace(_whole_plan(lmax, threads, threads=1), pixel_chunk=2**22)
+        whole = replace(_whole_plan(lmax, threads, threads=1), by_channel=True)
         if _SLACK * max(task_bytes(job, whole) for job in jobs) <= bytes_per_thread:
             return whole
 

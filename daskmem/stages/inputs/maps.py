@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from dask.delayed import Delayed
 
-from daskmem.engine.plan import PIXEL_QUANTUM
+from daskmem.engine.plan import PIXEL_QUANTUM, Plan
 from daskmem.engine.products import Draft, Product, Summary
-from daskmem.engine.tasks import task
+from daskmem.engine.tasks import as_one, task
 from daskmem.errors import InputError
 from daskmem.io.arrays import StoredArray
 from daskmem.io.sources import ArraySource, Source
@@ -114,6 +114,11 @@ def has_arrays(channel: ChannelMaps) -> bool:
     return any(isinstance(source, ArraySource) for source in channel.sources)
 
 
+def planned(plan: Plan | None, channel: ChannelMaps, last: Delayed) -> Delayed:
+    """A pass over these maps, as one task if the plan says so. A user's Dask array stays where it is."""
+    return as_one(last) if plan and plan.by_channel and not has_arrays(channel) else last
+
+
 def block_digests(block: Block) -> bytes:
     """One for each quantum of pixels, so that their sequence is the same however a map is chunked."""
     digests = []
@@ -174,7 +179,7 @@ def _copy_maps(draft: Draft, scanned: ScannedMaps, spin: int) -> Delayed:
         )
         for span in draft.plan.pixel_spans(channel.nside)
     ]
-    return task(_confirm, channel.name, found, digests=copies)
+    return planned(draft.plan, channel, task(_confirm, channel.name, found, digests=copies))
 
 
 def _copy(

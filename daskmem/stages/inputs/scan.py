@@ -28,7 +28,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from daskmem.engine.keys import key_of
-from daskmem.engine.plan import PIXEL_QUANTUM
+from daskmem.engine.plan import PIXEL_QUANTUM, Plan
 from daskmem.engine.products import Summary
 from daskmem.engine.tasks import task
 from daskmem.errors import InputError
@@ -41,6 +41,7 @@ from daskmem.stages.inputs.maps import (
     block_digests,
     content_of,
     has_arrays,
+    planned,
     read_block,
     sources_for,
 )
@@ -48,6 +49,7 @@ from daskmem.stages.inputs.marks import ABSURD, Census, Marks, more_marks
 from daskmem.stages.inputs.sample import Sample, disorder, sampled_pixels, trends
 from daskmem.stages.job import ChannelMaps
 
+_CAUTIOUS_CHUNK = 2**18  # pixels, when there is no plan
 _PROBE_LENGTH, _PROBES = 32, 384  # stretches of pixels in which the noise is measured
 _DIFFERENCES = {1: 2, 6: 924}  # order: what it multiplies the variance of white noise by
 _QUIET = 3e-3  # in power
@@ -71,17 +73,17 @@ class _Part(NamedTuple):
     power: np.ndarray  # (order of difference, probe)
 
 
-def scan(channel: ChannelMaps, marks: Marks, pixel_chunk: int) -> Delayed:
+def scan(channel: ChannelMaps, marks: Marks, plan: Plan | None) -> Delayed:
     """The summary; or the InputError, as a value, so that one broken file does not hide the next."""
     fixed = Reading(channel.noise_form, channel.is_pattern, marks), channel.nside, has_arrays(channel)
     parts = [
         task(_scan_block, *fixed, pixels, **sources_for(channel, pixels))
-        for pixels in spans(12 * channel.nside**2, pixel_chunk)
+        for pixels in spans(12 * channel.nside**2, plan.pixel_chunk if plan else _CAUTIOUS_CHUNK)
     ]
     files = {(s.header.path, s.header.checksums): s for s in channel.sources if isinstance(s, FileSource)}
     complaints = [task(_complaint, source) for (_, checksums), source in files.items() if checksums]
     inputs = key_of(channel), marks, channel.nside, channel.noise_scale
-    return task(_summarise, *inputs, parts=parts, complaints=complaints)
+    return planned(plan, channel, task(_summarise, *inputs, parts=parts, complaints=complaints))
 
 
 def still_holds(found: Summary, channel: ChannelMaps) -> bool:

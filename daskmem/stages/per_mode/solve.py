@@ -140,7 +140,7 @@ def _solution(
     inputs = {"known": shared(known), "tables": problem and task(Tables.read, problem, known.fields)}
     parts = [
         task(_solve, lmax, data, problem, fields, residual, chunks, **inputs)
-        for chunks in draft.plan.mode_span_groups(lmax)
+        for chunks in draft.plan.mode_span_groups(lmax, heavy=True)
     ]
     return task(_finish, power, sums=total(parts))
 

@@ -37,7 +37,8 @@ def _weights(draft: Draft, lmax: int, spin: int, patterns: list[np.ndarray], sum
     sample = draft.array(
         "sample", whole(**{"part": 2} if spin else {}, pattern=count, sample=len(sample_of_modes(lmax)))
     )
-    parts = [task(_weigh, lmax, target, modes, patterns=node) for modes in draft.plan.mode_spans(lmax)]
+    groups = draft.plan.mode_span_groups(lmax)
+    parts = [task(_weigh, lmax, target, chunks, patterns=node) for chunks in groups]
     return task(_finish, sample, summary, samples=parts)
 
 
@@ -62,11 +63,13 @@ def _patterns(context: Context) -> tuple[list[np.ndarray], Summary]:
     return found, {"pattern": pattern.tolist(), "scale": scale.tolist()}
 
 
-def _weigh(lmax: int, target: StoredArray, modes: Span, patterns: list[np.ndarray]) -> np.ndarray:
-    weigh = weights_of_modes if patterns[0].ndim == 2 else spin_weights_of_modes
-    weights = np.concatenate([weigh(folded, lmax, modes) for folded in patterns], axis=-2)
-    target.put(modes, weights)
-    return sampled(weights, lmax, modes)
+def _weigh(lmax: int, target: StoredArray, chunks: list[Span], patterns: list[np.ndarray]) -> np.ndarray:
+    weigh, samples = weights_of_modes if patterns[0].ndim == 2 else spin_weights_of_modes, []
+    for modes in chunks:
+        weights = np.concatenate([weigh(folded, lmax, modes) for folded in patterns], axis=-2)
+        target.put(modes, weights)
+        samples.append(sampled(weights, lmax, modes))
+    return np.concatenate(samples, axis=-1)
 
 
 def _finish(target: StoredArray, summary: Summary, samples: list[np.ndarray]) -> Summary:
