@@ -3,7 +3,7 @@
     python benchmarks/scaling.py --out out/scaling
 
 The scheduler and the client share the cores with the workers. Start-up is not counted.
-The bare transforms show what the machine's second core is worth.
+The bare transforms show what the machine's second core is worth: in one process, and as Dask tasks.
 """
 
 import argparse
@@ -16,11 +16,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import ducc0
 import numpy as np
 from distributed import Client, LocalCluster
 from measure import transform_times
 
 import daskmem
+
+_BARE_TASKS = 18  # about as many as the run has transforms, and they share out evenly
 
 
 def load_code(small: Path) -> None:
@@ -54,6 +57,19 @@ def seconds_for(run: daskmem.Run, small: Path, out: Path, workers: Any, count: i
         return time.perf_counter() - started
 
 
+def bare_transform(nside: int, lmax: int) -> None:
+    rings = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
+    ducc0.sht.adjoint_synthesis(map=np.ones((1, 12 * nside**2), np.float32), lmax=lmax, spin=0, **rings)
+
+
+def bare_cluster_seconds(nside: int, lmax: int, small: Path, count: int) -> float:
+    """Equal tasks in one graph, which touch no disk and pass nothing on."""
+    with cluster_workers(count, small) as options:
+        client, started = options["scheduler"], time.perf_counter()
+        client.gather([client.submit(bare_transform, nside, lmax, pure=False) for _ in range(_BARE_TASKS)])
+        return time.perf_counter() - started
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--out", type=Path, required=True)
@@ -67,6 +83,7 @@ def main() -> None:
     timers = {
         "bare ducc0 transforms": lambda count: sum(transform_times(nside, run.lmax, count)),
         "local threads": partial(seconds_for, run, small, out, local_threads),
+        "bare transforms on the cluster": partial(bare_cluster_seconds, nside, run.lmax, small),
         "cluster": partial(seconds_for, run, small, out, cluster_workers),
     }
     ratios = [[timer(1) / timer(2) for timer in timers.values()] for _ in range(3)]
