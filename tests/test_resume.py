@@ -27,14 +27,14 @@ STAGES = [
     "cross-spectra",
     "prior",
     "weights",
-    "spectra",
     "solve",
     "coupled",
     "synthesis",
     "errors",
+    "spectra",
     "files",
 ]
-SHARING_A_GRAPH = {"weights": "prior", "spectra": "prior", "errors": "synthesis"}
+SHARING_A_GRAPH = {"weights": "prior", "errors": "synthesis"}
 
 # Runs with split transforms, and kills itself halfway through the stage named.
 DOOMED = """
@@ -172,7 +172,7 @@ def test_changing_a_component_reuses_alm_and_weights_and_drops_its_old_files(fin
         components=[*run.components[:2], daskmem.Component(kind="dust", name="grains", beta=1.6)]
     )
     result = daskmem.separate(changed, out, report=False)
-    assert redone(result) == ["prior", "spectra", "solve", "synthesis", "errors", "files"]
+    assert redone(result) == ["prior", "solve", "synthesis", "errors", "spectra", "files"]
     assert_same(result, daskmem.separate(changed))
     assert sorted(os.listdir(out / "maps")) == ["cmb.fits", "grains.fits", "notes.txt", "synchrotron.fits"]  # noqa: PTH208
     with pytest.raises(daskmem.InputError, match="another run has written"):

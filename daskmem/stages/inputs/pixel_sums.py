@@ -19,10 +19,10 @@ from daskmem.stages.inputs.stored_channel import StoredChannel
 
 
 def early_ring_sums(context: Context) -> list[Product]:
-    """If the transforms need them: for the maps' offsets and means, or for the noise of splits."""
+    """If the transforms need the maps' offsets or means, or a stage before or beside them needs the noise."""
     job = context.job
-    is_needed = job.subtract != "none" or job.local or job.split.any() or sky_fraction(context) < 1
-    return _ring_products(context) if is_needed else []
+    has_levels = job.subtract != "none" or job.local or sky_fraction(context) < 1
+    return _ring_products(context) if has_levels or job.split.any() or job.fit_gains else []
 
 
 def late_ring_sums(context: Context) -> list[Product]:

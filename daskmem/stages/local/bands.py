@@ -27,8 +27,13 @@ def needlets(context: Context) -> list[Needlet]:
     return needlets_at(context, context.job.peaks) if context.job.local else []
 
 
+def largest_first(context: Context) -> list[tuple[int, Needlet]]:
+    """The bands with their numbers, so that the small ones fill the end of a graph."""
+    return list(enumerate(needlets(context)))[::-1]
+
+
 def band_maps(context: Context) -> list[Product]:
-    return [band_product(context, str(number), band) for number, band in enumerate(needlets(context))]
+    return [band_product(context, str(number), band) for number, band in largest_first(context)]
 
 
 def band_product(context: Context, name: str, band: Needlet) -> Product:

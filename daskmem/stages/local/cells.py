@@ -21,7 +21,7 @@ from daskmem.kernels.rings import containing_pixels, nside_of
 from daskmem.sky.beams import gaussian_beam
 from daskmem.stages.context import Context
 from daskmem.stages.inputs.cut import sky_fraction
-from daskmem.stages.local.bands import needlets
+from daskmem.stages.local.bands import largest_first, needlets
 
 _RUN, _RUNS = 16, 4000  # the faint sky is found from runs of neighbouring pixels
 _SAMPLE = 100_000  # seen pixels, for the zones' limits and the cells' noise
@@ -50,7 +50,7 @@ def cells(context: Context) -> list[Product]:
             context.mixing[:, field],
             zones.DIVISIONS[context.job.spin]._replace(zones=context.job.zones),
         )
-        for number, band in enumerate(needlets(context))
+        for number, band in largest_first(context)
         for field in context.job.local
     ]
 

@@ -20,7 +20,7 @@ from daskmem.kernels.modes import Span
 from daskmem.stages.context import Context, by_part, rows_of
 from daskmem.stages.inputs.alm import all_parts
 from daskmem.stages.inputs.cut import Cut, NoisePattern, coarsest_cut, noise_patterns, sky_fraction
-from daskmem.stages.inputs.pure import smooth_taper, taper_maps, tapered_analysis
+from daskmem.stages.inputs.pure import smooth_taper, taper_maps, tapered_analysis, with_taper
 from daskmem.stages.inputs.taper import softening, write_taper
 from daskmem.stages.local.bands import needlets
 from daskmem.stages.local.cells import local_path
@@ -128,12 +128,13 @@ def _as_scalar(
     region: _Region,
     taper: Sealed,
     write: Writer,
-    after: Delayed,
+    ready: Delayed,
 ) -> Delayed:
+    """The field's map need not wait until the taper is `ready`."""
     pixels = draft.scratch(draft.plan.map_layout(region.nside, np.float32))
-    put = partial(_write_tapered, taper["T"], pixels)
-    mapped = synthesis(draft, read, region.lmax, window, region.nside, put, after, single=True)
-    return analysis(draft, pixels.span, region.nside, region.lmax, write, mapped, single=True)
+    mapped = synthesis(draft, read, region.lmax, window, region.nside, pixels.put, single=True)
+    tapered = partial(with_taper, pixels.span, taper)
+    return analysis(draft, tapered, region.nside, region.lmax, write, [mapped, ready], single=True)
 
 
 def _as_q_and_u(
@@ -143,15 +144,11 @@ def _as_q_and_u(
     region: _Region,
     taper: Sealed,
     write: Writer,
-    after: Delayed,
+    ready: Delayed,
 ) -> Delayed:
     pixels = draft.scratch(draft.plan.map_layout(region.nside, np.float32, spin=2))
-    mapped = synthesis(draft, all_parts(parts), region.lmax, window, region.nside, pixels.put, after, spin=2)
-    return tapered_analysis(draft, pixels.span, taper, region.nside, region.lmax, write, mapped)
-
-
-def _write_tapered(taper: StoredArray, out: StoredArray, pixels: Span, values: np.ndarray) -> None:
-    out.put(pixels, values * taper.span(pixels))
+    mapped = synthesis(draft, all_parts(parts), region.lmax, window, region.nside, pixels.put, spin=2)
+    return tapered_analysis(draft, pixels.span, taper, region.nside, region.lmax, write, [mapped, ready])
 
 
 def _moments(taper: StoredArray, pixels: Span) -> np.ndarray:
