@@ -5,7 +5,7 @@ import healpy as hp
 import numpy as np
 import pytest
 from astropy.modeling.models import BlackBody
-from toy import T_CMB, Toy, assert_same, latitude, said
+from toy import T_CMB, Toy, assert_same, latitude, redone, said
 
 import daskmem
 from daskmem.sky.constants import SOLAR_APEX
@@ -70,6 +70,14 @@ def test_any_other_does_no_harm_or_is_named_with_a_cure_that_works(sky, clean, o
     cured = daskmem.separate(with_offsets(sky, offsets, subtract=cure, **keys))
     assert cured.notices == ()
     assert_same(cured, daskmem.separate(sky.run(subtract=cure, **keys)), 1e-5)
+
+
+def test_the_alm_are_the_same_whether_the_rings_are_summed_before_or_beside_them(sky, tmp_path):
+    run = with_offsets(sky, [2.7255e6 + SOLAR] * 4, calibration="given")
+    assert list(daskmem.separate(run, tmp_path, report=False).seconds)[2:4] == ["transforms", "ring sums"]
+    result = daskmem.separate(run.replace(calibration="fit"), tmp_path, report=False)
+    assert list(result.seconds)[2:4] == ["ring sums", "transforms"]
+    assert not {"ring sums", "transforms"} & set(redone(result))
 
 
 def test_the_misfit_covers_a_small_zero_level(sky):

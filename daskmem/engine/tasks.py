@@ -50,7 +50,8 @@ def as_one(last: Delayed) -> Delayed:
 
 
 def _in_series(graph: dict[Any, Any], key: Any) -> Any:
-    return get_sync(graph, key)  # which lets go of each result once it is used
+    """Each result is let go once it is used. Without `callbacks`, Dask would swap a global set of them."""
+    return get_sync(graph, key, callbacks=[])
 
 
 def _then(

@@ -19,15 +19,19 @@ from daskmem.stages.inputs.stored_channel import StoredChannel
 
 
 def early_ring_sums(context: Context) -> list[Product]:
-    """If the transforms need the maps' offsets or means, or a stage before or beside them needs the noise."""
-    job = context.job
-    has_levels = job.subtract != "none" or job.local or sky_fraction(context) < 1
-    return _ring_products(context) if has_levels or job.split.any() or job.fit_gains else []
+    return _ring_products(context) if _are_needed_early(context) else []
 
 
 def late_ring_sums(context: Context) -> list[Product]:
-    """Otherwise they fill the uneven end of the transforms."""
-    return [] if context.get(group("rings", context.job.channels[0].name)) else _ring_products(context)
+    """Beside the transforms, whose uneven end they fill."""
+    return [] if _are_needed_early(context) else _ring_products(context)
+
+
+def _are_needed_early(context: Context) -> bool:
+    """The transforms may need the maps' offsets and means. Splits and the noise pattern need the noise."""
+    job = context.job
+    has_levels = job.subtract != "none" or job.local or sky_fraction(context) < 1
+    return bool(has_levels or job.split.any() or job.fit_gains)
 
 
 def _ring_products(context: Context) -> list[Product]:
