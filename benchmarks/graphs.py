@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from large_run import BYTES_A_THREAD, MODEL, THREADS, CountingDraft, large_sides, pretend_done, stages
+from large_run import BYTES_A_THREAD, MODEL, THREADS, CountingDraft, graphs, large_sides, pretend_done
 
 from daskmem.io.folder import Folder
 from daskmem.stages.budget import cluster_plan
@@ -40,9 +40,10 @@ def graph_sizes(components: list[dict], stokes: str) -> Iterator[tuple[str, list
     with tempfile.TemporaryDirectory() as name:
         sides, folder = large_sides(Path(name), components, stokes), Folder.at(name)
         plan = cluster_plan([side.job for side in sides], THREADS, BYTES_A_THREAD)
-        for stage, products_of in stages(is_cut=False):
+        for stages in graphs(is_cut=False):
             started = time.perf_counter()
-            drafts = {product: CountingDraft(folder / "draft", plan, None) for product in products_of(sides)}
+            names = {product: stage for stage, products_of in stages for product in products_of(sides)}
+            drafts = {product: CountingDraft(folder / "draft", plan, None) for product in names}
             lasts = [draft.record(p.key, p.recipe(draft, *p.inputs)) for p, draft in drafts.items()]
             graph = {key: value for last in lasts for key, value in last.dask.items()}
             seconds = time.perf_counter() - started
@@ -52,7 +53,7 @@ def graph_sizes(components: list[dict], stokes: str) -> Iterator[tuple[str, list
             written, scratch = sum(map(math.prod, files)), sum(d.scratch_bytes for d in drafts.values())
             if drafts:
                 sizes = len(pickle.dumps(graph)) / 1e6, written / 1e9, sum(n for n, _ in files), scratch / 1e9
-                yield stage, [len(graph), len(graph), *sizes, seconds]
+                yield " and ".join(dict.fromkeys(names.values())), [len(graph), len(graph), *sizes, seconds]
             sides[0].sealed |= {p.path: pretend_done(p, draft, folder) for p, draft in drafts.items()}
 
 

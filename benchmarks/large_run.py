@@ -60,10 +60,11 @@ def large_sides(folder: Path, components: list[dict], stokes: str = "I") -> list
     return [Context(job, sealed) for job in jobs]
 
 
-def stages(is_cut: bool) -> list:
+def graphs(is_cut: bool) -> list[list]:
+    """The stages that each has, by name."""
     scan = _SUMMARY | {"seen": 12 * NSIDE**2 - is_cut}
     first = each_side(lambda side: maps.stored_maps(side, {c.name: scan for c in side.job.channels}))
-    return [("maps", first), *pipeline.STAGES]
+    return [[("maps", first)], *pipeline.GRAPHS]
 
 
 class CountingDraft(Draft):

@@ -10,12 +10,13 @@ import tempfile
 import time
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 import dask
 import ducc0
 import numpy as np
-from large_run import BYTES_A_THREAD, LMAX, MODEL, NSIDE, THREADS, large_sides, pretend_done, stages
+from large_run import BYTES_A_THREAD, LMAX, MODEL, NSIDE, THREADS, graphs, large_sides, pretend_done
 from measure import best_time
 from threadpoolctl import threadpool_limits
 
@@ -89,7 +90,7 @@ def step_seconds(is_cut: bool) -> Iterator[tuple[str, float]]:
     with tempfile.TemporaryDirectory() as name:
         (context,), root = large_sides(Path(name), MODEL), Folder.at(name)
         plan = cluster_plan([context.job], THREADS, BYTES_A_THREAD)
-        for stage, products_of in stages(is_cut):
+        for stage, products_of in chain.from_iterable(graphs(is_cut)):
             chains = []
             for product in products_of([context]):
                 draft = Draft(folder := root / product.path, plan, None)

@@ -113,6 +113,8 @@ STAGES: list[tuple[str, RunStage]] = [
     ("spectra", between_parts.spectra_between_parts),
     ("files", export.files),
 ]
+_FIRSTS = [index for index, (_, stage) in enumerate(STAGES) if not isinstance(stage, _Beside)]
+GRAPHS = [STAGES[start:stop] for start, stop in pairwise([*_FIRSTS, len(STAGES)])]
 _REPAIRS = 20
 Scans = dict[int, dict[str, Summary]]  # of the input maps, by spin and by channel
 
@@ -144,8 +146,7 @@ def _run_once(jobs: list[Job], scans: Scans, maker: Maker) -> list[Context]:
     for source in (source for job in jobs for channel in job.channels for source in channel.maps.sources):
         if isinstance(source, FileSource):
             source.require_unchanged()
-    firsts = [index for index, (_, stage) in enumerate(STAGES) if not isinstance(stage, _Beside)]
-    for start, stop in pairwise([*firsts, len(STAGES)]):
-        for made in make_together([(maker, name, stage(sides)) for name, stage in STAGES[start:stop]]):
+    for graph in GRAPHS:
+        for made in make_together([(maker, name, stage(sides)) for name, stage in graph]):
             sealed |= made
     return sides
