@@ -1,10 +1,7 @@
 """The stages in order."""
 
-from dataclasses import dataclass
-from itertools import pairwise
-
 from daskmem.engine.maker import Maker, make_together
-from daskmem.engine.products import Product, Sealed, Summary
+from daskmem.engine.products import Sealed, Summary
 from daskmem.io.arrays import DamagedStore
 from daskmem.io.sources import FileSource
 from daskmem.stages import between_parts
@@ -49,72 +46,76 @@ def _if_split(stage: Stage) -> Stage:
     return lambda context: stage(context) if context.job.split.any() else []
 
 
-@dataclass(frozen=True)
-class _Beside:
-    """A stage that needs nothing from the one before. It joins that one's graph, and fills its idle cores."""
-
-    stage: RunStage
-
-    def __call__(self, sides: list[Context]) -> list[Product]:
-        return self.stage(sides)
-
-
-# After the maps are stored. One that a run does not need has no products.
-# In each graph the longest chain of tasks comes first, and short tasks come last.
-STAGES: list[tuple[str, RunStage]] = [
-    ("splits", each_side(split_variance.split_variance)),
-    ("cut", each_side(cut.common_cut)),
-    ("cut", each_side(cut.finer_cuts)),
-    ("cut", each_side(taper.cut_alm)),
-    ("cut", each_side(taper.smooth_taper_alm)),
-    ("cut", each_side(taper.tapers)),
-    ("cut", each_side(taper.taper_alm)),
-    ("ring sums", each_side(pixel_sums.early_ring_sums)),
-    ("splits", each_side(_if_split(split_spectra.difference_levels))),
-    ("splits", each_side(_if_split(split_spectra.transforms))),
-    ("splits", each_part(_if_split(split_spectra.difference_spectra))),
-    ("splits", each_side(_if_split(split_spectra.split_noise))),
-    ("splits", each_side(_if_split(solver.require_stated_noise))),
-    ("transforms", each_side(alm.channel_alm)),
-    ("ring sums", _Beside(each_side(pixel_sums.late_ring_sums))),
-    ("noise pattern", _Beside(each_side(noise_pattern.noise_pattern))),
-    ("filling", each_side(fill.filled_alm)),
-    ("splits", each_side(_if_split(split_fields.cut_alm))),
-    ("signs", each_side(handedness.handedness)),
-    ("gains", from_first_part(calibration.gain_bands)),
-    ("gains", from_first_part(calibration.gain_cells)),
-    ("gains", from_first_part(calibration.gains)),
-    ("bands", each_part(bands.band_maps)),
-    ("cells", each_part(cells.cells)),
-    ("cleaning", each_side(weighting.cell_weights)),
-    ("local errors", _Beside(each_part(filtering.zone_maps))),
-    ("cleaning", each_part(offsets.offsets)),
-    ("cleaning", each_part(cleaning.local_filters)),
-    ("cleaning", each_part(cleaning.local_alm)),
-    ("local errors", _Beside(each_part(errors.error_maps))),
-    ("splits", each_part(_if_split(split_fields.local_fields))),
-    ("cross-spectra", each_part(_if_modelled(cross_spectra.cross_spectra))),
-    ("fit", from_first_part(fit.spectral_fit)),
-    ("prior", each_part(_if_modelled(prior.model))),
-    ("weights", _Beside(each_side(_if_modelled(weights.mode_weights)))),
-    ("prior", each_part(_if_modelled(prior.regularisation))),
-    ("prior", _Beside(each_part(_if_modelled(estimates.unit_response)))),
-    ("local spectra", each_side(tapering.tapered_fields)),
-    ("solve", _Beside(each_part(solve.solution))),
-    ("splits", each_part(_if_split(split_fields.all_fields))),
-    ("coupled", each_side(solver.refinement)),
-    ("local spectra", each_part(spectrum.local_spectra)),
-    ("synthesis", _Beside(each_side(synthesis.output_maps))),
-    ("synthesis", _Beside(each_side(synthesis.confidence_maps))),
-    ("errors", _Beside(each_part(estimates.field_errors))),
-    ("errors", _Beside(each_part(guard.guard))),
-    ("spectra", each_part(estimates.field_spectra)),
-    ("synthesis", _Beside(each_side(synthesis.parameter_maps))),
-    ("spectra", between_parts.spectra_between_parts),
-    ("files", export.files),
+# After the maps are stored. A stage that a run does not need has no products. Those that share a graph need
+# nothing from each other: the longest chain of tasks comes first, and the rest fill its idle cores.
+GRAPHS: list[list[tuple[str, RunStage]]] = [
+    [("splits", each_side(split_variance.split_variance))],
+    [("cut", each_side(cut.common_cut))],
+    [("cut", each_side(cut.finer_cuts))],
+    [("cut", each_side(taper.cut_alm))],
+    [("cut", each_side(taper.smooth_taper_alm))],
+    [("cut", each_side(taper.tapers))],
+    [("cut", each_side(taper.taper_alm))],
+    [("ring sums", each_side(pixel_sums.early_ring_sums))],
+    [("splits", each_side(_if_split(split_spectra.difference_levels)))],
+    [("splits", each_side(_if_split(split_spectra.transforms)))],
+    [("splits", each_part(_if_split(split_spectra.difference_spectra)))],
+    [("splits", each_side(_if_split(split_spectra.split_noise)))],
+    [("splits", each_side(_if_split(solver.require_stated_noise)))],
+    [
+        ("transforms", each_side(alm.channel_alm)),
+        ("ring sums", each_side(pixel_sums.late_ring_sums)),
+        ("noise pattern", each_side(noise_pattern.noise_pattern)),
+    ],
+    [("filling", each_side(fill.filled_alm))],
+    [("splits", each_side(_if_split(split_fields.cut_alm)))],
+    [("signs", each_side(handedness.handedness))],
+    [("gains", from_first_part(calibration.gain_bands))],
+    [("gains", from_first_part(calibration.gain_cells))],
+    [("gains", from_first_part(calibration.gains))],
+    [("bands", each_part(bands.band_maps))],
+    [("cells", each_part(cells.cells))],
+    [
+        ("cleaning", each_side(weighting.cell_weights)),
+        ("local errors", each_part(filtering.zone_maps)),
+    ],
+    [("cleaning", each_part(offsets.offsets))],
+    [("cleaning", each_part(cleaning.local_filters))],
+    [
+        ("cleaning", each_part(cleaning.local_alm)),
+        ("local errors", each_part(errors.error_maps)),
+    ],
+    [("splits", each_part(_if_split(split_fields.local_fields)))],
+    [("cross-spectra", each_part(_if_modelled(cross_spectra.cross_spectra)))],
+    [("fit", from_first_part(fit.spectral_fit))],
+    [
+        ("prior", each_part(_if_modelled(prior.model))),
+        ("weights", each_side(_if_modelled(weights.mode_weights))),
+    ],
+    [
+        ("prior", each_part(_if_modelled(prior.regularisation))),
+        ("prior", each_part(_if_modelled(estimates.unit_response))),
+    ],
+    [
+        ("local spectra", each_side(tapering.tapered_fields)),
+        ("solve", each_part(solve.solution)),
+    ],
+    [("splits", each_part(_if_split(split_fields.all_fields)))],
+    [("coupled", each_side(solver.refinement))],
+    [
+        ("local spectra", each_part(spectrum.local_spectra)),
+        ("synthesis", each_side(synthesis.output_maps)),
+        ("synthesis", each_side(synthesis.confidence_maps)),
+        ("errors", each_part(estimates.field_errors)),
+        ("errors", each_part(guard.guard)),
+    ],
+    [
+        ("spectra", each_part(estimates.field_spectra)),
+        ("synthesis", each_side(synthesis.parameter_maps)),
+    ],
+    [("spectra", between_parts.spectra_between_parts)],
+    [("files", export.files)],
 ]
-_FIRSTS = [index for index, (_, stage) in enumerate(STAGES) if not isinstance(stage, _Beside)]
-GRAPHS = [STAGES[start:stop] for start, stop in pairwise([*_FIRSTS, len(STAGES)])]
 _REPAIRS = 20
 Scans = dict[int, dict[str, Summary]]  # of the input maps, by spin and by channel
 
