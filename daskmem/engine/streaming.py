@@ -131,8 +131,7 @@ class Transform:
 
     def fill_rings(self, read: Reader, leg: StoredArray, rings: Span) -> None:
         rows = self.empty_leg(rings[1] - rings[0], self.top + 1)
-        for block, values in self._ring_blocks(read, rings):
-            pixels_to_leg(values, self.nside, block, rows[..., _within(block, rings), :], self.threads)
+        self._fill_rows(read, rows, rings)
         leg[..., slice(*rings), :] = rows
 
     def fill_orders(self, read: Reader, leg: StoredArray, orders: Span, window: np.ndarray) -> None:
@@ -172,8 +171,7 @@ class Transform:
 
     def _fill_all_rings(self, read: Reader, leg: np.ndarray) -> None:
         if not (caps := self.caps):
-            for block, values in self._ring_blocks(read, (0, self.rings)):
-                pixels_to_leg(values, self.nside, block, leg[..., slice(*block), :], self.threads)
+            self._fill_rows(read, leg, (0, self.rings))
             return
         held = np.empty((*leading(self.spin), caps.pixels), leg.real.dtype)
         for block, values in self._ring_blocks(read, (0, self.rings), *caps.belt):
@@ -182,6 +180,10 @@ class Transform:
             else:
                 pixels_to_leg(values, self.nside, block, leg[..., slice(*block), :], self.threads)
         pixels_to_leg(held, self.nside, caps.rings, leg, self.threads)
+
+    def _fill_rows(self, read: Reader, rows: np.ndarray, rings: Span) -> None:
+        for block, values in self._ring_blocks(read, rings):
+            pixels_to_leg(values, self.nside, block, rows[..., _within(block, rings), :], self.threads)
 
     def _ring_blocks(self, read: Reader, rings: Span, *edges: int) -> Iterator[tuple[Span, np.ndarray]]:
         """Blocks of whole rings, none of which straddles the `edges`, with their pixels."""
