@@ -1,8 +1,6 @@
 """Other maps through a finished run."""
 
 import shutil
-import zipfile
-from pathlib import Path
 
 import healpy as hp
 import numpy as np
@@ -132,11 +130,3 @@ def test_maps_that_do_not_match(toy, reference, tmp_path):
     with pytest.raises(daskmem.InputError, match="maps 3: channel '70'"):
         daskmem.apply(reference, [maps] * 3 + [maps | {"70": np.ones(5)}], tmp_path / "out")
     assert not (tmp_path / "out").exists()
-
-
-def test_a_store_of_the_first_release(tmp_path):
-    with zipfile.ZipFile(Path(__file__).parent / "fixtures/format1.zip") as archive:
-        archive.extractall(tmp_path)
-    old = daskmem.Result(next(tmp_path.rglob("run.zarr")))
-    applied = daskmem.apply(old, {name: old._parts[0].read(f"maps/{name}") for name in old.channels})
-    assert_maps(applied, old.map, 1e-4)

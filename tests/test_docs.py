@@ -6,10 +6,10 @@ import shlex
 from pathlib import Path
 
 import pytest
+from toy import ROOT
 
 import daskmem
 
-ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path.read_text(encoding="utf-8") for path in sorted(ROOT.glob("docs/*.md"))}
 BLOCK = re.compile(r"```(python|sh)\n(.*?)```", re.DOTALL)
 

@@ -1,9 +1,9 @@
 import ast
-from pathlib import Path
 
 import pytest
+from toy import ROOT
 
-PACKAGE = Path(__file__).parents[1] / "daskmem"
+PACKAGE = ROOT / "daskmem"
 LAYERS = [
     *("version", "errors", "provenance", "sky", "kernels", "io", "engine", "stages", "lazy", "run"),
     *("result_parts", "result"),

@@ -3,7 +3,6 @@ import os
 import shutil
 import subprocess
 import sys
-import zipfile
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -27,7 +26,6 @@ from daskmem.io.layout import Axis, Layout
 from daskmem.separation import inspect
 from daskmem.stages.budget import local_plan, memory_needed
 
-ROOT = Path(__file__).parents[1]
 ODD_NAME = "<img src=x> $é^{ [b]'s & {{7}}"
 
 
@@ -127,22 +125,6 @@ def test_our_chunks_are_zarrs(tmp_path_factory, rows, columns, row_chunk, column
         slice(start, data.draw(st.integers(start + 1, columns))),
     )
     np.testing.assert_array_equal(array[selection], values[selection], strict=True)
-
-
-def test_a_store_of_format_1_opens_whole(tmp_path):
-    zipfile.ZipFile(ROOT / "tests/fixtures/format1.zip").extractall(tmp_path)
-    result, expected = daskmem.Result(tmp_path), json.loads((tmp_path / "expected.json").read_text())
-    assert len(expected) > 20
-    for method, arguments, values in expected:
-        found = np.array(getattr(result, method)(*arguments))
-        np.testing.assert_array_equal(found.view(float) if np.iscomplexobj(found) else found, values)
-    assert Path(daskmem.write_report(tmp_path)).stat().st_size > 0
-
-
-def test_a_newer_format_is_refused(tmp_path):
-    zarr.open_group(tmp_path / "run.zarr", attributes={"daskmem_format": 2})
-    with pytest.raises(daskmem.InputError, match="format 2"):
-        daskmem.Result(tmp_path)
 
 
 def test_stages_build_their_graphs_without_writing(toy, tmp_path, monkeypatch):

@@ -1,7 +1,6 @@
 import codecs
 import shutil
 import tomllib
-from pathlib import Path
 
 import healpy as hp
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 import pytest
 from astropy.io import fits
 from astropy.table import Table
-from toy import assert_same, mixing, said, save, write
+from toy import ROOT, assert_same, mixing, said, save, write
 
 import daskmem
 from daskmem.errors import Findings
@@ -206,7 +205,7 @@ def test_beam_bandpass_and_spectrum_files_reach_the_result(toy, tmp_path):
 
 def test_the_planck_run_file_works_on_small_files_of_the_archives_layout(data, tmp_path):
     """A CMB and noise only, at nside 16 and 32 in place of 1024 and 2048."""
-    shutil.copy(Path(__file__).parents[1] / "pipelines/planck2018.toml", tmp_path)
+    shutil.copy(ROOT / "pipelines/planck2018.toml", tmp_path)
     for rimo in data.glob("bandpasses/*RIMO*"):
         shutil.copy(rimo, tmp_path)
     rng, lmax = np.random.default_rng(0), 40

@@ -1,16 +1,16 @@
 import os
 import runpy
 import sys
-from pathlib import Path
 
 import healpy as hp
 import numpy as np
 import pytest
 import template_sky
+from toy import ROOT
 
 import daskmem
 
-PIPELINE = Path(__file__).parents[1] / "pipelines" / "real_sky.py"
+PIPELINE = ROOT / "pipelines" / "real_sky.py"
 MASK = "com_mask_cutoff_0.9_nside_128.fits"
 
 

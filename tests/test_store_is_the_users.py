@@ -11,11 +11,10 @@ import pytest
 import xarray
 import zarr
 from astropy.io import fits
-from toy import assert_same, contents, latitude, redone
+from toy import FIXTURES, assert_same, contents, latitude, redone
 
 import daskmem
 
-FIXTURES = Path(__file__).with_name("fixtures")
 CLUTTER = [".DS_Store", "._zarr.json", "Thumbs.db", ".nfs000001", ".ipynb_checkpoints/a.ipynb", "README.md"]
 
 

@@ -14,6 +14,8 @@ from astropy.modeling.models import BlackBody
 
 import daskmem
 
+ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
 T_CMB = 2.7255 * u.K
 FIELDS = ("cmb", "synchrotron", "dust")
 
