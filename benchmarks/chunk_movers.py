@@ -17,8 +17,8 @@ import numpy as np
 from measure import run_process
 
 import daskmem
-from daskmem.io.arrays import StoredArray
-from daskmem.io.layout import Axis, Layout
+from daskmem.io.store.arrays import StoredArray
+from daskmem.io.store.layout import Axis, Layout
 
 MOVERS = ("daskmem", "tensorstore", "zarrs", "zarr-python")
 

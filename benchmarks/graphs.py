@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 from large_run import BYTES_A_THREAD, MODEL, THREADS, CountingDraft, graphs, large_sides, pretend_done
 
-from daskmem.io.folder import Folder
+from daskmem.io.store.folder import Folder
 from daskmem.stages.budget import cluster_plan
 
 RUNS = {

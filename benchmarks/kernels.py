@@ -10,9 +10,9 @@ from measure import best_time, transform_times
 from threadpoolctl import threadpool_limits
 
 import daskmem
-from daskmem.kernels import mem
-from daskmem.kernels.entropy import Penalty
-from daskmem.kernels.modes import multipoles, spans
+from daskmem.kernels.per_mode import mem
+from daskmem.kernels.per_mode.entropy import Penalty
+from daskmem.kernels.sphere.modes import multipoles, spans
 
 NSIDE, LMAX, CHANNELS, FIELDS = 1024, 2560, 9, 8
 random = np.random.default_rng(0)

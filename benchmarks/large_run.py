@@ -6,16 +6,16 @@ from pathlib import Path
 import numpy as np
 
 import daskmem
-from daskmem.checking import _resolved
+from daskmem.api.checking import _resolved
+from daskmem.base.errors import Findings
 from daskmem.engine.products import Draft, Product, Sealed
-from daskmem.errors import Findings
-from daskmem.io.arrays import StoredArray
-from daskmem.io.folder import Folder
-from daskmem.io.healpix_writer import map_cards, write_map
-from daskmem.io.store import kind_of
+from daskmem.io.maps.healpix_writer import map_cards, write_map
+from daskmem.io.store.arrays import StoredArray
+from daskmem.io.store.folder import Folder
+from daskmem.io.store.reading import kind_of
 from daskmem.stages import pipeline
 from daskmem.stages.context import Context, each_side
-from daskmem.stages.inputs import maps
+from daskmem.stages.ingest import maps
 
 NSIDE, LMAX, CHANNELS = 8192, 16384, 20
 THREADS, BYTES_A_THREAD = 400, 2.8e9

@@ -21,13 +21,13 @@ from measure import best_time
 from threadpoolctl import threadpool_limits
 
 from daskmem.engine.products import Draft, Product, Sealed
-from daskmem.io.arrays import StoredArray
-from daskmem.io.folder import Folder
-from daskmem.kernels.evidence import sample_of_modes
-from daskmem.kernels.modes import multipole_of
+from daskmem.io.store.arrays import StoredArray
+from daskmem.io.store.folder import Folder
+from daskmem.kernels.per_mode.evidence import sample_of_modes
+from daskmem.kernels.sphere.modes import multipole_of
 from daskmem.stages.budget import cluster_plan
+from daskmem.stages.channels.ring_sums import noise_power
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.pixel_sums import noise_power
 
 _STRIDE = 32
 

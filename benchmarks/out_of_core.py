@@ -17,7 +17,7 @@ import tomli_w
 from dask.system import CPU_COUNT
 from measure import run_separation, transform_times
 
-from daskmem.kernels.transforms import synthesise
+from daskmem.kernels.sphere.transforms import synthesise
 from daskmem.sky.bands import Band
 from daskmem.sky.beams import gaussian_beam
 from daskmem.sky.instruments import INSTRUMENTS

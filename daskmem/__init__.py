@@ -6,17 +6,17 @@ The names in `__all__` are the public interface. Everything else is private, and
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from daskmem import provenance  # noqa: F401  (notes the code as it is now, before any late import)
-from daskmem.errors import InputError, Notice
+from daskmem.base import provenance  # noqa: F401  (notes the code as it is now, before any late import)
+from daskmem.base.errors import InputError, Notice
 from daskmem.version import __version__
 
 if TYPE_CHECKING:
-    from daskmem.application.applying import apply
-    from daskmem.lazy import alm_to_map, map_to_alm, mode_weights, solve_modes
-    from daskmem.result import Result
+    from daskmem.api.apply.applying import apply
+    from daskmem.api.lazy import alm_to_map, map_to_alm, mode_weights, solve_modes
+    from daskmem.api.separation import check, separate, write_report
+    from daskmem.result.result import Result
     from daskmem.run.model import Channel, Component, Local, Output, Prior, Run, Solver
     from daskmem.run.reading import read_run
-    from daskmem.separation import check, separate, write_report
     from daskmem.simulator.files import simulate
 
 __all__ = [
@@ -45,13 +45,13 @@ __all__ = [
 
 # Imported on first use, so that the command starts quickly and workers load only what their tasks need.
 _HOMES = {
-    "application.applying": ("apply",),
-    "result": ("Result",),
+    "api.apply.applying": ("apply",),
+    "result.result": ("Result",),
     "run.model": ("Channel", "Component", "Local", "Output", "Prior", "Run", "Solver"),
     "run.reading": ("read_run",),
-    "separation": ("check", "separate", "write_report"),
+    "api.separation": ("check", "separate", "write_report"),
     "simulator.files": ("simulate",),
-    "lazy": ("alm_to_map", "map_to_alm", "mode_weights", "solve_modes"),
+    "api.lazy": ("alm_to_map", "map_to_alm", "mode_weights", "solve_modes"),
 }
 
 

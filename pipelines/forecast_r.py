@@ -11,7 +11,7 @@ import tempfile
 import numpy as np
 
 import daskmem
-from daskmem.io.theory import cmb_spectrum
+from daskmem.io.tables.theory import cmb_spectrum
 
 LOWEST = {"so_sat": 30}  # a ground survey filters out the larger scales
 

@@ -15,10 +15,10 @@ import numpy as np
 import zarr
 
 import daskmem
-from daskmem.errors import Findings
-from daskmem.io.theory import cmb_spectrum
-from daskmem.kernels.needlets import cosine_windows, default_peaks
-from daskmem.separation import inspect
+from daskmem.api.separation import inspect
+from daskmem.base.errors import Findings
+from daskmem.io.tables.theory import cmb_spectrum
+from daskmem.kernels.local.needlets import cosine_windows, default_peaks
 from daskmem.simulator.realistic import RealisticSky
 from daskmem.simulator.survey import Survey
 from daskmem.sky.instruments import INSTRUMENTS

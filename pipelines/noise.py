@@ -12,7 +12,7 @@ import warnings
 import numpy as np
 
 import daskmem
-from daskmem.io.theory import cmb_spectrum
+from daskmem.io.tables.theory import cmb_spectrum
 from daskmem.run.resolve.components import fields_of
 from daskmem.simulator.realistic import RealisticSky
 from daskmem.simulator.sky import COMPONENTS, Sky

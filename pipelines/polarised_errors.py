@@ -17,7 +17,7 @@ import numpy as np
 from forecast_r import fit_r
 
 import daskmem
-from daskmem.io.theory import cmb_spectrum
+from daskmem.io.tables.theory import cmb_spectrum
 from daskmem.simulator.polarised import POLARISED
 from daskmem.simulator.sky import COMPONENTS, Sky
 from daskmem.simulator.survey import Survey

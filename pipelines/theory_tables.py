@@ -1,6 +1,6 @@
-"""Make daskmem/io/lcdm_polarisation.txt again. Needs CAMB: pip install camb.
+"""Make daskmem/io/tables/lcdm_polarisation.txt again. Needs CAMB: pip install camb.
 
-python pipelines/theory_tables.py > daskmem/io/lcdm_polarisation.txt
+python pipelines/theory_tables.py > daskmem/io/tables/lcdm_polarisation.txt
 """
 
 import camb

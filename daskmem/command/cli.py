@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from daskmem.errors import Findings, InputError, Notice
+from daskmem.base.errors import Findings, InputError, Notice
 from daskmem.version import __version__
 
 app = typer.Typer(
@@ -130,8 +130,8 @@ def init(
 @app.command()
 def check(run: RunFile, workers: Workers = None, memory: Memory = None) -> None:
     """Find every problem in a run, and show its channels, fields, conditioning, memory and disk."""
+    from daskmem.api.separation import inspect
     from daskmem.command.printing import print_check
-    from daskmem.separation import inspect
 
     print_check(inspect(run, workers, memory, Findings()))
 
@@ -147,8 +147,8 @@ def separate(
     worker_wait: WorkerWait = None,
 ) -> None:
     """Separate a run's maps. The same command resumes an interrupted run."""
+    from daskmem.api.separation import separate as separate_run
     from daskmem.command.printing import print_result
-    from daskmem.separation import separate as separate_run
 
     result = separate_run(
         run,
@@ -176,7 +176,7 @@ def apply(
     worker_wait: WorkerWait = None,
 ) -> None:
     """Put other maps through a finished run's weights, gains and priors. Several go to DIR/0000 and so on."""
-    from daskmem.application.applying import apply as apply_run
+    from daskmem.api.apply.applying import apply as apply_run
 
     options: dict[str, Any] = {
         "workers": workers,
@@ -194,7 +194,7 @@ def report(
     folder: Annotated[str, typer.Argument(metavar="DIR", help="The folder of a finished run.")],
 ) -> None:
     """Write report.html for a finished run."""
-    from daskmem.separation import write_report
+    from daskmem.api.separation import write_report
 
     print(f"Wrote {write_report(folder)}")
 

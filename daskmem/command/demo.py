@@ -2,14 +2,14 @@
 
 from pathlib import Path
 
-from daskmem.io.failures import explained_failures
-from daskmem.io.folder import Folder
-from daskmem.io.ownership import refuse_if_foreign
-from daskmem.io.store import Store
-from daskmem.io.store_writer import writing_to
-from daskmem.result import Result
+from daskmem.api.separation import separate
+from daskmem.io.store.failures import explained_failures
+from daskmem.io.store.folder import Folder
+from daskmem.io.store.ownership import refuse_if_foreign
+from daskmem.io.store.reading import Store
+from daskmem.io.store.writing import writing_to
+from daskmem.result.result import Result
 from daskmem.run.reading import read_run
-from daskmem.separation import separate
 from daskmem.simulator.files import simulate
 
 _NSIDE, _LMAX = 256, 512

@@ -4,11 +4,11 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from daskmem.checking import Checked
+from daskmem.api.checking import Checked
 from daskmem.engine.plan import format_bytes
 from daskmem.engine.products import Summary
-from daskmem.result import Result, fitted_text
-from daskmem.result_parts import Part
+from daskmem.result.parts import Part
+from daskmem.result.result import Result, fitted_text
 from daskmem.sky.fields import separability
 from daskmem.stages.budget import memory_needed
 from daskmem.stages.job import Job
@@ -33,7 +33,7 @@ def print_check(checked: Checked) -> None:
         if jobs[-1].spin:
             print("Polarisation" if job.spin else "Intensity")
         _print_job(job, checked.scans[job.spin])
-    layout = f"{plan.workers} workers, {'split' if plan.split else 'whole'} transforms"
+    layout = f"{plan.workers} workers, {'blocked' if plan.blocked else 'whole'} transforms"
     _print_facts(
         {
             "output": f"nside {job.nside}, lmax {job.lmax}, {job.fwhm_arcmin:.4g} arcmin",

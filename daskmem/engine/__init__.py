@@ -1,1 +1,1 @@
-"""Tasks, products and their keys, the runner, and split transforms. It knows nothing of the method."""
+"""Tasks, products and their keys, the runner, and blocked transforms. It knows nothing of the method."""

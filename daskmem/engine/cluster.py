@@ -11,9 +11,9 @@ from typing import Any
 
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
+from daskmem.base.errors import InputError, Notice
+from daskmem.base.provenance import WrongCode, code_digest, require_code
 from daskmem.engine.allocator import reuse_freed_memory
-from daskmem.errors import InputError, Notice
-from daskmem.provenance import WrongCode, code_digest, require_code
 
 WORKER_WAIT = 30.0  # seconds
 _POLL_SECONDS = 1.0

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from daskmem.provenance import code_digest
+from daskmem.base.provenance import code_digest
 
 
 def key_of(*values: Any) -> str:

@@ -12,9 +12,9 @@ from daskmem.engine.plan import Plan
 from daskmem.engine.products import Draft, Product, Recipe, Sealed, Summary
 from daskmem.engine.runner import Runner
 from daskmem.engine.tasks import task
-from daskmem.io.arrays import DamagedStore, StoredArray
-from daskmem.io.store import Record
-from daskmem.io.store_writer import StoreWriter
+from daskmem.io.store.arrays import DamagedStore, StoredArray
+from daskmem.io.store.reading import Record
+from daskmem.io.store.writing import StoreWriter
 
 
 @dataclass(frozen=True)

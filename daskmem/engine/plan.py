@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from daskmem.io.layout import Axis, Layout
-from daskmem.kernels.modes import Span, mode_count, spans
+from daskmem.io.store.layout import Axis, Layout
+from daskmem.kernels.sphere.modes import Span, mode_count, spans
 
 PIXEL_QUANTUM = 2**12  # pixel chunks are multiples of this
 _REDUCING_TASKS = 256  # each returns arrays by l, so their number is capped
@@ -13,16 +13,16 @@ _LIGHT_TASKS_A_WORKER = 3
 
 @dataclass(frozen=True)
 class Plan:
-    """With `split`, a transform is many tasks that meet in scratch chunks (ring_block, order_block).
+    """If `blocked`, a transform is many tasks that meet in scratch chunks (ring_block, order_block).
 
-    Without it, a transform is one task on `threads` threads. With `by_channel`, so is a light pass over a
+    Otherwise a transform is one task on `threads` threads. With `by_channel`, so is a light pass over a
     channel's pixels: its chunks would cost a cluster's scheduler a good part of what they cost the workers.
     """
 
     workers: int
     pixel_chunk: int
     mode_chunk: int
-    split: bool
+    blocked: bool
     ring_block: int
     order_block: int
     threads: int = 1

@@ -19,11 +19,11 @@ from dask.delayed import Delayed
 from daskmem.engine.keys import key_of
 from daskmem.engine.plan import Plan
 from daskmem.engine.tasks import extended
-from daskmem.io.arrays import DamagedStore, StoredArray
-from daskmem.io.folder import Folder
-from daskmem.io.layout import Layout
-from daskmem.io.store import Record, Written
-from daskmem.io.store_writer import staged_name
+from daskmem.io.store.arrays import DamagedStore, StoredArray
+from daskmem.io.store.folder import Folder
+from daskmem.io.store.layout import Layout
+from daskmem.io.store.reading import Record, Written
+from daskmem.io.store.writing import staged_name
 
 Summary = dict[str, Any]  # a few JSON values that a product hands on to later stages
 Recipe = Callable[..., Delayed]

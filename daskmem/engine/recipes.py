@@ -8,11 +8,11 @@ from fastcrc.crc32 import iscsi as crc32c
 
 from daskmem.engine.products import Draft, Product, Summary
 from daskmem.engine.tasks import barrier, extended, task
-from daskmem.io.arrays import StoredArray
-from daskmem.io.folder import Folder
-from daskmem.io.layout import Layout
-from daskmem.io.store import group
-from daskmem.kernels.modes import Span
+from daskmem.io.store.arrays import StoredArray
+from daskmem.io.store.folder import Folder
+from daskmem.io.store.layout import Layout
+from daskmem.io.store.reading import group
+from daskmem.kernels.sphere.modes import Span
 
 
 def in_one_task(

@@ -12,14 +12,14 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 from threadpoolctl import threadpool_limits
 
+from daskmem.base.errors import InputError
+from daskmem.base.provenance import code_digest, require_code
 from daskmem.engine.allocator import return_freed_memory
 from daskmem.engine.cluster import Cluster
 from daskmem.engine.interrupts import lost_interrupts_repeated
 from daskmem.engine.memory import free_memory
 from daskmem.engine.progress import Progress, no_progress
 from daskmem.engine.runner import Runner
-from daskmem.errors import InputError
-from daskmem.provenance import code_digest, require_code
 
 _SHARE = 0.7  # of the memory that is free, or of a worker's limit
 _LIBRARY_BYTES = 2e8

@@ -10,19 +10,19 @@ from typing import Any
 import numpy as np
 
 from daskmem.engine.plan import Plan
-from daskmem.io.arrays import StoredArray
-from daskmem.io.layout import Axis, Layout
-from daskmem.kernels import transforms
-from daskmem.kernels.modes import (
+from daskmem.io.store.arrays import StoredArray
+from daskmem.io.store.layout import Axis, Layout
+from daskmem.kernels.sphere import transforms
+from daskmem.kernels.sphere.modes import (
     Span,
     first_mode,
     mode_count,
     modes_of_orders,
     orders_covering,
 )
-from daskmem.kernels.ring_ffts import leg_to_pixels, pixels_to_leg
-from daskmem.kernels.rings import Caps, pixel_area, rings_of
-from daskmem.kernels.spin import leading
+from daskmem.kernels.sphere.ring_ffts import leg_to_pixels, pixels_to_leg
+from daskmem.kernels.sphere.rings import Caps, pixel_area, rings_of
+from daskmem.kernels.sphere.spin import leading
 
 Reader = Callable[[Span], np.ndarray]
 Writer = Callable[[Span, np.ndarray], None]
@@ -71,7 +71,7 @@ def _regroup(pieces: Iterator[np.ndarray], start: int, wanted: list[Span]) -> It
 
 @dataclass(frozen=True)
 class Transform:
-    """Whole, with `leg` in memory; or split into tasks, which meet in a stored one."""
+    """Whole, with `leg` in memory; or blocked: many tasks, which meet in a stored one."""
 
     nside: int
     lmax: int

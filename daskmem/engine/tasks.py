@@ -9,8 +9,8 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.local import get_sync
 
-from daskmem.kernels.modes import spans
-from daskmem.provenance import code_digest, require_code
+from daskmem.base.provenance import code_digest, require_code
+from daskmem.kernels.sphere.modes import spans
 
 _FAN_IN = 8
 

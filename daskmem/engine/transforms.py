@@ -17,13 +17,13 @@ from daskmem.engine.plan import Plan
 from daskmem.engine.products import Draft
 from daskmem.engine.streaming import Reader, Transform, Weigher, Writer
 from daskmem.engine.tasks import barrier, shared, task, total
-from daskmem.io.arrays import StoredArray
-from daskmem.kernels.modes import (
+from daskmem.io.store.arrays import StoredArray
+from daskmem.kernels.sphere.modes import (
     Span,
     orders_covering,
     spans,
 )
-from daskmem.kernels.rings import highest_multipole, pixel_area, rings_of
+from daskmem.kernels.sphere.rings import highest_multipole, pixel_area, rings_of
 
 _BLOCKS_IN_A_TASK = 3  # chunks and blocks do not line up, so a task redoes a little at each end
 
@@ -42,7 +42,7 @@ def analysis(
     """Pixels to alm, written in whole chunks of modes. Those above `top`, or from 3 nside on, are zero."""
     plan, top = draft.plan, highest_multipole(nside, lmax if top is None else top)
     job = Transform(nside, lmax, top, plan, np.complex64 if single else complex, spin)
-    if not plan.split:
+    if not plan.blocked:
         return task(Transform.analyse, job, read, write, after=after)
     leg, blocks = draft.scratch(job.leg_layout), spans(job.rings, plan.ring_block)
     rows = barrier([task(Transform.fill_rings, job, read, leg, rings, after=after) for rings in blocks])
@@ -65,7 +65,7 @@ def synthesis(
     """alm times `window` (l), to pixels written in whole chunks. Multipoles past its end are left out."""
     plan = draft.plan
     job = Transform(nside, lmax, len(window) - 1, plan, np.complex64 if single else complex, spin)
-    if not plan.split:
+    if not plan.blocked:
         return task(Transform.synthesise, job, read, window, write, after=after)
     leg, blocks, node = draft.scratch(job.leg_layout), spans(job.top + 1, plan.order_block), shared(window)
     columns = barrier(
@@ -89,7 +89,7 @@ def round_trip(
 ) -> Delayed:
     """alm up to `top` to pixels, through `weigh`, and back. Returns the product of what went and came."""
     plan = draft.plan
-    if not plan.split:
+    if not plan.blocked:
         job = Transform(nside, lmax, top, plan, np.complex64 if single else complex, spin)
         return task(Transform.there_and_back, job, read, weigh, write)
     pixels = draft.scratch(plan.map_layout(nside, np.float32 if single else float, spin))
@@ -115,7 +115,7 @@ def _cleared(array: StoredArray, result: float) -> float:
 def synthesise_here(
     plan: Plan, read: Reader, lmax: int, window: np.ndarray, nside: int, write: Writer
 ) -> None:
-    """`synthesis` in single precision, inside a task of a plan that is not split."""
+    """`synthesis` in single precision, inside a task of a plan that is not blocked."""
     Transform(nside, lmax, len(window) - 1, plan, np.complex64).synthesise(read, window, write)
 
 

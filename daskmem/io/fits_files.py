@@ -13,7 +13,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from daskmem.errors import InputError
+from daskmem.base.errors import InputError
 
 BLOCK = 2880  # FITS files come in blocks of this many bytes
 _ALL_ONES = 2**32 - 1

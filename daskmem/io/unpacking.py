@@ -16,7 +16,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
-from daskmem.errors import InputError
+from daskmem.base.errors import InputError
 from daskmem.io.fits_files import is_gzip
 
 _ALWAYS_KEPT = 6  # enough for the files of the channel at hand

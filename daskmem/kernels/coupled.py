@@ -10,10 +10,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from daskmem.kernels.entropy import Penalty
 from daskmem.kernels.jit import kernel
 from daskmem.kernels.linear import inverse_root
-from daskmem.kernels.modes import Span, runs_of
+from daskmem.kernels.per_mode.entropy import Penalty
+from daskmem.kernels.sphere.modes import Span, runs_of
 
 LEAST_SAY = 0.1  # a channel's say is the share of its own data that the fitted model follows
 _BLOCK = 2**13  # modes of one row, whose temporary arrays stay in the cache

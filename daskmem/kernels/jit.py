@@ -5,7 +5,7 @@ from typing import Any
 
 import numba
 
-from daskmem.provenance import code_digest, is_as_imported
+from daskmem.base.provenance import code_digest, is_as_imported
 
 # Serial and without the GIL: Dask owns the threads, and Numba's own can abort the process under it.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskmem.io.spectrum_files import read_spectrum
-from daskmem.io.store import group
-from daskmem.io.theory import cmb_spectrum
-from daskmem.kernels.pooling import mean_over_tints
+from daskmem.io.store.reading import group
+from daskmem.io.tables.spectrum_files import read_spectrum
+from daskmem.io.tables.theory import cmb_spectrum
+from daskmem.kernels.local.pooling import mean_over_tints
 from daskmem.report import figures, spectrum_figures
 from daskmem.report.images import last_part, shown_bands, truth_file
-from daskmem.result import Result, fitted_text
-from daskmem.result_parts import Part
+from daskmem.result.parts import Part
+from daskmem.result.result import Result, fitted_text
 
 _TENSOR_RATIOS = (0.01, 0.001)
 

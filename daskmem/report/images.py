@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed
 
-from daskmem.errors import InputError
-from daskmem.io.arrays import StoredArray
-from daskmem.io.column_roles import stokes_of
-from daskmem.io.healpix_header import read_header
-from daskmem.io.sources import FileSource, Source, Stack
-from daskmem.io.store import group
-from daskmem.kernels.rings import nside_of
+from daskmem.base.errors import InputError
+from daskmem.io.maps.column_roles import stokes_of
+from daskmem.io.maps.healpix_header import read_header
+from daskmem.io.maps.sources import FileSource, Source, Stack
+from daskmem.io.store.arrays import StoredArray
+from daskmem.io.store.reading import group
+from daskmem.kernels.sphere.rings import nside_of
 from daskmem.report import samples
-from daskmem.result import Result
-from daskmem.result_parts import Part
-from daskmem.stages.inputs.cut import cut_path
+from daskmem.result.parts import Part
+from daskmem.result.result import Result
+from daskmem.stages.footprint.cut import cut_path
 
 
 def truth_file(result: Result, name: str) -> Path | None:

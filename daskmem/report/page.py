@@ -6,11 +6,11 @@ from pathlib import Path
 import jinja2
 
 from daskmem.engine.runner import Runner
-from daskmem.io.lock import Lease
-from daskmem.io.ownership import REPORT_NAME, has_our_report, set_aside
+from daskmem.io.store.lock import Lease
+from daskmem.io.store.ownership import REPORT_NAME, has_our_report, set_aside
 from daskmem.report.chapter import Chapter
 from daskmem.report.images import image_tasks, truth_maps
-from daskmem.result import Result
+from daskmem.result.result import Result
 
 
 def write_page(result: Result, runner: Runner, lease: Lease) -> None:

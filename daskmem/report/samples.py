@@ -8,7 +8,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from daskmem.engine.tasks import task
-from daskmem.kernels.modes import Span, mode_count
+from daskmem.kernels.sphere.modes import Span, mode_count
 
 WIDTH = 720
 _SIDE = 400  # of the w_lm image, at most

@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, AliasChoices, Field, PlainValidator, model_validator
 
-from daskmem.errors import InputError
-from daskmem.io.healpix_header import MAX_NSIDE
+from daskmem.base.errors import InputError
+from daskmem.io.maps.healpix_header import MAX_NSIDE
 from daskmem.run.polarisation_keys import (
     Beta,
     ChannelPolarisation,

@@ -7,8 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from daskmem.errors import Findings, InputError
-from daskmem.io.text import read_text
+from daskmem.base.errors import Findings, InputError
+from daskmem.io.tables.text import read_text
 from daskmem.run.model import Channel, Component, Run
 from daskmem.run.schema import MAX_DEPTH, Model, depth_of
 

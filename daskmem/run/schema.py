@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from daskmem.errors import InputError
+from daskmem.base.errors import InputError
 
 MAX_DEPTH = 16
 QUESTION = "?"  # what `daskmem init` writes for a value that it cannot tell

@@ -11,8 +11,8 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
 
-from daskmem.errors import InputError
-from daskmem.io.healpix_header import MAX_NSIDE
+from daskmem.base.errors import InputError
+from daskmem.io.maps.healpix_header import MAX_NSIDE
 from daskmem.run.schema import Model
 from daskmem.sky.quantities import bare, has_unit, is_unit, level_text, number_in, stacked, unit_text
 

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from daskmem.errors import Findings, InputError
-from daskmem.io.failures import explained_failures
-from daskmem.io.folder import Folder
-from daskmem.io.healpix_writer import map_cards, write_map
-from daskmem.io.spectrum_files import spectrum_text
-from daskmem.kernels.modes import mode_count
-from daskmem.kernels.power import cross_power
-from daskmem.kernels.spin import PARTS
+from daskmem.base.errors import Findings, InputError
+from daskmem.io.maps.healpix_writer import map_cards, write_map
+from daskmem.io.store.failures import explained_failures
+from daskmem.io.store.folder import Folder
+from daskmem.io.tables.spectrum_files import spectrum_text
+from daskmem.kernels.spectra.power import cross_power
+from daskmem.kernels.sphere.modes import mode_count
+from daskmem.kernels.sphere.spin import PARTS
 from daskmem.run.model import Component, Run
 from daskmem.run.polarisation_keys import MAX_ORDER
 from daskmem.run.reading import plain, read_run

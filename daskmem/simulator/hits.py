@@ -4,8 +4,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from daskmem.io.frames import rotation
-from daskmem.kernels.rings import containing_pixels, directions
+from daskmem.io.maps.frames import rotation
+from daskmem.kernels.sphere.rings import containing_pixels, directions
 
 OPENING_DEGREES = 85.0  # between the spin axis and the line of sight
 _NOD_DEGREES, _NODS = 7.0, 4

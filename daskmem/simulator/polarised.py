@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from daskmem.io.theory import cmb_spectrum
+from daskmem.io.tables.theory import cmb_spectrum
 from daskmem.simulator.sky import Sky
 from daskmem.sky.bands import Band
 from daskmem.sky.fields import Field

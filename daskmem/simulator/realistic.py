@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from daskmem.kernels.rings import pixel_area
+from daskmem.kernels.sphere.rings import pixel_area
 from daskmem.simulator.sky import Sky
 from daskmem.sky import laws
 from daskmem.sky.bands import Band

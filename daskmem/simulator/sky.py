@@ -8,10 +8,10 @@ from typing import ClassVar
 import numpy as np
 from dask.system import CPU_COUNT
 
-from daskmem.io.theory import cmb_spectrum
-from daskmem.kernels import transforms
-from daskmem.kernels.modes import mode_count, multipoles
-from daskmem.kernels.rings import directions
+from daskmem.io.tables.theory import cmb_spectrum
+from daskmem.kernels.sphere import transforms
+from daskmem.kernels.sphere.modes import mode_count, multipoles
+from daskmem.kernels.sphere.rings import directions
 from daskmem.run.model import Component
 from daskmem.run.resolve.components import fields_of, law_of
 from daskmem.sky.bands import Band

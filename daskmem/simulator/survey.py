@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from daskmem.io.theory import cmb_spectrum
-from daskmem.kernels.modes import mode_count
-from daskmem.kernels.power import cross_power
-from daskmem.kernels.prior_fit import Block, bins
-from daskmem.kernels.rings import pixel_area
-from daskmem.kernels.spin import leading
+from daskmem.io.tables.theory import cmb_spectrum
+from daskmem.kernels.per_mode.prior_fit import Block, bins
+from daskmem.kernels.spectra.power import cross_power
+from daskmem.kernels.sphere.modes import mode_count
+from daskmem.kernels.sphere.rings import pixel_area
+from daskmem.kernels.sphere.spin import leading
 from daskmem.run.model import Channel
 from daskmem.run.resolve.priors import fitted_blocks
-from daskmem.run.resolve.sides import spins_of
+from daskmem.run.resolve.spins import spins_of
 from daskmem.simulator.hits import OPENING_DEGREES, hit_map, patch_hits
 from daskmem.simulator.polarised import PolarisedSky
 from daskmem.simulator.sky import Sky

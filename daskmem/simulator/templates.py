@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from daskmem.errors import Findings, InputError
-from daskmem.io.sources import Source
-from daskmem.kernels.rings import containing_pixels
+from daskmem.base.errors import Findings, InputError
+from daskmem.io.maps.sources import Source
+from daskmem.kernels.sphere.rings import containing_pixels
 from daskmem.run.reading import anchored
 from daskmem.run.resolve.components import law_of
 from daskmem.run.resolve.map_units import settle_unit

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskmem.errors import InputError
+from daskmem.base.errors import InputError
 from daskmem.sky.units import Unit, cmb_intensity, rayleigh_jeans_intensity
 
 _OUT_OF_BAND = 1e-7  # of the peak; what tables hold below this is a noise floor that red spectra blow up

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from daskmem.errors import InputError
+from daskmem.base.errors import InputError
 
 
 def has_unit(value: Any) -> bool:

@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from daskmem.errors import InputError
+from daskmem.base.errors import InputError
 from daskmem.sky.constants import BOLTZMANN, KELVIN_PER_GHZ, LIGHT_SPEED, T_CMB
 
 Kind = Literal["cmb", "rj", "flux", "temperature"]  # the last is a bare K, which could be either

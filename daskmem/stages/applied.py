@@ -7,18 +7,18 @@ from dataclasses import replace
 import numpy as np
 from dask.delayed import Delayed
 
+from daskmem.base.errors import InputError
 from daskmem.engine.products import Draft, Product
 from daskmem.engine.tasks import barrier, task
-from daskmem.errors import InputError
-from daskmem.io.arrays import StoredArray
-from daskmem.io.sources import Source
-from daskmem.kernels.modes import Span
+from daskmem.io.maps.sources import Source
+from daskmem.io.store.arrays import StoredArray
+from daskmem.kernels.sphere.modes import Span
+from daskmem.stages.channels.levels import OFFSET_TERMS, levels
+from daskmem.stages.channels.stored import StoredChannel
 from daskmem.stages.context import Context, RunStage, each_part, each_side
 from daskmem.stages.coupled.solver import coupled_product
-from daskmem.stages.inputs.levels import OFFSET_TERMS, levels
-from daskmem.stages.inputs.maps import has_arrays
-from daskmem.stages.inputs.marks import ABSURD
-from daskmem.stages.inputs.stored_channel import StoredChannel
+from daskmem.stages.ingest.maps import has_arrays
+from daskmem.stages.ingest.sentinels import ABSURD
 from daskmem.stages.job import ChannelMaps
 from daskmem.stages.outputs.map_files import Map, field_map, map_files
 from daskmem.stages.outputs.synthesis import field_maps, final_solution

@@ -4,14 +4,14 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from daskmem.base.errors import InputError
 from daskmem.engine.plan import PIXEL_QUANTUM, Plan, format_bytes
 from daskmem.engine.resources import Resources
-from daskmem.errors import InputError
-from daskmem.kernels.diffusion import SWEEPS
-from daskmem.kernels.latitudes import cached_bytes
-from daskmem.kernels.modes import first_mode, mode_count
-from daskmem.kernels.needlets import cosine_windows, default_peaks, gain_windows, grid_for, reach_of
-from daskmem.kernels.spin import PARTS
+from daskmem.kernels.local.needlets import cosine_windows, default_peaks, gain_windows, grid_for, reach_of
+from daskmem.kernels.sphere.diffusion import SWEEPS
+from daskmem.kernels.sphere.latitudes import cached_bytes
+from daskmem.kernels.sphere.modes import first_mode, mode_count
+from daskmem.kernels.sphere.spin import PARTS
 from daskmem.stages.job import Job
 
 _BASE_BYTES = 330e6  # the interpreter, the libraries, and Numba's compiler at its peak
@@ -31,7 +31,7 @@ def task_bytes(job: Job, plan: Plan) -> float:
     channels, fields, rings = len(job.channels), len(job.fields), 4 * nside
     pixels, modes = min(plan.pixel_chunk, 12 * nside**2), min(plan.mode_chunk, mode_count(job.lmax))
     reading = 40 * (pixels + 2 * rings) + 32 * orders * min(plan.ring_block, rings)
-    if plan.split:
+    if plan.blocked:
         transform = max(reading, 64 * rings * min(plan.order_block, orders) + 64 * modes)
     else:
         leg_and_caps = (4 if job.single else 8) * (2 * rings * orders + 4 * min(nside, job.lmax) ** 2)
@@ -50,7 +50,7 @@ def task_bytes(job: Job, plan: Plan) -> float:
         heaviest = max(
             heaviest, transform + (4 * channels + 24) * band_pixels, 2**15 * (50 * channels + 1000)
         )
-    if job.local and (job.split.any() or job.is_applied) and not plan.split:  # a band's sum and its cells
+    if job.local and (job.split.any() or job.is_applied) and not plan.blocked:  # a band's sum and its cells
         heaviest = max(heaviest, transform + 12 * len(job.local) * 12 * grid_for(job.lmax) ** 2)
     return heaviest
 
@@ -84,13 +84,13 @@ def _whole_plan(lmax: int, workers: int, threads: int) -> Plan:
 
 
 def local_plan(jobs: Sequence[Job], workers: int, budget: float, report: bool) -> Plan:
-    """The cheapest plan that fits: whole transforms, then split ones, then fewer workers at a time."""
+    """The cheapest plan that fits: whole transforms, then blocked ones, then fewer workers at a time."""
     whole = _whole_plan(jobs[0].lmax, workers, threads=workers)
     for plan in (whole, whole.halved(), whole.halved().halved()):
         if memory_needed(jobs, plan, report) <= budget:
             return plan
     for count in range(workers, 0, -1):
-        plan = Plan(count, 2**21, 2**17, split=True, ring_block=512, order_block=256)
+        plan = Plan(count, 2**21, 2**17, blocked=True, ring_block=512, order_block=256)
         for _ in range(5):
             if memory_needed(jobs, plan, report) <= budget:
                 return plan
@@ -102,9 +102,9 @@ def local_plan(jobs: Sequence[Job], workers: int, budget: float, report: bool) -
 
 
 def cluster_plan(jobs: Sequence[Job], threads: int, bytes_per_thread: float) -> Plan:
-    """Split transforms, in pieces that fit a worker's thread and are many enough to share out.
+    """Blocked transforms, in pieces that fit a worker's thread and are many enough to share out.
 
-    Splitting costs half as much again, so a few threads take whole ones, if those are quick anyway.
+    Blocks cost half as much again, so a few threads take whole ones, if those are quick anyway.
     """
     nside, lmax, pieces = max(job.input_nsides[-1] for job in jobs), jobs[0].lmax, _TASKS_FOR_A_CLUSTER
     if lmax <= _QUICK_LMAX and threads * _CHANNELS_A_THREAD <= min(len(job.channels) for job in jobs):
@@ -119,7 +119,7 @@ def cluster_plan(jobs: Sequence[Job], threads: int, bytes_per_thread: float) -> 
         threads,
         pixel_chunk=at_most(2**22, 12 * nside**2, PIXEL_QUANTUM),
         mode_chunk=at_most(2**18, mode_count(lmax), 2**8),
-        split=True,
+        blocked=True,
         ring_block=at_most(512, 4 * nside, 16),
         order_block=at_most(128, lmax + 1, 16),
     )
@@ -142,7 +142,7 @@ def disk_needed(job: Job, plan: Plan, is_cut: bool) -> int:
         return padded(12 * nside**2, plan.pixel_chunk)
 
     def leg(nside: int) -> int:
-        return 16 * padded(4 * nside, plan.ring_block) * padded(job.lmax + 1, plan.order_block) * plan.split
+        return 16 * padded(4 * nside, plan.ring_block) * padded(job.lmax + 1, plan.order_block) * plan.blocked
 
     channels, fields, modes = (
         len(job.channels),
@@ -190,7 +190,7 @@ def _local_bytes(job: Job, plan: Plan, is_cut: bool, pixels: Callable[[int], int
     ends = [len(window) for window in windows]
     in_bands, coarse = sum(pixels(grid_for(end)) for end in ends), 12 * min(job.input_nsides[-1], 256) ** 2
     kept = 4 * in_bands * (channels + is_cut + 2 * local) + (channels + local * (8 * len(ends) + 9)) * coarse
-    legs = plan.split * sum(32 * grid_for(end) * end for end in ends)
+    legs = plan.blocked * sum(32 * grid_for(end) * end for end in ends)
     kept += len(job.local) * (
         4 * pixels(max(job.input_nsides[-1], job.lmax // 2)) + 32 * mode_count(job.lmax)
     )

@@ -15,11 +15,11 @@ import numpy as np
 
 from daskmem.engine.products import Product, Sealed
 from daskmem.engine.streaming import Reader
-from daskmem.io.arrays import StoredArray
-from daskmem.io.store import group, prefix_of
-from daskmem.io.theory import cmb_spectrum
-from daskmem.kernels.prior_fit import Block
-from daskmem.kernels.spin import PARTS
+from daskmem.io.store.arrays import StoredArray
+from daskmem.io.store.reading import group, prefix_of
+from daskmem.io.tables.theory import cmb_spectrum
+from daskmem.kernels.per_mode.prior_fit import Block
+from daskmem.kernels.sphere.spin import PARTS
 from daskmem.sky.fields import Field, with_parameters
 from daskmem.stages.job import Job
 

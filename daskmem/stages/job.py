@@ -6,11 +6,11 @@ from typing import Literal
 
 import numpy as np
 
-from daskmem.io.sources import Source, single_maps
+from daskmem.io.maps.sources import Source, single_maps
 from daskmem.kernels.coupled import LEAST_SAY
-from daskmem.kernels.prior_fit import Block
-from daskmem.kernels.rings import highest_multipole
-from daskmem.kernels.zones import DIVISIONS
+from daskmem.kernels.local.zones import DIVISIONS
+from daskmem.kernels.per_mode.prior_fit import Block
+from daskmem.kernels.sphere.rings import highest_multipole
 from daskmem.sky.bands import Band
 from daskmem.sky.fields import Field
 from daskmem.sky.units import Unit

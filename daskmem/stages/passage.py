@@ -14,13 +14,13 @@ from daskmem.engine.products import Draft, Product, Sealed
 from daskmem.engine.streaming import Reader
 from daskmem.engine.tasks import barrier, shared, task
 from daskmem.engine.transforms import analyse_here, synthesise_here
-from daskmem.io.arrays import StoredArray
-from daskmem.kernels.modes import Span
-from daskmem.kernels.zones import add_weighted
+from daskmem.io.store.arrays import StoredArray
+from daskmem.kernels.local.zones import add_weighted
+from daskmem.kernels.sphere.modes import Span
+from daskmem.stages.channels.alm import read_rows, transform
+from daskmem.stages.channels.stored import StoredChannel
 from daskmem.stages.context import Context, rows_of
-from daskmem.stages.inputs.alm import read_rows, transform
-from daskmem.stages.inputs.fill import fill
-from daskmem.stages.inputs.stored_channel import StoredChannel
+from daskmem.stages.filling.fill import fill
 from daskmem.stages.local.bands import band_tasks
 from daskmem.stages.local.cleaning import BandFilter, LocalFilter, add_up, correct
 from daskmem.stages.per_mode.solve import Known, ModeProblem, Tables
@@ -64,7 +64,7 @@ def _clean(draft: Draft, data: list[Reader], filters: list[LocalFilter], lmax: i
         zip(*(own.bands for own in filters), strict=True), zip(*parts, strict=True), strict=True
     ):
         band, readers = bands[0], [data[i] for i in bands[0].channels]
-        if not plan.split:
+        if not plan.blocked:
             corrected.append(task(_correct_in_memory, plan, readers, lmax, bands, outs))
             continue
         maps = draft.scratch(plan.map_layout(band.nside, np.float32, channel=len(readers)))

@@ -2,22 +2,16 @@
 
 from daskmem.engine.maker import Maker, make_together
 from daskmem.engine.products import Sealed, Summary
-from daskmem.io.arrays import DamagedStore
-from daskmem.io.sources import FileSource
-from daskmem.stages import between_parts
+from daskmem.io.maps.sources import FileSource
+from daskmem.io.store.arrays import DamagedStore
+from daskmem.stages.channels import alm
+from daskmem.stages.channels import ring_sums as pixel_sums
+from daskmem.stages.checks import guard, handedness
 from daskmem.stages.context import Context, RunStage, Stage, each_part, each_side, from_first_part
 from daskmem.stages.coupled import solver
-from daskmem.stages.inputs import (
-    alm,
-    cross_spectra,
-    cut,
-    fill,
-    handedness,
-    maps,
-    noise_pattern,
-    pixel_sums,
-    taper,
-)
+from daskmem.stages.filling import fill
+from daskmem.stages.footprint import cut
+from daskmem.stages.ingest import maps, split_variance
 from daskmem.stages.job import Job
 from daskmem.stages.local import (
     bands,
@@ -31,11 +25,14 @@ from daskmem.stages.local import (
     tapering,
     weighting,
 )
+from daskmem.stages.noise import pattern as noise_pattern
+from daskmem.stages.noise import splits as split_spectra
 from daskmem.stages.outputs import export, synthesis
-from daskmem.stages.per_mode import estimates, fit, guard, prior, solve, weights
+from daskmem.stages.per_mode import estimates, fit, prior, solve, weights
+from daskmem.stages.spectra import cross_spectra
+from daskmem.stages.spectra import pairs as between_parts
+from daskmem.stages.spectra import tapers as taper
 from daskmem.stages.splits import fields as split_fields
-from daskmem.stages.splits import spectra as split_spectra
-from daskmem.stages.splits import variance as split_variance
 
 
 def _if_modelled(stage: Stage) -> Stage:

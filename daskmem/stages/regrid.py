@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from daskmem.io.arrays import StoredArray
-from daskmem.kernels.modes import Span, spans
-from daskmem.kernels.rings import containing_pixels, nside_of, overlapping_pixels
+from daskmem.io.store.arrays import StoredArray
+from daskmem.kernels.sphere.modes import Span, spans
+from daskmem.kernels.sphere.rings import containing_pixels, nside_of, overlapping_pixels
 
 
 def resample_seen(

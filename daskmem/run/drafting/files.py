@@ -4,10 +4,10 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from daskmem.errors import InputError
-from daskmem.io.column_roles import Role, roles_of, stokes_of
+from daskmem.base.errors import InputError
 from daskmem.io.fits_files import blaming, hdus_of, is_fits
-from daskmem.io.healpix_header import MapHeader, cards_of, find_table, number_in, read_header
+from daskmem.io.maps.column_roles import Role, roles_of, stokes_of
+from daskmem.io.maps.healpix_header import MapHeader, cards_of, find_table, number_in, read_header
 from daskmem.sky.instruments import Detector
 from daskmem.sky.units import recognise_unit
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import tomli_w
 
-from daskmem.errors import Findings, InputError
-from daskmem.io.column_roles import roles_of
+from daskmem.base.errors import Findings, InputError
+from daskmem.io.maps.column_roles import roles_of
 from daskmem.run.drafting.channels import ChannelDraft, Line, reference
 from daskmem.run.drafting.files import Found, identify
 from daskmem.run.schema import QUESTION, suggestion

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from daskmem.errors import Findings, InputError
-from daskmem.io.instrument_files import read_beam
+from daskmem.base.errors import Findings, InputError
+from daskmem.io.tables.instrument_files import read_beam
 from daskmem.run.model import Channel
 from daskmem.run.resolve.maps import notice_checksums
 from daskmem.run.values import BeamFile

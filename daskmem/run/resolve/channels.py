@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from daskmem.errors import Findings, InputError
-from daskmem.io.column_roles import Role
-from daskmem.io.instrument_files import read_bandpass
-from daskmem.io.sources import Source
-from daskmem.kernels.needlets import FADED
-from daskmem.kernels.rings import highest_multipole
+from daskmem.base.errors import Findings, InputError
+from daskmem.io.maps.column_roles import Role
+from daskmem.io.maps.sources import Source
+from daskmem.io.tables.instrument_files import read_bandpass
+from daskmem.kernels.local.needlets import FADED
+from daskmem.kernels.sphere.rings import highest_multipole
 from daskmem.run.model import Channel
 from daskmem.run.resolve.beams import beam_of
 from daskmem.run.resolve.map_units import sky_unit

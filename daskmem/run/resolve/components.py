@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from daskmem.errors import InputError
-from daskmem.io.instrument_files import read_curve
+from daskmem.base.errors import InputError
+from daskmem.io.tables.instrument_files import read_curve
 from daskmem.run.model import Component
 from daskmem.sky import laws
 from daskmem.sky.fields import Field, expand

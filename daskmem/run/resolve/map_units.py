@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from daskmem.errors import Findings, InputError
-from daskmem.io.sources import Source
+from daskmem.base.errors import Findings, InputError
+from daskmem.io.maps.sources import Source
 from daskmem.run.model import Channel
 from daskmem.run.values import stated_unit
 from daskmem.sky.units import EXAMPLES, Unit, parse_unit, recognise_unit

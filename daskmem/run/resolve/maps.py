@@ -6,14 +6,14 @@ from typing import Any
 import dask
 import numpy as np
 
-from daskmem.errors import Findings, InputError
-from daskmem.io.column_roles import Role
+from daskmem.base.errors import Findings, InputError
 from daskmem.io.fits_files import is_fits
-from daskmem.io.fits_tables import checksum_complaints
-from daskmem.io.frames import NAMES
-from daskmem.io.healpix_header import MAX_NSIDE, MapHeader, read_header
-from daskmem.io.sources import ArraySource, FileSource, Source, Stack, single_maps
-from daskmem.kernels.rings import nside_of
+from daskmem.io.maps.column_roles import Role
+from daskmem.io.maps.frames import NAMES
+from daskmem.io.maps.healpix_header import MAX_NSIDE, MapHeader, read_header
+from daskmem.io.maps.sources import ArraySource, FileSource, Source, Stack, single_maps
+from daskmem.io.tables.fits_tables import checksum_complaints
+from daskmem.kernels.sphere.rings import nside_of
 from daskmem.run.values import MapFile, Rows, stated_unit
 from daskmem.sky.quantities import bare, unit_of
 from daskmem.sky.units import recognise_unit

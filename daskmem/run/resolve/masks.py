@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from daskmem.errors import Findings, InputError
-from daskmem.io.catalogues import Catalogue, read_catalogue
-from daskmem.io.column_roles import roles_of
-from daskmem.io.frames import NAMES, rotation
-from daskmem.io.sources import DrawnMask, FileSource, Source
-from daskmem.kernels.modes import spans
-from daskmem.kernels.rings import directions
+from daskmem.base.errors import Findings, InputError
+from daskmem.io.maps.column_roles import roles_of
+from daskmem.io.maps.frames import NAMES, rotation
+from daskmem.io.maps.sources import DrawnMask, FileSource, Source
+from daskmem.io.tables.catalogues import Catalogue, read_catalogue
+from daskmem.kernels.sphere.modes import spans
+from daskmem.kernels.sphere.rings import directions
 from daskmem.run.resolve.maps import notice_checksums, open_map
 from daskmem.run.values import MapFile, SourceHoles
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskmem.errors import Findings, InputError
-from daskmem.io.sources import FileSource, Source, single_maps
-from daskmem.io.spectrum_files import read_spectrum
-from daskmem.kernels.rings import highest_multipole, pixel_area
+from daskmem.base.errors import Findings, InputError
+from daskmem.io.maps.sources import FileSource, Source, single_maps
+from daskmem.io.tables.spectrum_files import read_spectrum
+from daskmem.kernels.sphere.rings import highest_multipole, pixel_area
 from daskmem.run.model import Channel
 from daskmem.run.resolve.map_units import settle_unit
 from daskmem.run.resolve.maps import notice_checksums

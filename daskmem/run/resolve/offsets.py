@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from daskmem.base.errors import Findings
 from daskmem.engine.products import Summary
-from daskmem.errors import Findings
 from daskmem.sky.constants import SOLAR_APEX, SOLAR_DIPOLE, T_CMB
 from daskmem.sky.units import Unit, blackbody_intensity
 from daskmem.stages.job import ChannelModel, Job

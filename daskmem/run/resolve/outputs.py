@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from daskmem.errors import Findings
+from daskmem.base.errors import Findings
 from daskmem.run.schema import suggestion
 from daskmem.stages.job import Job
 

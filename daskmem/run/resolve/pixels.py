@@ -5,11 +5,11 @@ import operator
 
 import numpy as np
 
+from daskmem.base.errors import Findings
 from daskmem.engine.products import Summary
-from daskmem.errors import Findings
-from daskmem.io.sources import ArraySource, FileSource, Source, Stack
+from daskmem.io.maps.sources import ArraySource, FileSource, Source, Stack
 from daskmem.sky.units import UK_CMB
-from daskmem.stages.inputs.marks import ABSURD
+from daskmem.stages.ingest.sentinels import ABSURD
 from daskmem.stages.job import ChannelModel
 
 _BELOW, _ABOVE_IF_WHITE = 0.5, 3.0  # the map's small-scale rms over the stated noise's

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from daskmem.errors import Findings, InputError
+from daskmem.base.errors import Findings, InputError
 from daskmem.io.fits_files import blaming, first_bytes
-from daskmem.io.spectrum_files import DIMENSIONLESS, read_spectrum
-from daskmem.kernels.prior_fit import Block
+from daskmem.io.tables.spectrum_files import DIMENSIONLESS, read_spectrum
+from daskmem.kernels.per_mode.prior_fit import Block
 from daskmem.run.model import Prior
 from daskmem.run.resolve.map_units import settle_unit
 from daskmem.run.resolve.maps import notice_checksums

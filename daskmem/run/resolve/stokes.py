@@ -3,9 +3,9 @@
 import re
 from typing import Any
 
-from daskmem.errors import Findings, InputError
-from daskmem.io.column_roles import Role, roles_of, stokes_of
-from daskmem.io.healpix_header import MapHeader, read_header
+from daskmem.base.errors import Findings, InputError
+from daskmem.io.maps.column_roles import Role, roles_of, stokes_of
+from daskmem.io.maps.healpix_header import MapHeader, read_header
 from daskmem.run.resolve.maps import sliceable
 from daskmem.run.values import MapFile, Rows
 

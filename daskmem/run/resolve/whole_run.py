@@ -6,11 +6,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from daskmem.errors import Findings
-from daskmem.kernels.needlets import reach_of
-from daskmem.kernels.prior_fit import Block
-from daskmem.kernels.spin import PARTS
-from daskmem.kernels.zones import DIVISIONS
+from daskmem.base.errors import Findings
+from daskmem.kernels.local.needlets import reach_of
+from daskmem.kernels.local.zones import DIVISIONS
+from daskmem.kernels.per_mode.prior_fit import Block
+from daskmem.kernels.sphere.spin import PARTS
 from daskmem.run.model import NOISE_LEVELS, Component, Local, Run
 from daskmem.run.resolve.channels import open_sources, resolve_channel, trimmed
 from daskmem.run.resolve.components import fields_of

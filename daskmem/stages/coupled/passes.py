@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmem.engine.products import Sealed
-from daskmem.io.arrays import StoredArray
+from daskmem.io.store.arrays import StoredArray
 from daskmem.kernels.coupled import Modes, as_table
-from daskmem.kernels.covariance import times_inverse
-from daskmem.kernels.modes import Span
-from daskmem.kernels.rings import pixel_area
-from daskmem.stages.inputs.maps import has_value
-from daskmem.stages.inputs.stored_channel import StoredChannel
+from daskmem.kernels.noise.covariance import times_inverse
+from daskmem.kernels.sphere.modes import Span
+from daskmem.kernels.sphere.rings import pixel_area
+from daskmem.stages.channels.stored import StoredChannel
+from daskmem.stages.ingest.maps import has_value
 from daskmem.stages.per_mode.solve import ModeProblem, Tables
 
 _DEEPEST = 10  # the preconditioner takes a cut pixel as this many times noisier than usual

@@ -18,26 +18,26 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed
 
+from daskmem.base.errors import InputError
 from daskmem.engine.products import Draft, Product, Sealed, Summary
 from daskmem.engine.recipes import in_one_task
 from daskmem.engine.tasks import barrier, task, total
 from daskmem.engine.transforms import round_trip
-from daskmem.errors import InputError
-from daskmem.io.arrays import StoredArray
-from daskmem.io.layout import whole
-from daskmem.io.store import prefix_of
+from daskmem.io.store.arrays import StoredArray
+from daskmem.io.store.layout import whole
+from daskmem.io.store.reading import prefix_of
 from daskmem.kernels.coupled import Preconditioner
-from daskmem.kernels.entropy import Penalty
-from daskmem.kernels.spin import PARTS
+from daskmem.kernels.per_mode.entropy import Penalty
+from daskmem.kernels.sphere.spin import PARTS
+from daskmem.stages.channels.ring_sums import ring_summaries
+from daskmem.stages.channels.stored import StoredChannel
 from daskmem.stages.context import Context, by_part, rows_of
 from daskmem.stages.coupled.passes import Matrices, ModePasses, PixelPasses, State
-from daskmem.stages.inputs.cut import noise_patterns, weighted_fraction
-from daskmem.stages.inputs.fill import diffused
-from daskmem.stages.inputs.pixel_sums import ring_summaries
-from daskmem.stages.inputs.stored_channel import StoredChannel
+from daskmem.stages.filling.fill import diffused
+from daskmem.stages.footprint.cut import noise_patterns, weighted_fraction
+from daskmem.stages.noise.splits import mismatch_text
 from daskmem.stages.per_mode.solve import ModeProblem, Tables
 from daskmem.stages.per_mode.weights import StoredWeights
-from daskmem.stages.splits.spectra import mismatch_text
 
 _SLOTS = ("coupled_even", "coupled_odd")
 _LINE_TOLERANCE, _LINE_STEPS = 0.03, 30  # on the slope before the last step, which leaves about its square

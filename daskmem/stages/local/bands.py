@@ -9,16 +9,16 @@ from daskmem.engine.products import Draft, Product
 from daskmem.engine.streaming import Reader
 from daskmem.engine.tasks import barrier
 from daskmem.engine.transforms import synthesis
-from daskmem.io.arrays import StoredArray
-from daskmem.kernels.modes import Span
-from daskmem.kernels.needlets import Needlet
+from daskmem.io.store.arrays import StoredArray
+from daskmem.kernels.local.needlets import Needlet
+from daskmem.kernels.sphere.modes import Span
 from daskmem.sky.beams import gaussian_beam
+from daskmem.stages.channels.alm import alm_readers
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.alm import alm_readers
-from daskmem.stages.inputs.cut import seen_array
-from daskmem.stages.inputs.needlets import needlets_at
-from daskmem.stages.inputs.taper import CUT_ALM, taper_of
+from daskmem.stages.footprint.cut import seen_array
+from daskmem.stages.noise.needlets import needlets_at
 from daskmem.stages.regrid import at_centres
+from daskmem.stages.spectra.tapers import CUT_ALM, taper_of
 
 _EDGE = 7  # the FWHM in radians over which a cut's filling reaches into a band, times its highest l
 

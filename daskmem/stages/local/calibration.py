@@ -6,15 +6,15 @@ import numpy as np
 
 from daskmem.engine.products import Product, Sealed
 from daskmem.engine.recipes import in_one_task
-from daskmem.io.layout import whole
-from daskmem.kernels.gains import Measurement, fit_gains
+from daskmem.io.store.layout import whole
 from daskmem.kernels.linear import prior_factor
-from daskmem.kernels.needlets import Needlet, gain_windows
-from daskmem.kernels.zones import DIVISIONS
+from daskmem.kernels.local.gains import Measurement, fit_gains
+from daskmem.kernels.local.needlets import Needlet, gain_windows
+from daskmem.kernels.local.zones import DIVISIONS
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.needlets import needlets_of
 from daskmem.stages.local.bands import band_product
 from daskmem.stages.local.cells import cells_product, read_cells
+from daskmem.stages.noise.needlets import needlets_of
 
 
 def _bands(context: Context) -> dict[str, Needlet]:

@@ -10,17 +10,17 @@ from dask.delayed import Delayed
 from daskmem.engine.products import Draft, Product, Sealed, Summary
 from daskmem.engine.tasks import barrier, task, total
 from daskmem.engine.transforms import analysis, synthesis
-from daskmem.io.arrays import StoredArray
-from daskmem.io.layout import whole
-from daskmem.io.store import group
-from daskmem.kernels import zones
-from daskmem.kernels.modes import Span
-from daskmem.kernels.needlets import Needlet
-from daskmem.kernels.pooling import Cells
-from daskmem.kernels.rings import containing_pixels, nside_of
+from daskmem.io.store.arrays import StoredArray
+from daskmem.io.store.layout import whole
+from daskmem.io.store.reading import group
+from daskmem.kernels.local import zones
+from daskmem.kernels.local.needlets import Needlet
+from daskmem.kernels.local.pooling import Cells
+from daskmem.kernels.sphere.modes import Span
+from daskmem.kernels.sphere.rings import containing_pixels, nside_of
 from daskmem.sky.beams import gaussian_beam
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.cut import sky_fraction
+from daskmem.stages.footprint.cut import sky_fraction
 from daskmem.stages.local.bands import largest_first, needlets
 
 _RUN, _RUNS = 16, 4000  # the faint sky is found from runs of neighbouring pixels

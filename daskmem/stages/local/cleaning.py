@@ -12,14 +12,14 @@ from daskmem.engine.recipes import in_one_task
 from daskmem.engine.streaming import Reader, Writer
 from daskmem.engine.tasks import barrier, shared, task
 from daskmem.engine.transforms import analysis
-from daskmem.io.arrays import StoredArray
-from daskmem.io.layout import whole
-from daskmem.kernels.modes import Span, multipoles, within
-from daskmem.kernels.needlets import by_multipole, over_windows
-from daskmem.kernels.pooling import mean_over_tints
-from daskmem.kernels.zones import weighted_sum
+from daskmem.io.store.arrays import StoredArray
+from daskmem.io.store.layout import whole
+from daskmem.kernels.local.needlets import by_multipole, over_windows
+from daskmem.kernels.local.pooling import mean_over_tints
+from daskmem.kernels.local.zones import weighted_sum
+from daskmem.kernels.sphere.modes import Span, multipoles, within
+from daskmem.stages.channels.alm import alm_readers
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.alm import alm_readers
 from daskmem.stages.local.bands import needlets
 from daskmem.stages.local.cells import cells_path, local_path
 from daskmem.stages.local.weighting import own_weights

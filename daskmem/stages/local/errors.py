@@ -5,14 +5,14 @@ from dask.delayed import Delayed
 
 from daskmem.engine.products import Draft, Product, Sealed
 from daskmem.engine.tasks import shared, task, total
-from daskmem.io.arrays import StoredArray
-from daskmem.io.layout import whole
-from daskmem.kernels.modes import Span
-from daskmem.kernels.needlets import by_multipole, over_windows
-from daskmem.kernels.pooling import mean_over_tints
-from daskmem.kernels.zones import at_places
+from daskmem.io.store.arrays import StoredArray
+from daskmem.io.store.layout import whole
+from daskmem.kernels.local.needlets import by_multipole, over_windows
+from daskmem.kernels.local.pooling import mean_over_tints
+from daskmem.kernels.local.zones import at_places
+from daskmem.kernels.sphere.modes import Span
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.cut import Cut, coarsest_cut
+from daskmem.stages.footprint.cut import Cut, coarsest_cut
 from daskmem.stages.local.cells import band_cells, local_path
 from daskmem.stages.local.filtering import Filtering, grid_layout, pairs
 from daskmem.stages.regrid import at_centres, at_centres_of

@@ -9,13 +9,13 @@ from dask.delayed import Delayed
 
 from daskmem.engine.products import Draft, Product, Sealed
 from daskmem.engine.tasks import barrier, task
-from daskmem.io.arrays import StoredArray
-from daskmem.io.layout import Axis, Layout
-from daskmem.kernels.modes import Span, spans
-from daskmem.kernels.needlets import Needlet, by_multipole
-from daskmem.kernels.zones import at_places
+from daskmem.io.store.arrays import StoredArray
+from daskmem.io.store.layout import Axis, Layout
+from daskmem.kernels.local.needlets import Needlet, by_multipole
+from daskmem.kernels.local.zones import at_places
+from daskmem.kernels.sphere.modes import Span, spans
+from daskmem.stages.channels.ring_sums import noise_power
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.pixel_sums import noise_power
 from daskmem.stages.local.bands import needlets
 from daskmem.stages.local.cells import band_cells, local_path
 from daskmem.stages.local.weighting import own_weights

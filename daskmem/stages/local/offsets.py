@@ -12,11 +12,11 @@ from daskmem.engine.products import Product, Sealed
 from daskmem.engine.recipes import in_one_task
 from daskmem.engine.streaming import Reader
 from daskmem.kernels.linear import split_by_response, whitener
-from daskmem.kernels.needlets import Needlet
-from daskmem.kernels.pooling import mean_over_tints
+from daskmem.kernels.local.needlets import Needlet
+from daskmem.kernels.local.pooling import mean_over_tints
+from daskmem.stages.channels.alm import alm_readers, read_rows
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.alm import alm_readers, read_rows
-from daskmem.stages.inputs.cut import sky_fraction
+from daskmem.stages.footprint.cut import sky_fraction
 from daskmem.stages.local.bands import needlets
 from daskmem.stages.local.cells import band_cells, local_path, read_cells
 from daskmem.stages.local.weighting import own_weights

@@ -12,20 +12,20 @@ from dask.delayed import Delayed
 
 from daskmem.engine.products import Draft, Product, Sealed
 from daskmem.engine.tasks import shared, task, total
-from daskmem.io.arrays import StoredArray
-from daskmem.io.layout import whole
-from daskmem.kernels.estimates import signal_spectra, unbiased_spectra
-from daskmem.kernels.mask_coupling import MaskCoupling
-from daskmem.kernels.modes import Span
-from daskmem.kernels.power import auto_power
-from daskmem.kernels.prior_fit import Block, fit_prior
+from daskmem.io.store.arrays import StoredArray
+from daskmem.io.store.layout import whole
+from daskmem.kernels.per_mode.prior_fit import Block, fit_prior
+from daskmem.kernels.spectra.coupling import MaskCoupling
+from daskmem.kernels.spectra.estimates import signal_spectra, unbiased_spectra
+from daskmem.kernels.spectra.power import auto_power
+from daskmem.kernels.sphere.modes import Span
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.cross_spectra import spectra_layouts
-from daskmem.stages.inputs.pure import derivative_powers
 from daskmem.stages.local.cells import local_path
 from daskmem.stages.local.filtering import Filtering, pairs
 from daskmem.stages.local.tapering import coupled_as, spectrum_window
 from daskmem.stages.regrid import at_centres
+from daskmem.stages.spectra.cross_spectra import spectra_layouts
+from daskmem.stages.spectra.pure_b import derivative_powers
 
 
 def local_spectra(context: Context) -> list[Product]:

@@ -15,16 +15,16 @@ from daskmem.engine.products import Draft, Product, Sealed, Summary
 from daskmem.engine.streaming import Reader, Writer
 from daskmem.engine.tasks import barrier, task, total
 from daskmem.engine.transforms import analysis, synthesis
-from daskmem.io.arrays import StoredArray
-from daskmem.kernels.modes import Span
+from daskmem.io.store.arrays import StoredArray
+from daskmem.kernels.sphere.modes import Span
+from daskmem.stages.channels.alm import all_parts
 from daskmem.stages.context import Context, by_part, rows_of
-from daskmem.stages.inputs.alm import all_parts
-from daskmem.stages.inputs.cut import Cut, NoisePattern, coarsest_cut, noise_patterns, sky_fraction
-from daskmem.stages.inputs.pure import smooth_taper, taper_maps, tapered_analysis, with_taper
-from daskmem.stages.inputs.taper import softening, write_taper
+from daskmem.stages.footprint.cut import Cut, NoisePattern, coarsest_cut, noise_patterns, sky_fraction
 from daskmem.stages.local.bands import needlets
 from daskmem.stages.local.cells import local_path
 from daskmem.stages.local.errors import is_trusted
+from daskmem.stages.spectra.pure_b import smooth_taper, taper_maps, tapered_analysis, with_taper
+from daskmem.stages.spectra.tapers import softening, write_taper
 
 
 def spectrum_window(context: Context) -> np.ndarray:

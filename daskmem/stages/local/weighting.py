@@ -8,8 +8,8 @@ import numpy as np
 
 from daskmem.engine.products import Product, Sealed
 from daskmem.engine.recipes import in_one_task
-from daskmem.io.layout import whole
-from daskmem.kernels.pooling import Weights, pooled_weights
+from daskmem.io.store.layout import whole
+from daskmem.kernels.local.pooling import Weights, pooled_weights
 from daskmem.stages.context import Context
 from daskmem.stages.local.bands import needlets
 from daskmem.stages.local.calibration import gain_errors

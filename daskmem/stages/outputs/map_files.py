@@ -7,15 +7,15 @@ import numpy as np
 
 from daskmem.engine.products import Product
 from daskmem.engine.recipes import file_product
-from daskmem.io.arrays import StoredArray
-from daskmem.io.healpix_writer import Cards, map_cards, write_map
-from daskmem.io.store import group
-from daskmem.kernels.modes import Span, spans
-from daskmem.kernels.rings import nside_of
-from daskmem.kernels.spin import STOKES
+from daskmem.io.maps.healpix_writer import Cards, map_cards, write_map
+from daskmem.io.store.arrays import StoredArray
+from daskmem.io.store.reading import group
+from daskmem.kernels.sphere.modes import Span, spans
+from daskmem.kernels.sphere.rings import nside_of
+from daskmem.kernels.sphere.spin import STOKES
 from daskmem.sky.fields import Field
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.cut import seen_array
+from daskmem.stages.footprint.cut import seen_array
 from daskmem.stages.outputs.synthesis import residual_fwhm
 from daskmem.stages.per_mode.estimates import map_errors
 

@@ -10,14 +10,14 @@ from daskmem.engine.products import Draft, Product, Sealed
 from daskmem.engine.recipes import pixel_by_pixel
 from daskmem.engine.tasks import barrier, task
 from daskmem.engine.transforms import map_recipe
-from daskmem.io.arrays import StoredArray
-from daskmem.io.store import group
-from daskmem.kernels.modes import Span, spans
+from daskmem.io.store.arrays import StoredArray
+from daskmem.io.store.reading import group
+from daskmem.kernels.sphere.modes import Span, spans
 from daskmem.sky.beams import for_spin, gaussian_beam
 from daskmem.sky.fields import Field
+from daskmem.stages.channels.alm import all_parts
 from daskmem.stages.context import Context, by_part
-from daskmem.stages.inputs.alm import all_parts
-from daskmem.stages.inputs.cut import Cut, coarsest_cut
+from daskmem.stages.footprint.cut import Cut, coarsest_cut
 from daskmem.stages.job import Job
 from daskmem.stages.local.cells import local_path
 from daskmem.stages.per_mode.estimates import map_errors

@@ -5,10 +5,10 @@ from typing import IO
 
 from daskmem.engine.products import Product
 from daskmem.engine.recipes import file_product
-from daskmem.io.arrays import StoredArray
-from daskmem.io.spectrum_files import spectrum_text
-from daskmem.stages.between_parts import pair_spectra
+from daskmem.io.store.arrays import StoredArray
+from daskmem.io.tables.spectrum_files import spectrum_text
 from daskmem.stages.context import Context
+from daskmem.stages.spectra.pairs import pair_spectra
 
 PER_MODE_LABEL = "of the per-mode solution, not of the coupled one"
 Table = tuple[str, str, str, dict[str, StoredArray], int | None]  # name, title, unit, columns, their index

@@ -9,24 +9,24 @@ from dask.delayed import Delayed
 
 from daskmem.engine.products import Draft, Product, Sealed
 from daskmem.engine.recipes import in_one_task
-from daskmem.io.arrays import StoredArray
-from daskmem.io.layout import whole
-from daskmem.kernels.entropy import GAUSSIAN_ALPHA
-from daskmem.kernels.estimates import (
+from daskmem.io.store.arrays import StoredArray
+from daskmem.io.store.layout import whole
+from daskmem.kernels.linear import prior_factor
+from daskmem.kernels.per_mode.entropy import GAUSSIAN_ALPHA
+from daskmem.kernels.per_mode.linearised import LinearisedSolve
+from daskmem.kernels.per_mode.prior_fit import Block, fit_prior
+from daskmem.kernels.spectra.estimates import (
     filter_errors,
     signal_spectra,
     unbiased_spectra,
     unit_filters,
 )
-from daskmem.kernels.linear import prior_factor
-from daskmem.kernels.linearised import LinearisedSolve
-from daskmem.kernels.prior_fit import Block, fit_prior
+from daskmem.stages.channels.ring_sums import ring_summaries, white_noise
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.cross_spectra import in_shares, mask_coupling, spectra_layouts
-from daskmem.stages.inputs.cut import sky_fraction, weighted_fraction
-from daskmem.stages.inputs.pixel_sums import ring_summaries, white_noise
+from daskmem.stages.footprint.cut import sky_fraction, weighted_fraction
 from daskmem.stages.local.cells import local_path
 from daskmem.stages.per_mode.weights import stored_weights
+from daskmem.stages.spectra.cross_spectra import in_shares, mask_coupling, spectra_layouts
 
 
 def field_spectra(context: Context) -> list[Product]:

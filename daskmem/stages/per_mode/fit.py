@@ -8,20 +8,20 @@ import numpy as np
 
 from daskmem.engine.products import Product, Sealed
 from daskmem.engine.recipes import in_one_task
-from daskmem.io.arrays import StoredArray
-from daskmem.io.layout import whole
-from daskmem.kernels.estimates import signal_spectra
+from daskmem.io.store.arrays import StoredArray
+from daskmem.io.store.layout import whole
 from daskmem.kernels.linear import prior_factor
-from daskmem.kernels.parameter_fit import Data, Unknown, fit_parameters
+from daskmem.kernels.per_mode.parameter_fit import Data, Unknown, fit_parameters
+from daskmem.kernels.spectra.estimates import signal_spectra
 from daskmem.sky.bands import Band
 from daskmem.sky.fields import Field, mixing_row, with_parameters
 from daskmem.sky.units import Unit
+from daskmem.stages.channels.ring_sums import noise_power, white_noise
+from daskmem.stages.channels.stored import StoredChannel
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.cross_spectra import mask_coupling
-from daskmem.stages.inputs.pixel_sums import noise_power, white_noise
-from daskmem.stages.inputs.stored_channel import StoredChannel
 from daskmem.stages.local.calibration import gain_errors
 from daskmem.stages.regrid import at_centres
+from daskmem.stages.spectra.cross_spectra import mask_coupling
 
 _REACH = 4  # spreads from its start, beyond which a field has become some other emission
 _SAMPLE_NSIDE = 64

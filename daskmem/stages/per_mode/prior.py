@@ -4,19 +4,19 @@ import numpy as np
 
 from daskmem.engine.products import Product, Sealed, Summary
 from daskmem.engine.recipes import in_one_task
-from daskmem.io.layout import whole
-from daskmem.kernels.entropy import GAUSSIAN_ALPHA
-from daskmem.kernels.evidence import evidence_alpha, sample_of_modes
+from daskmem.io.store.layout import whole
 from daskmem.kernels.linear import prior_factor
-from daskmem.kernels.mask_coupling import MaskCoupling
-from daskmem.kernels.modes import multipole_of
-from daskmem.kernels.prior_fit import Block, fit_prior
+from daskmem.kernels.per_mode.entropy import GAUSSIAN_ALPHA
+from daskmem.kernels.per_mode.evidence import evidence_alpha, sample_of_modes
+from daskmem.kernels.per_mode.prior_fit import Block, fit_prior
+from daskmem.kernels.spectra.coupling import MaskCoupling
+from daskmem.kernels.sphere.modes import multipole_of
+from daskmem.stages.channels.ring_sums import noise_power, noise_transfer, white_noise
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.cross_spectra import mask_coupling
-from daskmem.stages.inputs.cut import sky_fraction
-from daskmem.stages.inputs.pixel_sums import noise_power, noise_transfer, white_noise
+from daskmem.stages.footprint.cut import sky_fraction
 from daskmem.stages.local.calibration import gain_errors
 from daskmem.stages.per_mode.weights import StoredWeights, even_weights, stored_weights
+from daskmem.stages.spectra.cross_spectra import mask_coupling
 
 
 def model(context: Context) -> list[Product]:

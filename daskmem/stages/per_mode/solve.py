@@ -10,15 +10,15 @@ from dask.delayed import Delayed
 from daskmem.engine.products import Draft, Product, Sealed, Summary
 from daskmem.engine.streaming import Reader
 from daskmem.engine.tasks import shared, task, total
-from daskmem.io.arrays import StoredArray
-from daskmem.io.layout import Axis, Layout, whole
-from daskmem.kernels import mem
+from daskmem.io.store.arrays import StoredArray
+from daskmem.io.store.layout import Axis, Layout, whole
 from daskmem.kernels.coupled import Modes, as_table
-from daskmem.kernels.entropy import Penalty
-from daskmem.kernels.modes import Span, first_mode, is_real, multipoles
-from daskmem.kernels.power import auto_power
+from daskmem.kernels.per_mode import mem
+from daskmem.kernels.per_mode.entropy import Penalty
+from daskmem.kernels.spectra.power import auto_power
+from daskmem.kernels.sphere.modes import Span, first_mode, is_real, multipoles
+from daskmem.stages.channels.alm import alm_readers, read_rows
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.alm import alm_readers, read_rows
 from daskmem.stages.local.cells import local_path
 from daskmem.stages.per_mode.weights import StoredWeights, stored_weights
 

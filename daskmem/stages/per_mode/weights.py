@@ -7,17 +7,17 @@ from dask.delayed import Delayed
 
 from daskmem.engine.products import Draft, Product, Summary
 from daskmem.engine.tasks import shared, task
-from daskmem.io.arrays import StoredArray
-from daskmem.io.layout import whole
-from daskmem.io.store import group
-from daskmem.kernels.evidence import sample_of_modes
-from daskmem.kernels.modes import Span
-from daskmem.kernels.rings import rings_of
-from daskmem.kernels.spin_weights import spin_weights_of_modes
-from daskmem.kernels.weights import distinct_patterns, fold_rings, rounding_of, weights_of_modes
+from daskmem.io.store.arrays import StoredArray
+from daskmem.io.store.layout import whole
+from daskmem.io.store.reading import group
+from daskmem.kernels.noise.spin_weights import spin_weights_of_modes
+from daskmem.kernels.noise.weights import distinct_patterns, fold_rings, rounding_of, weights_of_modes
+from daskmem.kernels.per_mode.evidence import sample_of_modes
+from daskmem.kernels.sphere.modes import Span
+from daskmem.kernels.sphere.rings import rings_of
+from daskmem.stages.channels.ring_sums import ring_summaries
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.cross_spectra import sampled
-from daskmem.stages.inputs.pixel_sums import ring_summaries
+from daskmem.stages.spectra.cross_spectra import sampled
 
 UNIFORM = -1  # the pattern of even noise on a full sky, whose w_lm is 1 / (4 pi)
 

@@ -2,9 +2,9 @@
 
 from daskmem.engine.products import Product
 from daskmem.stages.context import Context
-from daskmem.stages.inputs.cut import sky_fraction
+from daskmem.stages.footprint.cut import sky_fraction
+from daskmem.stages.noise.splits import differences
 from daskmem.stages.passage import alm_product, fields_product, local_products
-from daskmem.stages.splits.spectra import differences
 
 
 def cut_alm(context: Context) -> list[Product]:

@@ -1,0 +1,191 @@
+"""Putting sets of maps through a finished run, several at a time."""
+
+import itertools
+import os
+import shutil
+import tempfile
+import weakref
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack
+from typing import Any
+
+from daskmem.api.apply.finished import contexts_of
+from daskmem.api.apply.other_maps import Maps, with_maps
+from daskmem.api.checking import check_inputs_are_safe
+from daskmem.base.errors import Findings, InputError
+from daskmem.engine.keys import key_of
+from daskmem.engine.maker import Maker, make_together
+from daskmem.engine.plan import Plan
+from daskmem.engine.progress import progress_bars
+from daskmem.engine.resources import acquire
+from daskmem.engine.runner import Runner
+from daskmem.io.maps.sources import FileSource
+from daskmem.io.store.failures import explained_failures
+from daskmem.io.store.folder import Folder
+from daskmem.io.store.ownership import refuse_if_foreign
+from daskmem.io.store.reading import Store, kind_of, prefix_of
+from daskmem.io.store.writing import writing_to
+from daskmem.kernels.sphere.spin import PARTS
+from daskmem.result.result import Result
+from daskmem.run.model import Run
+from daskmem.sky.quantities import number_in
+from daskmem.stages.applied import KEPT, STAGES
+from daskmem.stages.budget import plan_for
+from daskmem.stages.context import Context
+from daskmem.stages.ingest.maps import has_arrays
+from daskmem.stages.job import ChannelModel
+
+_MOST_AT_ONCE = 16  # each has a lock, and its scratch on disk
+_NOT_LINEAR = (
+    "the run's solve is not linear (maximum entropy, or a coupled one that may stop early): these maps are "
+    'solved with its priors and alpha, so results do not add. method = "wiener" makes it linear'
+)
+_ONE_SET = (Run, str, os.PathLike, Mapping)
+Where = str | os.PathLike[str]
+Sides = list[Context]
+
+
+def apply(
+    result: Result | Where,
+    maps: Maps | Iterable[Maps],
+    out: Where | None = None,
+    *,
+    workers: int | None = None,
+    memory: str | float | None = None,
+    scheduler: Any = None,
+    progress: bool = False,
+    worker_wait: float | None = None,
+) -> Any:
+    """Put other maps through a finished run's cut, weights, gains and priors, and fit nothing.
+
+    `maps` is a Run, a run file, or a dict with a map for each channel's name. Its Result has the fields' maps
+    and alm. For a list or a generator of them there is a list of Results, in out/0000, out/0001 and so on.
+    The other arguments are those of `separate`.
+    """
+    result = result if isinstance(result, Result) else Result(result)
+    is_one = isinstance(maps, _ONE_SET)
+    results: list[Result] = []
+    with ExitStack() as stack:
+        stack.enter_context(
+            explained_failures(Folder.at(out or tempfile.gettempdir()), resumes=out is not None)
+        )
+        finished, findings = contexts_of(result), Findings()
+        jobs = [side.job for side in finished]
+        if any(
+            job.has_model and (job.coupled_iterations or job.method == "mem") and not job.unbiased
+            for job in jobs
+        ):
+            findings.notice(_NOT_LINEAR)
+        bars = stack.enter_context(progress_bars(progress))
+        options = number_in("byte", memory), scheduler, number_in("s", worker_wait)
+        resources = stack.enter_context(acquire(workers, *options, bars))
+        sets = _contexts(result, finished, [maps] if is_one else maps, findings)
+        sets = iter(list(sets)) if isinstance(maps, list | tuple) else sets  # so that all problems come first
+        threads = resources.cluster_threads()[0] if resources.runner.cluster else resources.runner.workers
+        while batch := list(itertools.islice(sets, min(max(threads, 2), _MOST_AT_ONCE))):
+            widest = max(batch, key=lambda sides: sides[0].job.map_dtype)
+            plan = plan_for([side.job for side in widest], resources, False)
+            resources.runner.workers = plan.workers
+            names = [None if is_one else f"{len(results) + i:04d}" for i in range(len(batch))]
+            results += _make(result, batch, out, names, resources.runner, plan, findings.notices)
+    return results[0] if is_one else results
+
+
+def _contexts(result: Result, finished: Sides, sets: Any, findings: Findings) -> Iterator[Sides]:
+    for number, given in enumerate(sets):
+        if not isinstance(given, _ONE_SET):
+            raise InputError(
+                "maps should be a Run, a run file, or a dict by channel name; or a list of those"
+            )
+        with findings.about(str(given) if isinstance(given, str | os.PathLike) else f"maps {number}"):
+            jobs = with_maps([side.job for side in finished], given, result._run["settings"], findings)
+        findings.raise_problems()
+        sealed = dict(finished[0].sealed)
+        yield [Context(job, sealed) for job in jobs]
+
+
+def _make(
+    result: Result,
+    batch: list[Sides],
+    out: Where | None,
+    names: list[str | None],
+    runner: Runner,
+    plan: Plan,
+    notices: list[str],
+) -> list[Result]:
+    with ExitStack() as undo:
+        folders = [_folder(out, name, undo) for name in names]
+        stores = [Store.inside(folder) for folder in folders]
+        keys = [key_of(result._run["key"], [c.maps for c in _channels(sides)]) for sides in batch]
+        for store, sides in zip(stores, batch, strict=True):
+            _check_folder(store, sides)
+        with ExitStack() as locks:
+            work = [
+                (Maker(locks.enter_context(writing_to(store)), runner, plan), sides, key)
+                for store, sides, key in zip(stores, batch, keys, strict=True)
+                if not _is_done(store, sides, key)
+            ]
+            for stage, products in STAGES if work else ():
+                made = make_together([(maker, stage, products(sides)) for maker, sides, _ in work])
+                for (_, sides, _), sealed in zip(work, made, strict=True):
+                    sides[0].sealed |= sealed
+            runner.release_inputs()
+            for maker, sides, key in work:
+                _finish(result, maker, sides, key, notices)
+        results = [Result(folder.address) for folder in folders]
+        undo.pop_all()
+    for own in results if out is None else ():
+        weakref.finalize(own, shutil.rmtree, own.folder, ignore_errors=True)
+    return results
+
+
+def _channels(sides: Sides) -> list[ChannelModel]:
+    return [channel for side in sides for channel in side.job.channels]
+
+
+def _folder(out: Where | None, name: str | None, undo: ExitStack) -> Folder:
+    if out is not None:
+        return Folder.at(out) / name if name else Folder.at(out)
+    undo.callback(shutil.rmtree, path := tempfile.mkdtemp(prefix="daskmem-"), ignore_errors=True)
+    return Folder.at(path)
+
+
+def _check_folder(store: Store, sides: Sides) -> None:
+    refuse_if_foreign(store)
+    if any(store.root.names(prefix_of(spin) + "maps") for spin in PARTS):
+        raise InputError(
+            f"{store.out.address} holds a separation, which this would replace; choose another folder"
+        )
+    check_inputs_are_safe(store, _channels(sides), findings := Findings())
+    findings.raise_problems()
+
+
+def _is_done(store: Store, sides: Sides, key: str) -> bool:
+    run = store.description() or {}
+    if run.get("applied", {}).get("maps") != key or any(has_arrays(c.maps) for c in _channels(sides)):
+        return False
+    return all(store.is_whole(path) for path in run["products"])
+
+
+def _finish(result: Result, maker: Maker, sides: Sides, key: str, notices: list[str]) -> None:
+    for sky in (sky for channel in _channels(sides) for sky in channel.maps.sources):
+        if isinstance(sky, FileSource):
+            sky.require_unchanged()
+    result._parts[0].require_unchanged()
+    kept = {path: own for path, own in maker.keys.items() if kind_of(path) in KEPT}
+    maker.writer.keep_only(kept)
+    changes: dict[str, Any] = {
+        "applied": {"to": result.folder, "maps": key},
+        "key": key_of(kept),
+        "products": kept,
+    }
+    gone: dict[str, Any] = {
+        "parameters": [],
+        "splits": [],
+        "coupled": None,
+        "alpha": None,
+        "chi2_per_mode": None,
+    }
+    changes |= gone | {"polarisation": (side := result._run.get("polarisation")) and side | gone}
+    changes |= {"notices": notices, "seconds": dict(maker.runner.seconds), "reused": []}
+    maker.writer.describe(result._run | changes)

@@ -1,0 +1,141 @@
+"""Everything that is found out before heavy work, for `daskmem check` and for `separate` alike."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from daskmem.base.errors import Findings, InputError
+from daskmem.engine.plan import Plan, format_bytes
+from daskmem.engine.products import Summary
+from daskmem.engine.resources import Resources
+from daskmem.engine.runner import Runner
+from daskmem.io.maps.sources import FileSource
+from daskmem.io.store.reading import Store, group, prefix_of
+from daskmem.run.model import Run
+from daskmem.run.reading import RunLike, load_run
+from daskmem.run.resolve.offsets import without_known_offsets
+from daskmem.run.resolve.outputs import with_output_fields
+from daskmem.run.resolve.pixels import check_pixels
+from daskmem.run.resolve.precision import with_precision
+from daskmem.run.resolve.spins import side_of, spins_of
+from daskmem.run.resolve.whole_run import resolve_channels, resolve_job
+from daskmem.stages.budget import disk_needed, plan_for
+from daskmem.stages.ingest.scan import scan, still_holds
+from daskmem.stages.ingest.sentinels import Marks
+from daskmem.stages.job import ChannelModel, Job
+from daskmem.stages.outputs.export import FILE_FOLDERS
+from daskmem.stages.pipeline import Scans
+
+_SCANS = 5  # of a channel, at most
+
+
+@dataclass(frozen=True)
+class Checked:
+    """A run that can go ahead. It has a job for intensity, one for polarisation, or both."""
+
+    run: Run
+    jobs: list[Job]
+    plan: Plan
+    disk_bytes: int
+    scans: Scans
+
+
+def check_run(
+    given: RunLike, resources: Resources, findings: Findings, store: Store | None, report: bool = True
+) -> Checked:
+    """Raise one InputError with every problem. Nothing is written to `store`, the output to be."""
+    run, complete = load_run(given, findings)
+    channels, jobs = _resolved(run, complete, findings)
+    if store:
+        check_inputs_are_safe(store, [channel for own in channels.values() for channel in own], findings)
+    plan = None
+    if jobs and complete:
+        jobs = with_output_fields(jobs, run.output.fields, findings)
+        with findings.about("memory"):
+            plan = plan_for(jobs, resources, report)
+        with findings.about("disk"):
+            if plan and store:
+                _check_disk(store, sum(disk_needed(job, plan, is_cut=False) for job in jobs))
+        findings.raise_problems()  # a run that does not fit is refused without reading its maps
+
+    scans = {}
+    for spin, own in channels.items():
+        with findings.about_spin(spin):
+            scans[spin] = found = _scans(own, spin, plan, resources.runner, findings, store)
+            check_pixels(
+                [c for c in own if c.name in found], found, run.solver.coupled_iterations > 0, findings
+            )
+    findings.raise_problems()
+    assert jobs and plan
+    jobs = [without_known_offsets(job, scans[job.spin], findings) for job in jobs]
+    jobs = [with_precision(job, scans[job.spin]) for job in jobs]
+    disk = sum(
+        disk_needed(job, plan, any(scans[job.spin][c.name]["seen"] < 12 * c.nside**2 for c in job.channels))
+        for job in jobs
+    )
+    if store:
+        _check_disk(store, disk)
+    return Checked(run, jobs, plan, disk, scans)
+
+
+def _resolved(
+    run: Run, complete: bool, findings: Findings
+) -> tuple[dict[int, list[ChannelModel]], list[Job]]:
+    """By spin, the channels that have no problem; and the jobs, unless there is any."""
+    channels: dict[int, list[ChannelModel]] = {}
+    jobs: list[Job] = []
+    for spin in spins_of(run.stokes):
+        with findings.about_spin(spin):
+            known = len(findings.problems)
+            if side := side_of(run, spin, findings):
+                across = findings if complete and len(findings.problems) == known else Findings(quiet=True)
+                channels[spin], frame = resolve_channels(side, findings, spin)
+                job = resolve_job(side, channels[spin], frame, across, spin, jobs[0] if jobs else None)
+                jobs += [job] if job else []
+    return channels, jobs if len(jobs) == len(spins_of(run.stokes)) else []
+
+
+def check_inputs_are_safe(store: Store, channels: list[ChannelModel], findings: Findings) -> None:
+    out = Path(store.out.address)
+    for maps in (channel.maps for channel in channels):
+        for source in maps.sources:
+            path = source.header.path.resolve() if isinstance(source, FileSource) else out
+            if path in (out / "mask.fits", out / "mask_p.fits") or (
+                path.parent.parent == out and path.parent.name in FILE_FOLDERS
+            ):
+                findings.problem(f"the input {path} is where this run writes; move it out of {out}")
+
+
+def _check_disk(store: Store, needed: int) -> None:
+    free = store.out.free_bytes()
+    if free is not None and free < needed and free < (more := needed - store.out.used_bytes()):
+        raise InputError(
+            f"this run needs {format_bytes(more)} of disk space in {store.out.address}, "
+            f"where {free / 1e6:.0f} MB are free"
+        )
+
+
+def _scans(
+    channels: list[ChannelModel],
+    spin: int,
+    plan: Plan | None,
+    runner: Runner,
+    findings: Findings,
+    store: Store | None,
+) -> dict[str, Summary]:
+    scans = {}
+    for channel in channels:
+        record = store.record(prefix_of(spin) + group("maps", channel.name)) if store else None
+        if record and still_holds(record.summary, channel.maps):
+            scans[channel.name] = record.summary
+    unread = [(channel, Marks()) for channel in channels if channel.name not in scans]
+    for _ in range(_SCANS):  # one kind of missing pixel can hide another
+        results = runner.compute("check", [scan(channel.maps, marks, plan) for channel, marks in unread])
+        read, unread = unread, []
+        for (channel, marks), found in zip(read, results, strict=True):
+            with findings.about(f"channel {channel.name!r}"):
+                if isinstance(found, InputError):
+                    raise found
+                scans[channel.name] = found
+                if (more := Marks(**found.pop("more_marks"))) != marks:
+                    unread.append((channel, more))
+    return scans

@@ -1,0 +1,1 @@
+"""What every layer uses: errors and notices, and the digest that tells this code from any other."""

@@ -1,0 +1,1 @@
+"""Small inputs, in text or FITS: beams, bandpasses, spectra and catalogues."""

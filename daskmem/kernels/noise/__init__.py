@@ -1,0 +1,1 @@
+"""Noise: the weight w_lm of each mode, the covariance of Q and U, and what one realisation shows."""

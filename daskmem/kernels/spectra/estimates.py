@@ -1,0 +1,177 @@
+"""Unbiased spectra and their errors, through filters that have a response of 1."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from daskmem.kernels.linear import inverse_root, quadratic_form, whiten, whiten_spectra
+from daskmem.kernels.per_mode.prior_fit import Block
+from daskmem.kernels.spectra.coupling import MaskCoupling, by_pairs
+
+_MODES_IN_AVERAGE, _FEW_MODES = 2000, 24
+_CLEAR = 3.5  # sigmas, from which an excess begins to count
+
+
+def signal_spectra(
+    seen: np.ndarray, noise: np.ndarray, white: np.ndarray, coupling: MaskCoupling, share: slice = slice(None)
+) -> np.ndarray:
+    """Undo the cut in cross-spectra (l, channel, channel) that were only divided by the mask's mean square.
+
+    The `noise` (l, channel) in them is set aside first, as its `white` part goes on far beyond lmax. So is
+    an intensity's monopole, which was taken out before the cut. `share` is that of `by_pairs`.
+    """
+    aside, kept = (
+        np.where(np.isfinite(power), power, 0)[:, :, None] * np.eye(noise.shape[1])
+        for power in (coupling.couple_noise(noise, white), noise)
+    )
+    if coupling.pair == "TT":
+        aside[0] = kept[0] = seen[0]
+
+    def restored(signal: np.ndarray, rest: np.ndarray) -> np.ndarray:
+        return coupling.decouple(signal) * (np.arange(len(signal)) > 0)[:, None] + rest
+
+    return by_pairs(restored, share, seen - aside, kept)
+
+
+def unit_filters(response: np.ndarray, noise: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """(l, field, channel): the mix of channels that passes a field whole, and lets least else through."""
+    return whiten(_unit_filters(whiten(response, noise), factor)[0].mT, noise).mT
+
+
+def _unit_filters(response: np.ndarray, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For whitened data; and where (l, field) a field is seen at all."""
+    size = response.shape[2]
+    filters = np.empty(response.mT.shape)
+    for field in range(size):
+        others = np.arange(size) != field
+        root = inverse_root(response[:, :, others] @ factor[:, others])[1]
+        filters[:, field] = (root @ (root.mT @ response[:, :, field, None]))[:, :, 0]
+    passed = np.sum(filters * response.mT, axis=2)
+    seen = passed > 1e-100
+    return filters / np.where(seen, passed, np.inf)[:, :, None], seen
+
+
+def filter_errors(
+    filters: np.ndarray, response: np.ndarray, noise: np.ndarray, factor: np.ndarray
+) -> np.ndarray:
+    """The power (l, field) of what any `filters` leave wrong."""
+    missed = (filters @ response - np.eye(factor.shape[1])) @ factor
+    return np.sum(missed**2, axis=2) + np.sum(
+        filters**2 * np.where(np.isfinite(noise), noise, 0)[:, None], axis=2
+    )
+
+
+class Spectra(NamedTuple):
+    """By (l, field). The names are those of the stored arrays."""
+
+    TT: np.ndarray
+    sigma: np.ndarray
+    total: np.ndarray  # of all that passes the field's filter, as it counts in a cross-spectrum's error
+    filters: np.ndarray  # (l, field, channel), with a response of 1
+
+
+def unbiased_spectra(
+    spectra: np.ndarray,
+    noise: np.ndarray,
+    unevenness: np.ndarray,
+    response: np.ndarray,
+    factor: np.ndarray,
+    blocks: Sequence[Block],
+    coupling: MaskCoupling | None,
+    split: np.ndarray,
+) -> Spectra:
+    """Each field's C_l and its standard error; zero and infinite where nothing is seen.
+
+    Measure the power of each field's unit filter, and subtract what noise and the prior say is not its own.
+    `unevenness` (channel) is mean(sigma^4) / mean(sigma^2)^2: uneven noise has fewer independent modes.
+    `blocks` has the fields whose prior came from these same data. `split` (l, channel) is the share of
+    the noise that was measured in splits, whose scatter then counts twice.
+    """
+    response, spectra = whiten(response, noise), whiten_spectra(spectra, noise)
+    filters, seen = _unit_filters(response, factor)
+    measured = quadratic_form(filters, spectra)
+    expected = np.sum((filters @ response @ factor) ** 2, axis=2) + np.sum(filters**2, axis=2)
+    own = np.sum(factor**2, axis=2)
+    not_own = expected - own
+
+    modes = (2 * np.arange(len(spectra)) + 1) * (coupling.sky_fraction if coupling else 1)
+    level = np.where(seen, np.maximum(_smoothed(own, blocks, modes) + not_own, 0.1 * expected), 1)
+    has_bump = any(block.template is not None for block in blocks)
+    level, scatter = _measured_level(np.where(seen, measured, level), level, modes, coupling, has_bump)
+    if coupling:
+        # Monopole and dipole stay out: the CMB has none, so their ratio can be anything.
+        ratio = np.where(seen & (np.arange(len(level)) > 1)[:, None], (measured - level) / scatter, 0)
+        measured[2:] = (level + scatter * coupling.decorrelate(ratio))[2:]
+    passed, uneven = filters**2 / level[:, :, None], np.sqrt(np.maximum(unevenness - 1, 0))
+    of_splits = passed * split[:, None]
+    total = scatter * np.sqrt(1 + (passed @ uneven) ** 2)
+    extra = scatter * np.hypot(of_splits.sum(axis=2), of_splits @ uneven)
+    error = np.hypot(total, extra) * np.sqrt(2 / modes[:, None])
+    on_alm = whiten(filters.mT, noise).mT
+    return Spectra(np.where(seen, measured - not_own, 0), np.where(seen, error, np.inf), total * seen, on_alm)
+
+
+def _smoothed(own: np.ndarray, blocks: Sequence[Block], modes: np.ndarray) -> np.ndarray:
+    own = own.copy()
+    for block in blocks:
+        shape = np.ones(len(own)) if block.template is None else np.maximum(block.template, 1e-300)
+        own[2:, block.fields] = shape[2:, None] * _local_power_law(
+            own[:, block.fields] / shape[:, None], modes
+        )
+    return own
+
+
+def _measured_level(
+    measured: np.ndarray, level: np.ndarray, modes: np.ndarray, coupling: MaskCoupling | None, has_bump: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The level (l, field) that errors follow, in case the prior is off; and the one that sets the scatter.
+
+    It is averaged, or low values would weigh more. At low l pure B is mostly what the edges bring down from
+    the multipoles just above. That comes from other places on the sky, and so adds in quadrature.
+    """
+    share = coupling.edge_noise.mean(axis=1, keepdims=True) if coupling else np.zeros((len(level), 1))
+    level = level * np.maximum(_running_mean(np.where(share <= 1, measured / level, 1), modes), 1e-3)
+    edges = share * level[coupling.edge_source] if coupling else share
+    if has_bump:
+        level += (scatter := np.hypot(level, edges)) * _clear_excess((measured - level) / scatter, modes)
+    return level, np.hypot(level, edges)
+
+
+def cross_spectra_of_parts(
+    measured: np.ndarray, totals: np.ndarray, sky_fraction: float, coupling: MaskCoupling | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """C_l and its error (l, field), from what two parts' filters pass and the product of their totals."""
+    modes, seen = (2 * np.arange(len(measured)) + 1) * sky_fraction, totals > 0
+    seen[:2] = False
+    size = np.sqrt(np.where(seen, totals, 1))
+    correlation = seen * measured / size
+    correlation = coupling.decorrelate(correlation) if coupling else correlation
+    error = size * np.sqrt((1 + np.minimum(_running_mean(correlation, modes) ** 2, 1)) / modes[:, None])
+    return seen * size * correlation, np.where(seen, error, np.inf)
+
+
+def _local_power_law(power: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """Smooth (l, any) by a power law through each l's neighbours; the result starts at l = 2."""
+    x, y = np.log(np.arange(len(power)) + 0.5)[:, None], np.log(np.maximum(power, 1e-300))
+    mean_x, mean_y, mean_xx, mean_xy = (_running_mean(v, modes) for v in (x, y, x * x, x * y))
+    slope = (mean_xy - mean_x * mean_y) / (np.abs(mean_xx - mean_x**2) + 1e-3)
+    return np.exp((mean_y + slope * (x - mean_x))[2:])
+
+
+def _clear_excess(excess: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """Of a relative `excess` (l, any), what stands well above chance in a few modes, as tensors do."""
+    local, inverse = (_running_mean(values, modes, _FEW_MODES) for values in (excess, 1 / modes[:, None]))
+    chance = np.sqrt(2 * np.minimum(inverse, 1 / _FEW_MODES))
+    return local * np.clip(local / chance / _CLEAR - 1, 0, 1)
+
+
+def _running_mean(values: np.ndarray, modes: np.ndarray, enough: int = _MODES_IN_AVERAGE) -> np.ndarray:
+    """Average (l, any) over neighbouring l that together hold enough modes. l < 2 stand apart."""
+    count = np.concatenate([[0], np.cumsum(modes)])
+    total = np.concatenate([np.zeros_like(values[:1]), np.cumsum(values * modes[:, None], axis=0)])
+    ell = np.arange(2, len(modes))
+    low = np.clip(np.searchsorted(count, count[ell] - enough / 2), 2, ell)
+    high = np.minimum(np.searchsorted(count, count[ell + 1] + enough / 2), len(modes))
+    above = (total[high] - total[low]) / (count[high] - count[low])[:, None]
+    return np.concatenate([np.maximum(values[:2], 1), above])

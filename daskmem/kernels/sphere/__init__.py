@@ -1,0 +1,1 @@
+"""The HEALPix grid, the order of alm, and the transforms between them."""

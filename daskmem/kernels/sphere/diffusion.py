@@ -1,0 +1,65 @@
+"""Filling holes smoothly: Laplace's equation, solved on ever finer grids, a span of RING pixels at a time.
+
+Holes are NaN. A map is averaged down to nside 1. Then each grid's holes start from the grid below, and
+are relaxed towards the mean of their neighbours. A span's result does not depend on where it was cut.
+"""
+
+from dataclasses import dataclass
+
+import ducc0
+import numpy as np
+
+from daskmem.kernels.jit import kernel
+from daskmem.kernels.sphere.modes import Span, spans
+from daskmem.kernels.sphere.rings import containing_pixels, rings_of
+
+SWEEPS = 24  # on each grid. What one sweep changes spreads by one ring
+_DAMPING = 0.8  # undamped, a chequerboard would only flip its sign
+
+
+def grids(nside: int) -> list[int]:
+    """From `nside` down to 1."""
+    return [nside, *grids(-(-nside // 2))] if nside > 1 else [1]
+
+
+def with_margin(nside: int, pixels: Span) -> Span:
+    """The pixels on which the filling of these depends."""
+    rings = rings_of(nside)
+    first, stop = rings.covering(pixels)
+    return rings.pixels_of((max(first - SWEEPS, 0), min(stop + SWEEPS, len(rings))))
+
+
+@dataclass(frozen=True)
+class Holes:
+    """Where the holes of a span are, and their four neighbours (hole, 4), as indices into that span."""
+
+    index: np.ndarray
+    neighbours: np.ndarray
+    parents: np.ndarray  # the pixels of the grid below in which they lie
+
+    @classmethod
+    def of(cls, is_hole: np.ndarray, nside: int, pixels: Span, below: int) -> "Holes":
+        index, grid = np.flatnonzero(is_hole), ducc0.healpix.Healpix_Base(nside, "RING")
+        neighbours, parents = np.empty((len(index), 4), np.int32), np.empty(len(index), np.int64)
+        for start, stop in spans(len(index), 2**16):
+            own = index[start:stop]
+            found = grid.neighbors(own + pixels[0])[:, ::2] - pixels[0]
+            neighbours[start:stop] = np.where((found >= 0) & (found < len(is_hole)), found, own[:, None])
+            parents[start:stop] = containing_pixels(nside, own + pixels[0], below)
+        return cls(index, neighbours, parents)
+
+    def fill(self, values: np.ndarray, start: np.ndarray | float) -> None:
+        """In place, in `values` (pixel) of double precision, from a first guess (hole)."""
+        values[self.index] = start
+        _relax(values, self.index, self.neighbours, np.empty(len(self.index)))
+
+
+@kernel
+def _relax(values: np.ndarray, index: np.ndarray, neighbours: np.ndarray, work: np.ndarray) -> None:
+    for _ in range(SWEEPS):
+        for i in range(len(index)):
+            around = values[neighbours[i, 0]] + values[neighbours[i, 1]]
+            around += values[neighbours[i, 2]] + values[neighbours[i, 3]]
+            work[i] = (1 - _DAMPING) * values[index[i]] + _DAMPING / 4 * around
+        for i in range(len(index)):
+            values[index[i]] = work[i]

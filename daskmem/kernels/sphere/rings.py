@@ -1,0 +1,127 @@
+"""The rings of a HEALPix map in RING order."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import ducc0
+import numpy as np
+
+from daskmem.kernels.sphere.modes import Span
+
+
+def nside_of(pixels: int) -> int | None:
+    """The nside of a map of that many pixels, if there is one."""
+    nside = math.isqrt(pixels // 12)
+    return nside if nside > 0 and 12 * nside**2 == pixels else None
+
+
+def pixel_area(nside: int) -> float:
+    """In steradians."""
+    return np.pi / (3 * nside**2)
+
+
+def highest_multipole(nside: int, lmax: int) -> int:
+    """That is taken from a map."""
+    return min(lmax, 3 * nside - 1)
+
+
+def highest_order(lmax: int, sine: Any) -> Any:
+    """The last m that counts at this sin(theta), with a spin too: past l sin(theta), Y_lm dies off fast."""
+    return lmax * sine + max(102, lmax / 50)
+
+
+@dataclass(frozen=True)
+class Rings:
+    """Each array has one entry a ring, north to south; `start` has one more, the pixel count."""
+
+    nside: int
+    theta: np.ndarray
+    phi0: np.ndarray
+    size: np.ndarray
+    start: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.theta)
+
+    def covering(self, pixels: Span) -> Span:
+        """The rings that hold these pixels."""
+        first, last = np.searchsorted(self.start, [pixels[0], pixels[1] - 1], side="right")
+        return int(first) - 1, int(last)
+
+    def pixels_of(self, rings: Span) -> Span:
+        return int(self.start[rings[0]]), int(self.start[rings[1]])
+
+    def sums(self, values: np.ndarray, first_pixel: int = 0) -> np.ndarray:
+        """Add consecutive pixels (..., pixel) ring by ring, in double precision, to (..., every ring)."""
+        first, stop = self.covering((first_pixel, first_pixel + values.shape[-1]))
+        edges = np.maximum(self.start[first:stop] - first_pixel, 0)
+        sums = np.zeros((*values.shape[:-1], len(self)))
+        sums[..., first:stop] = np.add.reduceat(values.astype(float, copy=False), edges, axis=-1)
+        return sums
+
+
+@lru_cache(maxsize=16)
+def rings_of(nside: int) -> Rings:
+    info = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
+    size = info["nphi"].astype(np.int64)
+    return Rings(nside, info["theta"], info["phi0"], size, np.concatenate([[0], np.cumsum(size)]))
+
+
+@dataclass(frozen=True)
+class Caps:
+    """The rings that are shorter than the belt's, as a map of their own: the north's, then the south's."""
+
+    nside: int
+
+    @property
+    def belt(self) -> Span:
+        """The rings between them."""
+        return self.nside - 1, 3 * self.nside
+
+    @property
+    def rings(self) -> np.ndarray:
+        return np.r_[: self.belt[0], self.belt[1] : 4 * self.nside - 1]
+
+    @property
+    def pixels(self) -> int:
+        """In both."""
+        return 4 * self.nside * (self.nside - 1)
+
+    def place_of(self, rings: Span) -> slice | None:
+        """Of the pixels of rings that lie in one cap; None for the belt's."""
+        if self.belt[0] <= rings[0] < self.belt[1]:
+            return None
+        skipped = 12 * self.nside**2 - self.pixels if rings[0] >= self.belt[1] else 0
+        return slice(*(pixel - skipped for pixel in rings_of(self.nside).pixels_of(rings)))
+
+
+def directions(nside: int, pixels: Span | np.ndarray) -> np.ndarray:
+    """Unit vectors (pixel, 3) to the centres of a span of pixels, or of those with these numbers."""
+    return ducc0.healpix.Healpix_Base(nside, "RING").pix2vec(numbers_of(pixels))
+
+
+def containing_pixels(nside: int, pixels: Span | np.ndarray, other_nside: int) -> np.ndarray:
+    """For each of these pixels, the pixel at `other_nside` in which its centre lies."""
+    other = ducc0.healpix.Healpix_Base(other_nside, "RING")
+    if nside % other_nside or nside & (nside - 1):
+        return other.vec2pix(directions(nside, pixels))
+    nested = ducc0.healpix.Healpix_Base(nside, "RING").ring2nest(numbers_of(pixels))
+    return other.nest2ring(nested // (nside // other_nside) ** 2)
+
+
+def numbers_of(members: Span | np.ndarray) -> np.ndarray:
+    return np.arange(*members) if isinstance(members, tuple) else members
+
+
+def overlapping_pixels(nside: int, pixels: Span, other_nside: int) -> Span:
+    """A span at `other_nside` that holds every pixel which overlaps these."""
+    if other_nside == nside:
+        return pixels
+    rings, other = rings_of(nside), rings_of(other_nside)
+    first, stop = rings.covering(pixels)
+    # A pixel reaches from the ring above its own to the ring below.
+    edges = np.concatenate([[0.0], rings.theta, [np.pi]])
+    north, south = np.searchsorted(other.theta, [edges[first], edges[stop + 1]])
+    return other.pixels_of((max(int(north) - 1, 0), min(int(south) + 1, len(other))))

@@ -1,0 +1,43 @@
+"""Wigner's d functions, by their recurrence in l."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from daskmem.kernels.jit import kernel
+from daskmem.kernels.sphere.modes import spans
+
+_ROWS, _ANGLES = 128, 512  # of a block, which stays in the cache
+
+
+def wigner_d(
+    cosine: np.ndarray, count: int, spins: tuple[int, int]
+) -> Iterator[tuple[slice, slice, np.ndarray]]:
+    """d^l_mn (l, angle) for even m >= |n|, in blocks: their l, their angles, and their values.
+
+    With no spin these are Legendre's P_l.
+    """
+    m, n = spins
+    for angles in (slice(*span) for span in spans(len(cosine), _ANGLES)):
+        x = cosine[angles]
+        halves = ((1 + x) / 2) ** ((m + n) // 2) * ((1 - x) / 2) ** ((m - n) // 2)
+        before, now = np.zeros_like(x), math.comb(2 * m, m + n) ** 0.5 * halves
+        for start, stop in spans(count, _ROWS):
+            _recur(x, m, n, start, before, now, rows := np.zeros((stop - start, len(x))))
+            yield slice(start, stop), angles, rows
+
+
+@kernel
+def _recur(
+    cosine: np.ndarray, m: int, n: int, start: int, before: np.ndarray, now: np.ndarray, rows: np.ndarray
+) -> None:
+    """Fill `rows` from l = `start` on, and move the last two of the recurrence past them."""
+    for index in range(max(m - start, 0), len(rows)):
+        ell, row = float(start + index), rows[index]
+        size = math.sqrt((ell**2 - m**2) * (ell**2 - n**2)) / max(ell, 1.0)
+        above = math.sqrt(((ell + 1) ** 2 - m**2) * ((ell + 1) ** 2 - n**2)) / (ell + 1)
+        centre, rise, fall = m * n / max(ell * (ell + 1), 1.0), (2 * ell + 1) / above, size / above
+        for i in range(len(row)):
+            row[i] = now[i]
+            before[i], now[i] = now[i], rise * (cosine[i] - centre) * now[i] - fall * before[i]

@@ -1,0 +1,217 @@
+"""What a finished run has to warn of."""
+
+from contextlib import nullcontext
+from itertools import pairwise
+
+import numpy as np
+
+from daskmem.base.errors import Findings
+from daskmem.engine.products import Summary
+from daskmem.kernels.per_mode.blind import Gap
+from daskmem.sky.fields import Field
+from daskmem.stages.channels.ring_sums import noise_power, ring_summaries
+from daskmem.stages.context import Context
+from daskmem.stages.footprint.cut import sky_fraction, weighted_fraction
+from daskmem.stages.job import Job
+from daskmem.stages.local.bands import needlets
+from daskmem.stages.local.calibration import has_gain_errors
+from daskmem.stages.local.cells import local_path
+from daskmem.stages.noise.splits import mismatch_text
+from daskmem.stages.spectra.cross_spectra import is_clear_of_edges
+
+_LEAST_TAPER = 0.005  # its mean square over the seen sky
+_MODES_A_CHANNEL, _FEW_FREQUENCIES = 50, 3
+# A misfit at l < 2 counts from this ratio on, if it is worth so many uK: on a full sky, on a cut one.
+_OFFSET_FACTOR, _OFFSET_SIZES = 100, (0.1, 2.0)
+_OFFSETS = ("monopoles (zero levels)", "dipoles")
+_CURES = ('subtract = "monopole"', 'subtract = "dipole"')
+_CHI2_FACTOR, _CHI2_SIGMAS = 1.5, 6  # a misfit is both this far from what is expected, and this significant
+
+
+def diagnose(sides: list[Context], findings: Findings) -> None:
+    for side in sides:
+        with findings.about_spin(side.job.spin):
+            _diagnose_side(side, findings)
+
+
+def _diagnose_side(side: Context, findings: Findings) -> None:
+    job = side.job
+    if measured := side.get("split_noise"):
+        _notice_wrong_noise(job, measured.summary, findings)
+    if (signs := side.get("handedness")) and (pairs := signs.summary["opposite"]):
+        findings.notice(
+            f"channels {', and '.join(map(' and '.join, pairs))} have like Q but opposite U, which ruins the "
+            "result: some maps are in the other convention. Give each of those "
+            'polarisation = { convention = "IAU" }, or "COSMO"'
+        )
+    if job.spin and ring_summaries(side, "taper_square").min() < _LEAST_TAPER * sky_fraction(side):
+        findings.notice(
+            "the seen sky is too narrow, or has too many holes, to tell E from B at this lmax, so the "
+            "spectra cannot be trusted; raise lmax, or mask less"
+        )
+    for part in side.parts:
+        with findings.about(part.part) if job.spin else nullcontext():
+            _diagnose_part(part, findings)
+    if fit := side.get("spectral_fit"):
+        _notice_fit(fit.summary, findings)
+    if job.local:
+        _notice_local_limits(side, findings)
+        _notice_local_offsets(side.parts[0], findings)
+
+
+def _diagnose_part(context: Context, findings: Findings) -> None:
+    if context.job.has_model:
+        _notice_misfit(context, findings)
+        _notice_cmb_offsets(context, findings)
+    if guard := context.get("guard"):
+        _notice_gap([Gap(**gap) for gap in guard.summary["gaps"]], findings)
+    if unconverged := context["solution"].summary["unconverged"]:
+        findings.notice(
+            f"{unconverged} modes did not converge; is some channel's stated noise far too small?"
+        )
+
+
+def misfit(context: Context) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """By l: the modes that count, chi^2 a mode, and what a right model would give."""
+    modes = (2 * np.arange(context.job.lmax + 1) + 1) * is_clear_of_edges(context)
+    modes[:2] *= context.job.subtract == "none" and not context.job.spin
+    return modes, context["errors"]["chi2"][:], context["errors"]["chi2_expected"][:]
+
+
+def _notice_misfit(context: Context, findings: Findings) -> None:
+    """Look at each octave of l, because the many modes at high l would hide a wrong model at low l."""
+    (modes, chi2, expected), fraction, misfits = misfit(context), sky_fraction(context), []
+    for start, stop in pairwise([2, *(2**k for k in range(2, 20) if 1.5 * 2**k < len(modes)), len(modes)]):
+        found, wanted = (fraction * modes[start:stop] @ values[start:stop] + 1 for values in (chi2, expected))
+        factor, sigmas = max(found / wanted, wanted / found), abs(found - wanted) / np.sqrt(2 * wanted)
+        if factor > _CHI2_FACTOR and sigmas > _CHI2_SIGMAS:
+            misfits.append((factor, found / wanted, start, stop))
+    sentences = []
+    if misfits:
+        _, ratio, start, stop = max(misfits)
+        cause = "the model misses something, or the noise is under" if ratio > 1 else "the noise is over"
+        cause = (
+            f"the fitted gains are not exact, {cause}" if has_gain_errors(context) and ratio > 1 else cause
+        )
+        sentences.append(
+            f"chi^2 is {ratio:.3g} times what is expected at l = {start} to {stop - 1}: {cause}stated. "
+            "See the residual maps"
+        )
+    if offsets := _misfit_offsets(
+        context, chi2, expected, max(_OFFSET_FACTOR, 3 * max(misfits)[0] if misfits else 0)
+    ):
+        ell = offsets[-1]
+        sentences.append(
+            f"chi^2 is {chi2[ell] / max(expected[ell], 1):.3g} times what is expected at l = {ell}: "
+            "the maps' "
+            f"{' and '.join(_OFFSETS[i] for i in offsets)} are not those of the model's sky, and spoil the "
+            f"fields' own, and more beside a cut. Take them out, or set {_CURES[ell]}"
+        )
+    if sentences:
+        findings.notice(". And ".join(sentences))
+
+
+def _misfit_offsets(context: Context, chi2: np.ndarray, expected: np.ndarray, factor: float) -> list[int]:
+    """Which of l = 0 and 1 are off by that factor, and by enough to matter."""
+    job, least = context.job, _OFFSET_SIZES[sky_fraction(context) < 1]
+    best = np.sum(job.cmb_mixing**2 / noise_power(context)[:2], axis=1)
+    return [
+        ell
+        for ell in _unsubtracted(job)
+        if chi2[ell] > factor * max(expected[ell], 1)
+        and (2 * ell + 1) * chi2[ell] > 4 * np.pi * least**2 * best[ell]
+    ]
+
+
+def _unsubtracted(job: Job) -> range:
+    return range(job.spin or ["none", "monopole", "dipole"].index(job.subtract), 2)
+
+
+def _notice_cmb_offsets(context: Context, findings: Findings) -> None:
+    """On a cut sky the CMB may have a monopole and a dipole, so those with its spectrum are no misfit."""
+    job, cut = context.job, 1 - sky_fraction(context)
+    for field in (i for i, f in enumerate(job.fields) if f.kind == "cmb" and i not in job.local and cut):
+        alm, ell = (
+            context["solution"]["T"].span((0, job.lmax + 2), field),
+            np.arange(2, min(job.lmax, 30) + 1),
+        )
+        found = np.sqrt(np.array([abs(alm[0]) ** 2, abs(alm[1]) ** 2 + 2 * abs(alm[-1]) ** 2]) / (4 * np.pi))
+        plateau = np.median(context["model"]["prior"][:][ell, field, field] * ell * (ell + 1) / (2 * np.pi))
+        room = 5 * np.sqrt(plateau * cut * weighted_fraction(context))
+        for low in (
+            i for i in _unsubtracted(job) if found[i] > room and not context.given_prior[i, field, field]
+        ):
+            findings.notice(_offset_message(job.fields[field], low, found[low]))
+
+
+def _notice_local_offsets(context: Context, findings: Findings) -> None:
+    """They are left out of the field, but a cut spreads them, as the sum over pixels does a large dipole."""
+    limits = (1.0, 0.3) if sky_fraction(context) < 1 else (np.inf, 5.0)  # of the field's own rms at low l
+    for field in context.job.local:
+        summary = context[local_path(context, "local_offsets", field)].summary
+        for ell in _unsubtracted(context.job):
+            size = max(summary["found"][ell], summary["doubt"][ell])
+            if not summary["kept"][ell] and size > limits[ell] * summary["own"]:
+                findings.notice(_offset_message(context.job.fields[field], ell, size))
+
+
+def _offset_message(field: Field, ell: int, rms: float) -> str:
+    return (
+        f"the maps hold {_OFFSETS[ell]} worth about {rms * np.sqrt(2 * ell + 1):.3g} {field.unit} in "
+        f"{field.name}, more than it can have; take them out, or set {_CURES[ell]}"
+    )
+
+
+def _notice_wrong_noise(job: Job, summary: Summary, findings: Findings) -> None:
+    for channel, mismatch in zip(job.channels, summary["mismatches"], strict=True):
+        if mismatch:
+            findings.notice(
+                f"channel {channel.name!r}: {mismatch_text(*mismatch)}, so theirs is used. "
+                "Noise keys describe the splits' mean, not each one"
+            )
+
+
+def _notice_fit(summary: Summary, findings: Findings) -> None:
+    for name, entry in summary["values"].items():
+        if not entry["measured"]:
+            why = ": its fit ran far off, so the model lacks something, or the start is poor" * (
+                name in summary["ran_off"]
+            )
+            findings.notice(f"these channels cannot measure {name}, so it stays at {entry['value']:g}{why}")
+    if not summary["converged"]:
+        findings.notice(
+            "the fit of the spectral parameters did not converge; fit fewer, or start them nearer"
+        )
+
+
+def _notice_gap(gaps: list[Gap], findings: Findings) -> None:
+    if beyond := [gap for gap in gaps if gap.found > gap.limit]:
+        found, expected = np.sqrt(np.sum([(gap.found, gap.expected) for gap in beyond], axis=0))
+        findings.notice(
+            f"the model's CMB differs from a blind one by {found:.3g} uK rms at l = {beyond[0].start} to "
+            f"{beyond[-1].stop - 1}, where their errors allow {expected:.3g} uK: the model does not fit "
+            "these maps, and the CMB's stated error is too small. Set local = true on the CMB, which needs "
+            "no model"
+        )
+
+
+def _notice_local_limits(context: Context, findings: Findings) -> None:
+    job, bands = context.job, needlets(context)
+    modes = sky_fraction(context) * sum(band.modes for band in bands)
+    if modes < _MODES_A_CHANNEL * len(job.channels):
+        findings.notice(
+            f"only about {modes:.0f} modes are seen, too few to learn the weights of {len(job.channels)} "
+            "channels: the local fields come out low by several percent or more. "
+            "Raise lmax, or give a model"
+        )
+    if len({channel.frequency_ghz for channel in job.channels}) <= _FEW_FREQUENCIES:
+        findings.notice(
+            "so few frequencies cannot show every foreground, and the local errors count only those that "
+            "they show: take them as lower limits"
+        )
+    if alone := [band for band in bands if len(band.channels) == 1]:
+        findings.notice(
+            f"only channel {job.channels[alone[0].channels[0]].name!r} reaches l = {alone[-1].top}, so above "
+            f"l = {np.flatnonzero(alone[0].window)[0]} its foregrounds stay in the local fields and are "
+            "in no stated error; lower lmax"
+        )

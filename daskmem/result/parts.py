@@ -1,0 +1,125 @@
+"""One part of a finished run (T, E or B), and where in the store its products are."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from dask.system import CPU_COUNT
+
+from daskmem.base.errors import InputError
+from daskmem.io.store.arrays import StoredArray
+from daskmem.io.store.reading import Store, group, prefix_of
+from daskmem.kernels.sphere.modes import multipoles
+from daskmem.kernels.sphere.spin import PARTS, STOKES
+from daskmem.kernels.sphere.transforms import synthesise
+from daskmem.sky.beams import map_window
+
+if TYPE_CHECKING:
+    from daskmem.stages.per_mode.weights import StoredWeights
+
+
+@dataclass(frozen=True)
+class Part:
+    """`side` is what the run's description says of intensity, or of polarisation."""
+
+    store: Store
+    run: dict[str, Any]
+    side: dict[str, Any]
+    spin: int
+    letter: str
+
+    @classmethod
+    def all_of(cls, store: Store, run: dict[str, Any]) -> list["Part"]:
+        sides = {0: run if "I" in run.get("stokes", "I") else None, 2: run.get("polarisation")}
+        return [
+            cls(store, run, side, spin, part) for spin, side in sides.items() if side for part in PARTS[spin]
+        ]
+
+    @property
+    def stokes(self) -> str:
+        return STOKES[self.spin]
+
+    @property
+    def index(self) -> tuple[int, ...]:
+        """Into an array that holds all of the side's parts."""
+        return (PARTS[self.spin].index(self.letter),) if self.spin else ()
+
+    def names(self, listing: str) -> tuple[str, ...]:
+        """Of its channels, fields or parameters; or of its `local` fields, or those that were `mapped`."""
+        if listing == "mapped":
+            return tuple(entry["name"] for entry in self.side["fields"] if entry.get("mapped", True))
+        if listing == "local":
+            return tuple((self.side.get("local") or {}).get("fields", ()))
+        return tuple(entry["name"] for entry in self.side[listing])
+
+    @property
+    def has_model(self) -> bool:
+        return self.names("local") != self.names("fields")
+
+    def path(self, product: str) -> str:
+        own = prefix_of(self.spin, self.letter) + product
+        return own if own in self.run.get("products", ()) else prefix_of(self.spin) + product
+
+    def has(self, product: str) -> bool:
+        return self.path(product) in self.run.get("products", ())
+
+    def array(self, product: str, name: str = "T") -> StoredArray:
+        return self.store.array(self.path(product), name)
+
+    def read(self, product: str, name: str = "T", selection: Any = ...) -> np.ndarray:
+        self.require(product)
+        try:
+            return self.store.read(self.path(product), name, selection)
+        finally:  # afterwards, because another run may begin at any time
+            self.require_unchanged(self.path(product))
+
+    def solution(self, row: int) -> np.ndarray:
+        """A field's alm (mode)."""
+        if self.side["coupled"] or self.has("coupled"):
+            return self.read("coupled", "T", (*self.index, row))
+        return self.read("solution", "T", row)
+
+    def field_map(self, name: str, of_splits: bool = False) -> np.ndarray:
+        """The side's map of a field, or of its half-difference; made now if the run did not."""
+        if name in self.names("mapped"):
+            return self.read(group("half_differences" if of_splits else "fields", name))
+        row, lmax = self.names("fields").index(name), self.run["lmax"]
+        parts = (replace(self, letter=letter) for letter in PARTS[self.spin])
+        alm = np.array([p.read("half_difference", "T", row) if of_splits else p.solution(row) for p in parts])
+        alm *= self.output_window()[multipoles(lmax, (0, alm.shape[1]))]
+        pixels = synthesise(alm if self.spin else alm[0], self.run["nside"], lmax, CPU_COUNT)
+        return pixels.astype(self.side["dtype"], copy=False)
+
+    def output_window(self) -> np.ndarray:
+        """(l)."""
+        nside = self.run["nside"] if self.run["settings"]["pixel_window"] else None
+        return map_window(self.run["fwhm_arcmin"], nside, self.run["lmax"], self.spin)
+
+    def weights(self) -> "StoredWeights":
+        from daskmem.stages.per_mode.weights import StoredWeights
+
+        self.require("weights")
+        if (record := self.store.record(self.path("weights"))) is None:
+            raise InputError(
+                f"the weights in {self.store.out.address} are missing or damaged; run the separation again"
+            )
+        weights = StoredWeights(None, **record.summary)
+        return (
+            replace(weights, patterns=replace(self.array("weights"), fixed=self.index))
+            if weights.sharing()
+            else weights
+        )
+
+    def require(self, product: str) -> None:
+        if (applied := self.run.get("applied")) and not self.has(product):
+            raise InputError(f"a result of `apply` has only maps and alm; all else is in {applied['to']}")
+
+    def require_unchanged(self, path: str = "") -> None:
+        record, key = self.store.record(path), self.run.get("products", {}).get(path)
+        if (self.store.description() or {}).get("key") != self.run["key"] or (
+            key and record and record.key != key
+        ):
+            raise InputError(
+                f"another run has written to {self.store.out.address} since this result was opened; "
+                "open it again"
+            )

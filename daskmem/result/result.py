@@ -1,0 +1,231 @@
+"""A finished run, read from its store."""
+
+import math
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+
+from daskmem.base.errors import InputError
+from daskmem.io.maps.healpix_reader import UNSEEN
+from daskmem.io.store.failures import explained_failures
+from daskmem.io.store.folder import Folder
+from daskmem.io.store.reading import Store, group
+from daskmem.kernels.sphere.modes import mode_count, multipoles
+from daskmem.result.parts import Part
+from daskmem.run.schema import suggestion
+
+
+class Result:
+    """What `separate` left in a folder. `Result(folder)` opens it again; arrays are read when asked for.
+
+    Maps are (pixel) in RING order, with the output beam. alm are (mode) in healpy's order, and spectra
+    (l) from l = 0; neither has a beam. With polarisation, maps are (stokes, pixel) in the order of `stokes`,
+    and a `part` is "T", "E" or "B".
+    """
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        with explained_failures(Folder.at(folder)):
+            self._store = Store.find(folder)
+        if (description := self._store.description()) is None:
+            raise InputError(
+                f"the run in {self._store.out.address} is not finished; run the separation again to resume it"
+            )
+        self._run: dict[str, Any] = description
+        self.folder: str = self._store.out.address
+        self.lmax: int = description["lmax"]
+        self.nside: int = description["nside"]
+        self.fwhm_arcmin: float = description["fwhm_arcmin"]
+        self.stokes: str = description.get("stokes", "I")
+        self._parts = Part.all_of(self._store, description)
+        self._sides = [part for part in self._parts if part.letter != "B"]
+        self.channels, self.fields, self.parameters, self.local, self._mapped = (
+            tuple(dict.fromkeys(name for side in self._sides for name in side.names(listing)))
+            for listing in ("channels", "fields", "parameters", "local", "mapped")
+        )
+        self.fitted: dict[str, dict[str, Any]] = description.get("fitted", {})
+        self.alpha, self.chi2_per_mode = (
+            math.nan if description[key] is None else float(description[key])
+            for key in ("alpha", "chi2_per_mode")
+        )
+        self.unconverged: int = sum(side.side["unconverged"] for side in self._sides)
+        self.notices: tuple[str, ...] = tuple(description["notices"])
+        self.seconds: dict[str, float] = description["seconds"]
+
+    def __repr__(self) -> str:
+        return f"<Result {self.folder!r}: {', '.join(self.fields)} at nside {self.nside}, lmax {self.lmax}>"
+
+    def map(self, name: str) -> np.ndarray:
+        """A field, with zeros for any Stokes parameter that it lacks. Or a parameter (pixel), with UNSEEN
+        where it is not detected. A field that `[output] fields` left out is made now, from its alm."""
+        _index(name, self.fields + self.parameters)
+        if name in self.fields:
+            return self._stacked("fields", name, lambda side: side.field_map(name))
+        side, entry = self._entry(name)
+        return _with_unseen(side.read(group("parameters", entry.get("stored_as", name))))
+
+    def unit(self, name: str) -> str:
+        """Of a field or a parameter."""
+        return str(self._entry(name)[1]["unit"])
+
+    def alm(self, field: str, part: str | None = None) -> np.ndarray:
+        """Of one part. With none, a polarised run's are (part, mode), in healpy's order of T, E and B."""
+        if part is None and len(self._parts) > 1:
+            _index(field, self.fields)
+            none = np.zeros(mode_count(self.lmax), complex)
+            return np.array(
+                [self.alm(field, p.letter) if field in p.names("fields") else none for p in self._parts]
+            )
+        own, row = self._find(field, part)
+        return own.solution(row)
+
+    def spectrum(self, field: str, pair: str = "TT") -> tuple[np.ndarray, np.ndarray]:
+        """The unbiased C_l and its 1-sigma error. Errors at different l are independent."""
+        letters = [part.letter for part in self._parts]
+        pairs = tuple(map("".join, combinations_with_replacement(letters, 2)))
+        _index(pair, pairs)
+        (own, row), _ = (self._find(field, letter) for letter in pair)
+        if pair[0] == pair[1]:
+            return own.read("spectra", "TT", np.s_[:, row]), own.read("spectra", "sigma", np.s_[:, row])
+        own.require("spectra")
+        path = group("between_parts", f"{pair} {field}" if field in self.local else pair)
+        top, record = replace(own, spin=0), self._store.record(path)
+        column = np.s_[:, record.summary["fields"].index(field) if record else 0]
+        return top.read(path, "C_l", column), top.read(path, "sigma", column)
+
+    def response(self, field: str, part: str | None = None) -> np.ndarray:
+        """By l, the expected cross-spectrum of the field's map with the truth, over the truth's spectrum."""
+        own, row = self._find(field, part)
+        if (record := self._store.record(own.path("errors"))) and "response" not in record.arrays:
+            raise InputError(f"the run in {self.folder} is from before responses were stored; run it again")
+        return own.read("errors", "response", np.s_[:, row])
+
+    def half_difference(self, field: str) -> np.ndarray:
+        """Half the difference of the field's maps from the two splits: a realisation of its noise."""
+        _index(field, self.fields)
+        if not any(side.side.get("splits") for side in self._sides):
+            raise InputError("this result has no half-differences: none of its channels has splits")
+        return self._stacked("fields", field, lambda side: side.field_map(field, True), only_with="splits")
+
+    def error_spectrum(self, field: str, part: str | None = None) -> np.ndarray:
+        """The expected C_l of (per-mode or local solution - truth), away from any cut."""
+        own, row = self._find(field, part)
+        return own.read("errors", "TT", np.s_[:, row])
+
+    def map_error(self, field: str, stokes: str | None = None) -> float:
+        """The same error as an rms in the field's map of "I", "Q" or "U"; by default, of the first."""
+        _index(stokes := stokes or self.stokes[0], tuple(self.stokes))
+        own, row = self._find(field, "T" if stokes == "I" else "E")
+        own.require("errors")
+        return float(own.side["fields"][row]["error"])
+
+    def error_map(self, field: str, noise_only: bool = False) -> np.ndarray:
+        """The rms error in each pixel of a local field's map; UNSEEN in the cut."""
+        return self._confidence(field, "noise" if noise_only else "total")
+
+    def confidence_mask(self, field: str) -> np.ndarray:
+        """True where a local field's map is trusted, and its spectrum was measured."""
+        return self._confidence(field, "trusted")
+
+    def prior(self, part: str | None = None) -> np.ndarray:
+        """The covariance (l, field, field) that was used, given or fitted. Absent fields have zeros."""
+        own = self._modelled(part, "prior")
+        prior, rows = own.read("model", "prior"), list(map(self.fields.index, own.names("fields")))
+        whole = np.zeros((len(prior), len(self.fields), len(self.fields)))
+        whole[:, np.array(rows)[:, None], rows] = prior
+        return whole
+
+    def residual(self, channel: str) -> np.ndarray:
+        """The map of data minus all the fields, in the channel's unit, for the Stokes parameters it has."""
+        _index(channel, self.channels)
+        maps = [s.read(group("residuals", channel)) for s in self._sides if channel in s.names("channels")]
+        return np.vstack(maps) if len(maps) > 1 else maps[0]
+
+    def chi2(self, part: str | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """chi^2 a mode by l, summed over channels, and what a right model would give."""
+        own = self._modelled(part, "chi^2")
+        return own.read("errors", "chi2"), own.read("errors", "chi2_expected")
+
+    def weights(self, channel: str, part: str | None = None) -> np.ndarray:
+        """w_lm (mode), in the channel's unit to the power -2."""
+        _, index = self._find(channel, part, "channels")
+        own = self._modelled(part, "w_lm")
+        weights, modes = own.weights(), (0, mode_count(self.lmax))
+        white, ell = (
+            weights.scale[index] * weights.pattern_span(weights.pattern[index], modes),
+            multipoles(self.lmax, modes),
+        )
+        return white * (ell >= own.spin) / own.read("model", "noise_transfer", np.s_[:, index])[ell]
+
+    def _part(self, letter: str | None) -> Part:
+        if letter is None and "I" not in self.stokes:
+            raise InputError('this result has no intensity; name the part, "E" or "B"')
+        return self._parts[_index(letter or "T", tuple(part.letter for part in self._parts))]
+
+    def _find(self, name: str, letter: str | None, listing: str = "fields") -> tuple[Part, int]:
+        """The part, and where in it that field or channel is."""
+        _index(name, getattr(self, listing))
+        if name not in (names := (part := self._part(letter)).names(listing)):
+            raise InputError(f"{name!r} has no {'polarisation' if part.spin else 'intensity'} in this result")
+        return part, names.index(name)
+
+    def _entry(self, name: str) -> tuple[Part, dict[str, Any]]:
+        _index(name, self.fields + self.parameters)
+        entries = (
+            (side, entry) for side in self._sides for entry in side.side["fields"] + side.side["parameters"]
+        )
+        return next((side, entry) for side, entry in entries if entry["name"] == name)
+
+    def _modelled(self, letter: str | None, what: str) -> Part:
+        if not (part := self._part(letter)).has_model:
+            raise InputError(
+                f"this result has no {what}: all its fields are local, so there was no per-mode solve"
+            )
+        return part
+
+    def _stacked(
+        self, listing: str, name: str, read: Callable[[Part], np.ndarray], only_with: str = "fields"
+    ) -> np.ndarray:
+        """For all Stokes parameters. Sides that lack the name, or the entry `only_with`, have zeros."""
+        found = {
+            side.stokes: _with_unseen(read(side))
+            for side in self._sides
+            if name in side.names(listing) and side.side[only_with]
+        }
+        if self.stokes == "I":
+            return found["I"]
+        none, count = np.zeros((), next(iter(found.values())).dtype), 12 * self.nside**2
+        return np.vstack(
+            [np.broadcast_to(found.get(s.stokes, none), (len(s.stokes), count)) for s in self._sides]
+        )
+
+    def _confidence(self, field: str, array: str) -> np.ndarray:
+        _index(field, self.fields)
+        if field not in self.local:
+            raise InputError(
+                f"{field!r} is not local, so its error is one number for the whole sky: map_error"
+            )
+        return self._stacked("local", field, lambda side: side.read(group("confidence", field), array))
+
+
+def _with_unseen(values: np.ndarray) -> np.ndarray:
+    if values.dtype != bool:
+        values[np.isnan(values)] = UNSEEN
+    return values
+
+
+def _index(name: str, names: tuple[str, ...]) -> int:
+    if name not in names:
+        raise InputError(f"this result has no {name!r}; {suggestion(name, list(names))}")
+    return names.index(name)
+
+
+def fitted_text(entry: dict[str, Any]) -> str:
+    """One entry of `Result.fitted`, for people."""
+    if not entry["measured"]:
+        return f"{entry['value']:g}, not measured"
+    digits = min(max(1 - math.floor(math.log10(entry["sigma"] or 1)), 2), 8)
+    return f"{entry['value']:.{digits}f} +- {entry['sigma']:.{digits}f}"

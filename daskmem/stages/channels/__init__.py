@@ -1,0 +1,1 @@
+"""Sets of stored maps, one for each channel, and their alm and cross-spectra."""

@@ -1,0 +1,53 @@
+"""What is taken out of a map before it is transformed: a fitted monopole and dipole, and the mean."""
+
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+from dask.delayed import Delayed
+
+from daskmem.engine.plan import Plan
+from daskmem.engine.products import Summary
+from daskmem.engine.tasks import task, total
+from daskmem.kernels.sphere.modes import Span
+from daskmem.stages.channels.stored import StoredChannel, offset_templates
+
+OFFSET_TERMS = {"none": 0, "monopole": 1, "dipole": 4}
+
+
+def levels(plan: Plan, channel: StoredChannel, terms: int, with_mean: bool, after: Any = None) -> Delayed:
+    """The channel's `offsets` with so many terms fitted on top, and the `tapered_mean` of the rest."""
+
+    def summed(function: Any) -> Delayed:
+        return total(
+            [task(function, channel, terms, span, after=after) for span in plan.pixel_spans(channel.nside)]
+        )
+
+    normal = summed(_sum_offsets) if terms else None
+    tapered = summed(_sum_tapered) if (channel.taper or with_mean) and not channel.spin else None
+    return task(_solve, channel.offsets, normal=normal, tapered=tapered, after=after)
+
+
+def _sum_offsets(channel: StoredChannel, terms: int, pixels: Span) -> np.ndarray:
+    """The normal equations of an unweighted fit, with the right-hand side as a last column."""
+    seen = channel.seen.span(pixels) if channel.seen else slice(None)
+    templates = offset_templates(channel.nside, pixels, terms)[seen]
+    return np.column_stack([templates.T @ templates, channel.values(pixels)[seen] @ templates])
+
+
+def _sum_tapered(channel: StoredChannel, terms: int, pixels: Span) -> np.ndarray:
+    """The sums of the taper times the map, and times each offset's template, of which the first is 1."""
+    if not channel.taper and not terms:
+        return np.array([channel.values(pixels).sum(dtype=float), pixels[1] - pixels[0]])
+    taper = channel.taper["T"].span(pixels) if channel.taper else np.ones(pixels[1] - pixels[0])
+    templates = offset_templates(channel.nside, pixels, max(terms, 1))
+    return np.append(taper @ np.where(taper > 0, channel.values(pixels), 0), taper @ templates)
+
+
+def _solve(known: tuple[float, ...], normal: np.ndarray | None, tapered: np.ndarray | None) -> Summary:
+    offsets = np.zeros(0) if normal is None else np.linalg.lstsq(normal[:, :-1], normal[:, -1])[0]
+    mean = 0 if tapered is None else (tapered[0] - tapered[1:][: len(offsets)] @ offsets) / tapered[1]
+    return {
+        "offsets": [float(a + b) for a, b in zip_longest(offsets, known, fillvalue=0)],
+        "tapered_mean": float(mean),
+    }

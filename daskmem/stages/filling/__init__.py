@@ -1,0 +1,1 @@
+"""Filling a cut smoothly, before the maps are transformed."""

@@ -1,0 +1,1 @@
+"""The part of the sky that is seen."""

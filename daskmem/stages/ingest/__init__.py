@@ -1,0 +1,1 @@
+"""Checking the channels' input maps, and copying them to the store."""

@@ -1,0 +1,65 @@
+"""The noise's pattern on the sky, for channels that state none."""
+
+import ducc0
+import numpy as np
+from dask.delayed import Delayed
+
+from daskmem.engine.products import Draft, Product, Summary
+from daskmem.engine.tasks import task, total
+from daskmem.io.store.arrays import StoredArray
+from daskmem.io.store.reading import group
+from daskmem.kernels.noise.realisation import good_weight, rim_weight, smoothed_variance, step_power
+from daskmem.kernels.sphere.modes import Span
+from daskmem.kernels.sphere.rings import directions
+from daskmem.stages.context import Context, by_part
+
+_FINEST = 128
+
+
+def split_variance(context: Context) -> list[Product]:
+    """split_variance/<channel>: inverse_variance (pixel)."""
+    return [
+        Product(
+            group("split_variance", c.name),
+            _variance,
+            by_part(maps["half_difference"], context.job.spin),
+            c.nside,
+        )
+        for c, maps in zip(context.job.channels, context.by_channel("maps"), strict=True)
+        if c.maps.noise_form == "splits"
+    ]
+
+
+def _variance(draft: Draft, differences: list[StoredArray], nside: int) -> Delayed:
+    coarse, chunks = min(2 ** (max(nside // 4, 1).bit_length() - 1), _FINEST), draft.plan.pixel_spans(nside)
+    out = draft.array("inverse_variance", draft.plan.map_layout(nside, float))
+    sums = total([task(_sum, own, nside, coarse, pixels) for own in differences for pixels in chunks])
+    variance = task(_smooth, sums=sums)
+    spread = [task(_spread, out, nside, coarse, pixels, variance=variance) for pixels in chunks]
+    return task(_describe, variance=variance, sums=sums, after=spread)
+
+
+def _describe(variance: np.ndarray, sums: np.ndarray) -> Summary:
+    weights = 1 / variance[sums[1] > 0] if sums[1].any() else np.ones(1)
+    return {"good_weight": good_weight(weights), "rim_weight": rim_weight(weights)}
+
+
+def _parents(nside: int, coarse: int, pixels: Span) -> np.ndarray:
+    """In NESTED order, one for each four pixels."""
+    return ducc0.healpix.Healpix_Base(coarse, "NEST").vec2pix(directions(nside, np.arange(*pixels, 4) + 1))
+
+
+def _sum(difference: StoredArray, nside: int, coarse: int, pixels: Span) -> np.ndarray:
+    power, parents = step_power(difference.span(pixels)), _parents(nside, coarse, pixels)
+    seen = ~np.isnan(power)
+    return np.array(
+        [np.bincount(parents[seen], values, 12 * coarse**2) for values in (power[seen], None)], float
+    )
+
+
+def _smooth(sums: np.ndarray) -> np.ndarray:
+    return smoothed_variance(*sums) if sums[0].any() else np.ones(sums.shape[1])
+
+
+def _spread(out: StoredArray, nside: int, coarse: int, pixels: Span, variance: np.ndarray) -> None:
+    out.put(pixels, np.repeat(1 / variance[_parents(nside, coarse, pixels)], 4))

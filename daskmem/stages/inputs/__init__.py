@@ -1,1 +1,0 @@
-"""From the channels' maps to their alm and cross-spectra."""

@@ -1,0 +1,1 @@
+"""Measuring power spectra on a footprint: tapers, pure B, decoupling and errors."""
