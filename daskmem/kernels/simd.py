@@ -1,10 +1,9 @@
 """A SIMD number for Numba: LANES doubles that a kernel handles like one float.
 
-The kernels' inner loops are a few iterations long, too short for LLVM's loop vectoriser to pay off.
-With this type they read as scalar code and keep their sums in registers. LLVM maps the width onto
-whatever the processor has. The intrinsics below work inside kernels only.
-
-Numba's cache does not watch this file: after editing it, delete the `.nbi` files in `__pycache__`.
+SIMD means that one instruction acts on several numbers, each of which is called a lane. The kernels' inner
+loops are a few iterations long, too short for LLVM's loop vectoriser to pay off. With this type they read as
+scalar code and keep their sums in registers. LLVM maps the width onto whatever the processor has. The
+intrinsics below work inside kernels only.
 """
 
 import math

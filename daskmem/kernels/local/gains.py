@@ -1,4 +1,13 @@
-"""Relative gains from the CMB itself, in bands and zones where it outshines all else."""
+"""Measure the channels' relative gains on the CMB, in bands and regions where it outshines all else.
+
+A map is taken to be its gain times the sky, plus noise. An ILC with weights v (channel) gives a rough CMB,
+and each channel's covariance with that is proportional to its gain:
+
+    g proportional to p = (Sigma - N) v
+
+g (channel) is the gains. Sigma (channel, channel) is the covariance of the band maps, and the diagonal N is
+their noise variance, both in CMB units. The method is the project's own (docs/local.md, "Gains").
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -19,12 +28,12 @@ _LEFTOVER = (
 _NOISE_DOUBT = 0.3  # of the stated noise power
 _SPREADS = np.geomspace(1e-4, 0.1, 61)  # that the channels' gains might have
 _MEASURED = 0.5  # a gain is measured if the data leave less than this of its variance
-_EVIDENCE = 6.0  # in log likelihood, before gains move from 1
+_EVIDENCE = 6.0  # in log evidence: gains start to move from 1 at half of this, and move in full from it
 UNMEASURED_SIGMA = 0.005  # the spread that errors assume, unless the data show a larger
 
 
 class Measurement(NamedTuple):
-    """Of one band's maps, for the channels in it."""
+    """The covariance, noise variance and number of modes of one band's maps, for the channels in it."""
 
     channels: np.ndarray
     covariance: np.ndarray  # (channel, channel)
@@ -42,7 +51,10 @@ class Gains(NamedTuple):
 
 
 def fit_gains(bands: Sequence[Measurement], response: np.ndarray) -> Gains:
-    """`response` (channel) is the CMB's without gains."""
+    """Fit the gains to all the `bands`. `response` (channel) is the CMB's, for gains of 1.
+
+    Each round makes the ILC with the gains of the round before, so it needs less tolerance of their errors.
+    """
     count, response = len(response), np.maximum(response, 1e-70)  # far up the Wien tail it underflows
     identity, shift = np.eye(count), np.zeros(count)
     for looseness in _LOOSENESS:
@@ -66,7 +78,17 @@ def fit_gains(bands: Sequence[Measurement], response: np.ndarray) -> Gains:
 
 
 def _constraints(band: Measurement, response: np.ndarray, gains: np.ndarray, looseness: float) -> np.ndarray:
-    """Rows (any, channel) whose products with the true gains are 0, each within 1. None if no CMB is seen."""
+    """Return rows A (any, channel) such that A g is 0 for the true gains g, with independent errors of 1.
+
+        X = 1 - p v^T / P,    P = v . p
+        Cov(X g) = X [Sigma (1 / n + _LEFTOVER^2) / P + diag(_NOISE_DOUBT N v / P)^2] X^T
+
+    P is the power of the rough CMB, and n is the band's number of modes. The three terms are for chance, for
+    the foreground left in that CMB, and for misstated noise. A is X with one redundant row dropped, whitened
+    by this covariance. It has no rows if no CMB is seen.
+
+    v is from `loose_ilc`, with the present `gains` and this `looseness`.
+    """
     if len(response) < 2 or band.modes < 1:
         return np.empty((0, len(response)))
     identity, noise = np.eye(len(response)), band.noise / response**2
@@ -83,7 +105,14 @@ def _constraints(band: Measurement, response: np.ndarray, gains: np.ndarray, loo
 
 
 def _posterior(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    """The mean and covariance of gains - 1, under a prior about 0 whose spread the evidence picks."""
+    """Return the mean (channel) and covariance of g - 1, and the width s of its Gaussian prior about 0.
+
+        covariance = (A^T A + 1 / s^2)^-1,    mean = -b covariance A^T A e
+
+    A is `rows` (any, channel), and e is a vector of ones. ln s is the mean over _SPREADS, weighted by the
+    evidence. b rises from 0 to 1 with the best log evidence against s = 0; see _EVIDENCE. For the covariance
+    and the width that are returned, s is raised to at least UNMEASURED_SIGMA.
+    """
     left, values, axes = np.linalg.svd(rows, full_matrices=False)
     data = -left.T @ rows.sum(axis=1)
     variance = 1 + np.outer(_SPREADS, values) ** 2
@@ -98,7 +127,12 @@ def _posterior(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
 
 
 def _measured(doubt: np.ndarray, spread: float) -> np.ndarray:
-    """Judged by its ratio to the channel that it is best known against."""
+    """Return which gains (channel) are measured, each judged against the channel that suits it best.
+
+        min_d Var(g_c - g_d) < _MEASURED 2 s^2
+
+    `doubt` is the gains' covariance, and s is `spread`, so 2 s^2 is that variance under the prior.
+    """
     between = np.add.outer(np.diag(doubt), np.diag(doubt)) - 2 * doubt + np.diag(np.full(len(doubt), np.inf))
     return between.min(axis=1) < 2 * spread**2 * _MEASURED
 

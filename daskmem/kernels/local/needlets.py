@@ -1,4 +1,14 @@
-"""The bands of l in which local components are cleaned: cosine needlets, whose squares sum to 1."""
+"""The bands of l in which local fields are cleaned. They are cosine needlets.
+
+    h_j(l) = cos(pi / 2 (t(l) - j))  for |t(l) - j| < 1,    sum_j h_j(l)^2 = 1  for l >= 2
+
+t(l) rises linearly from j at the peak of band j to j + 1 at the next peak. In this module h is such a band's
+window, not a hidden variable. A map is multiplied by h once to make the band, and once more when the cleaned
+bands are added up.
+
+The needlet ILC is that of Delabrouille et al. (2009). The peaks and grids are the project's own
+(docs/local.md, "Bands").
+"""
 
 import math
 from collections.abc import Sequence
@@ -15,14 +25,20 @@ _COSTLY = 1000  # from here on, bands take most of a run's time, so they are few
 _FEWEST_MODES = 100  # seen, in the first band
 FADED = 1e-3  # of the sharpest window: a channel below this is left out of a band
 _GONE = 1e-5  # where every window is below this, maps hold only rounding
-_BRIGHT, _GAIN_TOP, _GAIN_STEP = 0.2, 400, 1.5  # a window that shows its gain; a gain band's end; to the next
+_BRIGHT, _GAIN_TOP, _GAIN_STEP = 0.2, 400, 1.5  # least window, highest l, and ratio in l, of gain bands
 _ROUGH = 0.03  # the gain errors that a rough CMB must bear
 _FEWEST_PIXELS = 8000  # seen, in any band
 
 
 @dataclass(frozen=True)
 class Needlet:
-    """A band map is a channel's alm times `gain`. So it has h x `common` in place of the channel's window."""
+    """One band, and how its maps are made. A band map is the synthesis of a channel's alm times `gain`.
+
+        gain_c = h common / B_c,    common = B_sharpest whitening
+
+    B_c (l) is the window of channel c. So all the band's maps have the same window, h times `common`. This
+    `gain` is a filter in l, not a calibration.
+    """
 
     window: np.ndarray  # h (l), up to the band's end
     sharpest: np.ndarray  # (l): of its channels' windows
@@ -39,11 +55,16 @@ class Needlet:
 
     @property
     def undo(self) -> np.ndarray:
-        """(l): from a cleaned band map to its share of the field, with no beam."""
+        """The factor h / common (l), from a cleaned band map's alm to its share of the field (no beam)."""
         return self.window / self.common
 
     def spectrum_of_unit_variance(self) -> np.ndarray:
-        """This band's share of the C_l of something that is white in its maps, with variance 1."""
+        """Return this band's share (l) of the field's C_l, for a band map of variance 1.
+
+            (h / common)^2 4 pi / sum_l (2 l + 1) h^2
+
+        The map is taken to be white noise times h.
+        """
         ell = np.arange(self.top + 1)
         return self.undo**2 * 4 * np.pi / ((2 * ell + 1) @ self.window**2)
 
@@ -54,7 +75,10 @@ def reach_of(windows: np.ndarray) -> int:
 
 
 def default_peaks(windows: np.ndarray, sky_fraction: float) -> list[int]:
-    """Fewer at low l if little sky is seen, and two where a channel's window or grid ends abruptly."""
+    """Return the l at which the bands peak, for the channels' `windows` (l, channel).
+
+    There are fewer at low l if little sky is seen, and two where a channel's window or grid ends abruptly.
+    """
     top, peaks = reach_of(windows), list(_PEAKS)
     while peaks[-1] < top:
         peaks.append(round(peaks[-1] * _LATER_RATIO))
@@ -71,7 +95,10 @@ def default_peaks(windows: np.ndarray, sky_fraction: float) -> list[int]:
 
 
 def cosine_windows(peaks: Sequence[int], top: int) -> list[np.ndarray]:
-    """h (l) for a band at l = 0 and at each peak. The last stays at 1 to `top`. None has l < 2."""
+    """Return h (l) for a band at l = 0 and for one at each peak.
+
+    The last stays at 1 up to `top`. All are zero for l < 2.
+    """
     peaks, ell = sorted({0, *(peak for peak in peaks if peak <= top)}), np.arange(top + 1)
     distance = np.abs(np.interp(ell, peaks, np.arange(len(peaks))) - np.arange(len(peaks))[:, None])
     windows = np.where((distance < 1) & (ell > 1), np.cos(np.pi / 2 * distance), 0)
@@ -94,9 +121,13 @@ def needlet(
     sky_fraction: float,
     whitening: np.ndarray,
 ) -> Needlet:
-    """`windows` and `noise` are (l, channel), and `order` lists the channels by rising frequency.
+    """Return the band whose h (l) is `window`, with its maps' noise variance and its number of modes.
 
-    `whitening` (l) makes the CMB nearly white.
+        noise_c = sum_l (2 l + 1) / (4 pi) gain_c^2 N_c
+        modes = [sum_l (2 l + 1) p]^2 / sum_l (2 l + 1) p^2,    p = (h B_sharpest)^2
+
+    B is `windows` and N is `noise`, both (l, channel). p is the band's spectrum of a CMB that `whitening` (l)
+    has made white, as it nearly does. `order` lists the channels by rising frequency.
     """
     top, ell = len(window) - 1, np.arange(len(window))
     weakest = windows[: top + 1].min(axis=0)
@@ -128,20 +159,28 @@ def gain_windows(windows: np.ndarray) -> list[np.ndarray]:
 
 
 def by_multipole(bands: list[Needlet], values: np.ndarray, lmax: int) -> np.ndarray:
-    """Values by band (band, ...), as (l, ...): each l has those of its two bands, in their shares."""
+    """Turn `values` v_j by band (band, ...) into values by multipole (l, ...): sum_j h_j(l)^2 v_j."""
     shares = np.array([np.pad(band.window**2, (0, lmax - band.top)) for band in bands])
     return np.tensordot(shares, values, (0, 0))
 
 
 def over_windows(weights: np.ndarray, windows: np.ndarray) -> np.ndarray:
-    """Weights (l, channel) on band maps, as weights on the channels' alm."""
+    """Turn `weights` (l, channel) on band maps into weights on alm, by dividing by the `windows`."""
     return np.divide(weights, windows, out=np.zeros_like(weights), where=(weights != 0) & (windows != 0))
 
 
 def rough_cmb_weights(
     bands: list[Needlet], spectra: np.ndarray, windows: np.ndarray, mixing: np.ndarray
 ) -> np.ndarray:
-    """(l, channel), on alm: an ILC in each band, from the cross-spectra and the CMB's `mixing`."""
+    """Return weights (l, channel) on the alm that give a rough CMB, by one ILC for each band's whole sky.
+
+    The weights are those of `loose_ilc`, for the band maps' covariance in CMB units:
+
+        Sigma_cd = sum_l (2 l + 1) / (4 pi) gain_c gain_d D_cd / (r_c r_d)
+
+    D is `spectra` (l, channel, channel), and r is the CMB's `mixing` (channel). A thousandth of the noise is
+    added to the diagonal.
+    """
     weights = np.zeros((len(bands), len(mixing)))
     for row, band in zip(weights, bands, strict=True):
         channels, modes = list(band.channels), (2 * np.arange(band.top + 1) + 1) / (4 * np.pi)

@@ -1,9 +1,22 @@
-"""Weights for every cell of the sky, each learning from its neighbours. See docs/local.md.
+"""Fit the ILC weights of every cell, using the data of similar cells too. This is called pooling.
 
-In a cell, y is a mix of channels that passes the field whole, and z are the differences, which hold none
-of it: whitened, and turned so that z_i has a share f_i of foreground and 1 - f_i of noise. The best estimate
-is y - c.z, with c = Cov(z, y) less the field's chance correlation with z. An ILC takes c as measured.
-Here the foregrounds' part of c is `design` @ g, where the leakage g is nearly the same from cell to cell.
+A cell is a region of the sky in one needlet band. It is labelled by its zone, a class of foreground
+brightness, and its tint, one of two classes of foreground colour (zones.py). A part is T, E or B.
+
+In a cell, y is a combination of the channels that has a response of 1 to the field. The differences x of the
+channels have no response to it. z = T x are the differences whitened, and rotated so that z_i has a share f_i
+of foreground and 1 - f_i of noise. The field is estimated as
+
+    y - c . z
+
+A plain ILC takes c = Cov(z, y) as it is measured. That includes the field's chance correlation with z, whose
+variance is Var(field) / n in each entry, for a cell with n modes. Here the model is
+
+    c = c_noise + diag(f) T^-T g + the cell's own scatter
+
+c_noise follows from the stated noise. The leakage g (channel - 1) gives the foreground in y as g .
+(the foreground in x). It is nearly the same from cell to cell, so many cells measure it together. The method
+is the project's own (docs/local.md, "Weights").
 """
 
 from collections.abc import Sequence
@@ -13,11 +26,13 @@ import numpy as np
 
 from daskmem.kernels.linear import quadratic_form, split_by_response, whitener
 
-# Of a wide and a narrow pool, in parts, bands, zones and tints.
+# A pool is the cells that share a fit of g. These are the Gaussian widths of a wide and a narrow pool, along
+# the axes of part, band, zone and tint.
 _REACHES = np.array([(5, 5, 1.2, 2.5), (2, 1.5, 0.7, 1)])
 # The narrow pool counts once it departs from the wide by this many times chance, and a cell's own
 # measurement once it departs from the pools. Both are strict, as one false alarm at low l is very costly.
-# In B it costs little. By the number of parts: the narrow pool's limit, and each part's own.
+# In B it costs little. The key is the number of parts. The values are the narrow pool's limit, and for each
+# part the limit on a cell's own measurement.
 _STRICTNESS = {1: (6.0, [4.0]), 2: (1.5, [3.0, 1.0])}
 # Cells share their modes, so a pool has fewer than their sum: 3/2 for zones, 4/3 for bands, 1.15 for tints.
 _OVERLAP = 2.3
@@ -27,7 +42,7 @@ _CANCELLED = 0.75  # of the weights' chance error, which errs high: the variance
 
 
 class Cells(NamedTuple):
-    """One band's, with the leading axes (zone, 2)."""
+    """The measurements in one band's cells. The leading axes are (zone, tint)."""
 
     covariance: np.ndarray  # (..., channel, channel)
     noise: np.ndarray  # (..., channel): variance
@@ -35,7 +50,7 @@ class Cells(NamedTuple):
 
 
 class Weights(NamedTuple):
-    """With the leading axes (part, band, zone, 2). Variances are those of the cleaned band map."""
+    """The weights, and variances of the cleaned band map. The leading axes are (part, band, zone, tint)."""
 
     weights: np.ndarray  # (..., channel); their response to the field is 1
     leftover: np.ndarray  # the variance of what is neither field nor noise
@@ -46,9 +61,12 @@ class Weights(NamedTuple):
 def pooled_weights(
     parts: Sequence[Sequence[Cells]], response: np.ndarray, gain_errors: np.ndarray
 ) -> Weights:
-    """For each part's consecutive bands with the same channels, and a field with that `response` (channel).
+    """Return the weights of every cell, for a field with this `response` (channel).
 
-    E and B have one leakage. B, in which the CMB is faint, measures it far better, and so teaches E.
+    `parts` holds, for each part, consecutive bands that have the same channels. E and B have one leakage, so
+    they are pooled together. B measures it far better, because the CMB is faint there, and so improves the
+    weights of E.
+
     Each column of `gain_errors` (channel, any) is a way in which the gains may be off, by one sigma.
     """
     bands, count = [band for part in parts for band in part], len(response)
@@ -75,7 +93,7 @@ def pooled_weights(
 
 
 def mean_over_tints(values: np.ndarray) -> np.ndarray:
-    """(band, zone, 2, ...) to (band, zone, ...). A single zone uses its first tint alone."""
+    """Average (band, zone, tint, ...) to (band, zone, ...). A single zone uses its first tint alone."""
     return values[:, :, : 2 if values.shape[1] > 1 else 1].mean(axis=2)
 
 
@@ -88,6 +106,26 @@ def _pool(
     miscalibration: np.ndarray,
     shape: tuple[int, ...],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the weights (cell, channel), and the leftover and bias (cell) of `Weights`.
+
+    `reference` and `differences` make y and x. The target t = Cov(z, y) - c_noise has the chance variance v =
+    Var(field) / n. It is fitted by `_fit` over the wide and the narrow pool, with the weights 1 / (v + s f).
+    Then, with sums over the entries of z,
+
+        p = p_wide + b (p_narrow - p_wide),    b = max(1 - k sum Var(p_narrow) / sum (p_narrow - p_wide)^2, 0)
+        s = max(sum f (r^2 - k' v), 0) / sum f^2,    r = t - p - (the part due to gain errors)
+        c = c_noise + p + tau r,    tau = s f / (s f + v)
+
+    p is the predicted target, and s is the cell's own scatter; the two are found in turn, _ROUNDS times. k
+    and k' are the limits in _STRICTNESS. A cell that really differs from its pools has tau near 1, and so
+    becomes a plain ILC. The errors are
+
+        K = sum [(c - c_noise - f c)^2 - (1 - f)^2 u] / f,    u = _OVERLAP Var(p) + tau v
+        leftover = max(K, 0) + sum f u,    bias = K - _CANCELLED sum u
+
+    u is the variance of c, and K is the foreground variance that noise keeps the weights from cancelling.
+    `miscalibration` (channel, any) is the change in the field's response for each gain error.
+    """
     whiten = whitener(differences @ covariance @ differences.T)
     null = whiten @ differences
     noise_share, axes = np.linalg.eigh((null * noise[:, None]) @ null.mT)
@@ -136,7 +174,10 @@ def _pool(
 
 
 def _conditioned(design: np.ndarray, chance: np.ndarray) -> np.ndarray:
-    """In coordinates of g that all cells together measure equally well, so that normal equations are safe."""
+    """Return `design` in coordinates of g that all the cells together measure equally well.
+
+    The normal equations are then well conditioned.
+    """
     rows = (design / np.sqrt(chance)[:, :, None]).reshape(-1, design.shape[2])
     size = np.linalg.norm(rows, axis=0) + 1e-300
     _, values, axes = np.linalg.svd(rows / size, full_matrices=False)
@@ -146,9 +187,14 @@ def _conditioned(design: np.ndarray, chance: np.ndarray) -> np.ndarray:
 def _fit(
     design: np.ndarray, stray: np.ndarray, target: np.ndarray, precision: np.ndarray, nearness: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each cell's target as its neighbours predict it, in two parts, and the variance of the first.
+    """Predict each cell's `target` t (cell, difference) by weighted least squares over its pool.
 
-    They are `design` @ g, and `stray` times numbers with a unit Gaussian prior.
+    For cell a, the leakage g and the gain errors e minimise
+
+        sum_b nearness_ab sum_i precision_bi (t_b - X_b g - S_b e)_i^2 + |e|^2
+
+    X is `design` and S is `stray`, both (cell, difference, any). The last term is a unit Gaussian prior.
+    Return X g, S e and the variance of X g, all (cell, difference).
     """
     both, count = np.concatenate([design, stray], axis=2), design.shape[2]
     weighted = both.mT * precision[:, None]
@@ -164,14 +210,21 @@ def _fit(
 
 
 def _of_faintest(values: np.ndarray, modes: np.ndarray) -> np.ndarray:
-    """The mean (..., 1, 1) over the last zone's cells."""
+    """Return the mean (..., 1, 1) of `values` over the last, faintest zone's cells, weighted by `modes`."""
     return np.average(values[..., -1:, :], axis=-1, weights=modes[..., -1:, :], keepdims=True)
 
 
 def _with_visible_excess(
     leftover: np.ndarray, beyond_noise: np.ndarray, variance: np.ndarray, modes: np.ndarray
 ) -> np.ndarray:
-    """The field is alike everywhere, so what a cell clearly has beyond the faintest is left over."""
+    """Raise `leftover` in cells whose variance, less the noise, clearly exceeds that of the faintest zone.
+
+    The field has the same variance everywhere, so such an excess is foreground. Its chance scatter is
+
+        V sqrt(2 / n + 2 / n_faintest)
+
+    V is the faintest zone's `variance`, and n is `modes`. The excess counts from 4 + 8 / sqrt(n) times that.
+    """
     scatter = _of_faintest(variance, modes) * np.sqrt(
         2 / modes + 2 / modes[..., -1:, :].sum(axis=-1, keepdims=True)
     )

@@ -1,8 +1,16 @@
-"""Dividing a band's sky into soft cells, by how bright the foregrounds are and by their colour.
+"""Divide a band's sky into overlapping regions, by the brightness and the colour of the foregrounds.
 
-Both come from differences of channels, which hold none of the field that is sought, so they cannot bias it.
-A pixel's `zone` runs from 0, the brightest, to zones - 1. Its `tint` runs from 0, where the highest
-frequencies stand out, to 1, where the lowest do. Its shares of the cells (zone, 2) are bilinear in those.
+A zone is a class of brightness, and a tint is one of two classes of colour. A cell is one tint of one zone.
+Brightness and colour both come from differences of channels, which hold none of the field that is sought, so
+they cannot bias it.
+
+A pixel's place is two real numbers. Its zone coordinate Z runs from 0, the brightest, to zones - 1. Its tint
+coordinate t runs from 0, where the highest frequencies stand out, to 1, where the lowest do. The pixel's
+shares of the two cells of zone k are
+
+    s_k0 = (1 - t) max(1 - |Z - k|, 0),    s_k1 = t max(1 - |Z - k|, 0)
+
+They add up to 1 over all the cells. The method is the project's own (docs/local.md, "Cells").
 """
 
 from dataclasses import dataclass
@@ -20,12 +28,14 @@ _BLOCK = 2**13  # pixels that stay in the cache
 
 
 class Division(NamedTuple):
+    """The number of zones, where they are centred, and how much the brightness and colour are smoothed."""
+
     zones: int
     brighter: tuple[float, ...]  # the share of the sky that is brighter than each of five zones' centres
     smoothing: float  # the FWHM in radians over which levels are taken, times the band's highest l
 
 
-# By spin. Chance costs B little, so its faint sky can be divided more finely.
+# By spin. Chance correlation with the faint CMB costs B little, so its faint sky can be divided more finely.
 DIVISIONS = {
     0: Division(5, (0.003, 0.02, 0.1, 0.3, 0.7), 10),
     2: Division(8, (0.01, 0.1, 0.3, 0.55, 0.85), 16),
@@ -35,10 +45,15 @@ DIVISIONS = {
 def difference_filters(
     sample: np.ndarray, seen: np.ndarray, response: np.ndarray, noise: np.ndarray
 ) -> np.ndarray:
-    """Mixes (2 channel - 2, channel) that whiten differences on the fainter half of the sky.
+    """Return combinations F (2 channel - 2, channel) that are whitened differences of the channels.
 
-    First those of all channels, then of the lower half of the frequencies, then of the upper.
-    `sample` (channel, run, pixel) holds runs of neighbours, and `seen` (run, pixel) their weights.
+        F r = 0,    F Sigma F^T = 1 within each of three groups of rows
+
+    r is the field's `response` (channel), and Sigma is the band maps' covariance on the fainter half of the
+    sky. The groups use all the channels, the lower half of the frequencies, and the upper half.
+
+    `sample` (channel, run, pixel) holds runs of neighbouring pixels, and `seen` (run, pixel) their weights.
+    `noise` (channel) is the maps' noise variance.
     """
     count, sample = len(response), sample.astype(float)
     seen_runs = seen.sum(axis=1)
@@ -64,7 +79,12 @@ def difference_filters(
 
 
 def brightness_and_colour(maps: np.ndarray, filters: np.ndarray) -> np.ndarray:
-    """(2, pixel) before smoothing, from band maps (channel, pixel): logarithms of the differences' power."""
+    """Return the brightness and the colour (2, pixel) of band `maps` (channel, pixel), before smoothing.
+
+        brightness = ln P_all,    colour = ln(P_low / P_high),    P = sum_i z_i^2 + max(k, 1)
+
+    z are the k differences in one group of `filters`, which are from `difference_filters`.
+    """
     count = len(maps) - 1
     groups = np.repeat(np.eye(3, dtype=np.float32), [count, count // 2, count - count // 2], axis=1)
     floors, filters = np.maximum(groups.sum(axis=1, keepdims=True), 1), filters.astype(np.float32)
@@ -86,7 +106,7 @@ class Zoning:
 
     @classmethod
     def of(cls, levels: np.ndarray, division: Division) -> "Zoning":
-        """From a sample (2, pixel) of the smoothed brightness and colour."""
+        """Place the zones at quantiles of `levels`, a sample (2, pixel) of smoothed brightness and colour."""
         zones, nodes, _ = division
         steps = np.linspace(len(nodes) - 1, 0, zones)[::-1]
         brighter = np.exp(np.interp(steps, np.arange(len(nodes)), np.log(nodes)))
@@ -98,7 +118,14 @@ class Zoning:
         return cls(centres, mean, np.sqrt(np.sum(shares * (levels[1] - mean[:, None]) ** 2, axis=1)) + 1e-3)
 
     def places(self, levels: np.ndarray) -> np.ndarray:
-        """The zone and the tint (2, pixel) for this smoothed brightness and colour."""
+        """Return Z and t (2, pixel) for `levels`, the smoothed brightness and colour (2, pixel).
+
+        Z is linear in the brightness between the zones' centres, and
+
+            t = clip(1/2 + (colour - mean) / (_TINT_WIDTH spread), 0, 1)
+
+        The colour's mean and spread are interpolated to Z. With a single zone, Z = t = 0.
+        """
         places = np.zeros(levels.shape, np.float32)
         if len(self.brightness) > 1:
             _place(levels, self.brightness, self.colour, self.spread * _TINT_WIDTH, places)
@@ -106,14 +133,25 @@ class Zoning:
 
 
 def cell_sums(maps: np.ndarray, places: np.ndarray, seen: np.ndarray, zones: int) -> np.ndarray:
-    """For each cell (zone, 2), the sums of share x (each pair of channels' product, 1, and share)."""
+    """Return the sums over pixels (zone, tint, any) from which `unpacked` makes each cell's covariance.
+
+        sum s x_c x_d  for each pair of channels d <= c,    then sum s,    then sum s^2
+
+    x is `maps` (channel, pixel). s is a pixel's share of the cell, from `places` (2, pixel), times its weight
+    in `seen` (pixel). Sums from different spans of pixels add up.
+    """
     sums = aligned_zeros(2 * zones + 2, len(maps) * (len(maps) + 1) // 2 + 2, FOLDED_LANES)
     _accumulate(maps, places, seen, aligned_zeros(zones, 4 + len(maps), LANES), sums)
     return sums[:-2].sum(axis=2).reshape(zones, 2, -1)
 
 
 def unpacked(sums: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Of `cell_sums`: the covariances (zone, 2, channel, channel), and the pixels that count in each."""
+    """Turn `cell_sums` of `count` channels into each cell's covariance and effective number of pixels.
+
+        covariance_cd = sum s x_c x_d / sum s,    pixels = (sum s)^2 / sum s^2
+
+    The results are (zone, tint, channel, channel) and (zone, tint).
+    """
     total, square = (np.maximum(sums[..., i], 1e-100) for i in (-2, -1))
     rows, columns = np.tril_indices(count)
     covariance = np.empty((*total.shape, count, count))
@@ -122,20 +160,25 @@ def unpacked(sums: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def cell_shares(places: np.ndarray, zones: int) -> np.ndarray:
-    """(zone, 2, pixel)."""
+    """Return each pixel's shares s (zone, tint, pixel), from its `places` (2, pixel)."""
     by_zone = np.clip(1 - np.abs(places[0] - np.arange(zones)[:, None]), 0, 1)
     return by_zone[:, None] * np.array([1 - places[1], places[1]])
 
 
 def at_places(table: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Values by cell (zone, 2, ...), as (..., pixel)."""
+    """Interpolate a `table` of values by cell (zone, tint, ...) to pixels (..., pixel), by their shares."""
     values = np.empty((table[0, 0].size, places.shape[1]))
     _look_up(np.ascontiguousarray(places), _with_spare_zone(table), values)
     return values.reshape(*table.shape[2:], -1)
 
 
 def weighted_sum(maps: np.ndarray, places: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """(pixel): the band maps (channel, pixel) under the weights of their cells (zone, 2, channel)."""
+    """Combine the band maps into one map (pixel), each pixel with the weights of its cells.
+
+        sum_cells s_cell sum_channels v_cell,c x_c
+
+    x is `maps` (channel, pixel), v is `weights` (zone, tint, channel), and the shares s follow from `places`.
+    """
     total = np.empty(maps.shape[1], np.float32)
     _weigh(maps, places, _with_spare_zone(weights), total)
     return total
@@ -147,7 +190,7 @@ def add_weighted(values: np.ndarray, places: np.ndarray, weights: np.ndarray, to
 
 
 def _with_spare_zone(table: np.ndarray) -> np.ndarray:
-    """As (cell, any), so that the last zone has a next one too."""
+    """Reshape to (cell, any) and repeat the last zone, so that every zone has a next one."""
     return np.concatenate([table, table[-1:]]).reshape(2 * len(table) + 2, -1)
 
 
@@ -174,7 +217,10 @@ def _place(
 
 @helper
 def _add_products(queue: Vec, sums: Vec, zone: int) -> None:
-    """Of LANES pixels between this zone and the next: their shares of four cells, then their values."""
+    """Add LANES pixels that lie between this zone and the next to the `sums` of those four cells.
+
+    `queue` holds the pixels' four shares, and then their value in each channel.
+    """
     for corner in range(4):
         share, cell, n = queue[corner], 2 * zone + corner, 0
         for i in range(4, len(queue)):

@@ -1,6 +1,10 @@
-"""A pixel's covariance of Q and U, as their mean variance times [[1 + e1, e2], [e2, 1 - e1]].
+"""A pixel's noise covariance of Q and U, kept as a mean variance v and an anisotropy e = (e1, e2).
 
-Most stages need only that mean, and so treat polarisation as they do intensity. e is the anisotropy.
+    [[QQ, QU], [QU, UU]] = v [[1 + e1, e2], [e2, 1 - e1]]
+    W = [[1 - e1, -e2], [-e2, 1 + e1]] / (v (1 - e1^2 - e2^2))
+
+W is its inverse. v has the map's unit squared, and e has no unit. Most stages need only v, and so treat
+polarisation as they do intensity. See docs/polarisation.md.
 """
 
 import numpy as np
@@ -9,10 +13,10 @@ from daskmem.kernels.jit import kernel
 
 
 def level_and_anisotropy(entries: np.ndarray, is_inverse: bool) -> tuple[np.ndarray, np.ndarray]:
-    """From the rows QQ and UU, or QQ, QU and UU: the mean variance (pixel), and e (2, pixel).
+    """Return v (pixel) and e (2, pixel), from `entries` whose rows are QQ and UU, or QQ, QU and UU.
 
-    If the matrix `is_inverse`, so is the mean. It is zero where the matrix is singular to rounding, and
-    negative where that is no covariance.
+    If `is_inverse`, the entries are those of W, and the first result is 1 / v. That result is zero where the
+    matrix is singular to rounding, and negative where the matrix cannot be a covariance.
     """
     anisotropy = np.zeros((2, entries.shape[1]), entries.dtype)
     if np.array_equal(entries[0], entries[-1]) and not entries[1:-1].any():
@@ -23,13 +27,13 @@ def level_and_anisotropy(entries: np.ndarray, is_inverse: bool) -> tuple[np.ndar
 
 
 def inverse_diagonal(weight: np.ndarray, anisotropy: np.ndarray) -> np.ndarray:
-    """W_QQ and W_UU (2, pixel), from 1 / the mean variance."""
+    """Return W_QQ and W_UU (2, pixel), from `weight` = 1 / v (pixel) and `anisotropy` = e (2, pixel)."""
     _invert(weight, anisotropy, diagonal := np.empty(anisotropy.shape))
     return diagonal
 
 
 def times_inverse(anisotropy: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The whole W for a mean variance of 1, times Q and U (2, pixel)."""
+    """Return v W times the Q and U in `values` (2, pixel), for `anisotropy` = e (2, pixel)."""
     (first, second), (q, u) = anisotropy.astype(float), values
     return np.array([q - first * q - second * u, u + first * u - second * q]) / (1 - first**2 - second**2)
 

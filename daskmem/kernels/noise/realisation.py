@@ -1,4 +1,8 @@
-"""Noise from one realisation of it: its pattern on the sky, and its spectrum."""
+"""Estimate the noise's pattern on the sky and its spectrum from one realisation of it.
+
+The realisation is half the difference of two splits of the data. The estimators are the project's own
+(docs/noise.md, "Splits"). Two more functions find a survey's rim, where its coverage fades to nothing.
+"""
 
 from itertools import pairwise
 
@@ -14,24 +18,44 @@ _MISMATCH, _MISMATCH_SIGMAS = 0.05, 5
 
 
 def good_weight(weights: np.ndarray) -> float:
-    """Among a sample of 1 / variance. Neither a survey's noisy rim nor a small, deep field moves it much."""
+    """Return the weight of a well observed pixel: the upper quartile of a sample of 1 / variance.
+
+    Neither a survey's noisy rim nor a small, deep field moves it much.
+    """
     return float(np.quantile(weights, 0.75))
 
 
 def rim_weight(weights: np.ndarray) -> float:
-    """The 1 / variance below which such a sample is a survey's rim; 0 unless it fades to nothing."""
+    """Return the weight below which a pixel belongs to the survey's rim, from a sample of 1 / variance.
+
+    The rim is at most a fifth of the sample. The result is 0 unless the coverage fades to nothing.
+    """
     faintest, fifth = np.quantile(weights, [0.01, 0.2])
     good = good_weight(weights)
     return float(min(good / _RIM, 0.99 * fifth)) if faintest < good / _FADED else 0.0
 
 
 def step_power(values: np.ndarray) -> np.ndarray:
-    """One sample of the pixels' variance for each four. Steps between neighbours leave large scales out."""
+    """Return one estimate of the noise variance for each four consecutive pixels x_1 to x_4 of `values`.
+
+        [(x_2 - x_1)^2 + (x_3 - x_2)^2 + (x_4 - x_3)^2] / 6
+
+    Steps between neighbours leave large scales out.
+    """
     return np.mean(np.diff(values.astype(float).reshape(-1, 4)) ** 2, axis=1) / 2
 
 
 def smoothed_variance(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """From samples in NESTED pixels. A pixel departs from its parent only as far as they show."""
+    """Return a map of the variance, from the `sums` and `counts` of `step_power` in NESTED pixels.
+
+    It works down from the whole sky. A pixel departs from its parent only as far as the samples show:
+
+        v_pixel = v_parent (1 + b delta),    b = max(1 - _STRICTNESS s nu / sum(n delta^2), 0)
+
+    delta is the mean of the pixel's n samples over the mean of its parent's, less 1. The sum runs over the
+    parent's children, and nu is one less than the number of them that have samples. s is the relative
+    variance of one sample.
+    """
     levels = [(sums, counts)]
     while len(levels[-1][0]) > 1:
         sums, counts = (a.reshape(-1, 12 if len(a) == 12 else 4).sum(axis=1) for a in levels[-1])
@@ -53,7 +77,15 @@ def smoothed_variance(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 def smooth_spectrum(power: np.ndarray, modes: np.ndarray) -> np.ndarray:
-    """The likeliest spectrum (l) behind `power` (l) that bends little in log-log. l < 2 is extrapolated."""
+    """Return the likeliest smooth spectrum S (l) behind the measured spectrum P = `power` (l).
+
+    ln S is piecewise linear in x = ln l, and minimises
+
+        1/2 sum_(l >= 2) n_l (P_l / S_l + ln S_l) + 1/2 integral (d^2 ln S / dx^2)^2 dx / _SLOPE_WANDER^2
+
+    n_l is `modes` (l), and the second derivative is a finite difference between the knots. P / S is capped at
+    30, and l < 2 is extrapolated.
+    """
     top, knots = len(power) - 1, [1.0]
     while knots[-1] < top:
         knots.append(knots[-1] + np.clip((_KNOT_RATIO - 1) * knots[-1], 1, max(top / _LEAST_KNOTS, 1)))
@@ -75,7 +107,15 @@ def smooth_spectrum(power: np.ndarray, modes: np.ndarray) -> np.ndarray:
 
 
 def worst_mismatch(ratio: np.ndarray, modes: np.ndarray) -> tuple[float, int, int] | None:
-    """Of all l and each octave, where `ratio` (l) is most surely not 1, if anywhere: its mean and span."""
+    """Find where the `ratio` (l) of a measured to a stated spectrum differs most significantly from 1.
+
+    It tries all l together, and each octave. For a mean ratio r over n `modes`, n r is a chi^2 variable. Its
+    cube root is nearly Gaussian, so the significance in standard deviations is
+
+        |r^(1/3) - 1 + 2 / (9 n)| sqrt(9 n / 2)
+
+    Return r and the range of l, or None if no mismatch is both large and significant.
+    """
     edges, found = [2, *(2**k for k in range(3, 20) if 1.5 * 2**k < len(ratio)), len(ratio)], []
     for start, stop in [(2, len(ratio)), *pairwise(edges)]:
         mean, count = float(np.average(ratio[start:stop], weights=modes[start:stop])), modes[start:stop].sum()

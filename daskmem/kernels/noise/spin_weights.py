@@ -1,10 +1,13 @@
-"""The weight of each mode of E and of B, with W the inverse of a pixel's covariance of Q and U.
+"""The statistical weight of each mode of E and of B.
 
-With a and b the harmonics of spin 2 and -2, w^E and w^B are the sums over pixels of
+    w^E, w^B = sum_pixels [(a^2 + b^2) (W_QQ + W_UU) / 4 +- a b (W_QQ - W_UU) / 2]
 
-    (a^2 + b^2) / 2 x (W_QQ + W_UU) / 2   +-   a b x (W_QQ - W_UU) / 2
+The upper sign is for E. W is the inverse of a pixel's covariance of Q and U, and its entry W_QU drops out. a
+and b are the harmonics of spin 2 and -2 for this (l, m), without their factor exp(i m phi).
 
-Both factors are the same on a ring and on its mirror. The scaling and the lanes are those of weights.py.
+This extends eq. 11 of Stolyarov et al. (2005) to polarisation, and is the project's own
+(docs/polarisation.md, "The method"). Both a^2 + b^2 and a b are the same on a ring and on its mirror. The
+scaling against underflow and the grouping of rings are those of weights.py.
 """
 
 import math
@@ -36,7 +39,10 @@ from daskmem.kernels.sphere.modes import Span, first_mode, modes_of_orders, orde
 
 
 def spin_weights_of_modes(folded: np.ndarray, lmax: int, modes: Span) -> np.ndarray:
-    """w_lm (E and B, pattern, mode) from folded ring sums of W_QQ and W_UU (pattern, 2, 2 nside)."""
+    """Return w_lm (E and B, pattern, mode) for the span `modes`.
+
+    `folded` (pattern, 2, 2 nside) holds the sums of W_QQ and of W_UU over each ring and its mirror.
+    """
     unlike = np.flatnonzero(np.any(folded[:, 0] != folded[:, 1], axis=1))
     theta, means = in_lanes(folded.sum(axis=1) / 4)
     gaps = in_lanes((folded[unlike, 0] - folded[unlike, 1]) / 2)[1]
@@ -62,7 +68,13 @@ def spin_weights_of_modes(folded: np.ndarray, lmax: int, modes: Span) -> np.ndar
 
 
 def _log_first_norm(m: int) -> float:
-    """Of the harmonics at l = max(m, 2), which are this times powers of the half-angle's sine and cosine."""
+    """Return ln K for the first harmonics of this order, at l = max(m, 2).
+
+        |a| = K sin(theta / 2)^|m - 2| cos(theta / 2)^(m + 2)
+        K^2 = (2 l + 1) / (4 pi) (2 l)! / ((m + 2)! |m - 2|!)
+
+    For b the sine and the cosine change places.
+    """
     ell = max(m, 2)
     ways = math.lgamma(2 * ell + 1) - math.lgamma(m + 3) - math.lgamma(abs(m - 2) + 1)
     return 0.5 * (ways + math.log((2 * ell + 1) / (4 * math.pi)))
@@ -70,7 +82,12 @@ def _log_first_norm(m: int) -> float:
 
 @helper
 def _recurrence(m: int, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """From l = max(m, 2) on, Y = norm y, and y_{l+1} = (slope cos(theta) -+ shift) y_l - y_{l-1}."""
+    """Return the coefficients of the recurrence in l at one m, indexed from l = max(m, 2).
+
+        y_(l+1) = (slope cos(theta) -+ shift) y_l - y_(l-1)
+
+    The harmonic is norm times y. The upper sign is for a, and the lower for b.
+    """
     slope, shift, norm = np.empty(count), np.empty(count), np.empty(count + 1)
     for k in range(count):
         ell = float(max(m, 2) + k + 1)
@@ -99,7 +116,11 @@ def _one_order(
     out: np.ndarray,
     offset: int,
 ) -> None:
-    """Write to out[:, offset:] the sums of a^2 + b^2 under each mean, then those of a b under each gap."""
+    """Write one order's sums over rings to out[:, offset:].
+
+    The first rows get a^2 + b^2 times `ring_means`, which are (W_QQ + W_UU) / 4. The others get a b times
+    `ring_gaps`, which are (W_QQ - W_UU) / 2.
+    """
     groups, count = len(ring_cosine), lmax + 1 - max(m, 2)
     skipped = ring_means.shape[1] - groups
     cosine, depth, means, gaps = (

@@ -1,11 +1,20 @@
-"""The weight of each mode: w_lm = sum over pixels of |Y_lm|^2 / sigma^2.
+"""The statistical weight of each mode of a map whose noise is independent between pixels.
 
-In every direction, u_lm = |Y_lm|^2 / (2 l + 1) obeys
+    w_lm = sum_pixels |Y_lm|^2 / sigma^2
+
+This is the diagonal of the inverse noise covariance: Stolyarov et al. (2005), eq. 11, with eq. 5 or A6.
+Pixels in a cut are left out of the sum. For even noise on a full sky it is 1 / (Omega sigma^2), the inverse
+of eq. A2. |Y_lm| is the same along a ring and its mirror image, so only sums of 1 / sigma^2 over those are
+needed. One set of such sums, up to a scale, is called a pattern.
+
+The way to compute it is the project's own (docs/method.md, "Data and weights"). In every direction, u_lm =
+|Y_lm|^2 / (2 l + 1) obeys
 
     (l + m + 1) u[l, m + 1] + (l - m) u[l, m] = (l - m - 1) u[l - 1, m + 1] + (l + m) u[l - 1, m]
 
-and so does any sum of it over pixels. So each order m follows from the one before, with no sum over rings.
-That subtracts, so the modes that lie in a cut, and have next to no weight, are summed over rings after all.
+and so does any weighted sum of it over pixels. So each order m follows from the one before, with no sum over
+rings. This subtracts, and so loses digits for modes that lie in a cut and have next to no weight. Those are
+summed over rings after all.
 """
 
 import math
@@ -28,7 +37,7 @@ from daskmem.kernels.simd import (
 from daskmem.kernels.sphere.modes import Span, first_mode, modes_of_orders, orders_covering
 from daskmem.kernels.sphere.rings import highest_order, rings_of
 
-STEPS = 32  # multipoles between two looks at the scale; Y_lm grows by less than 1e60 over them
+STEPS = 32  # multipoles between two checks of the scale; Y_lm grows by less than 1e60 over them
 SCALE = 2.0**-300  # sin(theta)^m underflows, so a value is kept as p * SCALE**depth
 NEGLIGIBLE = 1e-18  # a Y_lm below this adds nothing
 _FAINT = 1e-2  # of the weights that it follows from: a weight below this has lost too many digits
@@ -65,7 +74,11 @@ def distinct_patterns(rows: np.ndarray, tolerance: float) -> tuple[np.ndarray, n
 
 
 def weights_of_modes(folded: np.ndarray, lmax: int, modes: Span) -> np.ndarray:
-    """w_lm (pattern, mode) from folded ring sums of 1 / sigma^2 (pattern, 2 nside)."""
+    """Return w_lm (pattern, mode) for the span `modes`.
+
+    `folded` (pattern, 2 nside) holds the sums of 1 / sigma^2 over each ring and its mirror, from
+    `fold_rings`.
+    """
     theta, ring_weights = in_lanes(folded)
     work = aligned_zeros(STEPS, LANES), aligned_zeros(len(folded), STEPS, FOLDED_LANES)
     orders = orders_covering(lmax, modes)
@@ -87,7 +100,7 @@ def weights_of_modes(folded: np.ndarray, lmax: int, modes: Span) -> np.ndarray:
 
 
 def in_lanes(folded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rings' theta (group, LANES), and the sums (pattern, group, LANES)."""
+    """Arrange the rings in groups: return their theta (group, LANES) and sums (pattern, group, LANES)."""
     count, rings = folded.shape
     theta = np.pad(rings_of(rings // 2).theta[:rings], (0, -rings % LANES), mode="edge").reshape(-1, LANES)
     ring_weights = aligned_zeros(count, len(theta), LANES)
@@ -96,22 +109,29 @@ def in_lanes(folded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def first_group(sine: np.ndarray, lmax: int, m: int) -> int:
-    """Of rings: those before it are too near the pole for this m."""
+    """Return the first group of rings that counts for this m. Those before it are too near the pole."""
     return int(np.searchsorted(highest_order(lmax, sine[:, -1]), m))
 
 
 def depth_of(log_value: np.ndarray) -> np.ndarray:
+    """Return how many factors of SCALE to take out of a value with this logarithm."""
     return np.maximum(np.floor(log_value / math.log(SCALE)), 0)
 
 
 def log_sectoral_norm(m: int) -> float:
-    """log of Y_mm on the equator."""
+    """Return ln |Y_mm| on the equator. Elsewhere Y_mm has a further factor sin(theta)^m.
+
+    |Y_mm|^2 = Gamma(m + 3/2) / (2 pi^(3/2) Gamma(m + 1))
+    """
     return 0.5 * (math.lgamma(m + 1.5) - math.lgamma(m + 1) - math.log(2 * math.pi**1.5))
 
 
 @helper
 def _recurrence(m: int, lmax: int) -> tuple[np.ndarray, np.ndarray]:
-    """With Y_l = norm[l - m] y_l, the recurrence is y_{l+1} = slope[l - m] cos(theta) y_l - y_{l-1}."""
+    """Return the coefficients of the Legendre recurrence in l at one m, scaled to save a multiplication.
+
+    y_(l+1) = slope[l - m] cos(theta) y_l - y_(l-1),    |Y_lm| = norm[l - m] |y_l|
+    """
     count = lmax + 1 - m + STEPS
     slope, norm = np.empty(count), np.empty(count + 1)
     for k in range(count):
@@ -127,7 +147,11 @@ def _recurrence(m: int, lmax: int) -> tuple[np.ndarray, np.ndarray]:
 
 @helper
 def accumulate(squares: Vec, surfaced: Vec, weight: Vec, group: int, sums: Vec) -> None:
-    """Three patterns at a time where possible: with fewer, the loads are the limit."""
+    """Add one group of rings' `squares`, times each pattern's `weight`, to `sums` (pattern, STEPS).
+
+    `surfaced` is 0 in lanes whose values still carry a factor of SCALE, and 1 in the others. Patterns go
+    three at a time where possible, because with fewer the loads from memory limit the speed.
+    """
     in_threes = len(sums) - len(sums) % 3
     for i in range(0, in_threes, 3):
         a, b, c = (
@@ -172,9 +196,10 @@ def _over_rings(
     out: np.ndarray,
     offset: int,
 ) -> None:
-    """Write w_lm for l = m..lmax to out[:, offset:], running one recurrence for every pattern.
+    """Write w_lm for l = m..lmax to out[:, offset:], by the sum over rings. All patterns share a recurrence.
 
-    Rings come in groups (group, LANES), the first three arrays without the groups nearest the pole.
+    Rings come in groups (group, LANES). The first three arrays lack the groups nearest the pole. They hold
+    cos(theta), and |Y_mm| as `sectoral` times SCALE to the power `ring_depth`.
     """
     groups = len(ring_cosine)
     skipped = ring_weights.shape[1] - groups
@@ -208,9 +233,12 @@ def _over_rings(
 def _from_order_before(
     m: int, first: int, count: int, out: np.ndarray, offset: int, peaks: np.ndarray
 ) -> int:
-    """Write w_lm for l - m = first..count - 1 to out[:, offset + first:], from the order that ends there.
+    """Write w_lm for l - m = first..count - 1 to out[:, offset + first:], from the order m - 1.
 
-    Returns how many l, from the lowest on, take in all that are faint beside their pattern's peak.
+        (l + m) w[l, m] = q ((l + m - 1) w[l - 1, m - 1] + (l - m) w[l - 1, m]) - (l - m + 1) w[l, m - 1]
+
+    Here q = (2 l + 1) / (2 l - 1), and the order m - 1 ends just before `offset`. Return how many l, from l =
+    m on, must be summed over rings to include all weights below _FAINT times their pattern's peak.
     """
     faint = 0
     for k in range(first, count):

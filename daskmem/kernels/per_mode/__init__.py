@@ -1,1 +1,1 @@
-"""The paper's method: maximum entropy in each mode, and the fits that set it up."""
+"""The method of Stolyarov et al. (2005): maximum entropy in each mode, and the fits that set it up."""

@@ -1,7 +1,8 @@
-"""How much of a model's CMB map a blind method would remove, from the channels' cross-spectra.
+"""Check a model's CMB map by how much of it a blind method would remove, from the cross-spectra alone.
 
-If the model is right, its CMB is uncorrelated with every difference of channels that holds no CMB. What
-the best such difference can take out is then chance alone. It is also the gap to a harmonic ILC.
+If the model is right, its CMB is uncorrelated with every difference of channels that holds no CMB. What the
+best such difference removes is then due to chance. It is also the gap between the map's variance and that of
+a harmonic ILC. The check is the project's own (docs/method.md, "The blind check").
 """
 
 from itertools import pairwise
@@ -14,14 +15,14 @@ from daskmem.kernels.local.needlets import FADED
 
 _FALSE_ALARMS = 1e-6  # in an octave
 _ERROR_MARGIN = 3  # in power, over the model's stated error
-# A cut's edge has both the large-scale CMB and the foregrounds, in few modes. So chance is up to this many
-# times more at low l, and half of that at the second number.
+# A cut's edge has both the large-scale CMB and the foregrounds, in few modes. So the variance that is
+# removed by chance is larger, by the factor 1 + _EDGE_MARGIN / (1 + l / _EDGE_ELL).
 _EDGE_MARGIN, _EDGE_ELL = 3, 48
 _WINDOW_DOUBT = 1e-2  # differences are never trusted to hold less than this of the CMB
 
 
 class Gap(NamedTuple):
-    """In one octave of l. All are variances in the output map."""
+    """The result for the octave start <= l < stop. The other numbers are variances in the output map."""
 
     start: int
     stop: int
@@ -40,10 +41,21 @@ def gaps(
     output_window: np.ndarray,
     sky_fraction: float | None,
 ) -> list[Gap]:
-    """`spectra` (l, channel, channel) are measured, and `modelled` is what the model expects of them.
+    """Return, for each octave of l, the variance that the best difference removes and the limit on it.
 
-    The model's CMB has the `weights` (l, channel) and the `error` spectrum. The CMB's response is
-    `windows` (l, channel) times `mixing` (channel). `sky_fraction` is None on a full sky.
+        found = b^T Z^-1 b,    b = sum_l q_l z (D - D_model) v,    Z = sum_l q_l z D z^T
+        chance = tr[Z^-1 sum_l q_l^2 (v^T D v) z D z^T / n_l]
+        limit = chance x / k + _ERROR_MARGIN sum_l q_l E_l
+
+    D is `spectra` (l, channel, channel), and D_model, `modelled`, is what the model expects of it. The
+    model's CMB has the weights v, `weights` (l, channel), and the error spectrum E, `error` (l). q_l is
+    (2 l + 1) / (4 pi) times the square of `output_window` (l).
+
+    The k rows of z (l, k, channel) are the differences. They cancel the CMB, whose response is `windows`
+    (l, channel) times `mixing` (channel). Their covariance z D z^T gains a small term for errors in the
+    windows. A chi^2 with k degrees of freedom exceeds x with the probability _FALSE_ALARMS.
+
+    `sky_fraction` is None on a full sky. On a cut sky, n_l is lowered further for the edge.
     """
     from scipy.special import chdtri  # slow to import, and many runs do not need it
 

@@ -1,4 +1,4 @@
-"""The alpha that the evidence prefers, from a sample of modes."""
+"""Choose the strength alpha of the entropic prior by the Bayesian evidence, from a sample of modes."""
 
 import math
 
@@ -13,7 +13,7 @@ _RANGE = (1e-3, 1e4)
 
 
 def sample_of_modes(lmax: int) -> np.ndarray:
-    """Indices of modes spread evenly over the whole set; all of them if there are few."""
+    """Return the indices of modes spread evenly over the whole set, or of all modes if there are few."""
     count = mode_count(lmax)
     return np.linspace(0, count - 1, min(count, _SAMPLE_SIZE)).round().astype(np.int64)
 
@@ -21,7 +21,16 @@ def sample_of_modes(lmax: int) -> np.ndarray:
 def evidence_alpha(
     data: np.ndarray, weights: np.ndarray, ell: np.ndarray, real: np.ndarray, gain: np.ndarray
 ) -> float:
-    """Solve -2 alpha S = the number of well-measured variables. The arguments are those of `mem.solve`."""
+    """Return the alpha at which twice the penalty equals the number of well-measured variables.
+
+        -2 alpha sum S(h) = sum tr[A (A + B)^-1],    A = 2 G^T w G,    B = diag(alpha / psi(h))
+
+    h is the solution of `mem.solve` at that alpha, and the arguments are that function's. A and B
+    (field, field) are the Hessians of chi^2 and of the penalty; S and psi are in entropy.py. The sums run
+    over the real part of each mode, and over the imaginary part if m > 0. The result is kept within _RANGE.
+
+    Stolyarov et al. (2005) do not say how to choose alpha. See docs/method.md, "One mode".
+    """
     size = gain.shape[2]
     identity = np.broadcast_to(np.eye(size), (len(gain), size, size))
     whitened = np.sqrt(2 * weights.T)[:, :, None] * gain[ell]
@@ -29,7 +38,7 @@ def evidence_alpha(
     normal = np.concatenate([normal, normal[~real]])
     diagonal = np.einsum("nii->ni", normal) * (1 + 1e-14)
     if diagonal.sum() < 1:
-        return GAUSSIAN_ALPHA  # the data say nothing
+        return GAUSSIAN_ALPHA  # the data do not constrain any variable
 
     def imbalance(log_alpha: float) -> float:
         penalty = Penalty(math.exp(log_alpha))

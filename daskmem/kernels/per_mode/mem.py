@@ -1,4 +1,21 @@
-"""The per-mode solve: minimise chi^2 - alpha S(h) by guarded Newton steps, LANES modes at a time."""
+"""The maximum-entropy solve, which treats each mode apart from the others.
+
+The likelihood and the prior are taken to factorise over modes (Stolyarov et al. 2005, eqs. 6 to 8). The
+likelihood of a mode is exp(-chi^2) (eqs. 9 and 10), and its prior is exp(alpha S). R and L are real, so the
+real and the imaginary part of h each minimise
+
+    F(h) = sum_channels w (d - G h)^2 - alpha sum_fields S(h)
+
+S is in entropy.py, and the other symbols are in kernels/__init__.py. For small h and alpha = 4 the answer is
+the Wiener filter.
+
+A mode with m = 0 is real, so its one part has twice the variance. Its d is divided by sqrt 2 before the
+solve, and its results are multiplied by sqrt 2. Its likelihood is thus exp(-chi^2 / 2), a case that the
+paper's eq. 9 does not set apart.
+
+The minimiser is the project's own (docs/method.md, "One mode"): Newton's method with a limit on the step, on
+LANES modes at a time.
+"""
 
 import math
 from typing import NamedTuple
@@ -24,8 +41,9 @@ from daskmem.kernels.simd import (
 
 MAX_STEPS = 200
 _TOLERANCE = 1e-4  # on the last step in h; Newton leaves an error of about its square
-# psi changes no faster than h, so a step towards zero of at most 0.9 psi meets on average under 1.7
-# times the curvature it assumed. Any factor below 2 lowers the objective: no line search is needed.
+# The penalty's curvature is alpha / psi, and psi changes no faster than h. So along a step towards zero of
+# at most 0.9 psi, the mean curvature is under 1.7 times that at its start. With any factor below 2 the step
+# lowers F, so no line search is needed.
 _INWARD_LIMIT = 0.9
 _DIAGONAL_LIFT = 1 + 1e-14  # keeps the factorisation positive; the gradient, and so the answer, is exact
 _ATANH_SERIES = tuple(2 / k for k in range(21, 0, -2))
@@ -34,6 +52,8 @@ _ROOT_TWO = math.sqrt(2)
 
 
 class Solution(NamedTuple):
+    """The fields a, the residual of the data, and the number of modes that did not converge."""
+
     fields: np.ndarray  # (field, mode): L h
     residual: np.ndarray  # (channel, mode): d - R L h
     unconverged: int
@@ -49,10 +69,11 @@ def solve(
     penalty: Penalty,
     max_steps: int = MAX_STEPS,
 ) -> Solution:
-    """Solve each mode of `data` and `weights` (channel, mode).
+    """Minimise F in each mode, and return the fields a = L h and the residual d - G h.
 
-    `ell` (mode) is each mode's multipole and `real` marks those with m = 0. `gain` (l, channel, field)
-    is R L. `factor` (l, field, field) is L, or the identity to get h itself.
+    `data` is d and `weights` is w, both (channel, mode). `ell` (mode) is each mode's multipole, and `real`
+    (mode) marks those with m = 0. `gain` (l, channel, field) is G = R L. `factor` (l, field, field) is L, or
+    the identity to get h itself. `penalty` holds alpha and the entropy's model level.
     """
     fields = np.empty((factor.shape[1], len(ell)), complex)
     residual = np.empty(data.shape, complex)
@@ -63,7 +84,7 @@ def solve(
         np.ascontiguousarray(weights, float),
         np.ascontiguousarray(ell, np.int64),
         LANES * np.argsort(ell[::LANES] // _CACHED_ELLS, kind="stable"),
-        # A real mode has twice the variance in its one part: shrunk by sqrt 2, it is like any other.
+        # A real mode has twice the variance in its one part: divided by sqrt 2, it is like any other.
         np.where(real, _ROOT_TWO, 1.0),
         np.ascontiguousarray(gain.transpose(1, 2, 0), float),
         np.ascontiguousarray(factor.transpose(1, 2, 0), float),
@@ -79,7 +100,10 @@ def solve(
 
 @helper
 def _entropy_terms(x: Vec) -> tuple[Vec, Vec]:
-    """asinh x and its slope, for one root and one division. The C library would take the lanes one by one."""
+    """Return asinh x and its derivative 1 / sqrt(1 + x^2), for the cost of one root and one division.
+
+    The C library's asinh would take the lanes one by one.
+    """
     size, root = magnitude(x), sqrt(1.0 + x * x)
     z = size + root
     # log z = k log 2 + 2 atanh s, with s = (z - 2^k) / (z + 2^k); for k = 0 a form without cancellation.
@@ -112,7 +136,7 @@ def _gather(table: np.ndarray, ell: np.ndarray, out: np.ndarray) -> None:
 
 @helper
 def _split(values: np.ndarray, start: int, stretch: np.ndarray, parts: np.ndarray) -> None:
-    """From complex (row, mode), to (real or imaginary, row, lane)."""
+    """Copy complex (row, mode) to (real or imaginary, row, lane), dividing the real part by `stretch`."""
     for row in range(len(values)):
         source, real, imaginary = values[row, start:], parts[0, row], parts[1, row]
         for lane in range(len(stretch)):
@@ -133,9 +157,9 @@ def _join(parts: np.ndarray, stretch: np.ndarray, values: np.ndarray, start: int
 
 @helper
 def _solve_in_place(normal: Vec, matrix: Vec, x: Vec, row: Vec) -> None:
-    """x <- H^-1 x by L D L^T, for H with the diagonal of `matrix` and the lower triangle of `normal`.
+    """Replace x by H^-1 x, by the L D L^T factorisation of H. This L and D are not the shared symbols.
 
-    `matrix` is left holding L and 1 / D.
+    H has the diagonal of `matrix` and the lower triangle of `normal`. `matrix` is left holding L and 1 / D.
     """
     size = len(x)
     for i in range(size):
@@ -169,14 +193,22 @@ def _misfit(data: Vec, gain: Vec, h: Vec, channel: int) -> Vec:
 def _newton(
     data: Vec, weight: Vec, gain: Vec, normal: Vec, alpha: float, level: float, steps: int, h: Vec, work: Vec
 ) -> Vec:
-    """Minimise one real problem a lane, into `h`. Returns 1 in lanes that did not converge."""
+    """Minimise F for one real problem in each lane, into `h`. Return 1 in lanes that did not converge.
+
+    From h = 0, each step x solves
+
+        [2 G^T w G + diag(alpha / psi)] x = 2 G^T w (d - G h) - alpha asinh(h / (2 mu))
+
+    `weight` (channel) is 2 w, `normal` (field, field) is 2 G^T w G, and `level` is mu. The step is shortened
+    if it would move any h towards zero by more than _INWARD_LIMIT times psi.
+    """
     hessian, step, inverse_psi, row, pull = work
     channels, size = gain.shape
     for i in range(size):
         h[i] = splat(0.0)
     active, scale = splat(1.0), 0.5 / level
     for taken in range(steps):
-        # Going through the misfit, not A h - b, keeps the gradient exact beside very bright fields.
+        # Using the misfit d - G h, not `normal` times h, keeps the gradient exact beside very bright fields.
         for channel in range(channels):
             pull[channel] = weight[channel] * (_misfit(data, gain, h, channel) if taken else data[channel])
         for i in range(size):

@@ -1,8 +1,19 @@
-"""Sky-wide spectral parameters from the channels' cross-spectra. See docs/method.md.
+"""Fit spectral parameters that hold for the whole sky, such as the dust's index, to the cross-spectra.
 
-With every field free in every mode, the likelihood's slope in a parameter is the correlation of its field
-with the part of the data that no field explains, along the change that the parameter makes. Using the
-field's Wiener estimate there keeps modes that hold only noise from adding any.
+The fields are left free in every mode. The slope of the log likelihood in a parameter p_k, its score, is then
+the correlation of that parameter's field with the part of the data that no field explains. The fit finds the
+zero of
+
+    score_k = sum_(l >= 2) n_l t_k^T (D - 1) v_k,    t_k = (1 - Q Q^T) dr_k / dp_k
+
+Everything is whitened, so that the noise and the fields with a given prior together have unit covariance. r_k
+(l, channel) is the field's column of R, and the orthonormal columns of Q span those of the free fields. v_k
+(l, channel) is the Wiener filter for the field. It is used so that modes which hold only noise add no
+scatter. The other symbols are in kernels/__init__.py.
+
+A parameter may also vary over the sky. Its first moment is then a field too: the amplitude times the
+parameter's departure (Stolyarov et al. 2005, eq. 14). That field is left out of Q for its own parameter. The
+fit itself is the project's own (docs/method.md, "Fitted parameters").
 """
 
 from collections.abc import Callable
@@ -17,13 +28,14 @@ from daskmem.kernels.linear import inverse_root, whiten, whiten_spectra
 _PRIOR_SPREADS = 10  # a wide prior about the start, which only keeps what is not measured from running off
 _MAX_STEPS, _TOLERANCE = 60, 0.01  # the last step, in standard errors
 _BIN_RATIO, _DETECTION = 1.3, 4.0
-_FALSE_ALARMS = 1e-3  # that bands of l disagree
+_FALSE_ALARMS = 1e-3  # the chance of finding that octaves of l disagree when they do not
 
 
 class Unknown(NamedTuple):
-    """`amplitude` is its field, and `moment` that field's first moment in it, if there is one.
+    """One parameter to fit. `start`, `spread` and `limits` are in its own unit.
 
-    `noisiness` (channel) is the noise where that field is bright, over its mean.
+    `amplitude` is the index of its field, and `moment` that of the field's first moment in this parameter, if
+    there is one. `noisiness` (channel) is the noise variance where the field is bright, over its mean.
     """
 
     start: float
@@ -35,7 +47,7 @@ class Unknown(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """All (parameter). One that is not `measured` stays at its start."""
+    """The fitted values and their standard errors, all (parameter). One not `measured` stays at its start."""
 
     value: np.ndarray
     sigma: np.ndarray
@@ -50,7 +62,11 @@ Mixing = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 @dataclass(frozen=True)
 class Data:
-    """`fixed_factor` (l, field, field) is L for fields that are not `free`, and so count as noise."""
+    """What the fit is given: D is `spectra`, N is `noise`, and `windows` is (l, channel).
+
+    `free` lists the fields that are left free. The others count as noise, and `fixed_factor`
+    (l, field, field) is their L.
+    """
 
     spectra: np.ndarray
     noise: np.ndarray
@@ -62,6 +78,11 @@ class Data:
 
 
 def fit_parameters(data: Data, mixing: Mixing, unknowns: list[Unknown]) -> Fit:
+    """Fit the `unknowns`, leaving at its start any that the data do not measure.
+
+    A parameter is not measured if its error reaches its spread, or if it ends at a limit. The worst such
+    parameter is fixed, and the fit is repeated for the others.
+    """
     start, spread = (np.array([unknown[i] for unknown in unknowns]) for i in (0, 1))
     measured, sigma = np.ones(len(unknowns), bool), np.zeros(len(unknowns))
     ran_off = ~measured
@@ -82,7 +103,14 @@ def fit_parameters(data: Data, mixing: Mixing, unknowns: list[Unknown]) -> Fit:
 def _solve(
     data: Data, mixing: Mixing, unknowns: list[Unknown], moving: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Newton's method, in units of the spreads. Returns all values, and the errors of those that move."""
+    """Find the zero of the scores by Newton's method, for the parameters marked as `moving`.
+
+        step = (J + P)^-1 (score - P x),    covariance = (J + P)^-1 (V + P) (J + P)^-T
+
+    x is the parameters' distance from their start, in units of their spreads. J and V (parameter, parameter)
+    are from `_terms`, and P = 1 / _PRIOR_SPREADS^2 is the prior's precision. Return all the values, the
+    errors of those that move, and whether the steps converged.
+    """
     value, spreads = (np.array([unknown[i] for unknown in unknowns]) for i in (0, 1))
     start, spread, limits = value[moving], spreads[moving], np.array([u.limits for u in unknowns])[moving]
     prior, reach, before = np.eye(len(start)) / _PRIOR_SPREADS**2, 1.0, np.zeros(len(start))
@@ -100,7 +128,7 @@ def _solve(
             break
         reach = (
             reach / 2 if step @ before < -0.5 * before @ before else min(1.5 * reach, 1)
-        )  # against a seesaw
+        )  # shorten the steps if they oscillate
         before = step * min(1, reach / np.abs(step).max())
         value[moving] = np.clip(value[moving] + spread * before, *limits.T)
     sigma *= _disagreement(scores, scatters, prior)
@@ -112,7 +140,16 @@ def _solve(
 def _terms(
     data: Data, mixing: np.ndarray, slopes: np.ndarray, unknowns: list[Unknown]
 ) -> tuple[np.ndarray, ...]:
-    """By l from 2: the score, its slope in the parameters, its covariance, and its slope in the gains."""
+    """Return, by l from 2, the terms of the score, of J, of V, and of the score's slope in the gains.
+
+    J is minus the score's expected slope in the parameters, and V is the score's covariance:
+
+        J_kj = sum_l n_l (t_k . dr_j / dp_j) u_j^T (D - 1) v_k
+        V_kj = sum_l n_l [(t'_k . t'_j) v_k^T D v_j + (v_k . t_j) (v_j . t_k)]
+
+    u_j is the least-squares filter for the field of parameter j, and t' is t times sqrt(`noisiness`).
+    `mixing` is (channel, field), and `slopes` (channel, parameter) are the derivatives of its columns.
+    """
     windows, noise, free = data.windows[2:, :, None], data.noise[2:], data.free
     response = whiten(windows * mixing, noise)
     to_white = inverse_root(response @ data.fixed_factor[2:])[1].mT
@@ -125,7 +162,7 @@ def _terms(
     plain = to_fields[:, rows] @ basis.mT
     wiener = to_fields[:, rows] @ _signal_share(basis.mT @ spectra @ basis, modes) @ basis.mT
     wiener *= _is_seen(plain, spectra, modes)[:, :, None]
-    # A first moment would take up all of its parameter's change, so that one parameter is blind to it.
+    # A first moment would absorb any change in its own parameter, so it is left out of that parameter's Q.
     along = slopes - basis @ (basis.mT @ slopes)
     for i, unknown in enumerate(unknowns):
         if unknown.moment in free:
@@ -144,7 +181,11 @@ def _terms(
 
 
 def _orthonormal(response: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Q (l, channel, field) that spans the columns and changes smoothly with l; and from it to the fields."""
+    """Return Q (l, channel, field), which spans the columns of `response`, and X with X Q^T their inverse.
+
+    X is (l, field, field), and the inverse is the least-squares one. This Q changes smoothly with l, so
+    spectra in its basis can be averaged over a bin.
+    """
     size = np.linalg.norm(response, axis=1, keepdims=True) + 1e-300
     left, values, right = np.linalg.svd(response / size, full_matrices=False)
     kept = (values > 1e-9)[:, None]
@@ -152,7 +193,14 @@ def _orthonormal(response: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _signal_share(spectra: np.ndarray, modes: np.ndarray) -> np.ndarray:
-    """The Wiener filter (l, n, n) for whitened spectra, from bins of l. What is not detected is left out."""
+    """Return the Wiener filter (l, k, k) for whitened `spectra` (l, k, k), averaged in bins of l.
+
+    Along an eigenvector with the eigenvalue lambda, the filter is
+
+        max(1 - t / lambda, 0),    t = [1 + (sqrt(k) + _DETECTION) / sqrt(n)]^2
+
+    n is the bin's sum of `modes` (l). Noise alone seldom reaches t, so what is not detected is left out.
+    """
     share = np.zeros_like(spectra)
     for part in _bins(len(modes), _BIN_RATIO):
         values, axes = np.linalg.eigh(np.average(spectra[part], axis=0, weights=modes[part]))
@@ -162,9 +210,12 @@ def _signal_share(spectra: np.ndarray, modes: np.ndarray) -> np.ndarray:
 
 
 def _is_seen(filters: np.ndarray, spectra: np.ndarray, modes: np.ndarray) -> np.ndarray:
-    """(l, filter), from 0 to 1: whether its own power stands above the noise, in bins of l.
+    """Return how surely (l, filter) each filter's output stands above the noise, in bins of l.
 
-    Else a field's estimate is only the noise that happens to follow some brighter field.
+        clip((sqrt(r) - 1) sqrt(2 n) / _DETECTION - 1, 0, 1)
+
+    r is the output's power over that of its noise, and n is the bin's sum of `modes` (l). Where this is zero,
+    a field's estimate is only the noise that happens to follow some brighter field.
     """
     noise = np.sum(filters**2, axis=2)
     ratio = np.sum((filters @ spectra) * filters, axis=2) / np.where(noise > 0, noise, np.inf)
@@ -183,7 +234,13 @@ def _bins(count: int, ratio: float) -> list[slice]:
 
 
 def _disagreement(score: np.ndarray, scatter: np.ndarray, prior: np.ndarray) -> float:
-    """What the errors are multiplied by, if octaves of l want different values, as under a wrong model."""
+    """Return the factor on the errors if octaves of l prefer different values, as under a wrong model.
+
+        factor = sqrt(chi^2 / nu),    chi^2 = sum_octaves score^T (V + P)^-1 score
+
+    V is `scatter`, P is `prior`, and nu = (octaves - 1) x parameters. The factor is 1 unless chi^2 is
+    significantly high.
+    """
     from scipy.special import chdtri  # slow to import, and most runs do not need it
 
     parts = _bins(len(score), 2)

@@ -1,9 +1,20 @@
-"""Fit the prior C_l to the channels' cross-spectra, D_l = R C R^T + N.
+"""Fit the prior C_l to the channels' cross-spectra D_l, in bins of l.
 
-Maximum likelihood bin by bin fails at high l: fewer channels are alive than there are fields, and the
-Galactic block swallows the CMB. So each bin is fitted under a penalty on its distance from the bin
-below, carried up as a power law. Where the data speak they win; where they do not, the trend goes on.
-Distance is the norm of log(C_below^-1 C), which does not depend on units.
+In a bin, C_l = T_l B T_l. The diagonal T_l (field) is a fixed shape in l, given by `Block`. The matrix B
+(field, field) is constant in the bin and block diagonal. It minimises
+
+    1/2 sum_l n_l [tr(Sigma_l^-1 D_l) + ln det Sigma_l] + 1/2 sum_blocks sum_i (ln lambda_i)^2 / v
+    Sigma_l = R_l (C_l + C_fixed,l) R_l^T + N_l
+
+The first term is minus the log likelihood of Gaussian fields. C_fixed holds the priors that are given, and
+the other symbols are in kernels/__init__.py.
+
+The second term ties B to that of the bin below. The lambda_i are the eigenvalues of B_below^-1 B in a block,
+which do not depend on units, and v is the variance allowed to their logarithms. Without this term the fit
+fails at high l, where fewer channels have signal than there are fields, and the Galactic block absorbs the
+CMB. With it, the data decide where they can, and elsewhere the power law continues.
+
+The fit is the project's own (docs/method.md, "Fitted priors").
 """
 
 from collections.abc import Callable, Sequence
@@ -19,24 +30,29 @@ _BIN_WIDTH = 0.04  # in log l
 _BIN_LIMITS = (4, 40)
 _MAX_STEPS = 60
 _TOLERANCE = 1e-3  # in log likelihood
-_SAMPLE_SCATTER = (
-    30.0  # variance of log C from bin to bin, times modes in a bin; generous: no sky is Gaussian
-)
+_SAMPLE_SCATTER = 30.0  # variance of log C between bins, times a bin's modes; generous, as no sky is Gaussian
 
 
 @dataclass(frozen=True)
 class Block:
-    """Fields that may be correlated with each other, and are not with any other."""
+    """Fields that may be correlated with each other, but not with any other field.
+
+    Their shape is T_l^2 = (l + 1/2)^slope template_l from l = lmin on, and zero below.
+    """
 
     fields: tuple[int, ...]
-    slope: float  # C_l goes as l^slope within a bin, and where the data say nothing
+    slope: float  # C_l goes as l^slope within a bin, and where the data do not constrain it
     wander: float  # rms change of log C that is expected over an e-fold in l
     lmin: int = 0
     template: np.ndarray | None = None  # (l): a shape that multiplies that power law
 
 
 def bins(lmax: int) -> list[Span]:
-    """Monopole and dipole, then bins of even width: a Galactic plane favours even l."""
+    """Return the bins of l. The first holds the monopole and the dipole.
+
+    Each holds an even number of multipoles, save perhaps the last, because a Galactic plane has more power at
+    even l.
+    """
     edges = [0, 2]
     while edges[-1] <= lmax:
         edges.append(edges[-1] + 2 * int(np.clip(_BIN_WIDTH * edges[-1], *_BIN_LIMITS) / 2))
@@ -52,9 +68,14 @@ def fit_prior(
     blocks: Sequence[Block],
     sky_fraction: float,
 ) -> np.ndarray:
-    """The covariance (l, field, field) of the fields in `blocks`; zero for the others.
+    """Return the fitted C (l, field, field) of the fields in `blocks`, with zeros for the others.
 
-    `fixed_factor` (l, field, field) is L for the fields whose prior is given.
+    `spectra` is D, `noise` is N, `response` is R and `sky_fraction` is f_sky. `fixed_factor`
+    (l, field, field) is L for the fields whose prior is given. For the bin start <= l < stop,
+
+        v = wander^2 ln(stop / start) + _SAMPLE_SCATTER / sum_l n_l
+
+    The first two bins are instead tied loosely, with v = 100, to the most power that the data allow.
     """
     response, spectra = whiten(response, noise), whiten_spectra(spectra, noise)
     size = response.shape[2]
@@ -104,7 +125,7 @@ def _directions(blocks: Sequence[Block], size: int) -> np.ndarray:
 
 
 def _stiffness(blocks: Sequence[Block], variance: np.ndarray, size: int) -> np.ndarray:
-    """The penalty's strength (field, field) on each entry of log C."""
+    """Return the penalty's strength 1 / v (field, field) on each entry of the matrix logarithm."""
     stiffness = np.zeros((size, size))
     for block, value in zip(blocks, variance, strict=True):
         stiffness[np.ix_(block.fields, block.fields)] = 1 / value
@@ -112,13 +133,18 @@ def _stiffness(blocks: Sequence[Block], variance: np.ndarray, size: int) -> np.n
 
 
 def _apply(function: Callable[[np.ndarray], np.ndarray], matrix: np.ndarray) -> np.ndarray:
+    """Return a function of a symmetric matrix, by applying it to the eigenvalues."""
     values, axes = np.linalg.eigh(matrix)
     return (axes * function(values)) @ axes.T
 
 
 @dataclass(frozen=True)
 class _Likelihood:
-    """One bin's whitened spectra, its modes by l, and the gains of the free and the fixed fields."""
+    """The likelihood of one bin, in units of the noise.
+
+    `spectra` is D and `modes` is n_l. `free_gain` is R T and `fixed_gain` is R L_fixed, both
+    (l, channel, any).
+    """
 
     spectra: np.ndarray
     modes: np.ndarray
@@ -126,7 +152,12 @@ class _Likelihood:
     fixed_gain: np.ndarray
 
     def at(self, factor: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """-log likelihood; its downhill gradient in X, for C = L (1 + X) L^T; and G^T Sigma^-1 G by l."""
+        """Return minus the log likelihood at B = K K^T, minus its gradient, and the information by l.
+
+        K is `factor` (field, field). The gradient is in X, at X = 0, for B = K (1 + X) K^T. With A = R T K,
+
+            -gradient = 1/2 sum_l n_l A^T Sigma^-1 (D - Sigma) Sigma^-1 A,    information_l = A^T Sigma^-1 A
+        """
         projection, root = inverse_root(np.concatenate([self.free_gain @ factor, self.fixed_gain], axis=2))
         projection = projection[:, : len(factor)]
         ratio = root.mT @ self.spectra @ root
@@ -139,7 +170,7 @@ class _Likelihood:
 def _fit_bin(
     likelihood: _Likelihood, below: np.ndarray, directions: np.ndarray, stiffness: np.ndarray
 ) -> np.ndarray:
-    """The bin's factor L, by Fisher scoring from the factor `below`."""
+    """Return the bin's factor K, with B = K K^T, by Fisher scoring from the factor of the bin `below`."""
     size, flat = len(below), directions.reshape(len(directions), -1)
     inside = (stiffness > 0) | np.eye(size, dtype=bool)
 

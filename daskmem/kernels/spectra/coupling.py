@@ -1,10 +1,19 @@
-"""How a sky cut mixes multipoles, and how to undo it.
+"""How a mask couples the multipoles of a spectrum, and how to undo that.
 
-The cut multiplies a field's correlation function by its own. Working with that product at
-Gauss-Legendre angles applies the coupling matrix, or any function of it, without ever holding it.
+The expected spectrum of a masked map is a coupling matrix times the true spectrum (Hivon et al. 2002).
+Equivalently, the mask multiplies the field's correlation function xi by its own, O:
 
-E is correlated through Wigner's functions of spin 2. The B that it gains is left out, as the CMB's is faint.
-Pure B is a scalar field times a power of l.
+    xi(theta) = sum_l (2 l + 1) / (4 pi) C_l d^l(theta)
+    C_seen,l = 2 pi integral xi(theta) O(theta) d^l(theta) dcos(theta)
+
+O and C_seen are both divided by the mask's mean square, so O(0) = 1. The integral is a Gauss-Legendre sum.
+This applies the coupling matrix, or any function of it, without ever holding the matrix.
+
+d^l is Wigner's function. For scalar fields it is Legendre's P_l, and for TE and EB it is d^l_20. EE takes the
+mean of the results for d^l_22 and d^l_2,-2. The B that leaks into E is left out, as the CMB's is faint. Pure
+B (Smith 2006) is coupled as the scalar field sqrt((l + 2)! / (l - 2)!) B_lm.
+
+The softened inverse and the smoothing after it are the project's own (docs/method.md, "Spectra").
 """
 
 from collections.abc import Callable
@@ -15,8 +24,8 @@ import numpy as np
 from daskmem.kernels.sphere.spin import lowering, pure_scale
 from daskmem.kernels.sphere.wigner import wigner_d
 
-# Separations that the cut leaves rarer than this are not fully restored. It is added, not used as a floor,
-# because a kink in angle would ring through every l.
+# Angles at which O is below this are not fully restored. It is added to O, not used as a floor, because a
+# kink in angle would ring through every l.
 _SOFTENING = 0.1
 _REFINEMENTS = 2
 _SCALAR, _BOTH_PARTS = ((0, 0),), ((2, 2),)  # the second is for E with as much B, as noise has
@@ -25,10 +34,13 @@ Spins = tuple[tuple[int, int], ...]
 
 
 class MaskCoupling:
-    """From the mask's spectrum (l) over its mean square, and the share of modes that it leaves.
+    """The coupling by one mask, for one `pair` of parts such as "TT" or "EB". T is any scalar field.
 
-    In `pair`, T stands for any scalar field. `edges` (channel, 2) are the mean squares of the mask's first
-    and second derivative over its own, each under that channel's noise variance.
+    `mask_spectrum` (l) is the mask's spectrum over its mean square. `sky_fraction` is the share of the modes
+    that it leaves, <mask^2>^2 / <mask^4>. A mask with softened edges is called a taper.
+
+    `edges` (channel, 2) is for pure B. It holds s_1 and s_2, the mean squares of the mask's first and second
+    derivatives over the mask's own. Each mean is weighted by that channel's noise variance.
     """
 
     def __init__(
@@ -58,20 +70,35 @@ class MaskCoupling:
 
     @property
     def edge_noise(self) -> np.ndarray:
-        """(l, channel): what the taper's derivatives add to the noise of pure B, as a share of it."""
+        """The share e (l, channel) by which the taper's derivatives raise the white noise of pure B.
+
+            e_l = [4 l (l + 1) s_1 + s_2] (l - 2)! / (l + 2)!
+
+        For other pairs it is zero.
+        """
         return self._edges
 
     @property
     def edge_source(self) -> np.ndarray:
-        """(l): the multipole that this comes from; at low l, the first where it is the lesser part."""
+        """The multipole (l) whose power the edges bring to each l.
+
+        It is l itself, but no lower than the first l at which the channels' mean e has fallen to 1.
+        """
         return np.maximum(np.arange(self.lmax + 1), min(np.sum(self._edges.mean(axis=1) > 1), self.lmax))
 
     def couple(self, spectra: np.ndarray) -> np.ndarray:
-        """What the cut sky shows, over the mask's mean square, of true spectra (l, any)."""
+        """Return C_seen for the true `spectra` (l, any)."""
         return self._multiply(spectra * self._scale, self._overlap, self._spins) / self._scale
 
     def couple_noise(self, noise: np.ndarray, white: np.ndarray) -> np.ndarray:
-        """The same for N (l, channel). Its `white` part stays, and a map's mean is set aside."""
+        """Return the noise power (l, channel) that is seen through the mask, for N = `noise` (l, channel).
+
+            N_seen = white (1 + e) + coupled(N - white) + (N - white)[edge_source] (e - e_even)
+
+        Coupling leaves the `white` part as it is. e is `edge_noise`, and e_even is its value for even noise.
+        For EE, the noise has as much B as E. A map's mean is set aside, so l = 0 is not coupled. The result
+        is at least N / 10, except that polarisation has no noise of its own below l = 2.
+        """
         is_scalar, ell = self.pair == "TT", np.arange(len(noise))[:, None]
         colour = np.where(np.isfinite(noise), noise - white, 0) * (ell >= (1 if is_scalar else 2))
         # Coupling takes the colour as even over the sky, which it is not under the taper's derivatives.
@@ -83,7 +110,13 @@ class MaskCoupling:
         return np.where(exists, np.maximum(noise + change, 0.1 * noise), np.maximum(change, 1e-9 * noise))
 
     def decouple(self, seen: np.ndarray) -> np.ndarray:
-        """The inverse of `couple`. Division alone misses the power that left through lmax, so refine."""
+        """Return the true spectra for the `seen` ones (l, any): nearly the inverse of `couple`.
+
+            xi = xi_seen (1 + _SOFTENING) / (O + _SOFTENING)
+
+        This alone misses the power that the mask moved above lmax. So the result is coupled again, and what
+        it fails to explain is divided in the same way and added, _REFINEMENTS times.
+        """
         inverse = (1 + _SOFTENING) / (self._overlap + _SOFTENING)
         spectra = np.zeros_like(seen)
         for step in range(1 + _REFINEMENTS):
@@ -92,12 +125,18 @@ class MaskCoupling:
         return spectra
 
     def decorrelate(self, ratio: np.ndarray) -> np.ndarray:
-        """Smooth decoupled spectra (l, any), given over their expectation, until the l are independent."""
+        """Smooth decoupled spectra just enough to make their errors at different l independent.
+
+        `ratio` (l, any) is the spectra over their expected size. Its correlation function is multiplied by
+        sqrt(O + _SOFTENING / 2), which applies the square root of the coupling matrix. The result is scaled
+        so that a constant stays as it is.
+        """
         with_unity = np.column_stack([ratio, np.ones(len(ratio))])
         smoothed = self._multiply(with_unity, np.sqrt(np.maximum(self._overlap + _SOFTENING / 2, 0)), _SCALAR)
         return smoothed[:, :-1] / smoothed[:, -1:]
 
     def _correlation(self, spectra: np.ndarray, spins: tuple[int, int]) -> np.ndarray:
+        """Return xi (angle, any) of `spectra` (l, any), with the Wigner function of these `spins`."""
         weighted = spectra * ((2 * np.arange(len(spectra)) + 1) / (4 * np.pi))[:, None]
         total = np.zeros((len(self._cosine), spectra.shape[1]))
         for part, angles, rows in wigner_d(self._cosine, len(spectra), spins):
@@ -105,7 +144,7 @@ class MaskCoupling:
         return total
 
     def _multiply(self, spectra: np.ndarray, by_angle: np.ndarray, spins: Spins) -> np.ndarray:
-        """The mean over these correlation functions."""
+        """Multiply xi by `by_angle` and return to spectra (l, any), averaging over the pairs of `spins`."""
         total = np.zeros(spectra.shape)
         for pair in spins:
             product = self._correlation(spectra, pair) * (by_angle * self._quadrature / len(spins))[:, None]
@@ -115,9 +154,10 @@ class MaskCoupling:
 
 
 def by_pairs(function: Callable[..., np.ndarray], share: slice, *matrices: np.ndarray) -> np.ndarray:
-    """`function` of spectra (l, any), on a `share` of the entries of symmetric (l, channel, channel).
+    """Apply a `function` of spectra (l, any) to a `share` of the entries of symmetric matrices.
 
-    The other entries are zero, so shares that were found apart add up.
+    The matrices and the result are (l, channel, channel). The other entries of the result are zero, so shares
+    that were computed apart add up.
     """
     rows, columns = (indices[share] for indices in np.tril_indices(matrices[0].shape[1]))
     found = np.zeros_like(matrices[0])
@@ -126,7 +166,7 @@ def by_pairs(function: Callable[..., np.ndarray], share: slice, *matrices: np.nd
 
 
 def _extended(spectrum: np.ndarray) -> np.ndarray:
-    """Carry a mask's spectrum on to 2 lmax, which coupling near lmax needs, as a power law."""
+    """Extend a mask's spectrum to 2 lmax as a power law, because the coupling near lmax needs it."""
     lmax = len(spectrum) - 1
     ell = np.arange(2 * lmax + 1) + 0.5
     edge = spectrum * ell[: lmax + 1] ** 3  # flat, on average, for a sharp edge

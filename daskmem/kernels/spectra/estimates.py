@@ -1,4 +1,9 @@
-"""Unbiased spectra and their errors, through filters that have a response of 1."""
+"""Unbiased power spectra of the fields and their errors, from filters that have a response of 1.
+
+Stolyarov et al. (2005) estimate spectra from the reconstructed modes, by a method of an earlier paper. The
+estimator here works on the channels' cross-spectra instead, and is the project's own
+(docs/method.md, "Spectra"). Symbols are in kernels/__init__.py.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -16,10 +21,14 @@ _CLEAR = 3.5  # sigmas, from which an excess begins to count
 def signal_spectra(
     seen: np.ndarray, noise: np.ndarray, white: np.ndarray, coupling: MaskCoupling, share: slice = slice(None)
 ) -> np.ndarray:
-    """Undo the cut in cross-spectra (l, channel, channel) that were only divided by the mask's mean square.
+    """Undo the mask's coupling in the channels' cross-spectra.
 
-    The `noise` (l, channel) in them is set aside first, as its `white` part goes on far beyond lmax. So is
-    an intensity's monopole, which was taken out before the cut. `share` is that of `by_pairs`.
+        D = decouple(D_seen - N_seen) + N
+
+    D_seen is `seen` (l, channel, channel), the masked maps' spectra over the mask's mean square. N is `noise`
+    (l, channel), and N_seen is from `MaskCoupling.couple_noise`. The noise is set aside because its `white`
+    part goes on far beyond lmax. So is an intensity's monopole, which was taken out before the mask was
+    applied. `share` is that of `by_pairs`.
     """
     aside, kept = (
         np.where(np.isfinite(power), power, 0)[:, :, None] * np.eye(noise.shape[1])
@@ -35,12 +44,18 @@ def signal_spectra(
 
 
 def unit_filters(response: np.ndarray, noise: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    """(l, field, channel): the mix of channels that passes a field whole, and lets least else through."""
+    """Return, for each field, the combination of channels with a response of 1 and the least other power.
+
+        f_i = r_i^T K_i^-1 / (r_i^T K_i^-1 r_i),    K_i = R_others C_others R_others^T + N
+
+    r_i is field i's column of R, `response`, and "others" are all the other fields. N is `noise`, and C = L
+    L^T with L = `factor`. The result is (l, field, channel), and zero where a field is not seen.
+    """
     return whiten(_unit_filters(whiten(response, noise), factor)[0].mT, noise).mT
 
 
 def _unit_filters(response: np.ndarray, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For whitened data; and where (l, field) a field is seen at all."""
+    """Return those filters for whitened data, and where (l, field) each field is seen at all."""
     size = response.shape[2]
     filters = np.empty(response.mT.shape)
     for field in range(size):
@@ -55,7 +70,12 @@ def _unit_filters(response: np.ndarray, factor: np.ndarray) -> tuple[np.ndarray,
 def filter_errors(
     filters: np.ndarray, response: np.ndarray, noise: np.ndarray, factor: np.ndarray
 ) -> np.ndarray:
-    """The power (l, field) of what any `filters` leave wrong."""
+    """Return the spectrum (l, field) of the error that any `filters` F (l, field, channel) leave.
+
+        diag[(F R - 1) C (F R - 1)^T + F N F^T]
+
+    R is `response`, N is `noise`, and C = L L^T with L = `factor`.
+    """
     missed = (filters @ response - np.eye(factor.shape[1])) @ factor
     return np.sum(missed**2, axis=2) + np.sum(
         filters**2 * np.where(np.isfinite(noise), noise, 0)[:, None], axis=2
@@ -63,11 +83,11 @@ def filter_errors(
 
 
 class Spectra(NamedTuple):
-    """By (l, field). The names are those of the stored arrays."""
+    """The spectra and their standard errors, (l, field). The names are those of the stored arrays."""
 
     TT: np.ndarray
     sigma: np.ndarray
-    total: np.ndarray  # of all that passes the field's filter, as it counts in a cross-spectrum's error
+    total: np.ndarray  # the power of all that passes the filter, as it counts in a cross-spectrum's error
     filters: np.ndarray  # (l, field, channel), with a response of 1
 
 
@@ -81,12 +101,25 @@ def unbiased_spectra(
     coupling: MaskCoupling | None,
     split: np.ndarray,
 ) -> Spectra:
-    """Each field's C_l and its standard error; zero and infinite where nothing is seen.
+    """Return each field's C_l and its standard error, which are zero and infinite where it is not seen.
 
-    Measure the power of each field's unit filter, and subtract what noise and the prior say is not its own.
-    `unevenness` (channel) is mean(sigma^4) / mean(sigma^2)^2: uneven noise has fewer independent modes.
-    `blocks` has the fields whose prior came from these same data. `split` (l, channel) is the share of
-    the noise that was measured in splits, whose scatter then counts twice.
+    The estimate is the power that the field's unit filter f passes, less what the noise and the prior say is
+    not the field's own:
+
+        C_estimated = f D f^T - [f (R C R^T + N) f^T - C_ii]
+        sigma^2 = (2 / n_l) T^2 [1 + (sum_c p_c u_c)^2 + (sum_c p_c s_c)^2 + (sum_c p_c s_c u_c)^2]
+
+    D is `spectra`, N is `noise`, R is `response`, and C = L L^T with L = `factor`. T is the filter's total
+    power, smoothed in l, and p_c is the share of it that is channel c's noise. For pure B, T also has what
+    the mask's edges add.
+
+    u_c^2 + 1 is `unevenness` (channel), the mean of the squared pixel variance over the square of its mean:
+    uneven noise has fewer independent modes. s is `split` (l, channel), the share of the noise that was
+    measured in splits, whose scatter then counts twice.
+
+    `blocks` has the fields whose prior came from these same data, and so is smoothed before it enters T.
+    `coupling` is None on a full sky. On a cut sky D is already decoupled, and the estimate is smoothed until
+    its errors at different l are independent.
     """
     response, spectra = whiten(response, noise), whiten_spectra(spectra, noise)
     filters, seen = _unit_filters(response, factor)
@@ -113,6 +146,7 @@ def unbiased_spectra(
 
 
 def _smoothed(own: np.ndarray, blocks: Sequence[Block], modes: np.ndarray) -> np.ndarray:
+    """Smooth the prior spectra `own` (l, field) of the fields in `blocks`, about each block's template."""
     own = own.copy()
     for block in blocks:
         shape = np.ones(len(own)) if block.template is None else np.maximum(block.template, 1e-300)
@@ -125,10 +159,16 @@ def _smoothed(own: np.ndarray, blocks: Sequence[Block], modes: np.ndarray) -> np
 def _measured_level(
     measured: np.ndarray, level: np.ndarray, modes: np.ndarray, coupling: MaskCoupling | None, has_bump: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The level (l, field) that errors follow, in case the prior is off; and the one that sets the scatter.
+    """Return a filter's mean total power (l, field), and the power T that sets its scatter.
 
-    It is averaged, or low values would weigh more. At low l pure B is mostly what the edges bring down from
-    the multipoles just above. That comes from other places on the sky, and so adds in quadrature.
+        T^2 = level^2 + (e level[edge_source])^2
+
+    The expected `level` is first scaled to the `measured` power, in case the prior is off. That ratio is
+    averaged over l, or else values that are low by chance would get smaller errors. If `has_bump`, a clear
+    excess in a few modes is added too.
+
+    e is the channels' mean `MaskCoupling.edge_noise`. At low l, pure B is mostly what the edges bring down
+    from the multipoles just above. That comes from other places on the sky, and so adds in quadrature.
     """
     share = coupling.edge_noise.mean(axis=1, keepdims=True) if coupling else np.zeros((len(level), 1))
     level = level * np.maximum(_running_mean(np.where(share <= 1, measured / level, 1), modes), 1e-3)
@@ -141,7 +181,14 @@ def _measured_level(
 def cross_spectra_of_parts(
     measured: np.ndarray, totals: np.ndarray, sky_fraction: float, coupling: MaskCoupling | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """C_l and its error (l, field), from what two parts' filters pass and the product of their totals."""
+    """Return a cross-spectrum such as TE and its standard error, both (l, field).
+
+        sigma^2 = T_1 T_2 (1 + rho^2) / n_l,    rho = C_l / sqrt(T_1 T_2)
+
+    C_l is `measured`, the cross-spectrum of what the two parts' filters pass. `totals` is T_1 T_2, the
+    product of their `Spectra.total`. In the error, rho is averaged over l, and rho^2 is at most 1. With a
+    `coupling`, C_l is smoothed until its errors are independent.
+    """
     modes, seen = (2 * np.arange(len(measured)) + 1) * sky_fraction, totals > 0
     seen[:2] = False
     size = np.sqrt(np.where(seen, totals, 1))
@@ -160,14 +207,21 @@ def _local_power_law(power: np.ndarray, modes: np.ndarray) -> np.ndarray:
 
 
 def _clear_excess(excess: np.ndarray, modes: np.ndarray) -> np.ndarray:
-    """Of a relative `excess` (l, any), what stands well above chance in a few modes, as tensors do."""
+    """Keep only what stands well above chance in a relative `excess` (l, any), over a few modes.
+
+    The B modes of primordial tensors are such an excess. It counts from _CLEAR sigmas, and in full from twice
+    that.
+    """
     local, inverse = (_running_mean(values, modes, _FEW_MODES) for values in (excess, 1 / modes[:, None]))
     chance = np.sqrt(2 * np.minimum(inverse, 1 / _FEW_MODES))
     return local * np.clip(local / chance / _CLEAR - 1, 0, 1)
 
 
 def _running_mean(values: np.ndarray, modes: np.ndarray, enough: int = _MODES_IN_AVERAGE) -> np.ndarray:
-    """Average (l, any) over neighbouring l that together hold enough modes. l < 2 stand apart."""
+    """Average `values` (l, any) over neighbouring l that together hold `enough` modes.
+
+    The weights are `modes` (l). The values at l < 2 are not averaged, but are raised to at least 1.
+    """
     count = np.concatenate([[0], np.cumsum(modes)])
     total = np.concatenate([np.zeros_like(values[:1]), np.cumsum(values * modes[:, None], axis=0)])
     ell = np.arange(2, len(modes))

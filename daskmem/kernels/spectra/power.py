@@ -1,4 +1,10 @@
-"""Sums over m of products of alm. Parts from different spans of modes simply add."""
+"""Power spectra and cross-spectra of alm, as healpy's `alm2cl` defines them.
+
+    C_l^xy = [x_l0 y_l0 + 2 sum_(m > 0) Re(x_lm y_lm*)] / (2 l + 1)
+
+x and y are rows of `alm` (row, mode). Each function sums only over the span `modes`, so the results from
+different spans add up to the whole spectrum.
+"""
 
 import numpy as np
 
@@ -44,7 +50,7 @@ def _accumulate(
     multiplicity: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """A run is a stretch of modes with one m."""
+    """Add Re(x y*) times `multiplicity` to `sums` (pair, l). A run is a stretch of modes with one m."""
     for run in range(len(first_ell)):
         start, stop, count = runs[run], runs[run + 1], multiplicity[run]
         for pair in range(len(pairs)):

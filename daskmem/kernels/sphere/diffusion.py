@@ -1,7 +1,12 @@
-"""Filling holes smoothly: Laplace's equation, solved on ever finer grids, a span of RING pixels at a time.
+"""Fill the holes in a map smoothly, by an approximate solution of Laplace's equation.
 
-Holes are NaN. A map is averaged down to nside 1. Then each grid's holes start from the grid below, and
-are relaxed towards the mean of their neighbours. A span's result does not depend on where it was cut.
+Holes are NaN. The map is averaged down to nside 1. Then, on ever finer grids, the holes start from the values
+of the coarser grid and go through SWEEPS damped Jacobi iterations:
+
+    x <- (1 - _DAMPING) x + _DAMPING mean(x of the four pixels that share an edge with it)
+
+The work goes a span of RING pixels at a time, and the result does not depend on where the spans were cut. See
+docs/local.md, "Cuts".
 """
 
 from dataclasses import dataclass
@@ -18,7 +23,7 @@ _DAMPING = 0.8  # undamped, a chequerboard would only flip its sign
 
 
 def grids(nside: int) -> list[int]:
-    """From `nside` down to 1."""
+    """Return the nside of each grid, from `nside` down to 1."""
     return [nside, *grids(-(-nside // 2))] if nside > 1 else [1]
 
 
@@ -35,7 +40,7 @@ class Holes:
 
     index: np.ndarray
     neighbours: np.ndarray
-    parents: np.ndarray  # the pixels of the grid below in which they lie
+    parents: np.ndarray  # the pixels of the next coarser grid in which they lie
 
     @classmethod
     def of(cls, is_hole: np.ndarray, nside: int, pixels: Span, below: int) -> "Holes":
@@ -49,7 +54,7 @@ class Holes:
         return cls(index, neighbours, parents)
 
     def fill(self, values: np.ndarray, start: np.ndarray | float) -> None:
-        """In place, in `values` (pixel) of double precision, from a first guess (hole)."""
+        """Fill the holes of `values` (pixel), in place and in double precision, from a first guess (hole)."""
         values[self.index] = start
         _relax(values, self.index, self.neighbours, np.empty(len(self.index)))
 

@@ -1,8 +1,14 @@
-"""Fewer latitudes than HEALPix has rings, on which the Legendre sums cost less.
+"""Do the Legendre sums on fewer latitudes than HEALPix has rings, where they cost less.
 
-For one m, a sky that ends at l = top is a Fourier series in theta that ends there too. So little more than
-`top` evenly spaced latitudes hold it, and a windowed sinc takes it to the rings, to single precision.
-Analysis takes the transpose. ducc0's own `theta_interpol` does this by FFTs, which cost more than they save.
+For one m, a sky that ends at l = top is a Fourier series F_m(theta) that ends there too. So little more than
+`top` evenly spaced latitudes theta_j determine it. A windowed sinc interpolates it to the rings, to single
+precision:
+
+    F_m(theta) = sum_j F_m(theta_j) sinc(x) exp(beta (sqrt(1 - (x / r)^2) - 1)),    |x| < r
+
+x is theta - theta_j over the spacing of the latitudes, and sinc(x) = sin(pi x) / (pi x). beta is _SHARPNESS
+and r is _REACH. Analysis takes the transpose. ducc0's own `theta_interpol` does this by FFTs, which cost more
+than they save. See docs/method.md, "What is left out for speed".
 """
 
 import math
@@ -33,7 +39,7 @@ class _Block(NamedTuple):
 
 @dataclass(frozen=True)
 class Latitudes:
-    """Even ones, and before and after them the rings so near a pole that their sinc would cross it.
+    """The evenly spaced latitudes, and around them the rings so near a pole that their sinc would cross it.
 
     Arrays are complex64 (..., ring or latitude, m), with m innermost and beginning at `first_order`.
     """
@@ -47,10 +53,11 @@ class Latitudes:
         return np.concatenate([rings[: self._polar], self._even, rings[-self._polar :]])
 
     def to_rings(self, values: np.ndarray, first_order: int, out: np.ndarray) -> None:
+        """Interpolate `values` from these latitudes to every ring, into `out`."""
         self._multiply(self._ring_blocks, values, first_order, out)
 
     def from_rings(self, values: np.ndarray, first_order: int) -> np.ndarray:
-        """The transpose."""
+        """Apply the transpose of `to_rings` to `values` on every ring."""
         out = empty_noncritical((*values.shape[:-2], len(self.theta), values.shape[-1]), values.dtype)
         self._multiply(self._even_blocks, values, first_order, out)
         return out
@@ -97,12 +104,12 @@ class Latitudes:
 
 @lru_cache(maxsize=_CACHED)
 def fewer_latitudes(nside: int, top: int) -> Latitudes | None:
-    """If they save time."""
+    """Return the latitudes for a sky that ends at l = `top`, or None if they would save no time."""
     latitudes = Latitudes(nside, top)
     pays = top > _COST and top * (1 - len(latitudes.theta) / (4 * nside - 1)) > _COST
     return latitudes if pays else None
 
 
 def cached_bytes(nside: int) -> int:
-    """The most that is kept: a band of weights for each ring, each way."""
+    """Return the most memory that the cache holds: a band of weights for each ring, in each direction."""
     return _CACHED * 2 * (4 * nside) * (2 * _REACH + _ROWS) * 4

@@ -1,11 +1,17 @@
-"""Between the pixels of whole rings and `leg` (ring, m), in the precision of `leg`. Its last m is the top l.
+"""FFTs between the pixels of whole rings and `leg`, the Legendre coefficients of the rings F_m (ring, m).
 
-`rings` are a span, or rising numbers that skip the belt. Their pixels follow each other, and `leg` has a row
-for every ring from the first to the last.
+    analysis:   F_m = Omega sum_(pixels of the ring) x exp(-i m phi)
+    synthesis:  x = F_0 + 2 Re sum_(m > 0) F_m exp(i m phi)
 
-The rings of the equatorial belt are equally long, so one call takes many of them abreast, which is twice as
-fast as ducc0's own ring by ring. In the caps each length needs an FFT plan of its own, which costs as much
-as its use. So a ring goes next to its mirror image, if that is given, and with only the m that reach it.
+x is a pixel's value, phi its longitude and Omega its area. The FFTs have the precision of `leg`, whose last m
+is the highest l of the transform.
+
+`rings` is a span, or rising ring numbers that skip the equatorial belt. Their pixels follow each other, and
+`leg` has a row for every ring from the first to the last.
+
+The rings of the belt are equally long, so one call transforms many of them, which is twice as fast as ducc0's
+own ring by ring. In the polar caps each length needs an FFT plan of its own, which costs as much to make as
+to use. So a ring goes next to its mirror image, if that is given, and with only the m that reach it.
 """
 
 from collections.abc import Iterator
@@ -19,7 +25,7 @@ from daskmem.kernels.sphere.modes import Span, spans
 from daskmem.kernels.sphere.rings import highest_order, numbers_of, pixel_area, rings_of
 from daskmem.kernels.sphere.spin import for_ducc
 
-BRIGHT_ORDERS = 32  # hold most of the Galaxy, so analysis spares them all the rounding that it can
+BRIGHT_ORDERS = 32  # the m below this hold most of the Galaxy, so analysis rounds them as little as it can
 _BELT_BYTES = 2**20  # at a time, which stay in the cache
 _CAP_RINGS = 128  # at a time
 
@@ -71,14 +77,14 @@ class _Given(NamedTuple):
         return cls(nside, orders, numbers, np.concatenate([[0], np.cumsum(size)]), in_belt)
 
     def belt(self, itemsize: int) -> Iterator[tuple[slice, slice, np.ndarray]]:
-        """Part by part: its rows, its pixels, and the phases (2, m) of its first two rings."""
+        """Yield the belt in pieces: the rows, the pixels, and the phases (2, m) of the first two rings."""
         members, step = np.flatnonzero(self.in_belt), 16 * max(_BELT_BYTES // (64 * self.nside * itemsize), 1)
         for first, stop in (members[0] + np.array(span) for span in spans(len(members), step)):
             phases, turn = _belt_phases(self.nside, self.orders), (self.numbers[first] - self.nside) % 2
             yield slice(first, stop), slice(*self.start[[first, stop]]), phases[::-1] if turn else phases
 
     def caps(self) -> Iterator[tuple[np.ndarray, int, dict[str, np.ndarray]]]:
-        """Part by part: its rows, how many m reach them, and their geometry for ducc0."""
+        """Yield the caps in pieces: the rows, how many m reach them, and their geometry for ducc0."""
         rings, members = rings_of(self.nside), np.flatnonzero(~self.in_belt)
         members = members[np.argsort(rings.size[self.numbers[members]], kind="stable")]
         for span in spans(len(members), _CAP_RINGS):
@@ -94,7 +100,7 @@ class _Given(NamedTuple):
 
 @lru_cache(maxsize=8)
 def _belt_phases(nside: int, orders: int) -> np.ndarray:
-    """exp(i m phi) (2, m) at the first pixel of ring `nside` and of the next. They take turns."""
+    """Return exp(i m phi) (2, m) at the first pixel of ring `nside` and of the next. The rest alternate."""
     return np.exp(1j * np.outer(rings_of(nside).phi0[nside : nside + 2], np.arange(orders)))
 
 

@@ -18,17 +18,20 @@ def nside_of(pixels: int) -> int | None:
 
 
 def pixel_area(nside: int) -> float:
-    """In steradians."""
+    """Return Omega = 4 pi / (12 nside^2), in steradians."""
     return np.pi / (3 * nside**2)
 
 
 def highest_multipole(nside: int, lmax: int) -> int:
-    """That is taken from a map."""
+    """Return the highest l that is taken from a map of this nside."""
     return min(lmax, 3 * nside - 1)
 
 
 def highest_order(lmax: int, sine: Any) -> Any:
-    """The last m that counts at this sin(theta), with a spin too: past l sin(theta), Y_lm dies off fast."""
+    """Return the last m that counts at sin(theta) = `sine`, for spin 0 or 2.
+
+    Y_lm dies off fast beyond m = l sin(theta), so this is that value at lmax plus a margin.
+    """
     return lmax * sine + max(102, lmax / 50)
 
 
@@ -86,11 +89,11 @@ class Caps:
 
     @property
     def pixels(self) -> int:
-        """In both."""
+        """The number of pixels in both caps."""
         return 4 * self.nside * (self.nside - 1)
 
     def place_of(self, rings: Span) -> slice | None:
-        """Of the pixels of rings that lie in one cap; None for the belt's."""
+        """Return where the pixels of rings in one cap lie in this map, or None for rings of the belt."""
         if self.belt[0] <= rings[0] < self.belt[1]:
             return None
         skipped = 12 * self.nside**2 - self.pixels if rings[0] >= self.belt[1] else 0

@@ -16,16 +16,26 @@ def leading(spin: int) -> tuple[int, ...]:
 
 
 def lowering(lmax: int, steps: int) -> np.ndarray:
-    """(l): sqrt((l + steps)! / (l - steps)!), the factor from so many derivatives that change the spin."""
+    """Return the factor (l) that a harmonic gains from s = `steps` derivatives that raise or lower its spin.
+
+        sqrt((l + s)! / (l - s)!)
+
+    This holds between spin 0 and spin s. It is zero for l < s.
+    """
     ell = np.arange(lmax + 1.0)
     return np.sqrt(np.prod([(ell - k) * (ell + k + 1) for k in range(steps)], axis=0).clip(0))
 
 
 def pure_scale(lmax: int) -> np.ndarray:
-    """(l): the scalar field that holds only B, over B. Below l = 2, where there is no B, it is as at 2."""
+    """Return the factor (l) from B_lm to the scalar field that holds only B (Smith 2006).
+
+        sqrt((l + 2)! / (l - 2)!)
+
+    Below l = 2, where there is no B, it keeps its value at l = 2.
+    """
     return np.maximum(lowering(lmax, 2), 24**0.5)
 
 
 def for_ducc(array: np.ndarray, axes: int) -> np.ndarray:
-    """It wants that first axis without a spin too. `axes` counts the others."""
+    """Add the first axis, which ducc0 wants even for spin 0. `axes` counts the other axes."""
     return array[None] if array.ndim == axes else array

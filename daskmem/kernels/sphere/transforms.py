@@ -1,9 +1,17 @@
-"""Spherical harmonic transforms in two halves, so that neither needs a whole map.
+"""Spherical harmonic transforms in two halves, so that neither half needs a whole map.
 
-The halves meet in `leg`, complex (ring, m): FFTs join it to pixels ring by ring, and Legendre sums
-join it to alm one m at a time. `lmax` always fixes the layout of the alm; `top` <= lmax is the highest
-multipole that takes part. The type of `leg` sets the precision of the FFTs. With a spin, all of these have
-the first axis that spin.py describes.
+The halves meet in `leg`, the Legendre coefficients of the rings, F_m(theta), which are complex (ring, m).
+FFTs join them to the pixels ring by ring (ring_ffts.py). Legendre sums join them to the alm, one m at a time:
+
+    analysis:   a_lm = sum_rings Y_lm(theta, 0) F_m(theta)
+    synthesis:  F_m(theta) = sum_l Y_lm(theta, 0) a_lm
+
+A whole analysis is thus the plain sum over pixels, with no ring weights and no iterations. Stolyarov
+et al. (2005) assume such a sum in eq. A1.
+
+`lmax` always fixes the layout of the alm, and `top` <= lmax is the highest multipole that takes part.
+`orders` is a span of m. The type of `leg` sets the precision of the FFTs. With a spin, all arrays have the
+first axis that spin.py describes.
 """
 
 from typing import Any
@@ -30,9 +38,10 @@ def _order_geometry(theta: np.ndarray, lmax: int, top: int, orders: Span) -> dic
 def leg_to_alm(
     leg: np.ndarray, nside: int, lmax: int, top: int, orders: Span, threads: int = 1, spin: int = 0
 ) -> np.ndarray:
-    """The modes of `orders` from `leg` (every ring, these m); zero above `top`.
+    """Return the alm of `orders` from the Legendre coefficients `leg` (every ring, these m).
 
-    They are in double precision, as single would round a bright map's lowest modes by much of their noise.
+    They are zero above `top`. They are in double precision, because single precision would round a bright
+    map's lowest modes by much of their noise.
     """
     start, stop = modes_of_orders(lmax, orders)
     alm = np.zeros((*leading(spin), stop - start), complex)
@@ -83,14 +92,14 @@ def _scale(
 def alm_to_leg(
     alm: np.ndarray, nside: int, lmax: int, top: int, orders: Span, threads: int = 1, spin: int = 0
 ) -> np.ndarray:
-    """`leg` (every ring, these m) from the modes of `orders`, and of their type."""
+    """Return the Legendre coefficients (every ring, these m) of the alm of `orders`, in the alm's type."""
     return _legendre_sums(alm, rings_of(nside).theta, lmax, top, orders, threads, spin)
 
 
 def fill_leg(
     alm: np.ndarray, nside: int, lmax: int, top: int, orders: Span, threads: int, spin: int, leg: np.ndarray
 ) -> None:
-    """The same, written to `leg`."""
+    """Write the result of `alm_to_leg` to `leg`. Single precision uses fewer latitudes, where that pays."""
     if alm.dtype == np.complex64 and (fewer := fewer_latitudes(nside, top)):
         sums = _legendre_sums(alm, fewer.theta, lmax, top, orders, threads, spin)
         fewer.to_rings(np.ascontiguousarray(sums), orders[0], leg)
@@ -109,13 +118,21 @@ def _legendre_sums(
 
 
 def analyse(pixels: np.ndarray, nside: int, lmax: int, threads: int = 1) -> np.ndarray:
-    """alm of a whole map, or of Q and U, by the plain sum over pixels."""
+    """Return the alm of a whole map x, `pixels` (pixel), or E and B of Q and U (2, pixel).
+
+        a_lm = Omega sum_pixels Y_lm* x
+
+    This is healpy's `map2alm` with iter=0. Omega is the pixel area.
+    """
     leg = np.empty((*pixels.shape[:-1], 4 * nside - 1, lmax + 1), complex)
     pixels_to_leg(pixels, nside, (0, 4 * nside - 1), leg, threads)
     return leg_to_alm(leg, nside, lmax, lmax, (0, lmax + 1), threads, 2 * (pixels.ndim - 1))
 
 
 def synthesise(alm: np.ndarray, nside: int, lmax: int, threads: int = 1) -> np.ndarray:
-    """The whole map of a whole set of alm, or Q and U of E and B."""
+    """Return the whole map of a whole set of `alm` (mode), or Q and U of E and B (2, mode).
+
+    x = sum_l sum_(m = -l..l) a_lm Y_lm
+    """
     leg = alm_to_leg(np.asarray(alm, complex), nside, lmax, lmax, (0, lmax + 1), threads, 2 * (alm.ndim - 1))
     return leg_to_pixels(leg, nside, (0, 4 * nside - 1), threads)

@@ -1,4 +1,12 @@
-"""Wigner's d functions, by their recurrence in l."""
+"""Wigner's d functions, by their standard recurrence in l.
+
+    s_(l+1) d^(l+1) = (2 l + 1) [cos(theta) - m n / (l (l + 1))] d^l - s_l d^(l-1)
+    s_l = sqrt((l^2 - m^2) (l^2 - n^2)) / l
+
+Here d^l is d^l_mn(theta). It is zero for l < m, and starts from
+
+    d^m = sqrt(binomial(2 m, m + n)) cos(theta / 2)^(m + n) sin(theta / 2)^(m - n)
+"""
 
 import math
 from collections.abc import Iterator
@@ -14,9 +22,10 @@ _ROWS, _ANGLES = 128, 512  # of a block, which stays in the cache
 def wigner_d(
     cosine: np.ndarray, count: int, spins: tuple[int, int]
 ) -> Iterator[tuple[slice, slice, np.ndarray]]:
-    """d^l_mn (l, angle) for even m >= |n|, in blocks: their l, their angles, and their values.
+    """Yield d^l_mn for l < `count` in blocks: a slice of l, a slice of the angles, and values (l, angle).
 
-    With no spin these are Legendre's P_l.
+    `cosine` (angle) is cos(theta). `spins` is (m, n); both must be even, with m >= |n|. For (0, 0) the
+    functions are Legendre's P_l.
     """
     m, n = spins
     for angles in (slice(*span) for span in spans(len(cosine), _ANGLES)):
