@@ -1,6 +1,7 @@
 """Everything that is found out before heavy work, for `daskmem check` and for `separate` alike."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from daskmem.base.errors import Findings, InputError
@@ -16,14 +17,13 @@ from daskmem.run.resolve.offsets import without_known_offsets
 from daskmem.run.resolve.outputs import with_output_fields
 from daskmem.run.resolve.pixels import check_pixels
 from daskmem.run.resolve.precision import with_precision
-from daskmem.run.resolve.spins import side_of, spins_of
+from daskmem.run.resolve.spins import run_for_spin, spins_of
 from daskmem.run.resolve.whole_run import resolve_channels, resolve_job
 from daskmem.stages.budget import disk_needed, plan_for
 from daskmem.stages.ingest.scan import scan, still_holds
-from daskmem.stages.ingest.sentinels import Marks
-from daskmem.stages.job import ChannelModel, Job
+from daskmem.stages.ingest.sentinels import Sentinels
+from daskmem.stages.job import ChannelInput, ChannelModel, Job
 from daskmem.stages.outputs.export import FILE_FOLDERS
-from daskmem.stages.pipeline import Scans
 
 _SCANS = 5  # of a channel, at most
 
@@ -36,7 +36,6 @@ class Checked:
     jobs: list[Job]
     plan: Plan
     disk_bytes: int
-    scans: Scans
 
 
 def check_run(
@@ -54,7 +53,7 @@ def check_run(
             plan = plan_for(jobs, resources, report)
         with findings.about("disk"):
             if plan and store:
-                _check_disk(store, sum(disk_needed(job, plan, is_cut=False) for job in jobs))
+                _check_disk(store, sum(disk_needed(job, plan) for job in jobs))
         findings.raise_problems()  # a run that does not fit is refused without reading its maps
 
     scans = {}
@@ -66,15 +65,17 @@ def check_run(
             )
     findings.raise_problems()
     assert jobs and plan
-    jobs = [without_known_offsets(job, scans[job.spin], findings) for job in jobs]
-    jobs = [with_precision(job, scans[job.spin]) for job in jobs]
-    disk = sum(
-        disk_needed(job, plan, any(scans[job.spin][c.name]["seen"] < 12 * c.nside**2 for c in job.channels))
-        for job in jobs
-    )
+    jobs = [with_precision(without_known_offsets(_scanned(job, scans[job.spin]), findings)) for job in jobs]
+    disk = sum(disk_needed(job, plan) for job in jobs)
     if store:
         _check_disk(store, disk)
-    return Checked(run, jobs, plan, disk, scans)
+    return Checked(run, jobs, plan, disk)
+
+
+def _scanned(job: Job, scans: dict[str, Summary]) -> Job:
+    return replace(
+        job, scans=scans, is_cut=any(scans[c.name]["seen"] < 12 * c.nside**2 for c in job.channels)
+    )
 
 
 def _resolved(
@@ -86,15 +87,15 @@ def _resolved(
     for spin in spins_of(run.stokes):
         with findings.about_spin(spin):
             known = len(findings.problems)
-            if side := side_of(run, spin, findings):
+            if own := run_for_spin(run, spin, findings):
                 across = findings if complete and len(findings.problems) == known else Findings(quiet=True)
-                channels[spin], frame = resolve_channels(side, findings, spin)
-                job = resolve_job(side, channels[spin], frame, across, spin, jobs[0] if jobs else None)
+                channels[spin], frame = resolve_channels(own, findings, spin)
+                job = resolve_job(own, channels[spin], frame, across, spin, jobs[0] if jobs else None)
                 jobs += [job] if job else []
     return channels, jobs if len(jobs) == len(spins_of(run.stokes)) else []
 
 
-def check_inputs_are_safe(store: Store, channels: list[ChannelModel], findings: Findings) -> None:
+def check_inputs_are_safe(store: Store, channels: Iterable[ChannelInput], findings: Findings) -> None:
     out = Path(store.out.address)
     for maps in (channel.maps for channel in channels):
         for source in maps.sources:
@@ -127,15 +128,17 @@ def _scans(
         record = store.record(prefix_of(spin) + group("maps", channel.name)) if store else None
         if record and still_holds(record.summary, channel.maps):
             scans[channel.name] = record.summary
-    unread = [(channel, Marks()) for channel in channels if channel.name not in scans]
+    unread = [(channel, Sentinels()) for channel in channels if channel.name not in scans]
     for _ in range(_SCANS):  # one kind of missing pixel can hide another
-        results = runner.compute("check", [scan(channel.maps, marks, plan) for channel, marks in unread])
+        results = runner.compute(
+            "check", [scan(channel.maps, sentinels, plan) for channel, sentinels in unread]
+        )
         read, unread = unread, []
-        for (channel, marks), found in zip(read, results, strict=True):
+        for (channel, sentinels), found in zip(read, results, strict=True):
             with findings.about(f"channel {channel.name!r}"):
                 if isinstance(found, InputError):
                     raise found
                 scans[channel.name] = found
-                if (more := Marks(**found.pop("more_marks"))) != marks:
+                if (more := Sentinels(**found.pop("more_marks"))) != sentinels:
                     unread.append((channel, more))
     return scans

@@ -77,11 +77,11 @@ def separate(
 
 
 def _compute(checked: Checked, maker: Maker, findings: Findings) -> None:
-    sides, runner = run_stages(checked.jobs, checked.scans, maker), maker.runner
-    diagnose(sides, findings)
-    description = describe(checked.run, sides, findings.notices)
-    description["key"] = key_of(sorted(sides[0].sealed.items()))
-    description["products"] = {path: maker.keys[path] for path in sides[0].sealed}
+    finished, runner = run_stages(checked.jobs, maker), maker.runner
+    diagnose(finished, findings)
+    description = describe(checked.run, finished, findings.notices)
+    description["key"] = key_of(sorted(finished.sealed.items()))
+    description["products"] = {path: maker.keys[path] for path in finished.sealed}
     description["seconds"] = runner.seconds
     description["reused"] = [stage for stage in runner.seconds if stage not in runner.computed]
     before = maker.writer.store.description() or {}

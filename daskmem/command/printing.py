@@ -6,7 +6,6 @@ from rich.text import Text
 
 from daskmem.api.checking import Checked
 from daskmem.engine.plan import format_bytes
-from daskmem.engine.products import Summary
 from daskmem.result.parts import Part
 from daskmem.result.result import Result, fitted_text
 from daskmem.sky.fields import separability
@@ -32,7 +31,7 @@ def print_check(checked: Checked) -> None:
     for job in jobs:
         if jobs[-1].spin:
             print("Polarisation" if job.spin else "Intensity")
-        _print_job(job, checked.scans[job.spin])
+        _print_job(job)
     layout = f"{plan.workers} workers, {'blocked' if plan.blocked else 'whole'} transforms"
     _print_facts(
         {
@@ -44,10 +43,10 @@ def print_check(checked: Checked) -> None:
     print("No problems found.")
 
 
-def _print_job(job: Job, scans: dict[str, Summary]) -> None:
+def _print_job(job: Job) -> None:
     rows = []
     for c in job.channels:
-        seen = scans[c.name]["seen"] / (12 * c.nside**2)
+        seen = job.scans[c.name]["seen"] / (12 * c.nside**2)
         rows.append(
             [
                 c.name,
@@ -55,8 +54,7 @@ def _print_job(job: Job, scans: dict[str, Summary]) -> None:
                 str(c.nside),
                 str(c.unit),
                 f"{c.fwhm_arcmin:.4g}'",
-                c.maps.noise_form
-                + ", splits" * (c.maps.second is not None and c.maps.noise_form != "splits"),
+                c.maps.noise_form + ", splits" * (c.maps.has_splits and c.maps.noise_form != "splits"),
                 f"{seen:.1%}",
             ]
         )
@@ -80,15 +78,15 @@ def _print_job(job: Job, scans: dict[str, Summary]) -> None:
     _print_facts({"condition number": conditioning})
 
 
-def _side_facts(result: Result, side: Part) -> dict[str, str]:
-    run, facts, of = side.side, {}, ", Q and U" if side.spin else ""
-    for name in side.names("local"):
+def _spin_facts(result: Result, part: Part) -> dict[str, str]:
+    run, facts, of = part.described, {}, ", Q and U" if part.spin else ""
+    for name in part.names("local"):
         facts[f"local {name}{of}"] = (
-            f"rms error {result.map_error(name, side.stokes[0]):.3g} {result.unit(name)} over the seen sky; "
+            f"rms error {result.map_error(name, part.stokes[0]):.3g} {result.unit(name)} over the seen sky; "
             f"{run['local']['fields'][name]['trusted_fraction']:.1%} of the sky is trusted"
         )
-    for letter, fit in run["parts"].items() if side.has_model else ():
-        end = f", {letter}" if side.spin else ""
+    for letter, fit in run["parts"].items() if part.has_model else ():
+        end = f", {letter}" if part.spin else ""
         facts[f"chi^2 per mode{end}"] = f"{fit['chi2_per_mode']:.4g} ({fit['chi2_expected']:.4g} expected)"
         facts[f"alpha{end}"] = f"{fit['alpha']:.4g}"
     if coupled := run["coupled"]:
@@ -110,15 +108,15 @@ def print_result(result: Result, with_report: bool) -> None:
         _print_table(
             ["fitted", "value"], [[name, fitted_text(entry)] for name, entry in result.fitted.items()]
         )
-    sides = [side.side for side in result._sides]
-    facts = {name: fact for side in result._sides for name, fact in _side_facts(result, side).items()}
-    if any(side.has_model for side in result._sides):
+    runs = [part.described for part in result._spins]
+    facts = {name: fact for part in result._spins for name, fact in _spin_facts(result, part).items()}
+    if any(part.has_model for part in result._spins):
         facts["unconverged modes"] = str(result.unconverged)
     if run["coupled"]:
         facts["note"] = f"spectra, errors, residuals and chi^2 are those {PER_MODE_LABEL}"
-    elif any(side["filled"] for side in sides):
+    elif any(own["filled"] for own in runs):
         facts["note"] = "the cut was filled: the maps hold no data in it, and are worse than stated beside it"
-    elif any(side["sky_fraction"] < 1 for side in sides):
+    elif any(own["sky_fraction"] < 1 for own in runs):
         facts["note"] = (
             "near a cut the maps are far worse than their stated error; see fill and coupled_iterations"
         )

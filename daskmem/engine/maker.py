@@ -24,10 +24,6 @@ class Maker:
     plan: Plan
     keys: dict[str, str] = field(default_factory=dict)  # of what it has been asked for, by path
 
-    def make(self, stage: str, products: Sequence[Product], show: bool = True) -> dict[str, Sealed]:
-        """By path. Those that are missing are one graph, and each is sealed as soon as it is whole."""
-        return make_together([(self, stage, products)], show)[0]
-
     def begin(self, stage: str, products: Sequence[Product], sealed: dict[str, Sealed]) -> list["_Begun"]:
         """Put into `sealed` those that are found, and each of the others once it is published."""
         sealed |= {product.path: found for product in products if (found := self.find(product))}
@@ -80,22 +76,19 @@ class _Begun(NamedTuple):
 
 
 def make_together(
-    work: Sequence[tuple[Maker, str, Sequence[Product]]], show: bool = True
-) -> list[dict[str, Sealed]]:
-    """The products of several stages, or of several stores whose makers share a runner, as one graph."""
-    sealed: list[dict[str, Sealed]] = [{} for _ in work]
-    begun = [
-        b
-        for (maker, stage, products), own in zip(work, sealed, strict=True)
-        for b in maker.begin(stage, products, own)
-    ]
+    work: Sequence[tuple[Maker, str, Sequence[Product], dict[str, Sealed]]], quiet: bool = False
+) -> None:
+    """The products of several stages, or of several stores whose makers share a runner, as one graph.
+
+    Each is sealed as soon as it is whole, and put into its dictionary by path.
+    """
+    begun = [each for maker, stage, products, sealed in work for each in maker.begin(stage, products, sealed)]
     work[0][0].runner.compute(
         [each.stage for each in begun],
         [each.last for each in begun],
-        show and not any(each.shown for each in begun),
+        {each.stage for each in begun if quiet or each.shown},
         lambda i, record: begun[i].publish(record),
     )
-    return sealed
 
 
 def _sealed(product: Product, record: Record, arrays: dict[str, StoredArray]) -> Sealed:
@@ -111,10 +104,12 @@ class _Steps:
 
     def compute(self, last: Delayed, draft: Draft) -> Any:
         draft.create_folders()
-        return self.maker.runner.compute(self.stage, [last], show=False)[0]
+        return self.maker.runner.compute(self.stage, [last], [self.stage])[0]
 
     def make(self, product: Product) -> Sealed:
-        return self.maker.make(self.stage, [product], show=False)[product.path]
+        sealed: dict[str, Sealed] = {}
+        make_together([(self.maker, self.stage, [product], sealed)], quiet=True)
+        return sealed[product.path]
 
     def iterate(self, slots: Sequence[str], last: int, recipe: Recipe, *inputs: Any) -> Iterator[Sealed]:
         """Steps take turns in the slots, so there is always a sealed one to resume from."""

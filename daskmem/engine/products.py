@@ -10,7 +10,6 @@ keys. So it cannot read anything that its key leaves out.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from copy import copy
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -35,10 +34,6 @@ class Product:
     def __init__(self, path: str, recipe: Recipe, *inputs: Any, by_content: bool = False) -> None:
         self.path, self.recipe, self.inputs, self.by_content = path, recipe, inputs, by_content
         self.key = key_of(recipe, inputs)
-
-    def under(self, prefix: str) -> "Product":
-        (moved := copy(self)).path = prefix + self.path
-        return moved
 
 
 @dataclass(frozen=True)

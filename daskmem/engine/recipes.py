@@ -6,12 +6,11 @@ from typing import IO, Any
 from dask.delayed import Delayed
 from fastcrc.crc32 import iscsi as crc32c
 
-from daskmem.engine.products import Draft, Product, Summary
+from daskmem.engine.products import Draft, Summary
 from daskmem.engine.tasks import barrier, extended, task
 from daskmem.io.store.arrays import StoredArray
 from daskmem.io.store.folder import Folder
 from daskmem.io.store.layout import Layout
-from daskmem.io.store.reading import group
 from daskmem.kernels.sphere.modes import Span
 
 
@@ -39,11 +38,6 @@ def pixel_by_pixel(
 
 def _put(target: StoredArray, function: Callable[..., Any], inputs: tuple[Any, ...], pixels: Span) -> None:
     target.put(pixels, function(*inputs, pixels))
-
-
-def file_product(name: str, function: Callable[..., None], *inputs: Any) -> Product:
-    """files/<name>: no arrays."""
-    return Product(group("files", name), as_file, name, function, *inputs)
 
 
 def as_file(draft: Draft, name: str, function: Callable[..., None], *inputs: Any) -> Delayed:

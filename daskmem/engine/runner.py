@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
@@ -30,13 +30,13 @@ class Runner:
         self,
         stage: str | Sequence[str],
         tasks: Sequence[Delayed],
-        show: bool = True,
+        quiet: Collection[str] = (),
         on_result: Callable[[int, Any], None] | None = None,
     ) -> list[Any]:
         """Run the tasks as one graph, and return their results. They have one `stage`, or one each.
 
         `on_result` is called here, in this thread, with the index and the result of each as it ends.
-        They start in order, so the short ones should come last.
+        They start in order, so the short ones should come last. `quiet` stages show no progress.
         """
         if not tasks:
             return []
@@ -45,7 +45,7 @@ class Runner:
         owner = {key: index for index, task in enumerate(tasks) for key in task.dask}
         indices, results = {task.key: index for index, task in enumerate(tasks)}, [None] * len(tasks)
         counts = Counter(stages[index] for index in owner.values())
-        tally = _Tally(counts, self.progress if show else no_progress, self.seconds, started)
+        tally = _Tally(counts, self.progress, quiet, self.seconds, started)
 
         def advance(key: Any, result: Any, *_: Any) -> None:
             if key in indices:
@@ -91,23 +91,26 @@ class _Tally:
 
     counts: Counter[str]
     progress: Progress
+    quiet: Collection[str]
     seconds: dict[str, float]
     charged: float  # until when
     done: Counter[str] = field(default_factory=Counter)
 
     def begin(self) -> None:
-        for stage, count in self.counts.items():
-            self.progress(stage, 0, count, "")
+        self._show(dict.fromkeys(self.counts, 0))
 
     def add(self, stage: str) -> None:
         self.done[stage] += 1
         self._charge(stage)
-        self.progress(stage, self.done[stage], self.counts[stage], "")
+        self._show({stage: self.done[stage]})
 
     def end(self) -> None:
-        for stage, count in self.counts.items():
-            self.progress(stage, count, count, "")
+        self._show(self.counts)
         self._charge(next(iter(self.counts)))
+
+    def _show(self, done: dict[str, int]) -> None:
+        for stage in (stage for stage in done if stage not in self.quiet):
+            self.progress(stage, done[stage], self.counts[stage], "")
 
     def _charge(self, stage: str) -> None:
         """Time goes to the stage whose task ends it, so the times of stages side by side still add up."""

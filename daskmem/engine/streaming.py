@@ -1,9 +1,10 @@
 """The work of a transform's tasks: chunks of pixels or of modes stream in and out of `leg` (ring, m)."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from threading import get_ident
 from typing import Any
 
@@ -13,13 +14,7 @@ from daskmem.engine.plan import Plan
 from daskmem.io.store.arrays import StoredArray
 from daskmem.io.store.layout import Axis, Layout
 from daskmem.kernels.sphere import transforms
-from daskmem.kernels.sphere.modes import (
-    Span,
-    first_mode,
-    mode_count,
-    modes_of_orders,
-    orders_covering,
-)
+from daskmem.kernels.sphere.modes import Span, first_mode, mode_count, modes_of_orders, orders_covering
 from daskmem.kernels.sphere.ring_ffts import leg_to_pixels, pixels_to_leg
 from daskmem.kernels.sphere.rings import Caps, pixel_area, rings_of
 from daskmem.kernels.sphere.spin import leading
@@ -38,6 +33,18 @@ def _counted() -> Iterator[None]:
         yield
     finally:
         _under_way.discard(get_ident())
+
+
+def read_rows(readers: Sequence[Reader], modes: Span) -> np.ndarray:
+    rows = np.empty((len(readers), modes[1] - modes[0]), complex)
+    for row, read in zip(rows, readers, strict=True):
+        row[:] = read(modes)
+    return rows
+
+
+def all_parts(readers: Sequence[Reader]) -> Reader:
+    """One reader from those of each part, as a transform wants it."""
+    return partial(read_rows, readers) if len(readers) > 1 else readers[0]
 
 
 def _aligned(span: Span, size: int) -> list[Span]:

@@ -18,11 +18,7 @@ from daskmem.engine.products import Draft
 from daskmem.engine.streaming import Reader, Transform, Weigher, Writer
 from daskmem.engine.tasks import barrier, shared, task, total
 from daskmem.io.store.arrays import StoredArray
-from daskmem.kernels.sphere.modes import (
-    Span,
-    orders_covering,
-    spans,
-)
+from daskmem.kernels.sphere.modes import Span, orders_covering, spans
 from daskmem.kernels.sphere.rings import highest_multipole, pixel_area, rings_of
 
 _BLOCKS_IN_A_TASK = 3  # chunks and blocks do not line up, so a task redoes a little at each end

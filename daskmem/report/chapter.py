@@ -33,12 +33,12 @@ class Picture(NamedTuple):
 @dataclass(frozen=True)
 class Chapter:
     result: Result
-    side: Part
+    first: Part  # T or E
     images: dict[tuple[str, Any], np.ndarray]
 
     def content(self) -> dict[str, Any]:
         """What the template shows."""
-        run, fitted, gains = self.side.side, self._fitted(), self._fitted("gain.")
+        run, fitted, gains = self.first.described, self._fitted(), self._fitted("gain.")
         galleries = {
             "maps": self._maps(),
             "comparisons": self._comparisons(),
@@ -57,25 +57,25 @@ class Chapter:
         return {
             # The first release's stores lack the first three.
             "run": {"local": None, "filled": False, "parts": {"T": run}, **self.result._run, **run},
-            "spin": self.side.spin,
-            "has_model": self.side.has_model,
+            "spin": self.first.spin,
+            "has_model": self.first.has_model,
             "fitted_gains": {name: fitted_text(entry) for name, entry in gains.items()},
             "parameters": {name: fitted_text(entry) for name, entry in fitted.items() if name not in gains},
             "true_errors": {
                 name: _rms(self._error(name))
-                for name in self.side.names("fields")
+                for name in self.first.names("fields")
                 if ("truth", name) in self.images
             },
             **{key: list(pictures) for key, pictures in galleries.items()},
         }
 
     def _fitted(self, start: str = "") -> dict[str, dict[str, Any]]:
-        """This side's values, without the suffix that sets them apart from intensity's."""
+        """This chapter's values, without the suffix that sets them apart from intensity's."""
         found = {}
         for name, entry in self.result.fitted.items():
             is_gain = name.startswith(("gain.", "gain_p."))
             is_marked = name.startswith("gain_p.") if is_gain else name.endswith("_p")
-            if is_marked == (self.side is not self.result._sides[0]):
+            if is_marked == (self.first is not self.result._spins[0]):
                 found["gain." + name.partition(".")[2] if is_gain else name] = entry
         return {name: entry for name, entry in found.items() if name.startswith(start)}
 
@@ -89,18 +89,20 @@ class Chapter:
 
     def _entries(self) -> Iterator[tuple[str, str, str, str]]:
         """Each map's name, unit, style of colour scale, and caption."""
-        for field in (field for field in self.side.side["fields"] if ("map", field["name"]) in self.images):
-            bright = field["reference_ghz"] and not field["order"] and not self.side.spin
+        for field in (
+            field for field in self.first.described["fields"] if ("map", field["name"]) in self.images
+        ):
+            bright = field["reference_ghz"] and not field["order"] and not self.first.spin
             caption = f"at {field['reference_ghz']:g} GHz" if field["reference_ghz"] else ""
             yield field["name"], field["unit"], "intensity" if bright else "signed", caption
-        for parameter in self.side.side["parameters"]:
+        for parameter in self.first.described["parameters"]:
             yield parameter["name"], parameter["unit"], "parameter", "grey where it is not detected"
 
     def _maps(self) -> Iterator[Picture]:
         for name, unit, style, caption in self._entries():
             image = (
                 self.images["map", name]
-                if self.side.side["coupled"]
+                if self.first.described["coupled"]
                 else self._seen(self.images["map", name])
             )
             yield from _skies(name, caption, image, unit, style)
@@ -108,7 +110,7 @@ class Chapter:
                 yield from _skies(f"{name}, polarised intensity", caption, np.hypot(*image), unit, "size")
 
     def _differences(self) -> Iterator[Picture]:
-        for name in (name for name in self.side.names("fields") if ("half", name) in self.images):
+        for name in (name for name in self.first.names("fields") if ("half", name) in self.images):
             image = self._seen(self.images["half", name])
             yield from _skies(name, f"rms {_rms(image):.3g}", image, self.result.unit(name), "signed")
 
@@ -121,11 +123,11 @@ class Chapter:
                     yield from pair
 
     def _spectra(self) -> Iterator[Picture]:
-        for field in self.side.side["fields"]:
+        for field in self.first.described["fields"]:
             letters = [part.letter for part in self.result._parts if field["name"] in part.names("fields")]
             pairs = ["".join(pair) for pair in combinations_with_replacement(letters, 2)]
             for pair in sorted(pairs, key=lambda pair: pair[0] != pair[1]):
-                if (pair != "TT") == bool(self.side.spin):
+                if (pair != "TT") == bool(self.first.spin):
                     yield self._spectrum(field, pair)
 
     def _spectrum(self, field: dict[str, Any], pair: str) -> Picture:
@@ -144,18 +146,22 @@ class Chapter:
             curves |= {f"tensors, r = {r}": cmb_spectrum(lmax, pair, r) - lensing for r in _TENSOR_RATIOS}
         curves["error of the map"] = self.result.error_spectrum(name, pair[0])
         picture = spectrum_figures.positive(*estimate, curves, field["unit"], is_cmb and pair == "TT")
-        return Picture(name, pair if self.side.spin else "", picture)
+        return Picture(name, pair if self.first.spin else "", picture)
 
     def _local(self) -> Iterator[Picture]:
-        run, last, of = self.side.side, last_part(self.result, self.side), " of B" if self.side.spin else ""
-        for name in self.side.names("local"):
+        run, last, of = (
+            self.first.described,
+            last_part(self.result, self.first),
+            " of B" if self.first.spin else "",
+        )
+        for name in self.first.names("local"):
             local = run["local"]
             yield from _skies(name, "rms error", self.images["total", name], self.result.unit(name), "error")
             caption = f"confidence mask, {local['fields'][name]['trusted_fraction']:.1%} of the sky"
             yield Picture(
                 name, caption, figures.sky(self.images["trusted", name], "1 is trusted", figures.ranks(2))
             )
-            for number in shown_bands(self.side):
+            for number in shown_bands(self.first):
                 band, image = local["bands"][number], self._seen(self.images["zones", (name, number)])
                 caption = f"zones{of} at \u2113 = {band['start']} to {band['stop'] - 1}"
                 yield Picture(
@@ -170,17 +176,17 @@ class Chapter:
                 yield Picture(name, f"weights{of} in the {title} zone", picture)
 
     def _weights(self) -> Iterator[Picture]:
-        for row, channels in self.side.weights().sharing().items() if self.side.has_model else ():
-            names = ", ".join(self.side.names("channels")[index] for index in channels)
+        for row, channels in self.first.weights().sharing().items() if self.first.has_model else ():
+            names = ", ".join(self.first.names("channels")[index] for index in channels)
             picture = figures.weights(4 * np.pi * self.images["weights", row], self.result.lmax)
-            yield Picture(names, "of B" if self.side.spin else "", picture)
+            yield Picture(names, "of B" if self.first.spin else "", picture)
 
     def _residuals(self) -> Iterator[Picture]:
         for part in self.result._parts:
-            if part.spin == self.side.spin and part.has_model:
+            if part.spin == self.first.spin and part.has_model:
                 caption = f"\u03c7\u00b2{f' of {part.letter}' if part.spin else ''} by multipole"
                 yield Picture("All channels", caption, spectrum_figures.chi2(*self.result.chi2(part.letter)))
-        for channel in self.side.side["channels"]:
+        for channel in self.first.described["channels"]:
             image, unit = self._seen(self.images["residual", channel["name"]]), channel["unit"]
             if unit.startswith("K_"):
                 image, unit = 1e6 * image, f"u{unit}"

@@ -1,4 +1,4 @@
-"""The images that one side's chapter needs, as tasks. Those of Q and U come in pairs."""
+"""The images that one chapter needs, as tasks. Those of Q and U come in pairs."""
 
 from functools import partial
 from pathlib import Path
@@ -17,7 +17,7 @@ from daskmem.kernels.sphere.rings import nside_of
 from daskmem.report import samples
 from daskmem.result.parts import Part
 from daskmem.result.result import Result
-from daskmem.stages.footprint.cut import cut_path
+from daskmem.stages.footprint.cut import common_cut
 
 
 def truth_file(result: Result, name: str) -> Path | None:
@@ -25,10 +25,10 @@ def truth_file(result: Result, name: str) -> Path | None:
     return Path(folder, name) if folder and Path(folder, name).is_file() else None
 
 
-def truth_maps(result: Result, side: Part) -> tuple[dict[str, Source], str]:
+def truth_maps(result: Result, first: Part) -> tuple[dict[str, Source], str]:
     """The true maps that can be compared with ours, and why some cannot."""
     sources, remark = dict[str, Source](), ""
-    for name in side.names("mapped") + side.names("parameters"):
+    for name in first.names("mapped") + first.names("parameters"):
         if path := truth_file(result, f"{name}.fits"):
             try:
                 header = read_header(path)
@@ -42,9 +42,9 @@ def truth_maps(result: Result, side: Part) -> tuple[dict[str, Source], str]:
                 remark = (
                     "The true maps have another nside or beam than this run's, so only spectra are compared."
                 )
-            elif not side.spin and not labels[0]:
+            elif not first.spin and not labels[0]:
                 sources[name] = FileSource.of(header)
-            elif side.spin and {"Q", "U"} <= set(labels):
+            elif first.spin and {"Q", "U"} <= set(labels):
                 both = (FileSource.of(read_header(path, labels.index(letter))) for letter in "QU")
                 sources[name] = Stack(tuple(both), header.convention == "IAU")
     if result._run["settings"].get("truth") and not (sources or remark):
@@ -52,47 +52,49 @@ def truth_maps(result: Result, side: Part) -> tuple[dict[str, Source], str]:
     return sources, remark
 
 
-def image_tasks(result: Result, side: Part, truth: dict[str, Source]) -> dict[tuple[str, Any], Delayed]:
+def image_tasks(result: Result, first: Part, truth: dict[str, Source]) -> dict[tuple[str, Any], Delayed]:
     """Zones and weights are those of its last part: B, if it is polarisation."""
-    run, last = side.side, last_part(result, side)
+    run, last = first.described, last_part(result, first)
 
     def image(parent: str, name: str, array: str = "T") -> Delayed:
-        stored = side.array(group(parent, name), array)
+        stored = first.array(group(parent, name), array)
         return samples.sky_image(stored.span, nside_of(stored.shape[-1]) or 1)
 
     tasks: dict[tuple[str, Any], Delayed] = {
-        ("map", name): image("fields", name) for name in side.names("mapped")
+        ("map", name): image("fields", name) for name in first.names("mapped")
     }
     tasks |= {
         ("map", p["name"]): image("parameters", p.get("stored_as", p["name"])) for p in run["parameters"]
     }
     tasks |= {("truth", name): samples.sky_image(source.read, result.nside) for name, source in truth.items()}
     tasks |= {
-        ("half", name): image("half_differences", name) for name in side.names("mapped") if run.get("splits")
+        ("half", name): image("half_differences", name) for name in first.names("mapped") if run.get("splits")
     }
-    tasks |= {("residual", name): image("residuals", name) for name in side.names("channels")}
-    for name in side.names("local"):
+    tasks |= {("residual", name): image("residuals", name) for name in first.names("channels")}
+    for name in first.names("local"):
         tasks |= {(kind, name): image("confidence", name, kind) for kind in ("total", "trusted")}
         places = last.array(group("zones", name), "places")
-        for band in shown_bands(side):
+        for band in shown_bands(first):
             read = partial(_zone_of, places, band)
             tasks["zones", (name, band)] = samples.sky_image(read, nside_of(places.shape[-1]) or 1)
-    if side.has_model and (weights := last.weights()).patterns:
+    if first.has_model and (weights := last.weights()).patterns:
         for row in weights.sharing():
             tasks["weights", row] = samples.mode_image(partial(weights.patterns.span, row=row), result.lmax)
     if run["sky_fraction"] < 1:
         nside = min(channel["nside"] for channel in run["channels"])
-        tasks["cut", None] = samples.sky_image(side.array(cut_path(nside), "seen").span, nside)
+        tasks["cut", None] = samples.sky_image(
+            first.array(common_cut.makes.format(nside), "seen").span, nside
+        )
     return tasks
 
 
-def last_part(result: Result, side: Part) -> Part:
-    return result._parts[-1] if side.spin else side
+def last_part(result: Result, first: Part) -> Part:
+    return result._parts[-1] if first.spin else first
 
 
-def shown_bands(side: Part) -> list[int]:
+def shown_bands(first: Part) -> list[int]:
     """One at large scales, and the finest."""
-    count = len(side.side["local"]["bands"])
+    count = len(first.described["local"]["bands"])
     return sorted({count // 3, count - 1})
 
 

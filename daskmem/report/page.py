@@ -15,11 +15,11 @@ from daskmem.result.result import Result
 
 def write_page(result: Result, runner: Runner, lease: Lease) -> None:
     chapters, remarks = [], []
-    for side in result._sides:
-        truth, remark = truth_maps(result, side)
-        tasks = image_tasks(result, side, truth)
+    for part in result._spins:
+        truth, remark = truth_maps(result, part)
+        tasks = image_tasks(result, part, truth)
         images = dict(zip(tasks, runner.compute("report", list(tasks.values())), strict=True))
-        chapters.append(Chapter(result, side, images).content())
+        chapters.append(Chapter(result, part, images).content())
         remarks += [remark] if remark and remark not in remarks else []
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     template = environment.from_string(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))

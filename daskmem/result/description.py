@@ -7,40 +7,45 @@ import numpy as np
 from daskmem.result.diagnosis import misfit
 from daskmem.run.model import Run
 from daskmem.run.reading import plain
-from daskmem.stages.context import Context
-from daskmem.stages.footprint.cut import is_filled, sky_fraction
+from daskmem.stages.channels.map_set import DATA
+from daskmem.stages.coupled.separator import CoupledSeparator
+from daskmem.stages.estimates.errors import map_errors
+from daskmem.stages.estimates.local_spectra import local_tapered
+from daskmem.stages.footprint.cut import footprint
 from daskmem.stages.local.bands import needlets
-from daskmem.stages.local.cells import local_path
 from daskmem.stages.outputs.export import fitted_values
 from daskmem.stages.outputs.synthesis import residual_fwhm
-from daskmem.stages.per_mode.estimates import map_errors
+from daskmem.stages.per_mode.fit import fitted_mixing
+from daskmem.stages.per_mode.prior import regularisation
+from daskmem.stages.per_mode.separator import PerModeSeparator
+from daskmem.stages.stage import Fitting
 from daskmem.version import __version__
 
 
-def describe(run: Run, sides: list[Context], notices: list[str]) -> dict[str, Any]:
-    """The first side's entries stand at the top. Polarisation's are under that name."""
-    described = list(map(_side, sides))
+def describe(run: Run, finished: Fitting, notices: list[str]) -> dict[str, Any]:
+    """The first job's entries stand at the top. Polarisation's are under that name."""
+    described = list(map(_job, finished.spins))
     return {
         "version": __version__,
         "settings": plain(run),
         "stokes": run.stokes,
         **described[0],
-        "polarisation": described[-1] if sides[-1].job.spin else None,
-        "fitted": fitted_values(sides),
+        "polarisation": described[-1] if finished.jobs[-1].spin else None,
+        "fitted": fitted_values(finished),
         "notices": notices,
     }
 
 
-def _fit(part: Context) -> dict[str, Any]:
+def _fit(part: Fitting) -> dict[str, Any]:
     fit: dict[str, Any] = dict.fromkeys(("alpha", "chi2_per_mode", "chi2_expected"))
     if part.job.has_model:
         modes, *by_l = misfit(part)
         means = [float(np.average(values, weights=modes + 1e-30)) for values in by_l]
-        fit = dict(zip(fit, [part["alpha"].summary["alpha"], *means], strict=True))
+        fit = dict(zip(fit, [regularisation(part).summary["alpha"], *means], strict=True))
     return fit
 
 
-def _side(context: Context) -> dict[str, Any]:
+def _job(context: Fitting) -> dict[str, Any]:
     job, fits = context.job, {part.part: _fit(part) for part in context.parts}
     return {
         "lmax": job.lmax,
@@ -81,21 +86,21 @@ def _side(context: Context) -> dict[str, Any]:
             }
             for f in job.mapped_moments
         ],
-        "sky_fraction": sky_fraction(context),
-        "splits": [c.name for c in job.channels if c.maps.second],
-        "filled": is_filled(context),
-        "local": _local(context),
+        "sky_fraction": footprint(context).fraction,
+        "splits": [c.name for c in job.channels if c.maps.has_splits],
+        "filled": job.is_filled,
+        "local": _local(context) if job.local else None,
         **fits[context.parts[0].part],
         "parts": fits,
-        "unconverged": sum(part["solution"].summary["unconverged"] for part in context.parts),
-        "coupled": context["coupled"].summary if job.coupled_iterations else None,
+        "unconverged": sum(
+            PerModeSeparator.on(DATA).stage(part).summary["unconverged"] for part in context.parts
+        ),
+        "coupled": CoupledSeparator.on(DATA).stage(context).summary if job.coupled_iterations else None,
     }
 
 
-def _local(context: Context) -> dict[str, Any] | None:
-    if not (bands := needlets(context)):
-        return None
-    job = context.job
+def _local(context: Fitting) -> dict[str, Any]:
+    job, bands = context.job, needlets(context)
     return {
         "zones": job.zones,
         "bands": [
@@ -109,8 +114,8 @@ def _local(context: Context) -> dict[str, Any] | None:
         ],
         "fields": {
             job.fields[i].name: {
-                "trusted_fraction": context[local_path(context, "local_tapered", i)].summary["sky_fraction"],
-                "mixing": context.mixing[:, i].tolist(),
+                "trusted_fraction": local_tapered(context, job.fields[i].name).summary["sky_fraction"],
+                "mixing": fitted_mixing(context)[:, i].tolist(),
             }
             for i in job.local
         },

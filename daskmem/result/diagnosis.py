@@ -9,15 +9,23 @@ from daskmem.base.errors import Findings
 from daskmem.engine.products import Summary
 from daskmem.kernels.per_mode.blind import Gap
 from daskmem.sky.fields import Field
-from daskmem.stages.channels.ring_sums import noise_power, ring_summaries
-from daskmem.stages.context import Context
-from daskmem.stages.footprint.cut import sky_fraction, weighted_fraction
+from daskmem.stages.channels.alm import cross_spectra
+from daskmem.stages.channels.map_set import DATA
+from daskmem.stages.channels.ring_sums import ring_summaries
+from daskmem.stages.checks.blind import blind_check
+from daskmem.stages.checks.handedness import handedness
+from daskmem.stages.estimates.errors import field_errors
+from daskmem.stages.footprint.cut import footprint
 from daskmem.stages.job import Job
 from daskmem.stages.local.bands import needlets
-from daskmem.stages.local.calibration import has_gain_errors
-from daskmem.stages.local.cells import local_path
-from daskmem.stages.noise.splits import mismatch_text
-from daskmem.stages.spectra.cross_spectra import is_clear_of_edges
+from daskmem.stages.local.calibration import gains
+from daskmem.stages.local.offsets import local_offsets
+from daskmem.stages.noise.splits import channel_noise, mismatch_text, split_noise
+from daskmem.stages.per_mode.fit import spectral_fit
+from daskmem.stages.per_mode.prior import model
+from daskmem.stages.per_mode.separator import PerModeSeparator
+from daskmem.stages.per_mode.weights import weighted_fraction
+from daskmem.stages.stage import Fitting
 
 _LEAST_TAPER = 0.005  # its mean square over the seen sky
 _MODES_A_CHANNEL, _FEW_FREQUENCIES = 50, 3
@@ -26,61 +34,65 @@ _OFFSET_FACTOR, _OFFSET_SIZES = 100, (0.1, 2.0)
 _OFFSETS = ("monopoles (zero levels)", "dipoles")
 _CURES = ('subtract = "monopole"', 'subtract = "dipole"')
 _CHI2_FACTOR, _CHI2_SIGMAS = 1.5, 6  # a misfit is both this far from what is expected, and this significant
+_SOLUTION = PerModeSeparator.on(DATA).stage
 
 
-def diagnose(sides: list[Context], findings: Findings) -> None:
-    for side in sides:
-        with findings.about_spin(side.job.spin):
-            _diagnose_side(side, findings)
+def diagnose(finished: Fitting, findings: Findings) -> None:
+    for spin in finished.spins:
+        with findings.about_spin(spin.job.spin):
+            _diagnose_spin(spin, findings)
 
 
-def _diagnose_side(side: Context, findings: Findings) -> None:
-    job = side.job
-    if measured := side.get("split_noise"):
-        _notice_wrong_noise(job, measured.summary, findings)
-    if (signs := side.get("handedness")) and (pairs := signs.summary["opposite"]):
+def _diagnose_spin(context: Fitting, findings: Findings) -> None:
+    job = context.job
+    if context.has(split_noise):
+        _notice_wrong_noise(job, split_noise(context).summary, findings)
+    if context.has(handedness) and (pairs := handedness(context).summary["opposite"]):
         findings.notice(
             f"channels {', and '.join(map(' and '.join, pairs))} have like Q but opposite U, which ruins the "
             "result: some maps are in the other convention. Give each of those "
             'polarisation = { convention = "IAU" }, or "COSMO"'
         )
-    if job.spin and ring_summaries(side, "taper_square").min() < _LEAST_TAPER * sky_fraction(side):
+    if (
+        job.spin
+        and ring_summaries(context, "taper_square").min() < _LEAST_TAPER * footprint(context).fraction
+    ):
         findings.notice(
             "the seen sky is too narrow, or has too many holes, to tell E from B at this lmax, so the "
             "spectra cannot be trusted; raise lmax, or mask less"
         )
-    for part in side.parts:
+    for part in context.parts:
         with findings.about(part.part) if job.spin else nullcontext():
             _diagnose_part(part, findings)
-    if fit := side.get("spectral_fit"):
-        _notice_fit(fit.summary, findings)
+    if context.has(spectral_fit):
+        _notice_fit(spectral_fit(context).summary, findings)
     if job.local:
-        _notice_local_limits(side, findings)
-        _notice_local_offsets(side.parts[0], findings)
+        _notice_local_limits(context, findings)
+        _notice_local_offsets(context.parts[0], findings)
 
 
-def _diagnose_part(context: Context, findings: Findings) -> None:
+def _diagnose_part(context: Fitting, findings: Findings) -> None:
     if context.job.has_model:
         _notice_misfit(context, findings)
         _notice_cmb_offsets(context, findings)
-    if guard := context.get("guard"):
-        _notice_gap([Gap(**gap) for gap in guard.summary["gaps"]], findings)
-    if unconverged := context["solution"].summary["unconverged"]:
+    if context.has(blind_check):
+        _notice_gap([Gap(**gap) for gap in blind_check(context).summary["gaps"]], findings)
+    if unconverged := _SOLUTION(context).summary["unconverged"]:
         findings.notice(
             f"{unconverged} modes did not converge; is some channel's stated noise far too small?"
         )
 
 
-def misfit(context: Context) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def misfit(context: Fitting) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """By l: the modes that count, chi^2 a mode, and what a right model would give."""
-    modes = (2 * np.arange(context.job.lmax + 1) + 1) * is_clear_of_edges(context)
+    modes = (2 * np.arange(context.job.lmax + 1) + 1) * cross_spectra(DATA)(context).clear_of_edges()
     modes[:2] *= context.job.subtract == "none" and not context.job.spin
-    return modes, context["errors"]["chi2"][:], context["errors"]["chi2_expected"][:]
+    return modes, field_errors(context)["chi2"][:], field_errors(context)["chi2_expected"][:]
 
 
-def _notice_misfit(context: Context, findings: Findings) -> None:
+def _notice_misfit(context: Fitting, findings: Findings) -> None:
     """Look at each octave of l, because the many modes at high l would hide a wrong model at low l."""
-    (modes, chi2, expected), fraction, misfits = misfit(context), sky_fraction(context), []
+    (modes, chi2, expected), fraction, misfits = misfit(context), footprint(context).fraction, []
     for start, stop in pairwise([2, *(2**k for k in range(2, 20) if 1.5 * 2**k < len(modes)), len(modes)]):
         found, wanted = (fraction * modes[start:stop] @ values[start:stop] + 1 for values in (chi2, expected))
         factor, sigmas = max(found / wanted, wanted / found), abs(found - wanted) / np.sqrt(2 * wanted)
@@ -91,7 +103,7 @@ def _notice_misfit(context: Context, findings: Findings) -> None:
         _, ratio, start, stop = max(misfits)
         cause = "the model misses something, or the noise is under" if ratio > 1 else "the noise is over"
         cause = (
-            f"the fitted gains are not exact, {cause}" if has_gain_errors(context) and ratio > 1 else cause
+            f"the fitted gains are not exact, {cause}" if np.any(gains(context) != 1) and ratio > 1 else cause
         )
         sentences.append(
             f"chi^2 is {ratio:.3g} times what is expected at l = {start} to {stop - 1}: {cause}stated. "
@@ -111,10 +123,10 @@ def _notice_misfit(context: Context, findings: Findings) -> None:
         findings.notice(". And ".join(sentences))
 
 
-def _misfit_offsets(context: Context, chi2: np.ndarray, expected: np.ndarray, factor: float) -> list[int]:
+def _misfit_offsets(context: Fitting, chi2: np.ndarray, expected: np.ndarray, factor: float) -> list[int]:
     """Which of l = 0 and 1 are off by that factor, and by enough to matter."""
-    job, least = context.job, _OFFSET_SIZES[sky_fraction(context) < 1]
-    best = np.sum(job.cmb_mixing**2 / noise_power(context)[:2], axis=1)
+    job, least = context.job, _OFFSET_SIZES[context.job.is_cut]
+    best = np.sum(job.cmb_mixing**2 / channel_noise(context).power[:2], axis=1)
     return [
         ell
         for ell in _unsubtracted(job)
@@ -127,28 +139,30 @@ def _unsubtracted(job: Job) -> range:
     return range(job.spin or ["none", "monopole", "dipole"].index(job.subtract), 2)
 
 
-def _notice_cmb_offsets(context: Context, findings: Findings) -> None:
+def _notice_cmb_offsets(context: Fitting, findings: Findings) -> None:
     """On a cut sky the CMB may have a monopole and a dipole, so those with its spectrum are no misfit."""
-    job, cut = context.job, 1 - sky_fraction(context)
+    job, cut = context.job, 1 - footprint(context).fraction
     for field in (i for i, f in enumerate(job.fields) if f.kind == "cmb" and i not in job.local and cut):
         alm, ell = (
-            context["solution"]["T"].span((0, job.lmax + 2), field),
+            _SOLUTION(context)["T"].span((0, job.lmax + 2), field),
             np.arange(2, min(job.lmax, 30) + 1),
         )
         found = np.sqrt(np.array([abs(alm[0]) ** 2, abs(alm[1]) ** 2 + 2 * abs(alm[-1]) ** 2]) / (4 * np.pi))
-        plateau = np.median(context["model"]["prior"][:][ell, field, field] * ell * (ell + 1) / (2 * np.pi))
+        plateau = np.median(model(context)["prior"][:][ell, field, field] * ell * (ell + 1) / (2 * np.pi))
         room = 5 * np.sqrt(plateau * cut * weighted_fraction(context))
         for low in (
-            i for i in _unsubtracted(job) if found[i] > room and not context.given_prior[i, field, field]
+            i
+            for i in _unsubtracted(job)
+            if found[i] > room and not job.given_prior[context.part_index, i, field, field]
         ):
             findings.notice(_offset_message(job.fields[field], low, found[low]))
 
 
-def _notice_local_offsets(context: Context, findings: Findings) -> None:
+def _notice_local_offsets(context: Fitting, findings: Findings) -> None:
     """They are left out of the field, but a cut spreads them, as the sum over pixels does a large dipole."""
-    limits = (1.0, 0.3) if sky_fraction(context) < 1 else (np.inf, 5.0)  # of the field's own rms at low l
+    limits = (1.0, 0.3) if context.job.is_cut else (np.inf, 5.0)  # of the field's own rms at low l
     for field in context.job.local:
-        summary = context[local_path(context, "local_offsets", field)].summary
+        summary = local_offsets(context, context.job.fields[field].name).summary
         for ell in _unsubtracted(context.job):
             size = max(summary["found"][ell], summary["doubt"][ell])
             if not summary["kept"][ell] and size > limits[ell] * summary["own"]:
@@ -195,9 +209,9 @@ def _notice_gap(gaps: list[Gap], findings: Findings) -> None:
         )
 
 
-def _notice_local_limits(context: Context, findings: Findings) -> None:
+def _notice_local_limits(context: Fitting, findings: Findings) -> None:
     job, bands = context.job, needlets(context)
-    modes = sky_fraction(context) * sum(band.modes for band in bands)
+    modes = footprint(context).fraction * sum(band.modes for band in bands)
     if modes < _MODES_A_CHANNEL * len(job.channels):
         findings.notice(
             f"only about {modes:.0f} modes are seen, too few to learn the weights of {len(job.channels)} "

@@ -20,19 +20,19 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Part:
-    """`side` is what the run's description says of intensity, or of polarisation."""
+    """`described` is what the run's description says of intensity, or of polarisation."""
 
     store: Store
     run: dict[str, Any]
-    side: dict[str, Any]
+    described: dict[str, Any]
     spin: int
     letter: str
 
     @classmethod
     def all_of(cls, store: Store, run: dict[str, Any]) -> list["Part"]:
-        sides = {0: run if "I" in run.get("stokes", "I") else None, 2: run.get("polarisation")}
+        by_spin = {0: run if "I" in run.get("stokes", "I") else None, 2: run.get("polarisation")}
         return [
-            cls(store, run, side, spin, part) for spin, side in sides.items() if side for part in PARTS[spin]
+            cls(store, run, own, spin, part) for spin, own in by_spin.items() if own for part in PARTS[spin]
         ]
 
     @property
@@ -41,16 +41,16 @@ class Part:
 
     @property
     def index(self) -> tuple[int, ...]:
-        """Into an array that holds all of the side's parts."""
+        """Into an array that holds all of its spin's parts."""
         return (PARTS[self.spin].index(self.letter),) if self.spin else ()
 
     def names(self, listing: str) -> tuple[str, ...]:
         """Of its channels, fields or parameters; or of its `local` fields, or those that were `mapped`."""
         if listing == "mapped":
-            return tuple(entry["name"] for entry in self.side["fields"] if entry.get("mapped", True))
+            return tuple(entry["name"] for entry in self.described["fields"] if entry.get("mapped", True))
         if listing == "local":
-            return tuple((self.side.get("local") or {}).get("fields", ()))
-        return tuple(entry["name"] for entry in self.side[listing])
+            return tuple((self.described.get("local") or {}).get("fields", ()))
+        return tuple(entry["name"] for entry in self.described[listing])
 
     @property
     def has_model(self) -> bool:
@@ -75,12 +75,12 @@ class Part:
 
     def solution(self, row: int) -> np.ndarray:
         """A field's alm (mode)."""
-        if self.side["coupled"] or self.has("coupled"):
+        if self.described["coupled"] or self.has("coupled"):
             return self.read("coupled", "T", (*self.index, row))
         return self.read("solution", "T", row)
 
     def field_map(self, name: str, of_splits: bool = False) -> np.ndarray:
-        """The side's map of a field, or of its half-difference; made now if the run did not."""
+        """Its spin's map of a field, or of its half-difference; made now if the run did not."""
         if name in self.names("mapped"):
             return self.read(group("half_differences" if of_splits else "fields", name))
         row, lmax = self.names("fields").index(name), self.run["lmax"]
@@ -88,7 +88,7 @@ class Part:
         alm = np.array([p.read("half_difference", "T", row) if of_splits else p.solution(row) for p in parts])
         alm *= self.output_window()[multipoles(lmax, (0, alm.shape[1]))]
         pixels = synthesise(alm if self.spin else alm[0], self.run["nside"], lmax, CPU_COUNT)
-        return pixels.astype(self.side["dtype"], copy=False)
+        return pixels.astype(self.described["dtype"], copy=False)
 
     def output_window(self) -> np.ndarray:
         """(l)."""

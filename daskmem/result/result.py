@@ -41,9 +41,9 @@ class Result:
         self.fwhm_arcmin: float = description["fwhm_arcmin"]
         self.stokes: str = description.get("stokes", "I")
         self._parts = Part.all_of(self._store, description)
-        self._sides = [part for part in self._parts if part.letter != "B"]
+        self._spins = [part for part in self._parts if part.letter != "B"]
         self.channels, self.fields, self.parameters, self.local, self._mapped = (
-            tuple(dict.fromkeys(name for side in self._sides for name in side.names(listing)))
+            tuple(dict.fromkeys(name for part in self._spins for name in part.names(listing)))
             for listing in ("channels", "fields", "parameters", "local", "mapped")
         )
         self.fitted: dict[str, dict[str, Any]] = description.get("fitted", {})
@@ -51,7 +51,7 @@ class Result:
             math.nan if description[key] is None else float(description[key])
             for key in ("alpha", "chi2_per_mode")
         )
-        self.unconverged: int = sum(side.side["unconverged"] for side in self._sides)
+        self.unconverged: int = sum(part.described["unconverged"] for part in self._spins)
         self.notices: tuple[str, ...] = tuple(description["notices"])
         self.seconds: dict[str, float] = description["seconds"]
 
@@ -63,9 +63,9 @@ class Result:
         where it is not detected. A field that `[output] fields` left out is made now, from its alm."""
         _index(name, self.fields + self.parameters)
         if name in self.fields:
-            return self._stacked("fields", name, lambda side: side.field_map(name))
-        side, entry = self._entry(name)
-        return _with_unseen(side.read(group("parameters", entry.get("stored_as", name))))
+            return self._stacked("fields", name, lambda part: part.field_map(name))
+        part, entry = self._entry(name)
+        return _with_unseen(part.read(group("parameters", entry.get("stored_as", name))))
 
     def unit(self, name: str) -> str:
         """Of a field or a parameter."""
@@ -106,9 +106,9 @@ class Result:
     def half_difference(self, field: str) -> np.ndarray:
         """Half the difference of the field's maps from the two splits: a realisation of its noise."""
         _index(field, self.fields)
-        if not any(side.side.get("splits") for side in self._sides):
+        if not any(part.described.get("splits") for part in self._spins):
             raise InputError("this result has no half-differences: none of its channels has splits")
-        return self._stacked("fields", field, lambda side: side.field_map(field, True), only_with="splits")
+        return self._stacked("fields", field, lambda part: part.field_map(field, True), only_with="splits")
 
     def error_spectrum(self, field: str, part: str | None = None) -> np.ndarray:
         """The expected C_l of (per-mode or local solution - truth), away from any cut."""
@@ -120,7 +120,7 @@ class Result:
         _index(stokes := stokes or self.stokes[0], tuple(self.stokes))
         own, row = self._find(field, "T" if stokes == "I" else "E")
         own.require("errors")
-        return float(own.side["fields"][row]["error"])
+        return float(own.described["fields"][row]["error"])
 
     def error_map(self, field: str, noise_only: bool = False) -> np.ndarray:
         """The rms error in each pixel of a local field's map; UNSEEN in the cut."""
@@ -141,7 +141,7 @@ class Result:
     def residual(self, channel: str) -> np.ndarray:
         """The map of data minus all the fields, in the channel's unit, for the Stokes parameters it has."""
         _index(channel, self.channels)
-        maps = [s.read(group("residuals", channel)) for s in self._sides if channel in s.names("channels")]
+        maps = [s.read(group("residuals", channel)) for s in self._spins if channel in s.names("channels")]
         return np.vstack(maps) if len(maps) > 1 else maps[0]
 
     def chi2(self, part: str | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -175,9 +175,11 @@ class Result:
     def _entry(self, name: str) -> tuple[Part, dict[str, Any]]:
         _index(name, self.fields + self.parameters)
         entries = (
-            (side, entry) for side in self._sides for entry in side.side["fields"] + side.side["parameters"]
+            (part, entry)
+            for part in self._spins
+            for entry in part.described["fields"] + part.described["parameters"]
         )
-        return next((side, entry) for side, entry in entries if entry["name"] == name)
+        return next((part, entry) for part, entry in entries if entry["name"] == name)
 
     def _modelled(self, letter: str | None, what: str) -> Part:
         if not (part := self._part(letter)).has_model:
@@ -189,17 +191,17 @@ class Result:
     def _stacked(
         self, listing: str, name: str, read: Callable[[Part], np.ndarray], only_with: str = "fields"
     ) -> np.ndarray:
-        """For all Stokes parameters. Sides that lack the name, or the entry `only_with`, have zeros."""
+        """For all Stokes parameters. Spins that lack the name, or the entry `only_with`, have zeros."""
         found = {
-            side.stokes: _with_unseen(read(side))
-            for side in self._sides
-            if name in side.names(listing) and side.side[only_with]
+            part.stokes: _with_unseen(read(part))
+            for part in self._spins
+            if name in part.names(listing) and part.described[only_with]
         }
         if self.stokes == "I":
             return found["I"]
         none, count = np.zeros((), next(iter(found.values())).dtype), 12 * self.nside**2
         return np.vstack(
-            [np.broadcast_to(found.get(s.stokes, none), (len(s.stokes), count)) for s in self._sides]
+            [np.broadcast_to(found.get(s.stokes, none), (len(s.stokes), count)) for s in self._spins]
         )
 
     def _confidence(self, field: str, array: str) -> np.ndarray:
@@ -208,7 +210,7 @@ class Result:
             raise InputError(
                 f"{field!r} is not local, so its error is one number for the whole sky: map_error"
             )
-        return self._stacked("local", field, lambda side: side.read(group("confidence", field), array))
+        return self._stacked("local", field, lambda part: part.read(group("confidence", field), array))
 
 
 def _with_unseen(values: np.ndarray) -> np.ndarray:

@@ -5,17 +5,7 @@ from typing import Annotated
 from pydantic import Field
 
 from daskmem.run.schema import Model
-from daskmem.run.values import (
-    Beam,
-    Convention,
-    Count,
-    Level,
-    Number,
-    Spectra,
-    Spectrum,
-    StokesMap,
-    in_unit,
-)
+from daskmem.run.values import Beam, Convention, Count, Level, Number, Spectra, Spectrum, StokesMap, in_unit
 
 MAX_ORDER = 12
 

@@ -59,9 +59,9 @@ class Survey:
     def channel(self, index: int) -> Channel:
         """One detector's map or splits, and the variance of its white noise, as float32 arrays."""
         detector, keys = self.detectors[index], dict[str, Any]()
-        sides = [self._observed(index, spin) for spin in spins_of(self.stokes_of(index))]
+        by_spin = [self._observed(index, spin) for spin in spins_of(self.stokes_of(index))]
         variance, *skies = (
-            np.squeeze(np.vstack(rows)).astype(np.float32) for rows in zip(*sides, strict=True)
+            np.squeeze(np.vstack(rows)).astype(np.float32) for rows in zip(*by_spin, strict=True)
         )
         keys |= zip(("knee_ell", "knee_slope"), self.knee_of(index) or (), strict=False)
         keys |= {"splits": skies} if self.splits else {"map": skies[0]}

@@ -1,1 +1,1 @@
-"""Lazy Dask graphs from store to store. Nothing here knows the command line."""
+"""The method as lazy Dask graphs from store to store. docs/contributing.md has the flow in one picture."""

@@ -5,14 +5,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from daskmem.base.errors import InputError
-from daskmem.engine.plan import PIXEL_QUANTUM, Plan, format_bytes
+from daskmem.engine import Plan
+from daskmem.engine.plan import PIXEL_QUANTUM, format_bytes
 from daskmem.engine.resources import Resources
 from daskmem.kernels.local.needlets import cosine_windows, default_peaks, gain_windows, grid_for, reach_of
 from daskmem.kernels.sphere.diffusion import SWEEPS
 from daskmem.kernels.sphere.latitudes import cached_bytes
 from daskmem.kernels.sphere.modes import first_mode, mode_count
 from daskmem.kernels.sphere.spin import PARTS
-from daskmem.stages.job import Job
+from daskmem.stages.job import Job, Setup
 
 _BASE_BYTES = 330e6  # the interpreter, the libraries, and Numba's compiler at its peak
 _REPORT_BYTES = 140e6  # Matplotlib and the reduced maps, on top of what the tasks left behind
@@ -21,13 +22,9 @@ _TASKS_FOR_A_CLUSTER = 16  # pieces of one map, at least
 _QUICK_LMAX, _CHANNELS_A_THREAD = 3072, 3  # a transform of about a second; enough of them to share out evenly
 
 
-def _largest_nside(job: Job) -> int:
-    return max(job.nside, job.residual_nside, *job.input_nsides)
-
-
-def task_bytes(job: Job, plan: Plan) -> float:
+def task_bytes(job: Setup, plan: Plan) -> float:
     """The most that one task holds."""
-    nside, orders = _largest_nside(job), job.lmax + 1
+    nside, orders = job.largest_nside, job.lmax + 1
     channels, fields, rings = len(job.channels), len(job.fields), 4 * nside
     pixels, modes = min(plan.pixel_chunk, 12 * nside**2), min(plan.mode_chunk, mode_count(job.lmax))
     reading = 40 * (pixels + 2 * rings) + 32 * orders * min(plan.ring_block, rings)
@@ -39,38 +36,40 @@ def task_bytes(job: Job, plan: Plan) -> float:
     if job.spin:  # two rows, and to read them a covariance or a taper's derivatives
         transform = 2 * transform + 100 * pixels
     solving = modes * (72 * channels + (160 if job.coupled_iterations else 40) * fields) * (
-        2 if job.split.any() or job.unbiased else 1
+        2 if job.has_splits or job.unbiased else 1
     ) + (3 if job.coupled_iterations else 1) * _table_bytes(job)
     heaviest = max((170 if job.spin else 110) * pixels, transform, solving, 3 * _table_bytes(job))
     if job.smooth_fill:
         heaviest = max(heaviest, 60 * (pixels + 2 * (SWEEPS + 1) * rings))
-    if job.local or job.fit_gains:
+    if job.has_bands:
         band_pixels = min(plan.pixel_chunk, 12 * max(nside, grid_for(job.lmax)) ** 2)
         # Reading every channel's band map into a transform; and the weights of a chunk of the error map.
         heaviest = max(
             heaviest, transform + (4 * channels + 24) * band_pixels, 2**15 * (50 * channels + 1000)
         )
-    if job.local and (job.split.any() or job.is_applied) and not plan.blocked:  # a band's sum and its cells
+    if (
+        job.local and (job.has_splits or not isinstance(job, Job)) and not plan.blocked
+    ):  # a band's sum and its cells
         heaviest = max(heaviest, transform + 12 * len(job.local) * 12 * grid_for(job.lmax) ** 2)
     return heaviest
 
 
-def _table_bytes(job: Job) -> int:
+def _table_bytes(job: Setup) -> int:
     """Matrices by l, which every solve task reads."""
     return 8 * (job.lmax + 1) * (len(job.channels) + len(job.fields)) ** 2
 
 
-def memory_needed(jobs: Sequence[Job], plan: Plan, report: bool) -> float:
+def memory_needed(jobs: Sequence[Setup], plan: Plan, report: bool) -> float:
     return (
         _BASE_BYTES
         + report * _REPORT_BYTES * len(jobs)
-        + cached_bytes(max(map(_largest_nside, jobs)))
+        + cached_bytes(max(job.largest_nside for job in jobs))
         + 2 * sum(len(PARTS[job.spin]) * _table_bytes(job) for job in jobs)
         + _SLACK * plan.workers * max(task_bytes(job, plan) for job in jobs)
     )
 
 
-def plan_for(jobs: Sequence[Job], resources: Resources, report: bool) -> Plan:
+def plan_for(jobs: Sequence[Setup], resources: Resources, report: bool) -> Plan:
     if resources.runner.cluster:
         return cluster_plan(jobs, *resources.cluster_threads())
     return local_plan(jobs, resources.runner.workers, resources.local_budget(), report)
@@ -83,7 +82,7 @@ def _whole_plan(lmax: int, workers: int, threads: int) -> Plan:
     return Plan(workers, 2**20, math.ceil(modes / chunks), False, 128, 256, threads)
 
 
-def local_plan(jobs: Sequence[Job], workers: int, budget: float, report: bool) -> Plan:
+def local_plan(jobs: Sequence[Setup], workers: int, budget: float, report: bool) -> Plan:
     """The cheapest plan that fits: whole transforms, then blocked ones, then fewer workers at a time."""
     whole = _whole_plan(jobs[0].lmax, workers, threads=workers)
     for plan in (whole, whole.halved(), whole.halved().halved()):
@@ -101,7 +100,7 @@ def local_plan(jobs: Sequence[Job], workers: int, budget: float, report: bool) -
     )
 
 
-def cluster_plan(jobs: Sequence[Job], threads: int, bytes_per_thread: float) -> Plan:
+def cluster_plan(jobs: Sequence[Setup], threads: int, bytes_per_thread: float) -> Plan:
     """Blocked transforms, in pieces that fit a worker's thread and are many enough to share out.
 
     Blocks cost half as much again, so a few threads take whole ones, if those are quick anyway.
@@ -132,7 +131,7 @@ def cluster_plan(jobs: Sequence[Job], threads: int, bytes_per_thread: float) -> 
     )
 
 
-def disk_needed(job: Job, plan: Plan, is_cut: bool) -> int:
+def disk_needed(job: Job, plan: Plan) -> int:
     """Bytes in the output folder at their peak, if every channel's scratch array were there at once."""
 
     def padded(length: int, chunk: int) -> int:
@@ -151,36 +150,38 @@ def disk_needed(job: Job, plan: Plan, is_cut: bool) -> int:
     )
     sources = [source for c in job.channels for source in (*c.maps.skies, c.maps.noise) if source]
     inputs = sum(pixels(source.nside) * source.dtype.itemsize for source in sources)
-    cut = is_cut * (13 * sum(map(pixels, job.input_nsides)) + 16 * modes * (channels + 2))
-    residuals = 8 * channels * padded(first_mode(job.lmax, job.top(job.residual_nside) + 1), plan.mode_chunk)
+    cut = job.is_cut * (13 * sum(map(pixels, job.input_nsides)) + 16 * modes * (channels + 2))
+    residuals = 8 * channels * padded(first_mode(job.lmax, job.residual_top + 1), plan.mode_chunk)
     harmonic = modes * (24 * channels + 16 * fields) + residuals + 4 * _table_bytes(job)
     maps = len(job.mapped) + len(job.mapped_moments)
     outputs = 2 * job.map_dtype.itemsize * (maps * pixels(job.nside) + channels * pixels(job.residual_nside))
-    scratch = max((1 + is_cut) * sum(leg(c.nside) for c in job.channels), len(job.mapped) * leg(job.nside))
+    scratch = max(
+        (1 + job.is_cut) * sum(leg(c.nside) for c in job.channels), len(job.mapped) * leg(job.nside)
+    )
     if job.coupled_iterations:
         scratch += modes * (80 * channels + 112 * fields) + 8 * sum(pixels(c.nside) for c in job.channels)
-    if is_cut and (job.smooth_fill or job.coupled_iterations):
+    if job.is_cut and (job.smooth_fill or job.coupled_iterations):
         scratch = max(
             scratch, sum(22 * pixels(c.nside) + leg(c.nside) for c in job.channels) + 16 * modes * channels
         )
-    if job.local or job.fit_gains:
-        kept, passing = _local_bytes(job, plan, is_cut, pixels)
+    if job.has_bands:
+        kept, passing = _local_bytes(job, plan, pixels)
         harmonic, scratch = harmonic + kept + 16 * modes * len(job.local), max(scratch, passing)
-    if job.split.any():  # the half-differences take the same way, and may need a variance map
-        harmonic += 16 * modes * ((1 + is_cut) * channels + 2 * fields)
+    if job.has_splits:  # the half-differences take the same way, and may need a variance map
+        harmonic += 16 * modes * ((1 + job.is_cut) * channels + 2 * fields)
         inputs += 8 * sum(pixels(c.nside) for c in job.channels if c.maps.noise_form == "splits")
         outputs += 2 * job.map_dtype.itemsize * len(job.mapped) * pixels(job.nside)
-        scratch += _local_bytes(job, plan, is_cut, pixels)[0] if job.local else 0
+        scratch += _local_bytes(job, plan, pixels)[0] if job.local else 0
     if job.spin:  # all else is there twice
         inputs += (
             sum(3 * pixels(c.nside) * c.maps.noise.dtype.itemsize for c in job.channels if c.maps.noise) // 2
         )
-        cut += is_cut * (24 * pixels(job.input_nsides[-1]) * (1 + len(job.local)) + 40 * modes * channels)
-        scratch *= 1 + is_cut
+        cut += job.is_cut * (24 * pixels(job.input_nsides[-1]) * (1 + len(job.local)) + 40 * modes * channels)
+        scratch *= 1 + job.is_cut
     return int(len(PARTS[job.spin]) * (inputs + cut + harmonic + outputs + scratch) + 10e6)
 
 
-def _local_bytes(job: Job, plan: Plan, is_cut: bool, pixels: Callable[[int], int]) -> tuple[int, int]:
+def _local_bytes(job: Job, plan: Plan, pixels: Callable[[int], int]) -> tuple[int, int]:
     """On disk, for bands, cells and error maps: what stays, and the most scratch. `pixels` counts padding."""
     top, channels, local = reach_of(job.windows), len(job.channels), max(len(job.local), 1)
     peaks = default_peaks(job.windows, 1) if job.peaks is None else job.peaks
@@ -189,7 +190,9 @@ def _local_bytes(job: Job, plan: Plan, is_cut: bool, pixels: Callable[[int], int
     )
     ends = [len(window) for window in windows]
     in_bands, coarse = sum(pixels(grid_for(end)) for end in ends), 12 * min(job.input_nsides[-1], 256) ** 2
-    kept = 4 * in_bands * (channels + is_cut + 2 * local) + (channels + local * (8 * len(ends) + 9)) * coarse
+    kept = (
+        4 * in_bands * (channels + job.is_cut + 2 * local) + (channels + local * (8 * len(ends) + 9)) * coarse
+    )
     legs = plan.blocked * sum(32 * grid_for(end) * end for end in ends)
     kept += len(job.local) * (
         4 * pixels(max(job.input_nsides[-1], job.lmax // 2)) + 32 * mode_count(job.lmax)

@@ -1,14 +1,17 @@
-"""A run with every file checked, every unit settled and every default filled in."""
+"""A run with every file checked, every unit settled and every default filled in.
+
+Each class comes in two sizes. The smaller is enough to put maps through a finished run, and its store
+keeps all of that. The larger adds what is needed to fit one.
+"""
 
 from dataclasses import dataclass, field
-from functools import partial
-from typing import Literal
+from typing import Literal, Protocol
 
 import numpy as np
 
+from daskmem.engine import Summary
 from daskmem.io.maps.sources import Source, single_maps
 from daskmem.kernels.coupled import LEAST_SAY
-from daskmem.kernels.local.zones import DIVISIONS
 from daskmem.kernels.per_mode.prior_fit import Block
 from daskmem.kernels.sphere.rings import highest_multipole
 from daskmem.sky.bands import Band
@@ -19,35 +22,43 @@ NoiseForm = Literal["uniform", "variance", "inverse variance", "hits", "splits"]
 
 
 @dataclass(frozen=True)
-class ChannelMaps:
-    """A channel's pixels. Data stay in their own unit throughout; the mixing matrix converts.
-
-    `noise_scale` is a variance in that unit squared: the mean of a pixel's, if there is no noise map or
-    that is only a `pattern`; and else that of one unit of the map. With a `second` split, the sky is the
-    mean of that and `map`. For polarisation a sky is a Stack of Q and U, and the noise may be one too.
-    """
+class SkyMaps:
+    """A channel's sky: its map, or two splits, whose mean is the sky. For polarisation each is a Stack."""
 
     name: str
-    map: Source
-    second: Source | None
+    skies: tuple[Source, ...]
+    to_unit: float = field(default=1.0, kw_only=True)  # from their unit to the run's
+
+    @property
+    def nside(self) -> int:
+        return self.skies[0].nside
+
+    @property
+    def has_splits(self) -> bool:
+        return len(self.skies) > 1
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(*(sky.dtype for sky in self.skies))
+
+    @property
+    def sources(self) -> tuple[Source, ...]:
+        return single_maps(self.skies)
+
+
+@dataclass(frozen=True)
+class ChannelMaps(SkyMaps):
+    """With its noise and masks. Data stay in their own unit throughout; the mixing matrix converts.
+
+    `noise_scale` is a variance in that unit squared: the mean of a pixel's, if there is no noise map or
+    that is only a `pattern`; and else that of one unit of the map. For polarisation `noise` may be a Stack.
+    """
+
     noise: Source | None
     noise_form: NoiseForm
     noise_scale: float
     is_pattern: bool
     masks: tuple[Source, ...]
-    to_unit: float = 1.0  # for `apply`, whose maps may be in another unit than the run's
-
-    @property
-    def nside(self) -> int:
-        return self.map.nside
-
-    @property
-    def skies(self) -> tuple[Source, ...]:
-        return (self.map, self.second) if self.second else (self.map,)
-
-    @property
-    def dtype(self) -> np.dtype:
-        return np.result_type(*(sky.dtype for sky in self.skies))
 
     @property
     def sources(self) -> tuple[Source, ...]:
@@ -59,9 +70,27 @@ class ChannelMaps:
 
 
 @dataclass(frozen=True)
-class ChannelModel:
+class ChannelInput:
+    """A channel's maps, which are transformed only up to l = `top`."""
+
+    maps: SkyMaps
+    top: int
+    offsets: tuple[float, ...] = field(default=(), kw_only=True)  # known: monopole, then dipole x, y, z
+    single: bool = field(default=False, kw_only=True)  # its FFTs may be in single precision, even for a model
+
+    @property
+    def name(self) -> str:
+        return self.maps.name
+
+    @property
+    def nside(self) -> int:
+        return self.maps.nside
+
+
+@dataclass(frozen=True)
+class ChannelModel(ChannelInput):
     """`window` (l) is beam x pixel window. `noise_transfer` (l) multiplies the white noise's power, and
-    is infinite where the channel has no weight. Its map is transformed only up to l = `top`."""
+    is infinite where the channel has no weight."""
 
     maps: ChannelMaps
     unit: Unit
@@ -71,63 +100,62 @@ class ChannelModel:
     states_noise: bool  # or leaves its level to the splits
     window: np.ndarray
     noise_transfer: np.ndarray
-    top: int
-    offsets: tuple[float, ...] = ()  # known to be in the map: a monopole, then a dipole's x, y and z
-    single: bool = False  # its FFTs may be in single precision, even for a model
-
-    @property
-    def name(self) -> str:
-        return self.maps.name
 
     @property
     def frequency_ghz(self) -> float:
         return self.band.centre_ghz
 
+
+class FieldLabel(Protocol):
+    """What a map's header says of a field."""
+
     @property
-    def nside(self) -> int:
-        return self.maps.nside
+    def name(self) -> str: ...
+
+    @property
+    def unit(self) -> str: ...
+
+    @property
+    def reference_ghz(self) -> float | None: ...
 
 
 @dataclass(frozen=True, kw_only=True)
-class Job:
-    """Of intensity, or with `spin` 2 of polarisation. A run has one or both."""
+class Setup:
+    """How maps become fields: for intensity, or with `spin` 2 for polarisation. A run has one or both."""
 
     spin: int
-    suffix: str  # on the names of fitted values and parameter maps, if intensity's have taken those
     lmax: int
-    channels: tuple[ChannelModel, ...]
-    fields: tuple[Field, ...]
-    mixing: np.ndarray  # (channel, field)
-    cmb_mixing: np.ndarray  # (channel), whether or not the CMB is a field
+    channels: tuple[ChannelInput, ...]
+    fields: tuple[FieldLabel, ...]
     local: tuple[int, ...]  # the fields that are cleaned locally
+    variance_from_splits: frozenset[str]  # the names of the channels whose splits give their noise's pattern
+    is_cut: bool = False  # known once the maps have been scanned
     smooth_fill: bool
     subtract: str
     method: str
     per_mode_weights: bool
     coupled_iterations: int
     coupled_tolerance: float
+    coupled_from_filled: bool = True  # a run that began from zeros in its cut is applied so too
+    coupled_least_say: float = LEAST_SAY  # likewise
     unbiased: bool
     nside: int
     fwhm_arcmin: float
     output_window: np.ndarray  # (l)
-    residual_nside: int
     frame: str
     mapped: frozenset[str]  # the names of the fields that are made into maps
-    coupled_from_filled: bool = True  # a run that began from zeros in its cut is applied so too
-    coupled_least_say: float = LEAST_SAY  # likewise
 
-    # What is fitted, and how.
-    given_prior: np.ndarray = field(
-        default_factory=partial(np.zeros, 0)
-    )  # (part, l, field, field); 0 in `blocks`
-    blocks: tuple[Block, ...] = ()
-    cut_sky_blocks: tuple[Block, ...] = ()  # fitted afresh for the spectra, if the sky is cut
-    fitted_parameters: tuple[tuple[str, str], ...] = ()  # component and parameter
-    fit_gains: bool = False
-    doubts_gains: bool = False  # the user asked for that fit
-    peaks: tuple[int, ...] | None = None  # of the local bands; None: from the data
-    zones: int = DIVISIONS[0].zones
-    alpha: float | None = None  # None: from the evidence
+    @property
+    def channel_names(self) -> list[str]:
+        return [channel.name for channel in self.channels]
+
+    @property
+    def field_names(self) -> list[str]:
+        return [own.name for own in self.fields]
+
+    @property
+    def local_names(self) -> list[str]:
+        return [self.fields[row].name for row in self.local]
 
     @property
     def has_model(self) -> bool:
@@ -135,33 +163,30 @@ class Job:
         return len(self.local) < len(self.fields)
 
     @property
-    def mapped_moments(self) -> list[Field]:
-        """The first moments that give a parameter's map, as their amplitude has a map too."""
-        return [f for f in self.fields if f.order == 1 and {f.name, f.component} <= self.mapped]
+    def has_bands(self) -> bool:
+        """Whether the channels are made into maps in bands of l."""
+        return bool(self.local)
 
     @property
-    def is_applied(self) -> bool:
-        """Whether it only puts other maps through a finished run."""
-        return not self.given_prior.size
+    def has_splits(self) -> bool:
+        return any(channel.maps.has_splits for channel in self.channels)
 
     @property
-    def split(self) -> np.ndarray:
-        """(channel): which have splits."""
-        return np.array([channel.maps.second is not None for channel in self.channels])
+    def has_means(self) -> bool:
+        """Whether each map's mean is set aside before it is transformed. Q and U have none."""
+        return not self.spin and (self.is_cut or bool(self.local))
 
     @property
-    def windows(self) -> np.ndarray:
-        """(l, channel)."""
-        return np.stack([channel.window for channel in self.channels], axis=1)
-
-    @property
-    def noise_transfer(self) -> np.ndarray:
-        """(l, channel)."""
-        return np.stack([channel.noise_transfer for channel in self.channels], axis=1)
+    def is_filled(self) -> bool:
+        return self.is_cut and self.smooth_fill
 
     @property
     def input_nsides(self) -> list[int]:
         return sorted({channel.nside for channel in self.channels})
+
+    @property
+    def largest_nside(self) -> int:
+        return max(self.nside, *self.input_nsides)
 
     @property
     def map_dtype(self) -> np.dtype:
@@ -173,6 +198,52 @@ class Job:
         """Whether transforms are all in single precision. A model's weights can amplify its rounding."""
         return not self.has_model and self.map_dtype == np.float32
 
-    def top(self, nside: int) -> int:
-        """The highest multipole that is taken from a map."""
-        return highest_multipole(nside, self.lmax)
+
+@dataclass(frozen=True, kw_only=True)
+class Job(Setup):
+    """With what is fitted, and how."""
+
+    channels: tuple[ChannelModel, ...]
+    fields: tuple[Field, ...]
+    scans: dict[str, Summary] = field(default_factory=dict)  # of each channel's maps, by its name
+    suffix: str  # on the names of fitted values and parameter maps, if intensity's have taken those
+    residual_nside: int
+    mixing: np.ndarray  # (channel, field)
+    cmb_mixing: np.ndarray  # (channel), whether or not the CMB is a field
+    given_prior: np.ndarray  # (part, l, field, field); 0 in `blocks`
+    blocks: tuple[Block, ...]
+    cut_sky_blocks: tuple[Block, ...]  # fitted afresh for the spectra, if the sky is cut
+    fitted_parameters: tuple[tuple[str, str], ...]  # component and parameter
+    fit_gains: bool
+    doubts_gains: bool  # the user asked for that fit
+    peaks: tuple[int, ...] | None  # of the local bands; None: from the data
+    zones: int
+    alpha: float | None  # None: from the evidence
+
+    @property
+    def has_bands(self) -> bool:
+        return super().has_bands or self.fit_gains
+
+    @property
+    def largest_nside(self) -> int:
+        return max(super().largest_nside, self.residual_nside)
+
+    @property
+    def mapped_moments(self) -> list[Field]:
+        """The first moments that give a parameter's map, as their amplitude has a map too."""
+        return [f for f in self.fields if f.order == 1 and {f.name, f.component} <= self.mapped]
+
+    @property
+    def split(self) -> np.ndarray:
+        """(channel): which have splits."""
+        return np.array([channel.maps.has_splits for channel in self.channels])
+
+    @property
+    def windows(self) -> np.ndarray:
+        """(l, channel)."""
+        return np.stack([channel.window for channel in self.channels], axis=1)
+
+    @property
+    def residual_top(self) -> int:
+        """The highest multipole in the residual maps."""
+        return highest_multipole(self.residual_nside, self.lmax)

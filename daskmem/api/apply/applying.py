@@ -9,17 +9,17 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from typing import Any
 
-from daskmem.api.apply.finished import contexts_of
-from daskmem.api.apply.other_maps import Maps, with_maps
+from daskmem.api.apply.finished import SEPARATION, fitted_products
+from daskmem.api.apply.other_maps import Maps, setups_for
 from daskmem.api.checking import check_inputs_are_safe
 from daskmem.base.errors import Findings, InputError
 from daskmem.engine.keys import key_of
-from daskmem.engine.maker import Maker, make_together
+from daskmem.engine.maker import Maker
 from daskmem.engine.plan import Plan
+from daskmem.engine.products import Sealed
 from daskmem.engine.progress import progress_bars
 from daskmem.engine.resources import acquire
 from daskmem.engine.runner import Runner
-from daskmem.io.maps.sources import FileSource
 from daskmem.io.store.failures import explained_failures
 from daskmem.io.store.folder import Folder
 from daskmem.io.store.ownership import refuse_if_foreign
@@ -29,11 +29,13 @@ from daskmem.kernels.sphere.spin import PARTS
 from daskmem.result.result import Result
 from daskmem.run.model import Run
 from daskmem.sky.quantities import number_in
-from daskmem.stages.applied import KEPT, STAGES
 from daskmem.stages.budget import plan_for
-from daskmem.stages.context import Context
-from daskmem.stages.ingest.maps import has_arrays
-from daskmem.stages.job import ChannelModel
+from daskmem.stages.ingest.blocks import has_arrays
+from daskmem.stages.ingest.maps import require_unchanged
+from daskmem.stages.job import ChannelInput
+from daskmem.stages.outputs.export import applied_files
+from daskmem.stages.schedule import graphs_for, make_graph
+from daskmem.stages.stage import Context
 
 _MOST_AT_ONCE = 16  # each has a lock, and its scratch on disk
 _NOT_LINEAR = (
@@ -42,7 +44,7 @@ _NOT_LINEAR = (
 )
 _ONE_SET = (Run, str, os.PathLike, Mapping)
 Where = str | os.PathLike[str]
-Sides = list[Context]
+_KEPT = ("solution", "coupled", "fields", "files")  # of the products that it makes
 
 
 def apply(
@@ -69,44 +71,40 @@ def apply(
         stack.enter_context(
             explained_failures(Folder.at(out or tempfile.gettempdir()), resumes=out is not None)
         )
-        finished, findings = contexts_of(result), Findings()
-        jobs = [side.job for side in finished]
-        if any(
-            job.has_model and (job.coupled_iterations or job.method == "mem") and not job.unbiased
-            for job in jobs
-        ):
+        fitted, findings, solver = fitted_products(result), Findings(), result._run["settings"]["solver"]
+        is_modelled = any(part.has_model and not part.has("unit_filters") for part in result._spins)
+        if is_modelled and (solver["coupled_iterations"] or solver["method"] == "mem"):
             findings.notice(_NOT_LINEAR)
         bars = stack.enter_context(progress_bars(progress))
         options = number_in("byte", memory), scheduler, number_in("s", worker_wait)
         resources = stack.enter_context(acquire(workers, *options, bars))
-        sets = _contexts(result, finished, [maps] if is_one else maps, findings)
+        sets = _contexts(result, fitted, [maps] if is_one else maps, findings)
         sets = iter(list(sets)) if isinstance(maps, list | tuple) else sets  # so that all problems come first
         threads = resources.cluster_threads()[0] if resources.runner.cluster else resources.runner.workers
         while batch := list(itertools.islice(sets, min(max(threads, 2), _MOST_AT_ONCE))):
-            widest = max(batch, key=lambda sides: sides[0].job.map_dtype)
-            plan = plan_for([side.job for side in widest], resources, False)
+            widest = max(batch, key=lambda run: run.job.map_dtype)
+            plan = plan_for(widest.jobs, resources, False)
             resources.runner.workers = plan.workers
             names = [None if is_one else f"{len(results) + i:04d}" for i in range(len(batch))]
             results += _make(result, batch, out, names, resources.runner, plan, findings.notices)
     return results[0] if is_one else results
 
 
-def _contexts(result: Result, finished: Sides, sets: Any, findings: Findings) -> Iterator[Sides]:
+def _contexts(result: Result, fitted: dict[str, Sealed], sets: Any, findings: Findings) -> Iterator[Context]:
     for number, given in enumerate(sets):
         if not isinstance(given, _ONE_SET):
             raise InputError(
                 "maps should be a Run, a run file, or a dict by channel name; or a list of those"
             )
         with findings.about(str(given) if isinstance(given, str | os.PathLike) else f"maps {number}"):
-            jobs = with_maps([side.job for side in finished], given, result._run["settings"], findings)
+            jobs = setups_for(result, given, findings)
         findings.raise_problems()
-        sealed = dict(finished[0].sealed)
-        yield [Context(job, sealed) for job in jobs]
+        yield Context(jobs[0], jobs, dict(fitted))
 
 
 def _make(
     result: Result,
-    batch: list[Sides],
+    batch: list[Context],
     out: Where | None,
     names: list[str | None],
     runner: Runner,
@@ -116,22 +114,20 @@ def _make(
     with ExitStack() as undo:
         folders = [_folder(out, name, undo) for name in names]
         stores = [Store.inside(folder) for folder in folders]
-        keys = [key_of(result._run["key"], [c.maps for c in _channels(sides)]) for sides in batch]
-        for store, sides in zip(stores, batch, strict=True):
-            _check_folder(store, sides)
+        keys = [key_of(result._run["key"], [c.maps for c in _channels(run)]) for run in batch]
+        for store, run in zip(stores, batch, strict=True):
+            _check_folder(store, run)
         with ExitStack() as locks:
             work = [
-                (Maker(locks.enter_context(writing_to(store)), runner, plan), sides, key)
-                for store, sides, key in zip(stores, batch, keys, strict=True)
-                if not _is_done(store, sides, key)
+                (Maker(locks.enter_context(writing_to(store)), runner, plan), run, key)
+                for store, run, key in zip(stores, batch, keys, strict=True)
+                if not _is_done(store, run, key)
             ]
-            for stage, products in STAGES if work else ():
-                made = make_together([(maker, stage, products(sides)) for maker, sides, _ in work])
-                for (_, sides, _), sealed in zip(work, made, strict=True):
-                    sides[0].sealed |= sealed
+            for graph in graphs_for([applied_files], batch[0].jobs, SEPARATION) if work else ():
+                make_graph(graph, [(maker, run) for maker, run, _ in work])
             runner.release_inputs()
-            for maker, sides, key in work:
-                _finish(result, maker, sides, key, notices)
+            for maker, run, key in work:
+                _finish(result, maker, run, key, notices)
         results = [Result(folder.address) for folder in folders]
         undo.pop_all()
     for own in results if out is None else ():
@@ -139,8 +135,8 @@ def _make(
     return results
 
 
-def _channels(sides: Sides) -> list[ChannelModel]:
-    return [channel for side in sides for channel in side.job.channels]
+def _channels(run: Context) -> list[ChannelInput]:
+    return [channel for job in run.jobs for channel in job.channels]
 
 
 def _folder(out: Where | None, name: str | None, undo: ExitStack) -> Folder:
@@ -150,29 +146,27 @@ def _folder(out: Where | None, name: str | None, undo: ExitStack) -> Folder:
     return Folder.at(path)
 
 
-def _check_folder(store: Store, sides: Sides) -> None:
+def _check_folder(store: Store, run: Context) -> None:
     refuse_if_foreign(store)
     if any(store.root.names(prefix_of(spin) + "maps") for spin in PARTS):
         raise InputError(
             f"{store.out.address} holds a separation, which this would replace; choose another folder"
         )
-    check_inputs_are_safe(store, _channels(sides), findings := Findings())
+    check_inputs_are_safe(store, _channels(run), findings := Findings())
     findings.raise_problems()
 
 
-def _is_done(store: Store, sides: Sides, key: str) -> bool:
-    run = store.description() or {}
-    if run.get("applied", {}).get("maps") != key or any(has_arrays(c.maps) for c in _channels(sides)):
+def _is_done(store: Store, run: Context, key: str) -> bool:
+    earlier = store.description() or {}
+    if earlier.get("applied", {}).get("maps") != key or any(has_arrays(c.maps) for c in _channels(run)):
         return False
-    return all(store.is_whole(path) for path in run["products"])
+    return all(store.is_whole(path) for path in earlier["products"])
 
 
-def _finish(result: Result, maker: Maker, sides: Sides, key: str, notices: list[str]) -> None:
-    for sky in (sky for channel in _channels(sides) for sky in channel.maps.sources):
-        if isinstance(sky, FileSource):
-            sky.require_unchanged()
+def _finish(result: Result, maker: Maker, run: Context, key: str, notices: list[str]) -> None:
+    require_unchanged(run.jobs)
     result._parts[0].require_unchanged()
-    kept = {path: own for path, own in maker.keys.items() if kind_of(path) in KEPT}
+    kept = {path: own for path, own in maker.keys.items() if kind_of(path) in _KEPT}
     maker.writer.keep_only(kept)
     changes: dict[str, Any] = {
         "applied": {"to": result.folder, "maps": key},
@@ -186,6 +180,6 @@ def _finish(result: Result, maker: Maker, sides: Sides, key: str, notices: list[
         "alpha": None,
         "chi2_per_mode": None,
     }
-    changes |= gone | {"polarisation": (side := result._run.get("polarisation")) and side | gone}
+    changes |= gone | {"polarisation": (own := result._run.get("polarisation")) and own | gone}
     changes |= {"notices": notices, "seconds": dict(maker.runner.seconds), "reused": []}
     maker.writer.describe(result._run | changes)

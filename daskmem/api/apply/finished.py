@@ -1,50 +1,44 @@
-"""A finished run as a job and its products, from its store alone: its input files may be gone."""
+"""What `apply` needs of a finished run, from its store alone: its input files may be gone."""
 
-from dataclasses import dataclass, replace
-from typing import Any
-
-import numpy as np
+from collections.abc import Collection
+from dataclasses import replace
+from typing import NamedTuple
 
 from daskmem.base.errors import InputError
 from daskmem.engine.products import Sealed
-from daskmem.io.maps.sources import ArraySource
 from daskmem.io.store.ownership import Ledger
-from daskmem.io.store.reading import kind_of
+from daskmem.io.store.reading import group, kind_of
 from daskmem.kernels.sphere.rings import highest_multipole
 from daskmem.result.parts import Part
 from daskmem.result.result import Result
-from daskmem.sky.bands import Band
-from daskmem.sky.fields import Field
-from daskmem.sky.laws import Law
-from daskmem.sky.units import parse_unit
-from daskmem.stages.context import Context
-from daskmem.stages.job import ChannelMaps, ChannelModel, Job
+from daskmem.stages.job import ChannelInput, Setup, SkyMaps
+from daskmem.stages.outputs.export import applied_files
+from daskmem.stages.pipeline import GOALS
+from daskmem.stages.schedule import stages_behind
 
-_NEEDED = {"maps", "rings", "split_variance", "cut", "filled_alm", "cells", "local_filters"}
-_NEEDED |= {"weights", "model", "alpha", "unit_filters"}
+# Every stage of a separation. `apply` reads the products of some, and runs none.
+SEPARATION = stages_behind(GOALS)
 
 
-@dataclass(frozen=True)
-class _Recorded(Law):
-    """What a run's description says of a field's law. Its spectrum is in the stored weights."""
-
-    unit: str  # type: ignore[misc]
+class _Field(NamedTuple):
+    name: str
+    unit: str
     reference_ghz: float | None
 
-    def intensity(self, ghz: np.ndarray) -> np.ndarray:
-        raise TypeError("a finished run keeps no spectral laws")
 
-
-def contexts_of(result: Result) -> list[Context]:
-    """For each side. Its job's channels have no maps yet, and nothing that was only needed for fitting."""
-    run, store = result._run, result._store
+def fitted_products(result: Result) -> dict[str, Sealed]:
+    run = result._run
     if run.get("applied"):
         raise InputError(f"{result.folder} is itself a result of `apply`; use {run['applied']['to']}")
-    paths = run.get("products") or Ledger.of(store).arrays  # the first release listed none
-    sealed = {path: _sealed(result, path) for path in paths if kind_of(path) in _NEEDED}
+    needed = {kind_of(own.makes) for own in stages_behind([applied_files], SEPARATION) & SEPARATION}
+    sealed = {path: _sealed(result, path) for path in _paths(result) if kind_of(path) in needed}
     if result.local and not any(kind_of(path) == "local_filters" for path in sealed):
         raise InputError(f"the run in {result.folder} has no stored filters; run the separation again")
-    return [Context(_job(result, side), sealed) for side in result._sides]
+    return sealed
+
+
+def _paths(result: Result) -> Collection[str]:
+    return result._run.get("products") or Ledger.of(result._store).arrays  # the first release listed none
 
 
 def _sealed(result: Result, path: str) -> Sealed:
@@ -58,51 +52,33 @@ def _sealed(result: Result, path: str) -> Sealed:
     )
 
 
-def _job(result: Result, side: Part) -> Job:
-    run, lmax, settings = side.side, result.lmax, result._run["settings"]
-    solver = settings["solver"]
-    fields = tuple(
-        Field(f["name"], f["kind"], _Recorded(f["unit"], f["reference_ghz"])) for f in run["fields"]
-    )
-    count = len(run["channels"])
-    return Job(
-        spin=side.spin,
-        suffix="",
+def setup_of(part: Part, maps: list[SkyMaps]) -> Setup:
+    """That of this part's spin, with other `maps` for its channels."""
+    run, settings, coupled = part.described, part.run["settings"], part.described["coupled"] or {}
+    solver, lmax = settings["solver"], run["lmax"]
+    tops = (entry.get("top", highest_multipole(entry["nside"], lmax)) for entry in run["channels"])
+    return Setup(
+        spin=part.spin,
         lmax=lmax,
-        channels=tuple(_channel(entry, lmax) for entry in run["channels"]),
-        fields=fields,
-        mixing=np.zeros((count, len(fields))),
-        cmb_mixing=np.zeros(count),
-        unbiased=side.has("unit_filters"),
-        local=tuple(map(side.names("fields").index, side.names("local"))),
+        channels=tuple(map(ChannelInput, maps, tops)),
+        fields=tuple(_Field(f["name"], f["unit"], f["reference_ghz"]) for f in run["fields"]),
+        local=tuple(map(part.names("fields").index, part.names("local"))),
+        variance_from_splits=frozenset(
+            own.name for own in maps if part.has(group("split_variance", own.name))
+        ),
+        is_cut=run["sky_fraction"] < 1,
         smooth_fill=run.get("filled", False),
-        subtract="none" if side.spin else settings["subtract"],
+        subtract="none" if part.spin else settings["subtract"],
         method=solver["method"],
         per_mode_weights=solver["weights"] == "per-mode",
         coupled_iterations=solver["coupled_iterations"],
         coupled_tolerance=solver["coupled_tolerance"],
-        coupled_from_filled=(run["coupled"] or {}).get("from_filled", False),
-        coupled_least_say=(run["coupled"] or {}).get("least_say", 0.0),
-        nside=result.nside,
-        fwhm_arcmin=result.fwhm_arcmin,
-        output_window=side.output_window(),
-        residual_nside=1,
+        coupled_from_filled=coupled.get("from_filled", False),
+        coupled_least_say=coupled.get("least_say", 0.0),
+        unbiased=part.has("unit_filters"),
+        nside=run["nside"],
+        fwhm_arcmin=run["fwhm_arcmin"],
+        output_window=part.output_window(),
         frame=run["frame"],
-        mapped=frozenset(side.names("mapped")),
+        mapped=frozenset(part.names("mapped")),
     )
-
-
-def _channel(entry: dict[str, Any], lmax: int) -> ChannelModel:
-    maps = ChannelMaps(
-        entry["name"],
-        ArraySource(np.empty(0, np.float32), entry["nside"]),
-        None,
-        None,
-        "uniform",
-        1,
-        True,
-        (),
-    )
-    unit, band, ones = parse_unit(entry["unit"]), Band.single(entry["frequency_ghz"]), np.ones(lmax + 1)
-    top = entry.get("top", highest_multipole(entry["nside"], lmax))
-    return ChannelModel(maps, unit, band, entry["fwhm_arcmin"], False, True, ones, ones, top)

@@ -2,11 +2,13 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from daskmem.api.apply.finished import setup_of
 from daskmem.base.errors import Findings, InputError
+from daskmem.result.parts import Part
+from daskmem.result.result import Result
 from daskmem.run.model import Channel, Run
 from daskmem.run.reading import anchored, read_tables
 from daskmem.run.resolve.channels import band_of
@@ -15,52 +17,52 @@ from daskmem.run.resolve.maps import common_frame, open_map
 from daskmem.run.resolve.spins import intensity_channel, notice_missing_conventions, polarised_channel
 from daskmem.run.values import MapFile, stated_unit
 from daskmem.sky.bands import Band
-from daskmem.sky.units import recognise_unit
-from daskmem.stages.job import ChannelModel, Job
+from daskmem.sky.units import parse_unit, recognise_unit
+from daskmem.stages.job import Setup, SkyMaps
 
 Maps = Run | str | os.PathLike[str] | Mapping[str, Any]
 
 
-def with_maps(jobs: list[Job], given: Maps, settings: dict[str, Any], findings: Findings) -> list[Job]:
-    """Of a run, only its channels' maps and their units count. A mapping has a map by each channel's name.
-
-    `settings` are the finished run's keys.
-    """
-    first, keys = jobs[0], {own["name"]: own for own in settings["channels"]}
+def setups_for(result: Result, given: Maps, findings: Findings) -> list[Setup]:
+    """Of a run, only its channels' maps and their units count. A mapping has a map by each channel's name."""
+    first, settings = result._parts[0], result._run["settings"]
+    keys, frame = {own["name"]: own for own in settings["channels"]}, first.described["frame"]
     run = (
         None if isinstance(given, Mapping) else given if isinstance(given, Run) else _read(Path(given), first)
     )
     listed = {c.name: c for c in anchored(run, Path.cwd()).channels} if run else dict(given)  # type: ignore[arg-type]
-    if not {*(names := [channel.name for channel in first.channels])} <= listed.keys() <= keys.keys():
+    if not {*(names := first.names("channels"))} <= listed.keys() <= keys.keys():
         raise InputError(
             f"the run's channels are {', '.join(names)}, but these are {', '.join(map(str, listed))}"
         )
-    if run and run.frame and first.frame not in ("", run.frame):
-        findings.problem(f"frame = {run.frame!r}, but the finished run is in {first.frame!r}")
-    changed = []
-    for job in jobs:
-        models, picked = list(job.channels), []
-        for index, model in enumerate(job.channels):
-            with findings.about(f"channel {model.name!r}"):
-                channel, own = listed[model.name], keys[model.name]
+    if run and run.frame and frame not in ("", run.frame):
+        findings.problem(f"frame = {run.frame!r}, but the finished run is in {frame!r}")
+    setups = []
+    for part in result._spins:
+        found, picked = [], []
+        for entry in part.described["channels"]:
+            with findings.about(f"channel {entry['name']!r}"):
+                channel, own = listed[entry["name"]], keys[entry["name"]]
                 if run:
                     ordering, convention = channel.ordering or run.ordering, run.convention
                 else:
                     channel = anchored(
-                        Channel(**_completed({"name": model.name, "map": channel}, job)), Path.cwd()
+                        Channel(**_completed({"name": entry["name"], "map": channel}, part)), Path.cwd()
                     )
                     ordering, convention = _as_in_the_run(channel, own, settings)
                     if isinstance(table := own.get("polarisation"), dict) and "convention" in table:
                         channel = channel.replace(polarisation={"convention": convention})
-                picked.append(_of_side(channel, job.spin, convention, len(jobs) == 1, findings))
-                models[index] = _with_map(model, picked[-1], ordering, "bandpass" in own, findings)
-        notice_missing_conventions(picked if job.spin else [], findings)
-        common_frame(job.frame or None, [sky for model in models for sky in model.maps.skies], findings)
-        changed.append(replace(job, channels=tuple(models)))
-    return changed
+                picked.append(_for_spin(channel, part.spin, convention, len(result._spins) == 1, findings))
+                found.append(_opened(entry, picked[-1], ordering, "bandpass" in own, findings))
+        notice_missing_conventions(picked if part.spin else [], findings)
+        common_frame(part.described["frame"] or None, [sky for own in found for sky in own.skies], findings)
+        setups.append(setup_of(part, found))
+    return setups
 
 
-def _of_side(channel: Channel, spin: int, convention: str | None, alone: bool, findings: Findings) -> Channel:
+def _for_spin(
+    channel: Channel, spin: int, convention: str | None, alone: bool, findings: Findings
+) -> Channel:
     if not spin:
         return intensity_channel(channel)
     if (polarised := polarised_channel(channel, convention, alone, findings)) is None:
@@ -68,16 +70,18 @@ def _of_side(channel: Channel, spin: int, convention: str | None, alone: bool, f
     return polarised
 
 
-def _read(path: Path, job: Job) -> Run:
-    tables: dict[str, Any] = {"lmax": job.lmax} | read_tables(path)
+def _read(path: Path, part: Part) -> Run:
+    tables: dict[str, Any] = {"lmax": part.run["lmax"]} | read_tables(path)
     if isinstance(listed := tables.get("channel"), list):
-        tables["channel"] = [_completed(keys, job) if isinstance(keys, dict) else keys for keys in listed]
+        tables["channel"] = [_completed(keys, part) if isinstance(keys, dict) else keys for keys in listed]
     return anchored(Run(**tables), path.absolute().parent)
 
 
-def _completed(keys: dict[str, Any], job: Job) -> dict[str, Any]:
+def _completed(keys: dict[str, Any], part: Part) -> dict[str, Any]:
     """With what a channel must have, but `apply` does not use."""
-    ghz = next((c.frequency_ghz for c in job.channels if c.name == str(keys.get("name"))), 1)
+    ghz = next(
+        (c["frequency_ghz"] for c in part.described["channels"] if c["name"] == str(keys.get("name"))), 1
+    )
     defaults: dict[str, Any] = {"frequency_ghz": ghz}
     if "beam" not in keys:
         defaults["fwhm_arcmin"] = 0
@@ -98,25 +102,22 @@ def _as_in_the_run(channel: Channel, keys: dict[str, Any], settings: dict[str, A
     return ordering, own.get("convention", settings.get("convention"))
 
 
-def _with_map(
-    model: ChannelModel, channel: Channel, ordering: str | None, has_bandpass: bool, findings: Findings
-) -> ChannelModel:
+def _opened(
+    entry: dict[str, Any], channel: Channel, ordering: str | None, has_bandpass: bool, findings: Findings
+) -> SkyMaps:
+    """The `entry` describes the finished run's channel."""
+    nside, ghz, wanted = entry["nside"], entry["frequency_ghz"], parse_unit(entry["unit"])
     skies = [open_map(given, findings, "sky", ordering) for given in channel.splits or [channel.map]]
-    if skies[0].nside != model.nside:
-        raise InputError(f"{skies[0]} has nside {skies[0].nside}, but the run's map had {model.nside}")
-    if abs(channel.frequency_ghz / model.frequency_ghz - 1) > 1e-3:
-        findings.notice(
-            f"it is at {channel.frequency_ghz:g} GHz, but goes through weights for {model.frequency_ghz:g}"
-        )
+    if skies[0].nside != nside:
+        raise InputError(f"{skies[0]} has nside {skies[0].nside}, but the run's map had {nside}")
+    if abs(channel.frequency_ghz / ghz - 1) > 1e-3:
+        findings.notice(f"it is at {channel.frequency_ghz:g} GHz, but goes through weights for {ghz:g}")
     found = recognise_unit(skies[0].unit)
     is_stated = channel.unit or any(map(stated_unit, channel.splits or [channel.map]))
-    if not is_stated and (found is None or found.allows(model.unit)):
-        channel = channel.model_copy(update={"unit": str(model.unit)})
+    if not is_stated and (found is None or found.allows(wanted)):
+        channel = channel.model_copy(update={"unit": str(wanted)})
     unit = sky_unit(channel, dict(zip(("map", "second"), skies, strict=False)), findings)
-    if unit.kind != model.unit.kind and has_bandpass and channel.bandpass is None:
-        raise InputError(
-            f"it is in {unit}, and only the run's bandpass can turn that into {model.unit}; give it"
-        )
-    band = Band.single(model.frequency_ghz) if unit.kind == model.unit.kind else band_of(channel, findings)
-    second, factor = skies[1] if channel.splits else None, band.conversion(unit, model.unit)
-    return replace(model, maps=replace(model.maps, map=skies[0], second=second, to_unit=factor))
+    if unit.kind != wanted.kind and has_bandpass and channel.bandpass is None:
+        raise InputError(f"it is in {unit}, and only the run's bandpass can turn that into {wanted}; give it")
+    band = Band.single(ghz) if unit.kind == wanted.kind else band_of(channel, findings)
+    return SkyMaps(entry["name"], tuple(skies), to_unit=band.conversion(unit, wanted))

@@ -7,8 +7,9 @@ Only an array that a user has encoded anew is read by zarr-python.
 
 import hashlib
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -118,6 +119,10 @@ class StoredArray:
 
     def put(self, span: tuple[int, int], values: np.ndarray, row: int | None = None) -> None:
         self[(..., slice(*span)) if row is None else (..., row, slice(*span))] = values
+
+    def rows(self) -> list[Callable[[tuple[int, int]], np.ndarray]]:
+        """For each row, a function that reads a span of it."""
+        return [partial(self.span, row=row) for row in range(self.shape[-2])]
 
     def clear(self) -> None:
         remove_chunks(self.folder)

@@ -33,14 +33,44 @@ _SPINS = {"EE": ((2, 2), (2, -2)), "TE": ((2, 0),), "EB": ((2, 0),)}
 Spins = tuple[tuple[int, int], ...]
 
 
-class MaskCoupling:
-    """The coupling by one mask, for one `pair` of parts such as "TT" or "EB". T is any scalar field.
+class Coupling:
+    """That of the whole sky, which changes nothing. `pair` names two parts, as "TT" or "EB" does.
+
+    `edge_noise` (l, channel) is the share by which a taper's derivatives raise the white noise of pure B.
+    """
+
+    def __init__(self, lmax: int, sky_fraction: float, pair: str) -> None:
+        self.lmax, self.sky_fraction, self.pair = lmax, sky_fraction, pair
+        self.edge_noise = np.zeros((lmax + 1, 1))
+
+    @property
+    def edge_source(self) -> np.ndarray:
+        """The multipole (l) whose power the edges bring to each l.
+
+        It is l itself, but no lower than the first l at which the channels' mean edge noise has fallen to 1.
+        """
+        return np.maximum(np.arange(self.lmax + 1), min(np.sum(self.edge_noise.mean(axis=1) > 1), self.lmax))
+
+    def couple(self, spectra: np.ndarray) -> np.ndarray:
+        return spectra
+
+    def couple_noise(self, noise: np.ndarray, white: np.ndarray) -> np.ndarray:
+        return noise
+
+    def decorrelate(self, ratio: np.ndarray) -> np.ndarray:
+        return ratio
+
+
+class MaskCoupling(Coupling):
+    """The coupling by one mask. In `pair`, T stands for any scalar field.
 
     `mask_spectrum` (l) is the mask's spectrum over its mean square. `sky_fraction` is the share of the modes
     that it leaves, <mask^2>^2 / <mask^4>. A mask with softened edges is called a taper.
 
     `edges` (channel, 2) is for pure B. It holds s_1 and s_2, the mean squares of the mask's first and second
-    derivatives over the mask's own. Each mean is weighted by that channel's noise variance.
+    derivatives over the mask's own, each weighted by that channel's noise variance. The edge noise is then
+
+        e_l = [4 l (l + 1) s_1 + s_2] (l - 2)! / (l + 2)!
     """
 
     def __init__(
@@ -50,8 +80,7 @@ class MaskCoupling:
         pair: str = "TT",
         edges: np.ndarray | None = None,
     ) -> None:
-        self.lmax = len(mask_spectrum) - 1
-        self.sky_fraction, self.pair = sky_fraction, pair
+        super().__init__(len(mask_spectrum) - 1, sky_fraction, pair)
         self._spins = _SPINS.get(pair, _SCALAR)
         self._scale = pure_scale(self.lmax)[:, None] ** pair.count("B")
         nodes = 2 * self.lmax + 1
@@ -60,31 +89,13 @@ class MaskCoupling:
         # The chance that a point is seen, given that another at this separation is.
         whole = _extended(mask_spectrum) if pair == "TT" else mask_spectrum  # a smooth taper ends at lmax
         self._overlap = self._correlation(whole[:, None], (0, 0))[:, 0]
-        self._even_edges = self._edges = np.zeros((self.lmax + 1, 1))
+        self._even_edges = self.edge_noise
         if pair == "BB" and edges is not None:
             powers = np.column_stack([lowering(self.lmax, steps) ** 2 for steps in (1, 2)])
             even = ((2 * np.arange(self.lmax + 1) + 1) / (4 * np.pi) * mask_spectrum) @ powers
-            self._even_edges, self._edges = (
+            self._even_edges, self.edge_noise = (
                 (4 * powers[:, :1] * slope + bend) / self._scale for slope, bend in (even, edges.T)
             )
-
-    @property
-    def edge_noise(self) -> np.ndarray:
-        """The share e (l, channel) by which the taper's derivatives raise the white noise of pure B.
-
-            e_l = [4 l (l + 1) s_1 + s_2] (l - 2)! / (l + 2)!
-
-        For other pairs it is zero.
-        """
-        return self._edges
-
-    @property
-    def edge_source(self) -> np.ndarray:
-        """The multipole (l) whose power the edges bring to each l.
-
-        It is l itself, but no lower than the first l at which the channels' mean e has fallen to 1.
-        """
-        return np.maximum(np.arange(self.lmax + 1), min(np.sum(self._edges.mean(axis=1) > 1), self.lmax))
 
     def couple(self, spectra: np.ndarray) -> np.ndarray:
         """Return C_seen for the true `spectra` (l, any)."""
@@ -102,7 +113,7 @@ class MaskCoupling:
         is_scalar, ell = self.pair == "TT", np.arange(len(noise))[:, None]
         colour = np.where(np.isfinite(noise), noise - white, 0) * (ell >= (1 if is_scalar else 2))
         # Coupling takes the colour as even over the sky, which it is not under the taper's derivatives.
-        change = white * self._edges + colour[self.edge_source] * (self._edges - self._even_edges)
+        change = white * self.edge_noise + colour[self.edge_source] * (self.edge_noise - self._even_edges)
         if colour.any():
             spins = _BOTH_PARTS if self.pair == "EE" else self._spins
             change += self._multiply(colour * self._scale, self._overlap, spins) / self._scale - colour

@@ -12,14 +12,14 @@ import numpy as np
 
 from daskmem.kernels.linear import inverse_root, quadratic_form, whiten, whiten_spectra
 from daskmem.kernels.per_mode.prior_fit import Block
-from daskmem.kernels.spectra.coupling import MaskCoupling, by_pairs
+from daskmem.kernels.spectra.coupling import Coupling, MaskCoupling, by_pairs
 
 _MODES_IN_AVERAGE, _FEW_MODES = 2000, 24
 _CLEAR = 3.5  # sigmas, from which an excess begins to count
 
 
 def signal_spectra(
-    seen: np.ndarray, noise: np.ndarray, white: np.ndarray, coupling: MaskCoupling, share: slice = slice(None)
+    seen: np.ndarray, noise: np.ndarray, white: np.ndarray, coupling: Coupling, share: slice = slice(None)
 ) -> np.ndarray:
     """Undo the mask's coupling in the channels' cross-spectra.
 
@@ -30,6 +30,8 @@ def signal_spectra(
     part goes on far beyond lmax. So is an intensity's monopole, which was taken out before the mask was
     applied. `share` is that of `by_pairs`.
     """
+    if not isinstance(coupling, MaskCoupling):
+        return seen
     aside, kept = (
         np.where(np.isfinite(power), power, 0)[:, :, None] * np.eye(noise.shape[1])
         for power in (coupling.couple_noise(noise, white), noise)
@@ -98,7 +100,7 @@ def unbiased_spectra(
     response: np.ndarray,
     factor: np.ndarray,
     blocks: Sequence[Block],
-    coupling: MaskCoupling | None,
+    coupling: Coupling,
     split: np.ndarray,
 ) -> Spectra:
     """Return each field's C_l and its standard error, which are zero and infinite where it is not seen.
@@ -118,8 +120,8 @@ def unbiased_spectra(
     measured in splits, whose scatter then counts twice.
 
     `blocks` has the fields whose prior came from these same data, and so is smoothed before it enters T.
-    `coupling` is None on a full sky. On a cut sky D is already decoupled, and the estimate is smoothed until
-    its errors at different l are independent.
+    On a cut sky D is already decoupled, and the estimate is smoothed until its errors at different l are
+    independent.
     """
     response, spectra = whiten(response, noise), whiten_spectra(spectra, noise)
     filters, seen = _unit_filters(response, factor)
@@ -128,14 +130,13 @@ def unbiased_spectra(
     own = np.sum(factor**2, axis=2)
     not_own = expected - own
 
-    modes = (2 * np.arange(len(spectra)) + 1) * (coupling.sky_fraction if coupling else 1)
+    modes = (2 * np.arange(len(spectra)) + 1) * coupling.sky_fraction
     level = np.where(seen, np.maximum(_smoothed(own, blocks, modes) + not_own, 0.1 * expected), 1)
     has_bump = any(block.template is not None for block in blocks)
     level, scatter = _measured_level(np.where(seen, measured, level), level, modes, coupling, has_bump)
-    if coupling:
-        # Monopole and dipole stay out: the CMB has none, so their ratio can be anything.
-        ratio = np.where(seen & (np.arange(len(level)) > 1)[:, None], (measured - level) / scatter, 0)
-        measured[2:] = (level + scatter * coupling.decorrelate(ratio))[2:]
+    # Monopole and dipole stay out: the CMB has none, so their ratio can be anything.
+    ratio = np.where(seen & (np.arange(len(level)) > 1)[:, None], (measured - level) / scatter, 0)
+    measured[2:] = (level + scatter * coupling.decorrelate(ratio))[2:]
     passed, uneven = filters**2 / level[:, :, None], np.sqrt(np.maximum(unevenness - 1, 0))
     of_splits = passed * split[:, None]
     total = scatter * np.sqrt(1 + (passed @ uneven) ** 2)
@@ -157,7 +158,7 @@ def _smoothed(own: np.ndarray, blocks: Sequence[Block], modes: np.ndarray) -> np
 
 
 def _measured_level(
-    measured: np.ndarray, level: np.ndarray, modes: np.ndarray, coupling: MaskCoupling | None, has_bump: bool
+    measured: np.ndarray, level: np.ndarray, modes: np.ndarray, coupling: Coupling, has_bump: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return a filter's mean total power (l, field), and the power T that sets its scatter.
 
@@ -167,33 +168,32 @@ def _measured_level(
     averaged over l, or else values that are low by chance would get smaller errors. If `has_bump`, a clear
     excess in a few modes is added too.
 
-    e is the channels' mean `MaskCoupling.edge_noise`. At low l, pure B is mostly what the edges bring down
+    e is the channels' mean `Coupling.edge_noise`. At low l, pure B is mostly what the edges bring down
     from the multipoles just above. That comes from other places on the sky, and so adds in quadrature.
     """
-    share = coupling.edge_noise.mean(axis=1, keepdims=True) if coupling else np.zeros((len(level), 1))
+    share = coupling.edge_noise.mean(axis=1, keepdims=True)
     level = level * np.maximum(_running_mean(np.where(share <= 1, measured / level, 1), modes), 1e-3)
-    edges = share * level[coupling.edge_source] if coupling else share
+    edges = share * level[coupling.edge_source]
     if has_bump:
         level += (scatter := np.hypot(level, edges)) * _clear_excess((measured - level) / scatter, modes)
     return level, np.hypot(level, edges)
 
 
 def cross_spectra_of_parts(
-    measured: np.ndarray, totals: np.ndarray, sky_fraction: float, coupling: MaskCoupling | None
+    measured: np.ndarray, totals: np.ndarray, coupling: Coupling
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return a cross-spectrum such as TE and its standard error, both (l, field).
 
         sigma^2 = T_1 T_2 (1 + rho^2) / n_l,    rho = C_l / sqrt(T_1 T_2)
 
     C_l is `measured`, the cross-spectrum of what the two parts' filters pass. `totals` is T_1 T_2, the
-    product of their `Spectra.total`. In the error, rho is averaged over l, and rho^2 is at most 1. With a
-    `coupling`, C_l is smoothed until its errors are independent.
+    product of their `Spectra.total`. In the error, rho is averaged over l, and rho^2 is at most 1. On a cut
+    sky, C_l is smoothed until its errors are independent.
     """
-    modes, seen = (2 * np.arange(len(measured)) + 1) * sky_fraction, totals > 0
+    modes, seen = (2 * np.arange(len(measured)) + 1) * coupling.sky_fraction, totals > 0
     seen[:2] = False
     size = np.sqrt(np.where(seen, totals, 1))
-    correlation = seen * measured / size
-    correlation = coupling.decorrelate(correlation) if coupling else correlation
+    correlation = coupling.decorrelate(seen * measured / size)
     error = size * np.sqrt((1 + np.minimum(_running_mean(correlation, modes) ** 2, 1)) / modes[:, None])
     return seen * size * correlation, np.where(seen, error, np.inf)
 

@@ -68,7 +68,8 @@ def resolve_channel(
     sky = sources["map"]
     source = sources.get("variance") or sources.get("inverse_variance") or sources.get("hits")
     noise = noise_of(channel, unit, band, sky.nside, lmax, spin, source, findings)
-    maps = ChannelMaps(channel.name, sky, sources.get("second"), source, *noise[:3], masks)
+    skies = tuple(sources[key] for key in ("map", "second") if key in sources)
+    maps = ChannelMaps(channel.name, skies, source, *noise[:3], masks)
 
     pixels = for_spin(pixel_window(sky.nside, lmax), spin) if with_pixel_window else np.ones(lmax + 1)
     fwhm = half_power_fwhm(beam) if channel.fwhm_arcmin is None else channel.fwhm_arcmin
@@ -86,7 +87,7 @@ def resolve_channel(
         transfer[alive] = (window[alive] / beam[alive]) ** 2
     transfer = np.where(alive, transfer * noise.colour, np.inf)
     top = highest_multipole(sky.nside, lmax)
-    return ChannelModel(maps, unit, band, fwhm, smoothed, noise.is_stated, window * alive, transfer, top)
+    return ChannelModel(maps, top, unit, band, fwhm, smoothed, noise.is_stated, window * alive, transfer)
 
 
 def trimmed(channels: list[ChannelModel], has_model: bool, residual_nside: int) -> tuple[ChannelModel, ...]:

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from daskmem.base.errors import Findings
-from daskmem.engine.products import Summary
 from daskmem.sky.constants import SOLAR_APEX, SOLAR_DIPOLE, T_CMB
 from daskmem.sky.units import Unit, blackbody_intensity
 from daskmem.stages.job import ChannelModel, Job
@@ -29,9 +28,9 @@ class _Trend(NamedTuple):
     spread: float
 
 
-def without_known_offsets(job: Job, scans: dict[str, Summary], findings: Findings) -> Job:
+def without_known_offsets(job: Job, findings: Findings) -> Job:
     channels = list(job.channels)
-    found = [scans[channel.name]["trends"] for channel in channels]
+    found = [job.scans[channel.name]["trends"] for channel in channels]
     if job.spin or job.subtract == "dipole" or not all(found):
         return job
     kelvin = np.array([channel.band.conversion(_K_CMB, channel.unit) for channel in channels])

@@ -45,11 +45,12 @@ def _check_counts(channel: ChannelModel, scan: Summary, findings: Findings) -> N
         )
     elif not scan["seen"]:
         findings.problem(
-            f"every pixel of {maps.map} is cut, by UNSEEN or NaN, a mask or its noise map; 0 in a mask is cut"
+            f"every pixel of {maps.skies[0]} is cut, by UNSEEN or NaN, a mask or its noise map; "
+            "0 in a mask is cut"
         )
-    elif isinstance(maps.map, Stack) and scan["roughness"] == [0, 0]:
-        findings.problem(f"Q and U of {maps.map} are blank; set polarisation = false")
-    elif maps.second and not scan["differing"]:
+    elif isinstance(maps.skies[0], Stack) and scan["roughness"] == [0, 0]:
+        findings.problem(f"Q and U of {maps.skies[0]} are blank; set polarisation = false")
+    elif maps.has_splits and not scan["differing"]:
         findings.problem("its two splits are the same map, so their difference holds no noise")
     if scan["zero_variance"]:
         findings.notice(f"{maps.noise} is zero in {scan['zero_variance']} pixels, which are taken as cut")
@@ -58,7 +59,7 @@ def _check_counts(channel: ChannelModel, scan: Summary, findings: Findings) -> N
         if scan["marks"]["beyond"] < ABSURD or not marks:
             marks.append("far beyond any sky, like UNSEEN values that were rescaled")
         findings.notice(
-            f"{scan['marked']} pixels of {maps.map} are {' or '.join(marks)}: they are cut as missing"
+            f"{scan['marked']} pixels of {maps.skies[0]} are {' or '.join(marks)}: they are cut as missing"
         )
     if scan["flagged"]:
         findings.notice(
@@ -66,7 +67,7 @@ def _check_counts(channel: ChannelModel, scan: Summary, findings: Findings) -> N
         )
     if scan["quiet"] > _QUIET_SHARE and 20 < channel.frequency_ghz < 300:  # where the CMB is everywhere
         findings.notice(
-            f"about {scan['quiet']:.0%} of {maps.map} is flat, with no sky or noise. If that is "
+            f"about {scan['quiet']:.0%} of {maps.skies[0]} is flat, with no sky or noise. If that is "
             "unobserved sky, whose zeros were smoothed or had a dipole taken out, give a `mask`"
         )
     for complaint in scan["complaints"]:
@@ -87,7 +88,7 @@ def _check_ordering(sky: Source, disorder: list[float] | None, findings: Finding
 
 def _check_noise_level(channel: ChannelModel, scan: Summary, findings: Findings) -> None:
     """No map is smoother than its noise. One that is rougher may just be bright, unless it is white."""
-    if scan["roughness"] is None or channel.maps.second:  # splits give a better check
+    if scan["roughness"] is None or channel.maps.has_splits:  # splits give a better check
         return
     first, sixth = scan["roughness"]
     pixel = np.sqrt(np.pi / 3) / channel.nside

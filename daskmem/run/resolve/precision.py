@@ -11,9 +11,9 @@ _WORTHWHILE_NSIDE = 256
 _BEARABLE = 0.004  # rounding over noise; the worst of all modes has twice that
 
 
-def with_precision(job: Job, scans: dict[str, Summary]) -> Job:
+def with_precision(job: Job) -> Job:
     return replace(
-        job, channels=tuple(replace(c, single=_bears_rounding(c, scans[c.name])) for c in job.channels)
+        job, channels=tuple(replace(c, single=_bears_rounding(c, job.scans[c.name])) for c in job.channels)
     )
 
 

@@ -21,7 +21,7 @@ def spins_of(stokes: str) -> list[int]:
     return [spin for spin, letter in ((0, "I"), (2, "Q")) if letter in stokes]
 
 
-def side_of(run: Run, spin: int, findings: Findings) -> Run | None:
+def run_for_spin(run: Run, spin: int, findings: Findings) -> Run | None:
     """None if it has no channel, or no component."""
     channels, unpolarised, known = [], [], len(findings.problems)
     for channel in run.channels:

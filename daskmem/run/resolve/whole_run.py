@@ -140,6 +140,7 @@ def resolve_job(
         ),
         unbiased=run.output.unbiased and len(local) < len(fields),
         local=local,
+        variance_from_splits=frozenset(m.name for m in models if m.maps.noise_form == "splits"),
         peaks=run.local.bands,
         zones=run.local.zones or DIVISIONS[spin].zones,
         cmb_mixing=np.array([CMB().reading(c.band, c.unit) for c in channels]),

@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed
 
-from daskmem.engine.plan import Plan
-from daskmem.engine.products import Summary
-from daskmem.engine.tasks import task, total
+from daskmem.engine import Plan, Summary, task, total
 from daskmem.kernels.sphere.modes import Span
 from daskmem.stages.channels.stored import StoredChannel, offset_templates
 
@@ -24,22 +22,22 @@ def levels(plan: Plan, channel: StoredChannel, terms: int, with_mean: bool, afte
         )
 
     normal = summed(_sum_offsets) if terms else None
-    tapered = summed(_sum_tapered) if (channel.taper or with_mean) and not channel.spin else None
+    tapered = summed(_sum_tapered) if with_mean else None
     return task(_solve, channel.offsets, normal=normal, tapered=tapered, after=after)
 
 
 def _sum_offsets(channel: StoredChannel, terms: int, pixels: Span) -> np.ndarray:
     """The normal equations of an unweighted fit, with the right-hand side as a last column."""
-    seen = channel.seen.span(pixels) if channel.seen else slice(None)
+    seen = channel.footprint.seen(pixels)
     templates = offset_templates(channel.nside, pixels, terms)[seen]
     return np.column_stack([templates.T @ templates, channel.values(pixels)[seen] @ templates])
 
 
 def _sum_tapered(channel: StoredChannel, terms: int, pixels: Span) -> np.ndarray:
     """The sums of the taper times the map, and times each offset's template, of which the first is 1."""
-    if not channel.taper and not terms:
+    if channel.footprint.fraction == 1 and not terms:
         return np.array([channel.values(pixels).sum(dtype=float), pixels[1] - pixels[0]])
-    taper = channel.taper["T"].span(pixels) if channel.taper else np.ones(pixels[1] - pixels[0])
+    taper = channel.taper.at_centres(channel.nside, pixels)
     templates = offset_templates(channel.nside, pixels, max(terms, 1))
     return np.append(taper @ np.where(taper > 0, channel.values(pixels), 0), taper @ templates)
 

@@ -1,28 +1,31 @@
 """A channel's stored maps, as tasks read them."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
 
-from daskmem.engine.products import Draft, Sealed, Summary
-from daskmem.engine.streaming import Reader, Writer
-from daskmem.engine.transforms import analysis
+from daskmem.engine import Draft, Reader, Summary, Writer, analysis
 from daskmem.io.store.arrays import StoredArray
-from daskmem.io.store.reading import group
 from daskmem.kernels.sphere.modes import Span
 from daskmem.kernels.sphere.rings import directions
 from daskmem.kernels.sphere.spin import leading
-from daskmem.stages.context import Context
-from daskmem.stages.footprint.cut import seen_array
-from daskmem.stages.job import ChannelModel
-from daskmem.stages.spectra.tapers import taper_of
+from daskmem.stages.footprint.cut import footprint
+from daskmem.stages.footprint.footprint import Footprint
+from daskmem.stages.ingest.blocks import has_value
+from daskmem.stages.ingest.maps import stored_maps
+from daskmem.stages.ingest.noise_maps import noise_map
+from daskmem.stages.job import ChannelInput
+from daskmem.stages.spectra.cut_tapers import cut_taper
+from daskmem.stages.spectra.taper import Taper
+from daskmem.stages.stage import Context, view
 
 
 @dataclass(frozen=True)
 class StoredChannel:
-    """A channel as tasks read it. `seen` and `taper` are common to all channels, and None on a full sky."""
+    """One map of a channel, with that channel's noise and the footprint on its grid."""
 
     nside: int
     spin: int
@@ -31,28 +34,10 @@ class StoredChannel:
     sky: StoredArray | None  # None for zeros
     weight: StoredArray | float
     anisotropy: StoredArray | None
-    seen: StoredArray | None
-    taper: Sealed | None
+    footprint: Footprint
+    taper: Taper
     offsets: tuple[float, ...]  # monopole, then dipole x, y, z
-    tapered_mean: float  # of the map less its offsets; on a full sky 0, unless some field is local
-
-    @classmethod
-    def of(cls, context: Context, channel: ChannelModel) -> "StoredChannel":
-        maps, rings = context[group("maps", channel.name)], context.get(group("rings", channel.name))
-        noise = context.get(group("split_variance", channel.name)) or maps
-        return cls(
-            channel.nside,
-            context.job.spin,
-            channel.top,
-            channel.single,
-            maps["T"],
-            noise.arrays.get("inverse_variance") or maps.summary["weight_scale"],
-            maps.arrays.get("anisotropy"),
-            seen_array(context, channel.nside),
-            taper_of(context, channel.nside),
-            tuple(rings.summary["offsets"]) if rings else channel.offsets,
-            rings.summary["tapered_mean"] if rings else 0.0,
-        )
+    tapered_mean: float = 0.0  # of the map less its offsets, if the job sets means aside
 
     def with_sky(self, sky: StoredArray | None, levels: Summary | None = None) -> "StoredChannel":
         """Another map under the same cut and weights. `levels` are its own, as levels.py finds them."""
@@ -68,14 +53,18 @@ class StoredChannel:
             else values
         )
 
+    def observed(self, pixels: Span) -> np.ndarray:
+        """Where this channel has data, which may be more than the footprint that all of them share."""
+        if self.sky and self.footprint.fraction < 1:
+            return has_value(self.sky.span(pixels))
+        return self.footprint.seen(pixels)
+
     def zero_filled(self, pixels: Span) -> np.ndarray:
-        values = self.values(pixels)
-        return np.where(self.seen.span(pixels), values, 0) if self.seen else values
+        return self.footprint.zeroed(self.values(pixels), pixels)
 
     def centred(self, pixels: Span) -> np.ndarray:
         """Less its mean, which the sum over pixels would spread to the other l; zero in the cut."""
-        values = self.values(pixels) - self.tapered_mean
-        return np.where(self.seen.span(pixels), values, 0) if self.seen else values
+        return self.footprint.zeroed(self.values(pixels) - self.tapered_mean, pixels)
 
     def put_with_mean(self, write: Writer, modes: Span, alm: np.ndarray) -> None:
         """Write the alm of `centred` as those of the map."""
@@ -91,11 +80,31 @@ class StoredChannel:
             draft, read, self.nside, lmax, write, after, single or self.single, self.spin, self.top
         )
 
+    def transform(self, draft: Draft, lmax: int, write: Writer, centred: bool, single: bool) -> Delayed:
+        """Its own alm, with the cut set to zero, or if `centred` to the mean."""
+        read = self.centred if centred else self.zero_filled
+        return self.analysis(
+            draft, read, lmax, partial(self.put_with_mean, write) if centred else write, None, single
+        )
+
     def inverse_variance(self, pixels: Span) -> np.ndarray:
         """Before any cut."""
         if isinstance(self.weight, StoredArray):
             return self.weight.span(pixels)
         return np.full(pixels[1] - pixels[0], self.weight)
+
+
+@view(stored_maps, noise_map, footprint, cut_taper)
+def stored_channels(context: Context) -> list[StoredChannel]:
+    """The data, with only the offsets that were known beforehand."""
+
+    def stored(c: ChannelInput) -> StoredChannel:
+        maps, noise = stored_maps(context, c.name), noise_map(context, c.name).arrays.get("inverse_variance")
+        arrays = maps["T"], noise or maps.summary["weight_scale"], maps.arrays.get("anisotropy")
+        sky = footprint(context, c.nside), cut_taper(context, c.nside)
+        return StoredChannel(c.nside, context.job.spin, c.top, c.single, *arrays, *sky, c.offsets)
+
+    return list(map(stored, context.job.channels))
 
 
 def offset_templates(nside: int, pixels: Span, terms: int) -> np.ndarray:

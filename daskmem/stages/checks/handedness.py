@@ -5,28 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from daskmem.engine.products import Product
-from daskmem.engine.recipes import in_one_task
-from daskmem.engine.streaming import Reader
+from daskmem.engine import Product, Reader, in_one_task, read_rows
 from daskmem.kernels.sphere.modes import first_mode, mode_count, multipoles, within
 from daskmem.kernels.sphere.transforms import synthesise
-from daskmem.stages.channels.alm import alm_readers, read_rows
-from daskmem.stages.context import Context
+from daskmem.stages.channels.map_set import DATA
+from daskmem.stages.filling.fill import alm_of
+from daskmem.stages.stage import Fitting, stage
 
 _NSIDE, _LEAST_LMAX = 32, 12
 _CLEAR = 0.3  # a correlation
 
 
-def handedness(context: Context) -> list[Product]:
-    """handedness: no arrays. Its summary lists neighbouring channels with like Q and `opposite` U."""
-    job = context.job
-    if not job.spin or job.lmax < _LEAST_LMAX:
-        return []
-    channels = sorted(
-        zip(job.channels, zip(*map(alm_readers, context.parts), strict=True), strict=True),
-        key=lambda pair: pair[0].frequency_ghz,
-    )
-    return [Product("handedness", in_one_task, {}, _compare, {c.name: alm for c, alm in channels}, job.lmax)]
+@stage("signs", "handedness", alm_of(DATA), when=lambda job: job.spin and job.lmax >= _LEAST_LMAX)
+def handedness(context: Fitting) -> list[Product]:
+    """No arrays. The summary lists neighbouring channels with like Q and `opposite` U."""
+    alm = zip(context.job.channels, zip(*map(alm_of(DATA), context.parts), strict=True), strict=True)
+    channels = {c.name: parts for c, parts in sorted(alm, key=lambda pair: pair[0].frequency_ghz)}
+    return [context.product("", in_one_task, {}, _compare, channels, context.job.lmax)]
 
 
 def _compare(channels: dict[str, tuple[Reader, ...]], lmax: int) -> dict[str, Any]:

@@ -5,15 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskmem.engine.products import Sealed
+from daskmem.engine import Sealed
 from daskmem.io.store.arrays import StoredArray
 from daskmem.kernels.coupled import Modes, as_table
 from daskmem.kernels.noise.covariance import times_inverse
 from daskmem.kernels.sphere.modes import Span
 from daskmem.kernels.sphere.rings import pixel_area
 from daskmem.stages.channels.stored import StoredChannel
-from daskmem.stages.ingest.maps import has_value
-from daskmem.stages.per_mode.solve import ModeProblem, Tables
+from daskmem.stages.per_mode.problem import ModeProblem, Tables
 
 _DEEPEST = 10  # the preconditioner takes a cut pixel as this many times noisier than usual
 
@@ -71,10 +70,8 @@ class PixelPasses:
         )
 
     def _inverse_variance(self, pixels: Span) -> np.ndarray:
-        assert self.channel.sky
         weight = self.channel.inverse_variance(pixels)
-        if self.channel.seen:
-            weight[~has_value(self.channel.sky.span(pixels))] = 0
+        weight[~self.channel.observed(pixels)] = 0
         return weight
 
 

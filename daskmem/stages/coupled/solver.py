@@ -18,10 +18,7 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed
 
-from daskmem.base.errors import InputError
-from daskmem.engine.products import Draft, Product, Sealed, Summary
-from daskmem.engine.recipes import in_one_task
-from daskmem.engine.tasks import barrier, task, total
+from daskmem.engine import Draft, Product, Sealed, Summary, barrier, in_one_task, task, total
 from daskmem.engine.transforms import round_trip
 from daskmem.io.store.arrays import StoredArray
 from daskmem.io.store.layout import whole
@@ -29,22 +26,19 @@ from daskmem.io.store.reading import prefix_of
 from daskmem.kernels.coupled import Preconditioner
 from daskmem.kernels.per_mode.entropy import Penalty
 from daskmem.kernels.sphere.spin import PARTS
-from daskmem.stages.channels.ring_sums import ring_summaries
 from daskmem.stages.channels.stored import StoredChannel
-from daskmem.stages.context import Context, by_part, rows_of
 from daskmem.stages.coupled.passes import Matrices, ModePasses, PixelPasses, State
 from daskmem.stages.filling.fill import diffused
-from daskmem.stages.footprint.cut import noise_patterns, weighted_fraction
-from daskmem.stages.noise.splits import mismatch_text
-from daskmem.stages.per_mode.solve import ModeProblem, Tables
+from daskmem.stages.per_mode.problem import ModeProblem, Tables
 from daskmem.stages.per_mode.weights import StoredWeights
+from daskmem.stages.stage import by_part
 
 _SLOTS = ("coupled_even", "coupled_odd")
 _LINE_TOLERANCE, _LINE_STEPS = 0.03, 30  # on the slope before the last step, which leaves about its square
 
 
 @dataclass(frozen=True)
-class _Problem:
+class CoupledProblem:
     parts: list[ModeProblem]
     channels: list[StoredChannel]
     weights: np.ndarray  # (channel): a typical w_lm
@@ -57,53 +51,17 @@ class _Problem:
         return self.channels[0].spin
 
 
-def require_stated_noise(context: Context) -> list[Product]:
-    """No products. The solve weighs pixels by their stated variance, so the splits must not contradict it."""
-    mismatches = context["split_noise"].summary["mismatches"] if context.job.coupled_iterations else []
-    problems = [
-        f"channel {channel.name!r}: {mismatch_text(*mismatch)}, but coupled_iterations needs the right "
-        "white variance; correct that, or set it to 0"
-        for channel, mismatch in zip(context.job.channels, mismatches, strict=False)
-        if mismatch
-    ]
-    if problems:
-        raise InputError(*problems)
-    return []
-
-
-def refinement(context: Context) -> list[Product]:
-    """coupled: T (field, mode). Its summary has the gradient's norm at each iteration, over its first."""
-    if not context.job.coupled_iterations:
-        return []
-    channels = [StoredChannel.of(context, channel) for channel in context.job.channels]
-    return [coupled_product(context, "coupled", list(map(ModeProblem.of, context.parts)), channels)]
-
-
-def coupled_product(
-    context: Context, path: str, parts: list[ModeProblem], channels: list[StoredChannel]
-) -> Product:
-    job, weights = context.job, 1 / ring_summaries(context, "noise_power")
-    if job.per_mode_weights:
-        weights = np.array(parts[0].weights.scale) / (4 * np.pi * weighted_fraction(context))
-    problem = _Problem(
-        parts, channels, weights, job.method != "mem", job.coupled_tolerance, job.coupled_least_say
-    )
-    # Filling would spread the noise of a survey's rim over the whole cut.
-    from_filled = job.coupled_from_filled and weighted_fraction(context) < 1
-    from_filled = from_filled and not any(pattern.rim for pattern in noise_patterns(context))
-    return Product(path, _refine, problem, job.coupled_iterations, from_filled)
-
-
-def _from_filled_maps(draft: Draft, problem: _Problem) -> _Problem:
+def _from_filled_maps(draft: Draft, problem: CoupledProblem) -> CoupledProblem:
     """Zeros in a cut ring far into the seen sky, and that would take dozens of iterations to undo."""
     path, lmax = prefix_of(problem.spin) + "coupled_start", problem.parts[0].lmax
     alm = draft.steps.make(Product(path, diffused, problem.channels, lmax))["T"]
     weights = StoredWeights.even(problem.weights)
     starts = zip(problem.parts, by_part(alm, problem.spin), strict=True)
-    return replace(problem, parts=[replace(part, data=rows_of(own), weights=weights) for part, own in starts])
+    return replace(problem, parts=[replace(part, data=own.rows(), weights=weights) for part, own in starts])
 
 
-def _refine(draft: Draft, problem: _Problem, iterations: int, from_filled: bool) -> Delayed:
+def refine(draft: Draft, problem: CoupledProblem, iterations: int, from_filled: bool) -> Delayed:
+    """T (field, mode). The summary has the gradient's norm at each iteration, over its first."""
     problem = _from_filled_maps(draft, problem) if from_filled else problem
     ell, channels, fields = problem.parts[0].model["gain"].shape
     layouts = {
@@ -136,7 +94,7 @@ def _precondition(
 
 
 def _iterate(
-    draft: Draft, previous: Sealed | None, problem: _Problem, preconditioners: list[Sealed]
+    draft: Draft, previous: Sealed | None, problem: CoupledProblem, preconditioners: list[Sealed]
 ) -> Delayed:
     """One iteration, of which the first is a per-mode solution.
 
@@ -170,7 +128,7 @@ def _summary(norms: list[float], line: np.ndarray) -> Summary:
 class _Step:
     """The graphs of one iteration."""
 
-    def __init__(self, draft: Draft, problem: _Problem, preconditioners: list[Sealed]) -> None:
+    def __init__(self, draft: Draft, problem: CoupledProblem, preconditioners: list[Sealed]) -> None:
         self.draft, self.problem, self.lmax = draft, problem, problem.parts[0].lmax
         self.unweighed_tops = np.max([own.summary["tops"] for own in preconditioners], axis=0).tolist()
         self.layout = draft.plan.mode_layout(self.lmax, spin=problem.spin, channel=len(problem.channels))

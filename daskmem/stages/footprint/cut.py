@@ -9,106 +9,67 @@ there would spread over the whole patch. So that rim is cut too.
 """
 
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from dask.delayed import Delayed
 
 from daskmem.base.errors import InputError
-from daskmem.engine.products import Draft, Product, Summary
-from daskmem.engine.streaming import Reader
-from daskmem.engine.tasks import task, total
+from daskmem.engine import Draft, Product, Reader, Summary, task, total
+from daskmem.engine.transforms import alm_recipe
 from daskmem.io.store.arrays import StoredArray
-from daskmem.io.store.reading import group
 from daskmem.kernels.sphere.modes import Span
-from daskmem.stages.context import Context, by_part
+from daskmem.stages.footprint.footprint import CutSky, Footprint
+from daskmem.stages.ingest.maps import stored_maps
+from daskmem.stages.ingest.noise_maps import NoisePattern, noise_patterns
 from daskmem.stages.regrid import resample_seen
+from daskmem.stages.stage import Context, by_part, stage, view
 
 _PATCH = 0.9  # of the sky, at most
 _STRETCH = 2  # pixels on either side that must be as noisy, so that a lone one makes no hole
 
 
-def cut_path(nside: int) -> str:
-    return f"cut/nside{nside}"
-
-
-def seen_array(context: Context, nside: int) -> StoredArray | None:
-    """None on a full sky."""
-    cut = context.get(cut_path(nside))
-    return cut["seen"] if cut else None
-
-
-class Cut(NamedTuple):
-    seen: StoredArray
-    nside: int
-
-    def at(self, nside: int, pixels: Span) -> np.ndarray:
-        """Which of these pixels are wholly seen."""
-        return resample_seen(self.seen.span, self.nside, nside, pixels)
-
-
-def coarsest_cut(context: Context) -> Cut | None:
-    seen = seen_array(context, nside := context.job.input_nsides[0])
-    return Cut(seen, nside) if seen else None
-
-
-def sky_fraction(context: Context) -> float:
-    cut = context.get(cut_path(context.job.input_nsides[0]))
-    return cut.summary["sky_fraction"] if cut else 1.0
-
-
-def is_filled(context: Context) -> bool:
-    return context.job.smooth_fill and sky_fraction(context) < 1
-
-
-def weighted_fraction(context: Context) -> float:
-    """The share of the sky that counts in w_lm."""
-    return 1.0 if is_filled(context) else sky_fraction(context)
-
-
-class NoisePattern(NamedTuple):
-    inverse_variance: StoredArray
-    good: float  # its value in a well observed pixel
-    rim: float  # that below which a pixel is at the rim
-    nside: int
-
-
-def noise_patterns(context: Context) -> list[NoisePattern]:
-    """Of the channels whose noise is uneven."""
-    return [
-        NoisePattern(
-            noise["inverse_variance"],
-            noise.summary["good_weight"],
-            noise.summary["rim_weight"],
-            channel.nside,
-        )
-        for channel, maps in zip(context.job.channels, context.by_channel("maps"), strict=True)
-        if (noise := context.get(group("split_variance", channel.name)) or maps).summary["good_weight"]
-    ]
-
-
+@stage("cut", "cut/nside{}", stored_maps, noise_patterns, when="is_cut")
 def common_cut(context: Context) -> list[Product]:
-    """cut/nside<coarsest>: seen. Nothing if no channel has a cut pixel.
+    """seen (pixel), at the coarsest channel's nside.
 
     What follows goes by the cut's shape, so a new map with the old cut leaves other channels be.
     """
+    job, nside = context.job, context.job.input_nsides[0]
+    maps = [stored_maps(context, name) for name in job.channel_names]
+    shares = [own.summary["seen"] / own["T"].shape[-1] for own in maps]
     holed = [
-        (partial(_seen_in, by_part(maps["T"], context.job.spin)[0]), channel.nside)
-        for maps, channel in zip(context.by_channel("maps"), context.job.channels, strict=True)
-        if maps.summary["seen"] < 12 * channel.nside**2
+        (partial(_seen_in, by_part(own["T"], job.spin)[0]), channel.nside)
+        for own, share, channel in zip(maps, shares, job.channels, strict=True)
+        if share < 1
     ]
-    seen = (maps.summary["seen"] / maps["T"].shape[-1] for maps in context.by_channel("maps"))
-    if context.job.spin and min(seen) < _PATCH:
+    if job.spin and min(shares) < _PATCH:
         holed += [(partial(_is_observed, own), own.nside) for own in noise_patterns(context) if own.rim]
-    nside = context.job.input_nsides[0]
-    return [Product(cut_path(nside), _cut, holed, nside, by_content=True)] if holed else []
+    return [context.product(nside, _cut, holed, nside, by_content=True)]
 
 
+@stage("cut", common_cut.makes, common_cut, when=lambda job: job.is_cut and len(job.input_nsides) > 1)
 def finer_cuts(context: Context) -> list[Product]:
     """The same cut at the other channels' nsides."""
     coarsest, *finer = context.job.input_nsides
-    seen = seen_array(context, coarsest)
-    return [Product(cut_path(nside), _cut, [(seen.span, coarsest)], nside) for nside in finer if seen]
+    source = common_cut(context, coarsest)["seen"].span, coarsest
+    return [context.product(nside, _cut, [source], nside) for nside in finer]
+
+
+@view(common_cut, finer_cuts)
+def footprint(context: Context, nside: int = 0) -> Footprint:
+    """On the grid of any channel; by default, of the coarsest."""
+    nside = nside or context.job.input_nsides[0]
+    if not context.has(common_cut):
+        return Footprint(nside, 1.0)
+    cut = common_cut(context, nside)
+    return CutSky(nside, cut.summary["sky_fraction"], cut["seen"])
+
+
+@stage("cut", "cut/alm", footprint, when="is_cut")
+def cut_alm(context: Context) -> list[Product]:
+    """T (mode) of the mask, from which it is smoothed."""
+    sky = footprint(context, context.job.input_nsides[-1])
+    return [context.product("", alm_recipe, sky.seen, sky.nside, context.job.lmax)]
 
 
 def _cut(draft: Draft, sources: list[tuple[Reader, int]], nside: int) -> Delayed:

@@ -28,15 +28,14 @@ import numpy as np
 from dask.delayed import Delayed
 
 from daskmem.base.errors import InputError
+from daskmem.engine import Plan, Summary, task
 from daskmem.engine.keys import key_of
-from daskmem.engine.plan import PIXEL_QUANTUM, Plan
-from daskmem.engine.products import Summary
-from daskmem.engine.tasks import task
+from daskmem.engine.plan import PIXEL_QUANTUM
 from daskmem.io.maps.sources import FileSource
 from daskmem.kernels.noise.realisation import good_weight, rim_weight
 from daskmem.kernels.sphere.modes import Span, spans
-from daskmem.stages.ingest.maps import (
-    Block,
+from daskmem.stages.ingest.blocks import (
+    PixelBlock,
     Reading,
     block_digests,
     content_of,
@@ -46,7 +45,7 @@ from daskmem.stages.ingest.maps import (
     sources_for,
 )
 from daskmem.stages.ingest.sample import Sample, disorder, sampled_pixels, trends
-from daskmem.stages.ingest.sentinels import ABSURD, Census, Marks, more_marks
+from daskmem.stages.ingest.sentinels import ABSURD, Census, Sentinels, more_sentinels
 from daskmem.stages.job import ChannelMaps
 
 _CAUTIOUS_CHUNK = 2**18  # pixels, when there is no plan
@@ -73,16 +72,16 @@ class _Part(NamedTuple):
     power: np.ndarray  # (order of difference, probe)
 
 
-def scan(channel: ChannelMaps, marks: Marks, plan: Plan | None) -> Delayed:
+def scan(channel: ChannelMaps, sentinels: Sentinels, plan: Plan | None) -> Delayed:
     """The summary; or the InputError, as a value, so that one broken file does not hide the next."""
-    fixed = Reading(channel.noise_form, channel.is_pattern, marks), channel.nside, has_arrays(channel)
+    fixed = Reading(channel.noise_form, channel.is_pattern, sentinels), channel.nside, has_arrays(channel)
     parts = [
         task(_scan_block, *fixed, pixels, **sources_for(channel, pixels))
         for pixels in spans(12 * channel.nside**2, plan.pixel_chunk if plan else _CAUTIOUS_CHUNK)
     ]
     files = {(s.header.path, s.header.checksums): s for s in channel.sources if isinstance(s, FileSource)}
     complaints = [task(_complaint, source) for (_, checksums), source in files.items() if checksums]
-    inputs = key_of(channel), marks, channel.nside, channel.noise_scale
+    inputs = key_of(channel), sentinels, channel.nside, channel.noise_scale
     return planned(plan, channel, task(_summarise, *inputs, parts=parts, complaints=complaints))
 
 
@@ -154,7 +153,7 @@ def _extremes(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
     return np.array(found, float)[:, found[0] <= found[1]]
 
 
-def _probe(block: Block, nside: int, pixels: Span) -> np.ndarray:
+def _probe(block: PixelBlock, nside: int, pixels: Span) -> np.ndarray:
     stretches = 12 * nside**2 // _PROBE_LENGTH
     starts = np.arange(0, stretches, stretches // _PROBES | 1) * _PROBE_LENGTH
     probes = starts[(starts >= pixels[0]) & (starts < pixels[1]), None] - pixels[0] + np.arange(_PROBE_LENGTH)
@@ -174,7 +173,12 @@ def _quiet_share(steps: np.ndarray, noise: np.ndarray) -> float:
 
 
 def _summarise(
-    sources: str, marks: Marks, nside: int, noise_scale: float, parts: list[Any], complaints: list[str]
+    sources: str,
+    sentinels: Sentinels,
+    nside: int,
+    noise_scale: float,
+    parts: list[Any],
+    complaints: list[str],
 ) -> Summary | InputError:
     if error := next((part for part in parts if isinstance(part, InputError)), None):
         return error
@@ -184,10 +188,10 @@ def _summarise(
     weights, weight_extremes, power = (
         np.hstack([getattr(part, name) for part in parts]) for name in ("weights", "weight_extremes", "power")
     )
-    tallies, more = [_joined(own) for own in zip(*(part.tallies for part in parts), strict=True)], marks
+    tallies, more = [_joined(own) for own in zip(*(part.tallies for part in parts), strict=True)], sentinels
     for sample, extremes, counts in tallies:
         even, following = (values[~np.isnan(sample.even)] for values in sample[:2])
-        more = more_marks(
+        more = more_sentinels(
             more,
             Census(
                 sums["seen"], even, following, extremes, counts, weights, weight_extremes[0], weight_scale
@@ -202,7 +206,7 @@ def _summarise(
     return {
         **{name: int(count) for name, count in sums.items()},
         "absurd": absurd,
-        "marks": asdict(marks),
+        "marks": asdict(sentinels),
         "more_marks": asdict(more),
         "sources": sources,
         "content": content_of([part.digests for part in parts]),

@@ -16,7 +16,7 @@ _STEP, _HUGE_STEP = 100, 1e4  # in variance, between flagged pixels and all othe
 
 
 @dataclass(frozen=True)
-class Marks:
+class Sentinels:
     """Cut are these `values`, any `beyond` that size or `below` that, and weights under `least_weight`."""
 
     values: tuple[float, ...] = ()
@@ -49,8 +49,8 @@ class Census(NamedTuple):
     weight_scale: float  # from weights to 1 / variance
 
 
-def more_marks(marks: Marks, census: Census) -> Marks:
-    """`census` is of what the `marks` so far have left."""
+def more_sentinels(sentinels: Sentinels, census: Census) -> Sentinels:
+    """`census` is of what the `sentinels` so far have left."""
     levels, repeats = np.unique(census.sample, return_counts=True)
     pool = np.union1d(levels, census.extremes)
     if len(pool) >= _FEWEST_VALUES:
@@ -58,7 +58,7 @@ def more_marks(marks: Marks, census: Census) -> Marks:
         fades = pool[0] == 0 and pool[1] < _FAINT * np.median(pool)
         if fades and census.counts.get(0.0, 0) < _RARE * census.seen:  # as a template does, here and there
             values.discard(0.0)
-        marks = replace(marks, values=tuple(sorted(map(float, {*marks.values, *values}))))
+        sentinels = replace(sentinels, values=tuple(sorted(map(float, {*sentinels.values, *values}))))
         low, middle, high = np.quantile(levels if len(levels) >= _FEWEST_VALUES else pool, [0.1, 0.5, 0.9])
         # A map that was made coarser has blended a deep sentinel into the pixels round it.
         if (
@@ -66,13 +66,13 @@ def more_marks(marks: Marks, census: Census) -> Marks:
             and (rim := middle + (min(values) - middle) / 10) < low - 3 * (high - low)
             and abs(rim) < ABSURD
         ):
-            marks = replace(marks, below=max(marks.below, float(rim)))
+            sentinels = replace(sentinels, below=max(sentinels.below, float(rim)))
         # Sentinels that were smeared into many values can be most of the sample, but stand far apart.
         sizes = np.sort(np.abs(pool))[_FEWEST_VALUES - 1 :]
         apart = sizes[1:][sizes[1:] > np.maximum(_BEYOND_ANY_SKY * sizes[:-1], _BRIGHT)] / 1e3
         if sizes[-1] >= (limit := min([abs(middle) + _BEYOND_ANY_SKY * (high - low), *apart])):
-            marks = replace(marks, beyond=float(limit))
-    return replace(marks, least_weight=max(marks.least_weight, _least_weight(census)))
+            sentinels = replace(sentinels, beyond=float(limit))
+    return replace(sentinels, least_weight=max(sentinels.least_weight, _least_weight(census)))
 
 
 def _too_common(census: Census, levels: np.ndarray, repeats: np.ndarray) -> list[float]:

@@ -5,54 +5,52 @@ from functools import partial
 import numpy as np
 from dask.delayed import Delayed
 
-from daskmem.engine.products import Draft, Product
-from daskmem.engine.streaming import Reader
-from daskmem.engine.tasks import barrier
-from daskmem.engine.transforms import synthesis
+from daskmem.engine import Draft, Product, Reader, barrier, synthesis
 from daskmem.io.store.arrays import StoredArray
 from daskmem.kernels.local.needlets import Needlet
 from daskmem.kernels.sphere.modes import Span
 from daskmem.sky.beams import gaussian_beam
-from daskmem.stages.channels.alm import alm_readers
-from daskmem.stages.context import Context
-from daskmem.stages.footprint.cut import seen_array
-from daskmem.stages.noise.needlets import needlets_at
-from daskmem.stages.regrid import at_centres
-from daskmem.stages.spectra.tapers import CUT_ALM, taper_of
+from daskmem.stages.channels.map_set import DATA
+from daskmem.stages.filling.fill import alm_of
+from daskmem.stages.footprint.cut import cut_alm, footprint
+from daskmem.stages.needlets import needlets_at
+from daskmem.stages.spectra.cut_tapers import cut_taper
+from daskmem.stages.stage import Context, Fitting, stage, view
 
 _EDGE = 7  # the FWHM in radians over which a cut's filling reaches into a band, times its highest l
+BAND_NEEDS = alm_of(DATA), footprint, cut_taper, cut_alm
 
 
-def needlets(context: Context) -> list[Needlet]:
-    return needlets_at(context, context.job.peaks) if context.job.local else []
+@view(needlets_at)
+def needlets(context: Fitting) -> list[Needlet]:
+    return needlets_at(context, context.job.peaks)
 
 
-def largest_first(context: Context) -> list[tuple[int, Needlet]]:
-    """The bands with their numbers, so that the small ones fill the end of a graph."""
-    return list(enumerate(needlets(context)))[::-1]
+@stage("bands", "bands/{}", needlets, *BAND_NEEDS, when="local", per="part")
+def band_maps(context: Fitting) -> list[Product]:
+    """The largest come first, so that the small ones fill the end of the graph."""
+    return [band_product(context, *numbered) for numbered in enumerate(needlets(context))][::-1]
 
 
-def band_maps(context: Context) -> list[Product]:
-    return [band_product(context, str(number), band) for number, band in largest_first(context)]
-
-
-def band_product(context: Context, name: str, band: Needlet) -> Product:
-    """bands/<name>: T (band's channel, pixel). On a cut sky also seen (pixel), a weight for covariances."""
-    readers, seen = alm_readers(context), seen_array(context, context.job.input_nsides[0])
-    taper = taper_of(context, context.job.input_nsides[0]) if context.job.spin else None
-    cut = seen and (taper["T"] if taper else seen, context[CUT_ALM]["T"])
-    return Product(f"bands/{name}", _band, [readers[i] for i in band.channels], context.job.lmax, band, cut)
+def band_product(context: Context, number: int, band: Needlet) -> Product:
+    """T (band's channel, pixel). On a cut sky also seen (pixel), a weight for covariances."""
+    job, readers, sky, cut = context.job, alm_of(DATA)(context), footprint(context), None
+    if context.has(cut_alm):
+        # Polarisation's taper also shuns noise.
+        seen = cut_taper(context, sky.nside).at_centres if job.spin else sky.centres_seen
+        cut = partial(seen, band.nside), cut_alm(context)["T"]
+    return context.product(number, _band, [readers[i] for i in band.channels], job.lmax, band, cut)
 
 
 def _band(
-    draft: Draft, readers: list[Reader], lmax: int, band: Needlet, cut: tuple[StoredArray, StoredArray] | None
+    draft: Draft, readers: list[Reader], lmax: int, band: Needlet, cut: tuple[Reader, StoredArray] | None
 ) -> Delayed:
     maps = draft.array("T", draft.plan.map_layout(band.nside, np.float32, channel=len(readers)))
     tasks = band_tasks(draft, readers, lmax, band.gain, band.nside, maps)
     if cut:
         weight = draft.array("seen", draft.plan.map_layout(band.nside, np.float32))
         smoothing = gaussian_beam(60 * np.degrees(_EDGE / band.top), band.top)
-        write = partial(_write_weight, cut[0], band.nside, weight)
+        write = partial(_write_weight, cut[0], weight)
         tasks.append(synthesis(draft, cut[1].span, lmax, smoothing, band.nside, write, single=True))
     return barrier(tasks)
 
@@ -66,8 +64,6 @@ def band_tasks(
     ]
 
 
-def _write_weight(
-    seen: StoredArray, nside: int, out: StoredArray, pixels: Span, smoothed: np.ndarray
-) -> None:
-    """Nothing in the cut, and little beside it. For polarisation `seen` is the taper, which shuns noise."""
-    out.put(pixels, (at_centres(seen, nside, pixels) * np.clip(2 * smoothed - 1, 0.03, 1)) ** 2)
+def _write_weight(seen: Reader, out: StoredArray, pixels: Span, smoothed: np.ndarray) -> None:
+    """Nothing in the cut, and little beside it."""
+    out.put(pixels, (seen(pixels) * np.clip(2 * smoothed - 1, 0.03, 1)) ** 2)

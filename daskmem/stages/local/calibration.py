@@ -4,46 +4,45 @@ from typing import Any
 
 import numpy as np
 
-from daskmem.engine.products import Product, Sealed
-from daskmem.engine.recipes import in_one_task
+from daskmem.engine import Product, Sealed, in_one_task
 from daskmem.io.store.layout import whole
 from daskmem.kernels.linear import prior_factor
 from daskmem.kernels.local.gains import Measurement, fit_gains
 from daskmem.kernels.local.needlets import Needlet, gain_windows
 from daskmem.kernels.local.zones import DIVISIONS
-from daskmem.stages.context import Context
-from daskmem.stages.local.bands import band_product
-from daskmem.stages.local.cells import cells_product, read_cells
-from daskmem.stages.noise.needlets import needlets_of
+from daskmem.stages.local.bands import BAND_NEEDS, band_product
+from daskmem.stages.local.cells import CELL_NEEDS, cells_product, read_cells
+from daskmem.stages.needlets import needlets_of
+from daskmem.stages.stage import Context, Fitting, stage, view
 
 
-def _bands(context: Context) -> dict[str, Needlet]:
-    bands = needlets_of(context, gain_windows(context.job.windows)) if context.job.fit_gains else []
-    return {f"gains{number}": band for number, band in enumerate(bands)}
+@view(needlets_of)
+def _bands(context: Fitting) -> list[Needlet]:
+    return needlets_of(context, gain_windows(context.job.windows))
 
 
-def gain_bands(context: Context) -> list[Product]:
-    return [band_product(context, name, band) for name, band in _bands(context).items()]
+@stage("gains", "bands/gains{}", _bands, *BAND_NEEDS, when="fit_gains")
+def _band_maps(context: Fitting) -> list[Product]:
+    """Polarisation's gains are measured on E, and serve B too."""
+    return [band_product(context.parts[0], number, band) for number, band in enumerate(_bands(context))]
 
 
-def gain_cells(context: Context) -> list[Product]:
+@stage("gains", "cells/gains{}", _bands, _band_maps, *CELL_NEEDS, when="fit_gains")
+def _cells(context: Fitting) -> list[Product]:
     return [
-        cells_product(context, f"cells/{name}", name, band, context.job.cmb_mixing, DIVISIONS[0])
-        for name, band in _bands(context).items()
+        cells_product(
+            context, number, _band_maps(context, number), band, context.job.cmb_mixing, DIVISIONS[0]
+        )
+        for number, band in enumerate(_bands(context))
     ]
 
 
-def gains(context: Context) -> list[Product]:
-    """gains: covariance. Its summary has each channel's value and sigma, and whether it was measured."""
-    layouts = {
-        "covariance": whole(channel=len(context.job.channels), other_channel=len(context.job.channels))
-    }
-    cells = [context[f"cells/{name}"] for name in _bands(context)]
-    return (
-        [Product("gains", in_one_task, layouts, _fit, cells, context.job.cmb_mixing)]
-        if context.job.fit_gains
-        else []
-    )
+@stage("gains", "gains", _bands, _cells, when="fit_gains")
+def fitted_gains(context: Fitting) -> list[Product]:
+    """covariance. The summary has each channel's value and sigma, and whether it was measured."""
+    count, cells = len(context.job.channels), [_cells(context, j) for j in range(len(_bands(context)))]
+    layouts = {"covariance": whole(channel=count, other_channel=count)}
+    return [context.product("", in_one_task, layouts, _fit, cells, context.job.cmb_mixing)]
 
 
 def _fit(bands: list[Sealed], mixing: np.ndarray) -> dict[str, Any]:
@@ -58,17 +57,26 @@ def _of_faint_sky(band: Sealed) -> Measurement:
     return Measurement(np.array(band.summary["channels"]), covariance, noise, modes.sum() / 2)
 
 
-def has_gain_errors(context: Context) -> bool:
-    """Whether gains were fitted, and the data showed a need for them."""
-    fitted = context.get("gains")
-    return fitted is not None and any(value != 1 for value in fitted.summary["value"])
+@view(fitted_gains)
+def gains(context: Context) -> np.ndarray:
+    """(channel); 1 unless they were fitted, and the data showed a need for them."""
+    if not context.has(fitted_gains):
+        return np.ones(len(context.job.channels))
+    return np.array(fitted_gains(context).summary["value"])
 
 
+@view(gains, fitted_gains)
 def gain_errors(context: Context, doubted: bool = False) -> np.ndarray:
     """(channel, any): a root of the covariance of what is still wrong with them.
 
     It is empty unless there was such a need, or the user `doubted` them.
     """
-    if not (doubted or has_gain_errors(context)):
+    if not doubted and np.all(gains(context) == 1):
         return np.empty((len(context.job.channels), 0))
-    return prior_factor(context["gains"]["covariance"][:])
+    return prior_factor(fitted_gains(context)["covariance"][:])
+
+
+@view(gains)
+def local_response(context: Fitting, field: str) -> np.ndarray:
+    """(channel): what one unit of a local field reads as."""
+    return context.job.mixing[:, context.job.field_names.index(field)] * gains(context)

@@ -7,60 +7,31 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed
 
-from daskmem.engine.products import Draft, Product, Sealed, Summary
-from daskmem.engine.tasks import barrier, task, total
-from daskmem.engine.transforms import analysis, synthesis
+from daskmem.engine import Draft, Product, Sealed, Summary, analysis, barrier, synthesis, task, total
 from daskmem.io.store.arrays import StoredArray
 from daskmem.io.store.layout import whole
-from daskmem.io.store.reading import group
 from daskmem.kernels.local import zones
 from daskmem.kernels.local.needlets import Needlet
 from daskmem.kernels.local.pooling import Cells
 from daskmem.kernels.sphere.modes import Span
 from daskmem.kernels.sphere.rings import containing_pixels, nside_of
 from daskmem.sky.beams import gaussian_beam
-from daskmem.stages.context import Context
-from daskmem.stages.footprint.cut import sky_fraction
-from daskmem.stages.local.bands import largest_first, needlets
+from daskmem.stages.footprint.cut import footprint
+from daskmem.stages.noise.pattern import coarse_noise
+from daskmem.stages.stage import Context
 
 _RUN, _RUNS = 16, 4000  # the faint sky is found from runs of neighbouring pixels
 _SAMPLE = 100_000  # seen pixels, for the zones' limits and the cells' noise
 _SMOOTH_TOP = 0.55  # of the band's highest l: the smoothing leaves 7% there
-
-
-def cells_path(context: Context, field: int, band: int) -> str:
-    return group("cells", f"{context.job.fields[field].name} {band}")
-
-
-def local_path(context: Context, parent: str, field: int) -> str:
-    return group(parent, context.job.fields[field].name)
-
-
-def band_cells(context: Context, field: int) -> list[Sealed]:
-    return [context[cells_path(context, field, number)] for number in range(len(needlets(context)))]
-
-
-def cells(context: Context) -> list[Product]:
-    return [
-        cells_product(
-            context,
-            cells_path(context, field, number),
-            str(number),
-            band,
-            context.mixing[:, field],
-            zones.DIVISIONS[context.job.spin]._replace(zones=context.job.zones),
-        )
-        for number, band in largest_first(context)
-        for field in context.job.local
-    ]
+CELL_NEEDS = footprint, coarse_noise
 
 
 def cells_product(
-    context: Context, path: str, maps: str, band: Needlet, mixing: np.ndarray, division: zones.Division
+    context: Context, name: object, maps: Sealed, band: Needlet, mixing: np.ndarray, division: zones.Division
 ) -> Product:
     """places (2, pixel), each one's zone and tint; and the covariance, noise and modes of each cell."""
-    inputs = context[f"bands/{maps}"], band, mixing[list(band.channels)], division, sky_fraction(context)
-    return Product(path, _cells, *inputs, context["noise_pattern"]["T"])
+    inputs = maps, band, mixing[list(band.channels)], division, footprint(context).fraction
+    return context.product(name, _cells, *inputs, coarse_noise(context)["T"])
 
 
 def read_cells(product: Sealed) -> Cells:

@@ -3,50 +3,42 @@
 import numpy as np
 from dask.delayed import Delayed
 
-from daskmem.engine.products import Draft, Product, Sealed
-from daskmem.engine.tasks import shared, task, total
+from daskmem.engine import Draft, Product, Sealed, shared, task, total
 from daskmem.io.store.arrays import StoredArray
 from daskmem.io.store.layout import whole
 from daskmem.kernels.local.needlets import by_multipole, over_windows
 from daskmem.kernels.local.pooling import mean_over_tints
 from daskmem.kernels.local.zones import at_places
 from daskmem.kernels.sphere.modes import Span
-from daskmem.stages.context import Context
-from daskmem.stages.footprint.cut import Cut, coarsest_cut
-from daskmem.stages.local.cells import band_cells, local_path
-from daskmem.stages.local.filtering import Filtering, grid_layout, pairs
-from daskmem.stages.regrid import at_centres, at_centres_of
+from daskmem.stages.footprint.cut import footprint
+from daskmem.stages.footprint.footprint import Footprint
+from daskmem.stages.local.weight_maps import WeightMaps, grid_layout, pairs, weight_maps
+from daskmem.stages.local.weighting import band_cells
+from daskmem.stages.regrid import at_centres_of
+from daskmem.stages.stage import Fitting, local_stage
 
 _WORST_ERROR = 2.0  # over what the faintest zone's weights would leave in that place
 _NEGLIGIBLE = 0.015  # of the map's rms: an error below this is never too large
 _BRIGHTEST = 30.0  # the foregrounds' power over the faint sky's, as a geometric mean over the bands
 
 
-def error_maps(context: Context) -> list[Product]:
-    """local_errors/<field>: by pixel, the rms `noise` and `total` error of the output map, and `trusted`.
+@local_stage("local errors", "local_errors/{}", weight_maps, band_cells, footprint, filler=True)
+def local_errors(context: Fitting, field: str) -> Product:
+    """By pixel, the rms `noise` and `total` error of the output map, and `trusted`.
 
     By l, as means over the seen sky: the error TT, its `leftover` that is no noise, `response`, `weights`.
     """
-    job, cut = context.job, coarsest_cut(context)
-    return [
-        Product(
-            local_path(context, "local_errors", field),
-            _errors,
-            Filtering.of(context, field),
-            np.array([cells.summary["brightness"] for cells in band_cells(context, field)]),
-            job.output_window,
-            cut,
-        )
-        for field in job.local
-    ]
+    brightness = np.array([cells.summary["brightness"] for cells in band_cells(context, field)])
+    inputs = weight_maps(context, field), brightness, context.job.output_window, footprint(context)
+    return context.product(field, _errors, *inputs)
 
 
 def _errors(
-    draft: Draft, filtering: Filtering, brightness: np.ndarray, window: np.ndarray, cut: Cut | None
+    draft: Draft, maps: WeightMaps, brightness: np.ndarray, window: np.ndarray, sky: Footprint
 ) -> Delayed:
     kinds = {"noise": np.float32, "total": np.float32, "trusted": bool}
-    maps = {name: draft.array(name, grid_layout(filtering.nside, dtype)) for name, dtype in kinds.items()}
-    ell, channels = filtering.noise.shape
+    out = {name: draft.array(name, grid_layout(maps.nside, dtype)) for name, dtype in kinds.items()}
+    ell, channels = maps.noise.shape
     layouts = {
         "TT": whole(ell=ell),
         "leftover": whole(ell=ell),
@@ -54,42 +46,39 @@ def _errors(
         "weights": whole(ell=ell, channel=channels),
     }
     tables = {name: draft.array(name, layout) for name, layout in layouts.items()}
-    in_map, node = (2 * np.arange(ell) + 1) / (4 * np.pi) * window**2, shared(filtering)
-    scales = in_map @ filtering.pair_spectra(), filtering.leftover_spectra() @ in_map
+    in_map, node = (2 * np.arange(ell) + 1) / (4 * np.pi) * window**2, shared(maps)
+    scales = in_map @ maps.pair_spectra(), maps.leftover_spectra() @ in_map
     parts = [
-        task(_map_errors, *scales, brightness, cut, maps, pixels, filtering=node)
-        for pixels in filtering.pixel_spans()
+        task(_map_errors, *scales, brightness, sky, out, pixels, maps=node) for pixels in maps.pixel_spans()
     ]
-    return task(_average, tables, filtering=node, sums=total(parts))
+    return task(_average, tables, maps=node, sums=total(parts))
 
 
 def _map_errors(
     noise_scale: np.ndarray,
     leftover_scale: np.ndarray,
     brightness: np.ndarray,
-    cut: Cut | None,
+    sky: Footprint,
     out: dict[str, StoredArray],
     pixels: Span,
-    filtering: Filtering,
+    maps: WeightMaps,
 ) -> np.ndarray:
     """Returns sums over the seen pixels: of 1, the pairs, the leftovers and the weights."""
-    places, leftovers = filtering.places.span(pixels), filtering.pooled["leftover"][:]
-    seen = (at_centres(cut.seen, filtering.nside, pixels) if cut else np.ones(places.shape[2])) + 1e-30
-    variance, noise, sums = filtering.variance(pixels), np.zeros(len(seen)), []
-    for scale, pair in zip(noise_scale, pairs(filtering.weights(pixels)), strict=True):
+    places, leftovers = maps.places.span(pixels), maps.pooled["leftover"][:]
+    seen = sky.centres_seen(maps.nside, pixels) + 1e-30
+    variance, noise, sums = maps.variance(pixels), np.zeros(len(seen)), []
+    for scale, pair in zip(noise_scale, pairs(maps.weights(pixels)), strict=True):
         pair *= variance
         noise += scale @ pair
         sums.append(pair @ seen)
     # Foregrounds brighten exponentially from zone to zone.
     left = np.exp(list(map(at_places, np.log(np.maximum(leftovers, 1e-300)), places)))
     both = noise + leftover_scale @ left
-    bearable = _bearable(filtering.pooled, noise_scale, leftover_scale, variance)
+    bearable = _bearable(maps.pooled, noise_scale, leftover_scale, variance)
     trusted = (both <= bearable) & (_excess(brightness, places) < np.log(_BRIGHTEST))
     for name, values in {"noise": np.sqrt(noise), "total": np.sqrt(both), "trusted": trusted}.items():
         out[name].put(pixels, values)
-    return np.hstack(
-        [seen.sum(), *sums, left @ seen, *(weights @ seen for weights in filtering.weights(pixels))]
-    )
+    return np.hstack([seen.sum(), *sums, left @ seen, *(weights @ seen for weights in maps.weights(pixels))])
 
 
 def _bearable(
@@ -111,19 +100,19 @@ def _excess(brightness: np.ndarray, places: np.ndarray) -> np.ndarray:
     )
 
 
-def _average(out: dict[str, StoredArray], filtering: Filtering, sums: np.ndarray) -> None:
-    (ell, channels), bands = filtering.noise.shape, len(filtering.bands)
+def _average(out: dict[str, StoredArray], maps: WeightMaps, sums: np.ndarray) -> None:
+    (ell, channels), bands = maps.noise.shape, len(maps.bands)
     products, left, weights = np.split(sums[1:] / sums[0], np.cumsum([(2 * bands - 1) * channels, bands]))
-    leftover = left @ filtering.leftover_spectra()
+    leftover = left @ maps.leftover_spectra()
     out["leftover"][:] = leftover
-    out["response"][:] = by_multipole(filtering.bands, np.ones(bands), ell - 1).round()
-    out["TT"][:] = leftover + filtering.noise_spectrum(products.reshape(-1, channels))
+    out["response"][:] = by_multipole(maps.bands, np.ones(bands), ell - 1).round()
+    out["TT"][:] = leftover + maps.noise_spectrum(products.reshape(-1, channels))
     out["weights"][:] = over_windows(
-        by_multipole(filtering.bands, weights.reshape(bands, -1), ell - 1), filtering.windows
+        by_multipole(maps.bands, weights.reshape(bands, -1), ell - 1), maps.windows
     )
 
 
-def is_trusted(errors: list[Sealed], cut: Cut | None, nside: int, pixels: Span) -> np.ndarray:
+def is_trusted(errors: list[Sealed], sky: Footprint, nside: int, pixels: Span) -> np.ndarray:
     """The confidence mask at any nside, from each part's `errors`. It leaves out the cut too."""
     trusted = np.all(at_centres_of([own["trusted"] for own in errors], nside, pixels), axis=0)
-    return trusted & cut.at(nside, pixels) if cut else trusted
+    return trusted & sky.wholly_seen(nside, pixels)

@@ -8,34 +8,32 @@ from typing import Any
 
 import numpy as np
 
-from daskmem.engine.products import Product, Sealed
-from daskmem.engine.recipes import in_one_task
-from daskmem.engine.streaming import Reader
+from daskmem.engine import Product, Reader, Sealed, in_one_task, read_rows
 from daskmem.kernels.linear import split_by_response, whitener
 from daskmem.kernels.local.needlets import Needlet
 from daskmem.kernels.local.pooling import mean_over_tints
-from daskmem.stages.channels.alm import alm_readers, read_rows
-from daskmem.stages.context import Context
-from daskmem.stages.footprint.cut import sky_fraction
+from daskmem.stages.channels.map_set import DATA
+from daskmem.stages.filling.fill import alm_of
+from daskmem.stages.footprint.cut import footprint
 from daskmem.stages.local.bands import needlets
-from daskmem.stages.local.cells import band_cells, local_path, read_cells
-from daskmem.stages.local.weighting import own_weights
+from daskmem.stages.local.calibration import local_response
+from daskmem.stages.local.cells import read_cells
+from daskmem.stages.local.weighting import band_cells, cell_weights
+from daskmem.stages.stage import Fitting, local_stage
 
 _ROOM = 3  # times the cut's share of the sky, times the field's rms at low l
+_NEEDS = alm_of(DATA), footprint, needlets, local_response, band_cells, cell_weights
 
 
-def offsets(context: Context) -> list[Product]:
-    """local_offsets/<field>: no arrays. Its summary has, for l = 0 and 1, whether it is `kept`.
+@local_stage("cleaning", "local_offsets/{}", *_NEEDS)
+def local_offsets(context: Fitting, field: str) -> Product:
+    """No arrays. The summary has, for l = 0 and 1, whether it is `kept`.
 
     Also as rms in the map: what the weights `found`, the `doubt` in that, and the field's own at low l.
     """
-    job, products = context.job, []
-    for field in job.local:
-        inputs = alm_readers(context), job.windows, context.mixing[:, field], needlets(context)[:3]
-        cells, pooled = band_cells(context, field)[0], own_weights(context, field)
-        path, cut = local_path(context, "local_offsets", field), 1 - sky_fraction(context)
-        products.append(Product(path, in_one_task, {}, _judge, *inputs, cells, pooled, cut))
-    return products
+    data = alm_of(DATA)(context), context.job.windows, local_response(context, field), needlets(context)[:3]
+    fitted = band_cells(context, field)[0], cell_weights(context, field)
+    return context.product(field, in_one_task, {}, _judge, *data, *fitted, 1 - footprint(context).fraction)
 
 
 def _judge(

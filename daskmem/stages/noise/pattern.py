@@ -3,28 +3,25 @@
 import numpy as np
 from dask.delayed import Delayed
 
-from daskmem.engine.products import Draft, Product
-from daskmem.engine.tasks import task
+from daskmem.engine import Draft, Product, task
 from daskmem.io.store.arrays import StoredArray
 from daskmem.io.store.layout import Axis, Layout
 from daskmem.kernels.sphere.modes import Span
 from daskmem.kernels.sphere.rings import containing_pixels, pixel_area
 from daskmem.stages.channels.ring_sums import ring_summaries
-from daskmem.stages.channels.stored import StoredChannel
-from daskmem.stages.context import Context
+from daskmem.stages.channels.stored import StoredChannel, stored_channels
+from daskmem.stages.stage import Fitting, stage
 
 _NSIDE = 128  # at most
 
 
-def noise_pattern(context: Context) -> list[Product]:
-    """noise_pattern: T (channel, pixel), the variance over the one that N stands for; 1 if unknown."""
-    job = context.job
-    if not (job.local or job.fit_gains):
-        return []
-    channels = [StoredChannel.of(context, channel) for channel in job.channels]
+@stage("noise pattern", "noise_pattern", stored_channels, ring_summaries, when="has_bands", filler=True)
+def coarse_noise(context: Fitting) -> list[Product]:
+    """T (channel, pixel), the variance over the one that N stands for; 1 if unknown."""
+    job, channels = context.job, stored_channels(context)
     typical = ring_summaries(context, "noise_power") / [pixel_area(channel.nside) for channel in channels]
     uneven = [channel.nside for channel in job.channels if channel.maps.is_uneven]
-    return [Product("noise_pattern", _pattern, channels, typical, min(*uneven, _NSIDE) if uneven else 1)]
+    return [context.product("", _pattern, channels, typical, min(*uneven, _NSIDE) if uneven else 1)]
 
 
 def _pattern(draft: Draft, channels: list[StoredChannel], typical: np.ndarray, nside: int) -> Delayed:
@@ -54,7 +51,7 @@ def _sum(channels: dict[int, StoredChannel], own: int, nside: int, pixels: Span)
     first = int(parents.min(initial=12 * nside**2))
     for row, channel in channels.items():
         weight = channel.inverse_variance(pixels)[sample - pixels[0]].astype(float)
-        known = (weight > 0) & (channel.seen.span(pixels)[sample - pixels[0]] if channel.seen else True)
+        known = (weight > 0) & channel.footprint.seen(pixels)[sample - pixels[0]]
         variance = np.divide(1, weight, out=np.zeros_like(weight), where=known)
         sums[row] = np.array([np.bincount(parents - first, values) for values in (known, variance)])
     return first, sums

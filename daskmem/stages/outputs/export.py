@@ -3,32 +3,44 @@
 import json
 from typing import IO, Any
 
-from daskmem.engine.products import Product
-from daskmem.engine.recipes import file_product
-from daskmem.stages.context import Context
-from daskmem.stages.outputs.map_files import map_files, maps_of_run
-from daskmem.stages.outputs.tables import table_files
+from daskmem.engine import Product
+from daskmem.engine.recipes import as_file
+from daskmem.stages.channels.given import GIVEN
+from daskmem.stages.local.calibration import fitted_gains
+from daskmem.stages.outputs.map_files import field_map, map_files, maps_of_run
+from daskmem.stages.outputs.synthesis import field_maps
+from daskmem.stages.outputs.tables import TABLE_NEEDS, table_files
+from daskmem.stages.per_mode.fit import fitted_parameters
+from daskmem.stages.stage import Context, Fitting, stage, view
 
 FILE_FOLDERS = ("maps", "residuals", "spectra", "errors", "noise", "confidence", "half_differences")
 
 
-def files(sides: list[Context]) -> list[Product]:
-    """files/<name>: no arrays; one product for each file."""
-    values = [file_product("fitted.json", _write_json, fitted)] if (fitted := fitted_values(sides)) else []
-    return [*map_files(sides, maps_of_run), *table_files(sides), *values]
-
-
-def fitted_values(sides: list[Context]) -> dict[str, dict[str, Any]]:
+@view(fitted_parameters, fitted_gains)
+def fitted_values(run: Fitting) -> dict[str, dict[str, Any]]:
     values: dict[str, dict[str, Any]] = {}
-    for side in sides:
-        gains, fit, suffix = side.get("gains"), side.get("spectral_fit"), side.job.suffix
-        values |= {name + suffix: entry for name, entry in fit.summary["values"].items()} if fit else {}
-        values |= {
-            f"gain{suffix}.{channel.name}": {name: own[index] for name, own in gains.summary.items()}
-            for index, channel in enumerate(side.job.channels)
-            if gains
-        }
+    for spin in run.spins:
+        values |= {name + spin.job.suffix: entry for name, entry in fitted_parameters(spin).items()}
+        for index, channel in enumerate(spin.job.channel_names if spin.has(fitted_gains) else ()):
+            found = fitted_gains(spin).summary
+            values[f"gain{spin.job.suffix}.{channel}"] = {name: own[index] for name, own in found.items()}
     return values
+
+
+@stage("files", "files/{}", maps_of_run, *TABLE_NEEDS, fitted_values, per="run")
+def files(run: Fitting) -> list[Product]:
+    """No arrays; one product for each file."""
+    name, fitted = "fitted.json", fitted_values(run)
+    values = [run.product(name, as_file, name, _write_json, fitted)] if fitted else []
+    return [*map_files(run, maps_of_run), *table_files(run), *values]
+
+
+@stage("files", "files/{}", field_maps(GIVEN), per="run")
+def applied_files(run: Context) -> list[Product]:
+    """`apply` writes only the fields' maps."""
+    return map_files(
+        run, lambda spin: [field_map(spin, GIVEN, f) for f in spin.job.fields if f.name in spin.job.mapped]
+    )
 
 
 def _write_json(file: IO[bytes], content: Any) -> None:

@@ -1,23 +1,27 @@
 """HEALPix FITS files, which join the maps of intensity and of polarisation."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import IO, Any, Literal, NamedTuple
 
 import numpy as np
 
-from daskmem.engine.products import Product
-from daskmem.engine.recipes import file_product
+from daskmem.engine import Product
+from daskmem.engine.recipes import as_file
 from daskmem.io.maps.healpix_writer import Cards, map_cards, write_map
 from daskmem.io.store.arrays import StoredArray
-from daskmem.io.store.reading import group
 from daskmem.kernels.sphere.modes import Span, spans
 from daskmem.kernels.sphere.rings import nside_of
 from daskmem.kernels.sphere.spin import STOKES
-from daskmem.sky.fields import Field
-from daskmem.stages.context import Context
-from daskmem.stages.footprint.cut import seen_array
-from daskmem.stages.outputs.synthesis import residual_fwhm
-from daskmem.stages.per_mode.estimates import map_errors
+from daskmem.stages.channels.differences import HALF_DIFFERENCES
+from daskmem.stages.channels.map_set import DATA, MapSet
+from daskmem.stages.estimates.errors import map_errors
+from daskmem.stages.footprint.cut import footprint
+from daskmem.stages.footprint.footprint import CutSky
+from daskmem.stages.job import FieldLabel
+from daskmem.stages.outputs.confidence import confidence_maps
+from daskmem.stages.outputs.parameters import parameter_maps
+from daskmem.stages.outputs.synthesis import field_maps, residual_fwhm, residual_maps
+from daskmem.stages.stage import Context, Fitting, view
 
 
 class Map(NamedTuple):
@@ -26,24 +30,23 @@ class Map(NamedTuple):
     name: str
     array: StoredArray
     cards: Cards
-    stokes: Literal["run", "own", "none"] = "run"  # its columns. The run's have zeros where a side has no map
+    stokes: Literal["run", "own", "none"] = "run"  # its columns. The run's have zeros where a spin has no map
 
 
-def map_files(sides: list[Context], maps_of: Callable[[Context], Iterator[Map]]) -> list[Product]:
+def map_files(run: Context, maps_of: Callable[[Any], Iterable[Map]]) -> list[Product]:
     shares: dict[str, dict[int, Map]] = {}
-    for side in sides:
-        for own in maps_of(side):
-            shares.setdefault(own.name, {})[side.job.spin] = own
+    for spin in run.spins:
+        for own in maps_of(spin):
+            shares.setdefault(own.name, {})[spin.job.spin] = own
     products = []
     for name, by_spin in shares.items():
         first, cards = next(iter(by_spin.values())), dict[str, Any]()
         for own in by_spin.values():
             cards = {**own.cards, **cards}
-        spins = [side.job.spin for side in sides] if first.stokes == "run" else list(by_spin)
-        columns = {STOKES[spin]: by_spin[spin].array if spin in by_spin else None for spin in spins}
-        products.append(
-            file_product(name, _write_fits, {"I": first.array} if first.stokes == "none" else columns, cards)
-        )
+        spins = [job.spin for job in run.jobs] if first.stokes == "run" else list(by_spin)
+        columns = {STOKES[s]: by_spin[s].array if s in by_spin else None for s in spins}
+        columns = {"I": first.array} if first.stokes == "none" else columns
+        products.append(run.product(name, as_file, name, _write_fits, columns, cards))
     return products
 
 
@@ -62,33 +65,33 @@ def _write_fits(file: IO[bytes], columns: dict[str, StoredArray | None], cards: 
     write_map(file, nside_of(count) or 1, np.result_type(*dtype, np.float32), blocks, cards, stokes)
 
 
-def field_map(
-    context: Context, field: Field, parent: str = "fields", folder: str = "maps", **more: Any
-) -> Map:
+def field_map(context: Context, maps: MapSet, field: FieldLabel, folder: str = "maps", **more: Any) -> Map:
     job = context.job
     cards = map_cards(field.name, field.unit, job.frame, job.fwhm_arcmin, field.reference_ghz)
-    return Map(f"{folder}/{field.name}.fits", context[group(parent, field.name)]["T"], {**cards, **more})
+    return Map(f"{folder}/{field.name}.fits", field_maps(maps)(context, field.name)["T"], {**cards, **more})
 
 
-def maps_of_run(context: Context) -> Iterator[Map]:
+_MAPS = field_maps(DATA), field_maps(HALF_DIFFERENCES), parameter_maps, confidence_maps, residual_maps
+
+
+@view(*_MAPS, map_errors, footprint)
+def maps_of_run(context: Fitting) -> Iterator[Map]:
     job = context.job
     note = "rms error, of the per-mode solution" if job.coupled_iterations else "rms error, in the map's unit"
     for field, error in zip(job.fields, map_errors(context), strict=True):
         if field.name not in job.mapped:
             continue
-        if job.split.any():
+        if context.has(field_maps(HALF_DIFFERENCES)):
             remark = ("half the difference of the splits", "of those channels that have them")
-            yield field_map(context, field, "half_differences", "half_differences", CONTENT=remark)
+            yield field_map(context, HALF_DIFFERENCES, field, "half_differences", CONTENT=remark)
         stated: dict[str, Any] = {"ERROR_QU" if job.spin else "ERRORRMS": (float(error), note)}
-        yield field_map(context, field, **stated)
+        yield field_map(context, DATA, field, **stated)
         if field in job.mapped_moments:
             name, unit = field.parameter_name + job.suffix, field.law.parameters[field.parameter].unit
             cards = map_cards(name, unit, job.frame, job.fwhm_arcmin, field.reference_ghz)
-            yield Map(
-                f"maps/{name}.fits", context[group("parameters", field.parameter_name)]["T"], cards, "none"
-            )
+            yield Map(f"maps/{name}.fits", parameter_maps(context, field.parameter_name)["T"], cards, "none")
     for field in (job.fields[index] for index in job.local if job.fields[index].name in job.mapped):
-        maps = context[group("confidence", field.name)]
+        maps = confidence_maps(context, field.name)
         cards = map_cards(field.name, field.unit, job.frame, job.fwhm_arcmin, None)
         unitless = map_cards(field.name, "", job.frame, None, None)
         for folder, array, own, content in (
@@ -101,6 +104,6 @@ def maps_of_run(context: Context) -> Iterator[Map]:
     for c in job.channels:
         cards = map_cards(c.name, str(c.unit), job.frame, residual_fwhm(job), c.frequency_ghz)
         cards = {**cards, "CONTENT": (f"data - {subtracted}", "smoothed further by BEAMFWHM")}
-        yield Map(f"residuals/{c.name}.fits", context[group("residuals", c.name)]["T"], cards, "own")
-    if seen := seen_array(context, job.input_nsides[-1]):
-        yield Map(f"mask{job.suffix}.fits", seen, map_cards("mask", "", job.frame, None, None), "none")
+        yield Map(f"residuals/{c.name}.fits", residual_maps(context, c.name)["T"], cards, "own")
+    if isinstance(sky := footprint(context, job.input_nsides[-1]), CutSky):
+        yield Map(f"mask{job.suffix}.fits", sky.mask, map_cards("mask", "", job.frame, None, None), "none")

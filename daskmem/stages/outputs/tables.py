@@ -3,25 +3,30 @@
 from collections.abc import Iterator
 from typing import IO
 
-from daskmem.engine.products import Product
-from daskmem.engine.recipes import file_product
+from daskmem.engine import Product
+from daskmem.engine.recipes import as_file
 from daskmem.io.store.arrays import StoredArray
 from daskmem.io.tables.spectrum_files import spectrum_text
-from daskmem.stages.context import Context
-from daskmem.stages.spectra.pairs import pair_spectra
+from daskmem.stages.estimates.errors import field_errors
+from daskmem.stages.estimates.spectra import between_parts, field_spectra, part_pairs
+from daskmem.stages.stage import Context
 
 PER_MODE_LABEL = "of the per-mode solution, not of the coupled one"
 Table = tuple[str, str, str, dict[str, StoredArray], int | None]  # name, title, unit, columns, their index
+TABLE_NEEDS = field_spectra, field_errors, between_parts
 
 
-def table_files(sides: list[Context]) -> list[Product]:
-    tables = [table for side in sides for part in side.parts for table in _tables(part)] + _pair_tables(sides)
-    return [file_product(name, _write_text, *content) for name, *content in tables]
+def table_files(run: Context) -> list[Product]:
+    tables = [
+        *(table for spin in run.spins for part in spin.parts for table in _tables(part)),
+        *_pair_tables(run),
+    ]
+    return [run.product(name, as_file, name, _write_text, *content) for name, *content in tables]
 
 
 def _tables(context: Context) -> Iterator[Table]:
     label = f", {PER_MODE_LABEL}" if context.job.coupled_iterations else ""
-    spectra, errors = context["spectra"], context["errors"]
+    spectra, errors = field_spectra(context), field_errors(context)
     end = f"_{2 * context.part}" if context.job.spin else ""
     if context.job.has_model:
         columns = {name: errors[name] for name in ("chi2", "chi2_expected")}
@@ -36,14 +41,12 @@ def _tables(context: Context) -> Iterator[Table]:
         yield f"errors/{name}.txt", title, field.unit, {"C_l": errors["TT"]}, i
 
 
-def _pair_tables(sides: list[Context]) -> list[Table]:
-    tables: list[Table] = []
-    units = {field.name: field.unit for field in sides[-1].job.fields}
-    for pair, product in pair_spectra(sides[0].sealed):
-        for i, name in enumerate(product.summary["fields"]):
+def _pair_tables(run: Context) -> Iterator[Table]:
+    for product, first, second, fields in part_pairs(run):
+        pair, units = first.part + second.part, {field.name: field.unit for field in second.job.fields}
+        for i, name in enumerate(fields):
             title = f"{pair} spectrum of {name}, without beam, with 1-sigma errors"
-            tables.append((f"spectra/{name}_{pair}.txt", title, units[name], product.arrays, i))
-    return tables
+            yield f"spectra/{name}_{pair}.txt", title, units[name], between_parts(run, product).arrays, i
 
 
 def _write_text(

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskmem.engine.products import Product, Sealed
-from daskmem.engine.recipes import in_one_task
+from daskmem.engine import Product, in_one_task
 from daskmem.io.store.arrays import StoredArray
 from daskmem.io.store.layout import whole
 from daskmem.kernels.linear import prior_factor
@@ -16,12 +15,14 @@ from daskmem.kernels.spectra.estimates import signal_spectra
 from daskmem.sky.bands import Band
 from daskmem.sky.fields import Field, mixing_row, with_parameters
 from daskmem.sky.units import Unit
-from daskmem.stages.channels.ring_sums import noise_power, white_noise
-from daskmem.stages.channels.stored import StoredChannel
-from daskmem.stages.context import Context
-from daskmem.stages.local.calibration import gain_errors
+from daskmem.stages.channels.alm import cross_spectra
+from daskmem.stages.channels.map_set import DATA
+from daskmem.stages.channels.stored import StoredChannel, stored_channels
+from daskmem.stages.local.calibration import gain_errors, gains
+from daskmem.stages.noise.splits import channel_noise
 from daskmem.stages.regrid import at_centres
-from daskmem.stages.spectra.cross_spectra import mask_coupling
+from daskmem.stages.spectra.cross_spectra import CrossSpectra
+from daskmem.stages.stage import Context, Fitting, stage, view
 
 _REACH = 4  # spreads from its start, beyond which a field has become some other emission
 _SAMPLE_NSIDE = 64
@@ -33,43 +34,64 @@ class _Channel(NamedTuple):
     name: str
 
 
-def spectral_fit(context: Context) -> list[Product]:
-    """spectral_fit: mixing (channel, field) without gains. Its summary has the parameters' `values`."""
-    job = context.job
-    if not job.fitted_parameters:
-        return []
+_SPECTRA = cross_spectra(DATA)
+_NEEDS = _SPECTRA, channel_noise, gains, gain_errors, stored_channels
+
+
+@stage("fit", "spectral_fit", *_NEEDS, when="fitted_parameters")
+def spectral_fit(context: Fitting) -> list[Product]:
+    """mixing (channel, field) without gains. The summary has the parameters' `values`.
+
+    Polarisation's are measured on E, and serve B too.
+    """
+    job, noise = context.job, channel_noise(context)
     # A component whose parameter is fitted is free whatever its prior, which is for the given value.
     moved = {component for component, _ in job.fitted_parameters}
     in_blocks = {index for block in job.blocks for index in block.fields}
     free = [i for i, field in enumerate(job.fields) if i in in_blocks or field.component in moved]
-    fixed = context.given_prior.copy()
+    fixed = job.given_prior[0].copy()
     fixed[:, free] = fixed[:, :, free] = 0
     doubt = gain_errors(context, job.doubts_gains)
-    data = Data(np.empty(0), noise_power(context), job.windows, prior_factor(fixed), free, 1, doubt)
+    data = Data(np.empty(0), noise.power, job.windows, prior_factor(fixed), free, 1, doubt)
     channels = [_Channel(c.band, c.unit, c.name) for c in job.channels]
-    inputs = context["cross_spectra"], data, white_noise(context), context.gains, channels, job.fields
-    stored = [StoredChannel.of(context, channel) for channel in job.channels]
+    inputs = _SPECTRA(context.parts[0]), data, noise.white, gains(context), channels, job.fields
     layouts = {"mixing": whole(channel=len(channels), field=len(job.fields))}
-    return [Product("spectral_fit", in_one_task, layouts, _fit, *inputs, job.fitted_parameters, stored)]
+    return [
+        context.product(
+            "", in_one_task, layouts, _fit, *inputs, job.fitted_parameters, stored_channels(context)
+        )
+    ]
+
+
+@view(spectral_fit, gains)
+def fitted_mixing(context: Fitting) -> np.ndarray:
+    """(channel, field), with the parameters and the gains as fitted."""
+    mixing = spectral_fit(context)["mixing"][:] if context.has(spectral_fit) else context.job.mixing
+    return mixing * gains(context)[:, None]
+
+
+@view(spectral_fit)
+def fitted_parameters(context: Context) -> dict[str, dict[str, Any]]:
+    """Each one's value and sigma, and whether it was measured."""
+    return spectral_fit(context).summary["values"] if context.has(spectral_fit) else {}
 
 
 def _fit(
-    cross_spectra: Sealed,
+    measured: CrossSpectra,
     data: Data,
     white: np.ndarray,
-    gains: np.ndarray,
+    gain: np.ndarray,
     channels: list[_Channel],
     fields: Sequence[Field],
     parameters: Sequence[tuple[str, str]],
     stored: list[StoredChannel],
 ) -> dict[str, Any]:
-    data, names = replace(data, spectra=cross_spectra["TT"][:]), [".".join(pair) for pair in parameters]
-    if coupling := mask_coupling(cross_spectra):
-        spectra = signal_spectra(data.spectra, data.noise, white, coupling)
-        data = replace(data, spectra=spectra, sky_fraction=coupling.sky_fraction)
+    coupling, names = measured.coupling(), [".".join(pair) for pair in parameters]
+    spectra = signal_spectra(measured.values(), data.noise, white, coupling)
+    data = replace(data, spectra=spectra, sky_fraction=coupling.sky_fraction)
     at_start = np.array([mixing_row(fields, *channel) for channel in channels])
     # Each field is traced by the channel in which it is the largest part of the whole.
-    whole_power = np.einsum("lcc->c", cross_spectra["TT"][2:32])
+    whole_power = np.einsum("lcc->c", measured.stored["TT"][2:32])
     noisiness = _noisiness(stored)[np.argmax(at_start**2 / (whole_power[:, None] + 1e-300), axis=0)]
     unknowns = [_unknown(fields, noisiness, *pair) for pair in parameters]
 
@@ -83,7 +105,7 @@ def _fit(
         return np.array([mixing_row(moved, *channel) for channel in channels])
 
     def with_gains(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        both = mixing(values) * gains[:, None]
+        both = mixing(values) * gain[:, None]
         return both[:, : len(fields)], both[:, len(fields) :]
 
     found = fit_parameters(data, with_gains, unknowns)
@@ -108,9 +130,7 @@ def _noisiness(channels: list[StoredChannel]) -> np.ndarray:
             else np.ones(12 * nside**2)
         )
 
-    taper = (
-        np.min([sampled(channel.taper["T"] if channel.taper else None) for channel in channels], axis=0) ** 2
-    )
+    taper = np.min([c.taper.at_centres(nside, (0, 12 * nside**2)) for c in channels], axis=0) ** 2
     seen, taper = taper > 0, taper[taper > 0]
     skies = np.array([np.atleast_2d(sampled(channel.sky))[:, seen] for channel in channels])
     power = np.sum((skies - np.average(skies, axis=2, weights=taper)[:, :, None]) ** 2, axis=1) + 1e-100

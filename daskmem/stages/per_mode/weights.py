@@ -5,26 +5,32 @@ from dataclasses import dataclass
 import numpy as np
 from dask.delayed import Delayed
 
-from daskmem.engine.products import Draft, Product, Summary
-from daskmem.engine.tasks import shared, task
+from daskmem.engine import Draft, Product, Summary, shared, task
 from daskmem.io.store.arrays import StoredArray
 from daskmem.io.store.layout import whole
-from daskmem.io.store.reading import group
 from daskmem.kernels.noise.spin_weights import spin_weights_of_modes
 from daskmem.kernels.noise.weights import distinct_patterns, fold_rings, rounding_of, weights_of_modes
 from daskmem.kernels.per_mode.evidence import sample_of_modes
 from daskmem.kernels.sphere.modes import Span
 from daskmem.kernels.sphere.rings import rings_of
-from daskmem.stages.channels.ring_sums import ring_summaries
-from daskmem.stages.context import Context
+from daskmem.stages.channels.ring_sums import ring_summaries, ring_sums
+from daskmem.stages.footprint.cut import footprint
 from daskmem.stages.spectra.cross_spectra import sampled
+from daskmem.stages.stage import Context, Fitting, stage, view
 
 UNIFORM = -1  # the pattern of even noise on a full sky, whose w_lm is 1 / (4 pi)
 
 
-def mode_weights(context: Context) -> list[Product]:
-    """weights: T (pattern, mode) and its sample. A channel's w_lm is scale[channel] * T[pattern[channel]]."""
-    return [Product("weights", _weights, context.job.lmax, context.job.spin, *_patterns(context))]
+@view(footprint)
+def weighted_fraction(context: Context) -> float:
+    """The share of the sky that counts in w_lm."""
+    return 1.0 if context.job.is_filled else footprint(context).fraction
+
+
+@stage("weights", "weights", ring_sums, ring_summaries, when="has_model", filler=True)
+def _mode_weights(context: Fitting) -> list[Product]:
+    """T (pattern, mode) and its sample. A channel's w_lm is scale[channel] * T[pattern[channel]]."""
+    return [context.product("", _weights, context.job.lmax, context.job.spin, *_patterns(context))]
 
 
 def _weights(draft: Draft, lmax: int, spin: int, patterns: list[np.ndarray], summary: Summary) -> Delayed:
@@ -42,7 +48,7 @@ def _weights(draft: Draft, lmax: int, spin: int, patterns: list[np.ndarray], sum
     return task(_finish, sample, summary, samples=parts)
 
 
-def _patterns(context: Context) -> tuple[list[np.ndarray], Summary]:
+def _patterns(context: Fitting) -> tuple[list[np.ndarray], Summary]:
     """For each nside the folded ring sums (pattern, ring) that need a recurrence, and who uses which."""
     job = context.job
     even = even_weights(context)
@@ -51,7 +57,7 @@ def _patterns(context: Context) -> tuple[list[np.ndarray], Summary]:
     for nside in job.input_nsides if job.per_mode_weights else []:
         members = [i for i, channel in enumerate(job.channels) if channel.nside == nside]
         channels = [job.channels[i] for i in members]
-        rows = [context[group("rings", c.name)]["inverse_variance"][:] for c in channels]
+        rows = [ring_sums(context, c.name)["inverse_variance"][:] for c in channels]
         rounding = rounding_of([c.maps.noise.dtype for c in channels if c.maps.noise])
         # Even noise goes first, so that it is pattern 0 and can be dropped.
         folded = fold_rings(np.array(np.broadcast_arrays(rings_of(nside).size, *rows)))
@@ -108,10 +114,11 @@ class StoredWeights:
 
 
 def even_weights(context: Context) -> StoredWeights:
-    """One over the noise power, for every mode."""
+    """One over the noise power, for every mode. It needs `ring_summaries`."""
     return StoredWeights.even(1 / ring_summaries(context, "noise_power"))
 
 
+@view(_mode_weights)
 def stored_weights(context: Context, name: str = "T") -> StoredWeights:
-    patterns = context["weights"].arrays.get(name)
-    return StoredWeights(patterns and context.own(patterns), **context["weights"].summary)
+    patterns = _mode_weights(context).arrays.get(name)
+    return StoredWeights(patterns and context.own(patterns), **_mode_weights(context).summary)

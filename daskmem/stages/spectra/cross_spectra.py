@@ -1,4 +1,4 @@
-"""The cross-spectra of the channels, to which a model is fitted."""
+"""Cross-spectra of alm under a taper, as they are measured: with the taper's coupling still in them."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,23 +7,38 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed
 
-from daskmem.engine.plan import Plan
-from daskmem.engine.products import Draft, Product, Sealed, Summary
-from daskmem.engine.streaming import Reader
-from daskmem.engine.tasks import task, total
+from daskmem.engine import Draft, Plan, Reader, Sealed, Summary, read_rows, task, total
 from daskmem.io.store.arrays import StoredArray
-from daskmem.io.store.layout import Layout, whole
+from daskmem.io.store.layout import whole
 from daskmem.kernels.per_mode.evidence import sample_of_modes
-from daskmem.kernels.spectra.coupling import MaskCoupling
+from daskmem.kernels.spectra.coupling import Coupling, MaskCoupling
 from daskmem.kernels.spectra.power import auto_power, cross_power
 from daskmem.kernels.sphere.modes import Span
-from daskmem.stages.channels.alm import read_rows
-from daskmem.stages.channels.ring_sums import ring_summaries
-from daskmem.stages.context import Context
-from daskmem.stages.spectra.tapers import TAPER_ALM
+from daskmem.stages.spectra.taper import Taper
 
 _MOST_FROM_EDGES = 0.25  # of the noise
 _ELLS_A_SHARE = 512
+
+
+@dataclass(frozen=True)
+class TaperedAlm:
+    """One part of some maps under one taper. `letter` is that by which the coupling knows the part."""
+
+    rows: list[Reader]
+    letter: str
+    taper: Taper
+    taper_alm: StoredArray | None = None  # on the whole sky
+
+
+def summed_power(plan: Plan, power: Callable[..., np.ndarray], alm: Sequence[Reader], lmax: int) -> Delayed:
+    """One of the kernels' sums over m, `power(alm (row, mode), lmax=, modes=)`, over all the modes."""
+    return total([task(_sum_power, power, alm, lmax, chunks) for chunks in plan.mode_span_groups(lmax)])
+
+
+def _sum_power(
+    power: Callable[..., np.ndarray], alm: Sequence[Reader], lmax: int, chunks: list[Span]
+) -> np.ndarray:
+    return np.sum([power(read_rows(alm, modes), lmax=lmax, modes=modes) for modes in chunks], axis=0)
 
 
 def sampled(values: np.ndarray, lmax: int, modes: Span) -> np.ndarray:
@@ -32,90 +47,65 @@ def sampled(values: np.ndarray, lmax: int, modes: Span) -> np.ndarray:
     return values[..., sample[(sample >= modes[0]) & (sample < modes[1])] - modes[0]]
 
 
-def mask_coupling(cross_spectra: Sealed) -> MaskCoupling | None:
-    """None on a full sky."""
-    if "taper" not in cross_spectra.arrays:
-        return None
-    fraction, pair, edges = (
-        cross_spectra.summary[name] for name in ("effective_sky_fraction", "pair", "edges")
-    )
-    return MaskCoupling(cross_spectra["taper"][:], fraction, pair, np.array(edges))
+@dataclass(frozen=True)
+class CrossSpectra:
+    """A product of `measure`."""
+
+    stored: Sealed
+
+    def values(self) -> np.ndarray:
+        """D (l, channel, channel)."""
+        return self.stored["TT"][:]
+
+    def coupling(self) -> Coupling:
+        if "taper" not in self.stored.arrays:
+            return Coupling(self.stored["TT"].shape[0] - 1, 1.0, self.stored.summary["pair"])
+        fraction, pair, edges = (self.stored.summary[n] for n in ("effective_sky_fraction", "pair", "edges"))
+        return MaskCoupling(self.stored["taper"][:], fraction, pair, np.array(edges))
+
+    def clear_of_edges(self) -> np.ndarray:
+        """(l): where they can test a model. At the lowest l, pure B is mostly the cut's edges."""
+        if self.stored.summary["pair"] != "BB":
+            return np.ones(self.stored["TT"].shape[0], bool)
+        return self.coupling().edge_noise.max(axis=1) < _MOST_FROM_EDGES
+
+    def in_shares(self, plan: Plan, function: Callable[..., np.ndarray], *inputs: Any) -> Delayed:
+        """The sum of `function(*inputs, share)` over shares of the pairs of channels.
+
+        Coupling every pair costs most of a transform, so it spreads where it is worth a few tasks.
+        """
+        ell, channels, _ = self.stored["TT"].shape
+        count = min(plan.workers, channels, 1 + ell // _ELLS_A_SHARE) if "taper" in self.stored.arrays else 1
+        return total([task(function, *inputs, slice(i, None, count)) for i in range(count)])
 
 
-def in_shares(plan: Plan, cross_spectra: Sealed, function: Callable[..., np.ndarray], *inputs: Any) -> Any:
-    """The sum of `function(cross_spectra, *inputs, share)` over shares of the pairs. None on a full sky.
-
-    Coupling every pair of channels costs most of a transform, so it spreads where it is worth a few tasks.
-    """
-    if "taper" not in cross_spectra.arrays:
-        return None
-    ell, channels, _ = cross_spectra["TT"].shape
-    count = min(plan.workers, channels, 1 + ell // _ELLS_A_SHARE)
-    return total([task(function, cross_spectra, *inputs, slice(i, None, count)) for i in range(count)])
-
-
-def is_clear_of_edges(context: Context) -> np.ndarray:
-    """(l): where the cross-spectra can test a model. At the lowest l, pure B is mostly the cut's edges."""
-    coupling = mask_coupling(context["cross_spectra"]) if context.part == "B" else None
-    return (
-        coupling.edge_noise.max(axis=1) < _MOST_FROM_EDGES
-        if coupling
-        else np.ones(context.job.lmax + 1, bool)
-    )
-
-
-def measured_alm(context: Context) -> list[Reader]:
-    """For each channel, the alm of this part from which a model's spectra are measured."""
-    parent = "tapered_alm" if context.get(TAPER_ALM) else "alm"
-    return [context.own(alm["T"]).span for alm in context.by_channel(parent)]
-
-
-def cross_spectra(context: Context) -> list[Product]:
-    """cross_spectra: TT (l, channel, channel), and a sample of the alm.
-
-    On a cut sky both are of the tapered maps, and they and `taper` (l) are scaled to a full sky.
-    """
-    readers = measured_alm(context)
-    return [spectra_product(context, "cross_spectra", readers, ring_summaries(context, "tapered_mean"))]
-
-
-def spectra_product(context: Context, path: str, readers: Sequence[Reader], means: np.ndarray) -> Product:
-    """`means` (channel) are those that tapered maps were taken about."""
-    taper, finest = context.get(TAPER_ALM), int(np.argmax([c.nside for c in context.job.channels]))
-    squares, fractions, edges = (
-        ring_summaries(context, name) for name in ("taper_square", "effective_sky_fraction", "edges")
-    )
-    summary = {
-        "effective_sky_fraction": float(fractions[finest]),
-        "pair": 2 * context.part,
-        "edges": edges.tolist(),
-    }
-    return Product(path, _cross_spectra, readers, context.job.lmax, taper, finest, squares, means, summary)
-
-
-def _cross_spectra(
-    draft: Draft,
-    readers: Sequence[Reader],
-    lmax: int,
-    taper: Sealed | None,
-    finest: int,
-    mean_square: np.ndarray,
-    means: np.ndarray,
-    summary: Summary,
+def measure(
+    draft: Draft, alm: TaperedAlm, lmax: int, finest: int, sums: dict[str, np.ndarray], means: np.ndarray
 ) -> Delayed:
-    count, groups, tapered = len(readers), draft.plan.mode_span_groups(lmax), None
+    """TT (l, channel, channel), a sample of the alm, and any `taper` (l); all scaled to a full sky.
+
+    `sums` are the channels' sums under the taper, which is described by that of the `finest` channel.
+    `means` (channel) were set aside before the maps were tapered.
+    """
+    count, mean_square, written = len(alm.rows), sums["taper_square"], None
     outputs = (
         draft.array("TT", whole(ell=lmax + 1, channel=count, other_channel=count)),
         draft.array("sample", whole(complex, channel=count, sample=len(sample_of_modes(lmax)))),
     )
-    means = means * bool(taper)  # only tapered maps come without them
-    if taper:
-        power = total(
-            [task(_taper_power, taper["T"], mean_square[finest], lmax, chunks) for chunks in groups]
+    if alm.taper_alm:
+        power = summed_power(draft.plan, auto_power, [alm.taper_alm.span], lmax)
+        written = task(
+            _save_taper, draft.array("taper", whole(ell=lmax + 1)), mean_square[finest], power=power
         )
-        tapered = task(StoredArray.__setitem__, draft.array("taper", whole(ell=lmax + 1)), ..., values=power)
-    sums = total([task(_multiply, readers, lmax, chunks) for chunks in groups])
-    return task(_save, *outputs, mean_square, means, summary, sums=sums, after=tapered)
+    summary = {
+        "effective_sky_fraction": float(sums["effective_sky_fraction"][finest]),
+        "pair": 2 * alm.letter,
+        "edges": sums["edges"].tolist(),
+    }
+    products = total(
+        [task(_multiply, alm.rows, lmax, chunks) for chunks in draft.plan.mode_span_groups(lmax)]
+    )
+    return task(_save, *outputs, mean_square, means, summary, sums=products, after=written)
 
 
 @dataclass(frozen=True)
@@ -138,9 +128,8 @@ def _multiply(readers: Sequence[Reader], lmax: int, chunks: list[Span]) -> _Sums
     return _Sums(spectra, samples)
 
 
-def _taper_power(array: StoredArray, mean_square: float, lmax: int, chunks: list[Span]) -> np.ndarray:
-    parts = [auto_power(array.span(modes)[None], lmax, modes)[:, 0] for modes in chunks]
-    return np.sum(parts, axis=0) / mean_square
+def _save_taper(out: StoredArray, mean_square: float, power: np.ndarray) -> None:
+    out[:] = power[:, 0] / mean_square
 
 
 def _save(
@@ -156,9 +145,3 @@ def _save(
     spectra_out[:] = spectra
     sample_out[:] = np.hstack(sums.samples) / np.sqrt(mean_square)[:, None]
     return summary
-
-
-def spectra_layouts(lmax: int, fields: int, channels: int) -> dict[str, Layout]:
-    """Of the arrays in kernels.estimates.Spectra."""
-    by_field = dict.fromkeys(("TT", "sigma", "total"), whole(ell=lmax + 1, field=fields))
-    return by_field | {"filters": whole(ell=lmax + 1, field=fields, channel=channels)}

@@ -6,35 +6,80 @@ taper they move onto the taper, so it must be smooth, and must vanish with its s
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
 
-from daskmem.engine.products import Draft, Sealed
-from daskmem.engine.streaming import Reader, Writer
-from daskmem.engine.tasks import barrier, task
-from daskmem.engine.transforms import analysis, synthesis
+from daskmem.engine import Draft, Reader, Sealed, Writer, analysis, barrier, synthesis, task
 from daskmem.io.store.arrays import StoredArray
 from daskmem.kernels.sphere.modes import Span, multipoles
 from daskmem.kernels.sphere.spin import lowering, pure_scale
-from daskmem.stages.footprint.cut import NoisePattern
+from daskmem.stages.footprint.footprint import Footprint
+from daskmem.stages.ingest.noise_maps import NoisePattern
 from daskmem.stages.regrid import at_centres
+from daskmem.stages.spectra.taper import SoftTaper
 
-DERIVATIVES = {"slope": 1, "bend": 2}  # the taper's, by their spin
 _WIDEST = math.radians(5)  # sigma of the fall towards an edge; less on a small patch
 _RESOLVED = 8  # the least sigma times lmax. A steeper taper rings into the cut, and lets E through
 _AT_HOLES = 6  # sigma of the fall towards a small hole, times lmax
 _NEAR_A_HOLE = 0.02  # the taper is zero where this share of the surroundings is in one
 
 
-def smooth_taper(
+@dataclass(frozen=True)
+class PureTaper(SoftTaper):
+    """For Q and U. Its derivatives (stokes, pixel) have spin 1 and spin 2."""
+
+    slope: StoredArray
+    bend: StoredArray
+
+    def derivative_powers(self, read: Callable[[StoredArray], np.ndarray]) -> list[np.ndarray]:
+        return [np.sum(read(array) ** 2, axis=0, dtype=float) for array in (self.slope, self.bend)]
+
+    def analysis(
+        self, draft: Draft, read: Reader, nside: int, lmax: int, write: Writer, single: bool, **options: Any
+    ) -> Delayed:
+        """E as it comes, and B pure, never in `single` precision. B has values at l < 2, for decoupling."""
+        alms = [draft.scratch(draft.plan.mode_layout(lmax, spin=spin)) for spin in range(3)]
+        terms = [partial(term, read) for term in (self._with_bend, self._with_slope, self.times)]
+        analysed = barrier(
+            [analysis(draft, terms[s], nside, lmax, alms[s].put, spin=s, **options) for s in range(3)]
+        )
+        added = [task(_add_terms, alms, lmax, write, m, after=analysed) for m in draft.plan.mode_spans(lmax)]
+        return barrier([task(StoredArray.clear, alm, after=added) for alm in alms])
+
+    def _with_slope(self, read: Reader, pixels: Span) -> np.ndarray:
+        (q, u), (x, y) = read(pixels), self.slope.span(pixels).astype(float)
+        return np.array([q * x + u * y, u * x - q * y])
+
+    def _with_bend(self, read: Reader, pixels: Span) -> np.ndarray:
+        (q, u), (x, y) = read(pixels), self.bend.span(pixels).astype(float)
+        return u * x - q * y
+
+
+def _add_terms(alms: list[StoredArray], lmax: int, write: Writer, modes: Span) -> None:
+    ell, alm = multipoles(lmax, modes), alms[2].span(modes)
+    edges = alms[0].span(modes) - 2 * lowering(lmax, 1)[ell] * alms[1].span(modes, 1)
+    alm[1] += edges / pure_scale(lmax)[ell]
+    write(modes, alm)
+
+
+def stored_taper(product: Sealed) -> SoftTaper:
+    arrays = product.arrays
+    return (
+        PureTaper(arrays["T"], arrays["slope"], arrays["bend"])
+        if "slope" in arrays
+        else SoftTaper(arrays["T"])
+    )
+
+
+def pure_taper_alm(
     draft: Draft,
     wanted: Reader,
-    seen: Reader,
+    footprint: Footprint,
     noise: list[NoisePattern],
-    fraction: float,
     nside: int,
     lmax: int,
     out: StoredArray,
@@ -42,7 +87,7 @@ def smooth_taper(
 ) -> Delayed:
     """Write the taper's alm. It falls slowly to the edges of the `wanted` sky, and where `noise` is high.
 
-    That leaves small holes in the `seen` sky covered, so it also falls to those, but quickly.
+    That leaves small holes in the `footprint` covered, so it also falls to those, but quickly.
     """
 
     def smoothed(read: Reader, sigma: float, after: Any) -> tuple[StoredArray, Delayed]:
@@ -53,10 +98,11 @@ def smooth_taper(
         analysed = analysis(draft, read, nside, top, alm.put, after)
         return pixels, synthesis(draft, alm.span, top, window, nside, pixels.put, analysed)
 
-    radius = 2 * math.sqrt(fraction)
+    radius = 2 * math.sqrt(footprint.fraction)
     wide = min(max(min(_WIDEST, 0.2 * radius), _RESOLVED / lmax), 0.35 * radius)
     share, shared = smoothed(wanted, wide, after)
     depth, weighed = smoothed(partial(_depth, wanted, noise, nside), wide, after)
+    seen = partial(footprint.wholly_seen, nside)
     holes, found = smoothed(partial(_covered_holes, share, seen), _AT_HOLES / lmax, shared)
     read = partial(_product, share, depth, holes)
     return analysis(draft, read, nside, lmax, out.put, barrier([weighed, found]))
@@ -82,19 +128,18 @@ def _product(share: StoredArray, depth: StoredArray, holes: StoredArray, pixels:
     return _rise(share.span(pixels)) * depth.span(pixels) * clear**3
 
 
-def taper_maps(
-    draft: Draft, alm: StoredArray, lmax: int, seen: Reader, nside: int, after: Any = None
-) -> tuple[Sealed, Delayed]:
-    """T (pixel) and the DERIVATIVES (stokes, pixel), as they will be once the task has written them."""
-    arrays = {"T": (values := draft.array("T", draft.plan.map_layout(nside, float)))}
-    tasks = [synthesis(draft, alm.span, lmax, np.ones(lmax + 1), nside, partial(_put, seen, values), after)]
-    for name, spin in DERIVATIVES.items():
-        arrays[name] = draft.array(name, draft.plan.map_layout(nside, np.float32, spin))
-        write, window = partial(_put_where_seen, seen, arrays[name]), lowering(lmax, spin)
-        tasks.append(
-            synthesis(draft, partial(_as_gradient, alm), lmax, window, nside, write, after, spin=spin)
-        )
-    return Sealed("", {}, arrays), barrier(tasks)
+def pure_taper(
+    draft: Draft, seen: Reader, alm: StoredArray, lmax: int, nside: int, after: Any = None
+) -> tuple[PureTaper, Delayed]:
+    """From those `alm`. It can be read once the task has run."""
+    arrays = [draft.array("T", draft.plan.map_layout(nside, float))]
+    write = partial(_put, seen, arrays[0])
+    tasks = [synthesis(draft, alm.span, lmax, np.ones(lmax + 1), nside, write, after)]
+    for spin, name in enumerate(("slope", "bend"), 1):
+        arrays.append(draft.array(name, draft.plan.map_layout(nside, np.float32, spin)))
+        read, write = partial(_as_gradient, alm), partial(_put_where_seen, seen, arrays[-1])
+        tasks.append(synthesis(draft, read, lmax, lowering(lmax, spin), nside, write, after, spin=spin))
+    return PureTaper(*arrays), barrier(tasks)
 
 
 def _as_gradient(alm: StoredArray, modes: Span) -> np.ndarray:
@@ -108,56 +153,3 @@ def _put(seen: Reader, out: StoredArray, pixels: Span, values: np.ndarray) -> No
 
 def _put_where_seen(seen: Reader, out: StoredArray, pixels: Span, values: np.ndarray) -> None:
     out.put(pixels, seen(pixels) * values)
-
-
-def derivative_powers(taper: Sealed, read: Callable[[StoredArray], np.ndarray]) -> list[np.ndarray]:
-    """The squared size (pixel) of each derivative; none if the taper is a plain one."""
-    return [
-        np.sum(read(taper[name]) ** 2, axis=0, dtype=float) for name in DERIVATIVES if name in taper.arrays
-    ]
-
-
-def tapered_analysis(
-    draft: Draft,
-    read: Reader,
-    taper: Sealed,
-    nside: int,
-    lmax: int,
-    write: Writer,
-    after: Any = None,
-    top: int | None = None,
-) -> Delayed:
-    """Of Q and U under the taper: E as it comes, and B pure. B has values at l < 2, for decoupling."""
-    alms = [draft.scratch(draft.plan.mode_layout(lmax, spin=spin)) for spin in range(3)]
-    terms = _with_bend, _with_slope, with_taper
-    analysed = barrier(
-        [
-            analysis(draft, partial(term, read, taper), nside, lmax, alm.put, after, spin=spin, top=top)
-            for spin, (term, alm) in enumerate(zip(terms, alms, strict=True))
-        ]
-    )
-    added = [
-        task(_add_terms, alms, lmax, write, modes, after=analysed) for modes in draft.plan.mode_spans(lmax)
-    ]
-    return barrier([task(StoredArray.clear, alm, after=added) for alm in alms])
-
-
-def with_taper(read: Reader, taper: Sealed, pixels: Span) -> np.ndarray:
-    return read(pixels) * taper["T"].span(pixels)
-
-
-def _with_slope(read: Reader, taper: Sealed, pixels: Span) -> np.ndarray:
-    (q, u), (x, y) = read(pixels), taper["slope"].span(pixels).astype(float)
-    return np.array([q * x + u * y, u * x - q * y])
-
-
-def _with_bend(read: Reader, taper: Sealed, pixels: Span) -> np.ndarray:
-    (q, u), (x, y) = read(pixels), taper["bend"].span(pixels).astype(float)
-    return u * x - q * y
-
-
-def _add_terms(alms: list[StoredArray], lmax: int, write: Writer, modes: Span) -> None:
-    ell, alm = multipoles(lmax, modes), alms[2].span(modes)
-    edges = alms[0].span(modes) - 2 * lowering(lmax, 1)[ell] * alms[1].span(modes, 1)
-    alm[1] += edges / pure_scale(lmax)[ell]
-    write(modes, alm)

@@ -1,32 +1,55 @@
-"""The noise's pattern on the sky, for channels that state none."""
+"""Each channel's map of noise. One that states none gets it from its splits."""
+
+from typing import NamedTuple
 
 import ducc0
 import numpy as np
 from dask.delayed import Delayed
 
-from daskmem.engine.products import Draft, Product, Summary
-from daskmem.engine.tasks import task, total
+from daskmem.engine import Draft, Product, Sealed, Summary, task, total
 from daskmem.io.store.arrays import StoredArray
-from daskmem.io.store.reading import group
 from daskmem.kernels.noise.realisation import good_weight, rim_weight, smoothed_variance, step_power
 from daskmem.kernels.sphere.modes import Span
 from daskmem.kernels.sphere.rings import directions
-from daskmem.stages.context import Context, by_part
+from daskmem.stages.ingest.maps import stored_maps
+from daskmem.stages.stage import Context, by_part, stage, view
 
 _FINEST = 128
 
 
+@stage("splits", "split_variance/{}", stored_maps, when="variance_from_splits")
 def split_variance(context: Context) -> list[Product]:
-    """split_variance/<channel>: inverse_variance (pixel)."""
+    """inverse_variance (pixel)."""
+    job = context.job
     return [
-        Product(
-            group("split_variance", c.name),
-            _variance,
-            by_part(maps["half_difference"], context.job.spin),
-            c.nside,
+        context.product(
+            c.name, _variance, by_part(stored_maps(context, c.name)["half_difference"], job.spin), c.nside
         )
-        for c, maps in zip(context.job.channels, context.by_channel("maps"), strict=True)
-        if c.maps.noise_form == "splits"
+        for c in job.channels
+        if c.name in job.variance_from_splits
+    ]
+
+
+@view(stored_maps, split_variance)
+def noise_map(context: Context, channel: str) -> Sealed:
+    """The product that has this channel's inverse_variance, unless its noise is uniform."""
+    return (split_variance if channel in context.job.variance_from_splits else stored_maps)(context, channel)
+
+
+class NoisePattern(NamedTuple):
+    inverse_variance: StoredArray
+    good: float  # its value in a well observed pixel
+    rim: float  # that below which a pixel is at the rim
+    nside: int
+
+
+@view(noise_map)
+def noise_patterns(context: Context) -> list[NoisePattern]:
+    """Of the channels whose noise is uneven."""
+    return [
+        NoisePattern(noise["inverse_variance"], good, noise.summary["rim_weight"], channel.nside)
+        for channel in context.job.channels
+        if (good := (noise := noise_map(context, channel.name)).summary["good_weight"])
     ]
 
 

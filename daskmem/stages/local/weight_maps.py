@@ -7,19 +7,18 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed
 
-from daskmem.engine.products import Draft, Product, Sealed
-from daskmem.engine.tasks import barrier, task
+from daskmem.engine import Draft, Product, Sealed, barrier, task
 from daskmem.io.store.arrays import StoredArray
 from daskmem.io.store.layout import Axis, Layout
 from daskmem.kernels.local.needlets import Needlet, by_multipole
 from daskmem.kernels.local.zones import at_places
 from daskmem.kernels.sphere.modes import Span, spans
-from daskmem.stages.channels.ring_sums import noise_power
-from daskmem.stages.context import Context
 from daskmem.stages.local.bands import needlets
-from daskmem.stages.local.cells import band_cells, local_path
-from daskmem.stages.local.weighting import own_weights
+from daskmem.stages.local.weighting import band_cells, cell_weights
+from daskmem.stages.noise.pattern import coarse_noise
+from daskmem.stages.noise.splits import channel_noise
 from daskmem.stages.regrid import at_centres
+from daskmem.stages.stage import Context, Fitting, local_stage, view
 
 _NSIDE = 256  # at most, of the grid on which errors are worked out; zones are smoother than that
 _CHUNK = 2**15
@@ -35,17 +34,10 @@ def grid_layout(nside: int, dtype: Any, **rows: int) -> Layout:
     )
 
 
-def zone_maps(context: Context) -> list[Product]:
-    """zones/<field>: places (band, 2, pixel), the zone and tint in every band, on one grid."""
-    return [
-        Product(
-            local_path(context, "zones", field),
-            _zones,
-            [c["places"] for c in band_cells(context, field)],
-            _grid(context),
-        )
-        for field in context.job.local
-    ]
+@local_stage("local errors", "zones/{}", band_cells, filler=True)
+def _zone_maps(context: Fitting, field: str) -> Product:
+    """places (band, 2, pixel), the zone and tint in every band, on one grid."""
+    return context.product(field, _zones, [c["places"] for c in band_cells(context, field)], _grid(context))
 
 
 def _zones(draft: Draft, places: list[StoredArray], nside: int) -> Delayed:
@@ -58,7 +50,7 @@ def _gather(places: list[StoredArray], nside: int, out: StoredArray, pixels: Spa
 
 
 @dataclass(frozen=True)
-class Filtering:
+class WeightMaps:
     """A field's weights over the sky and the noise that they meet, as tasks read them."""
 
     bands: list[Needlet]
@@ -68,20 +60,6 @@ class Filtering:
     windows: np.ndarray  # (l, channel)
     noise: np.ndarray  # N (l, channel)
     nside: int
-
-    @classmethod
-    def of(cls, context: Context, field: int) -> "Filtering":
-        pooled, zones = own_weights(context, field), context[local_path(context, "zones", field)]
-        pattern, job = context["noise_pattern"]["T"], context.job
-        return cls(
-            needlets(context),
-            pooled,
-            zones["places"],
-            pattern,
-            job.windows,
-            noise_power(context),
-            _grid(context),
-        )
 
     def pixel_spans(self) -> list[Span]:
         return spans(12 * self.nside**2, _CHUNK)
@@ -116,6 +94,14 @@ class Filtering:
     def noise_spectrum(self, mean_pairs: np.ndarray) -> np.ndarray:
         """(l), from a mean of those (pair, channel) over the sky."""
         return np.einsum("plc,pc->l", self.pair_spectra(), mean_pairs)
+
+
+@view(needlets, cell_weights, _zone_maps, coarse_noise, channel_noise)
+def weight_maps(context: Fitting, field: str) -> WeightMaps:
+    stored = cell_weights(context, field), _zone_maps(context, field)["places"], coarse_noise(context)["T"]
+    return WeightMaps(
+        needlets(context), *stored, context.job.windows, channel_noise(context).power, _grid(context)
+    )
 
 
 def pairs(weights: Iterable[np.ndarray]) -> Iterator[np.ndarray]:

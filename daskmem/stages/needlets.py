@@ -6,9 +6,9 @@ import numpy as np
 
 from daskmem.io.tables.theory import cmb_spectrum
 from daskmem.kernels.local.needlets import Needlet, cosine_windows, default_peaks, needlet, reach_of
-from daskmem.stages.channels.ring_sums import noise_power
-from daskmem.stages.context import Context
-from daskmem.stages.footprint.cut import sky_fraction
+from daskmem.stages.footprint.cut import footprint
+from daskmem.stages.noise.splits import channel_noise
+from daskmem.stages.stage import Context, Fitting, view
 
 _BUMP_END, _LIKELY_R = 20, 0.01
 _FLOORS = {"E": 3e-4, "B": 2e-5}  # C_l in uK^2 above the bump, with what cleaning leaves
@@ -23,16 +23,24 @@ def _whitening(context: Context) -> np.ndarray:
     return (1 + np.interp(np.arange(lmax + 1), np.arange(2, _BUMP_END + 1), bump, right=0)) ** -0.5
 
 
-def needlets_of(context: Context, shapes: Sequence[np.ndarray]) -> list[Needlet]:
+@view(channel_noise, footprint)
+def needlets_of(context: Fitting, shapes: Sequence[np.ndarray]) -> list[Needlet]:
     """With these windows h (l)."""
     job = context.job
     order = np.argsort([channel.frequency_ghz for channel in job.channels], kind="stable").tolist()
-    channels = job.windows, noise_power(context), order, sky_fraction(context), _whitening(context)
+    channels = (
+        job.windows,
+        channel_noise(context).power,
+        order,
+        footprint(context).fraction,
+        _whitening(context),
+    )
     return [needlet(window, *channels) for window in shapes]
 
 
-def needlets_at(context: Context, peaks: Sequence[int] | None) -> list[Needlet]:
+@view(needlets_of, footprint)
+def needlets_at(context: Fitting, peaks: Sequence[int] | None) -> list[Needlet]:
     """With no `peaks`, they follow from the data."""
     windows = context.job.windows
-    peaks = default_peaks(windows, sky_fraction(context)) if peaks is None else peaks
+    peaks = default_peaks(windows, footprint(context).fraction) if peaks is None else peaks
     return needlets_of(context, cosine_windows(peaks, reach_of(windows)))

@@ -1,0 +1,1 @@
+"""The spectra and the errors of the fields, whichever separator found them."""

@@ -1,0 +1,88 @@
+"""The error and the response of every field by multipole, and chi^2."""
+
+from typing import Any
+
+import numpy as np
+
+from daskmem.engine import Product, Sealed, in_one_task
+from daskmem.io.store.arrays import StoredArray
+from daskmem.io.store.layout import whole
+from daskmem.kernels.spectra.estimates import filter_errors
+from daskmem.stages.channels.alm import cross_spectra
+from daskmem.stages.channels.map_set import DATA
+from daskmem.stages.local.errors import local_errors
+from daskmem.stages.per_mode.linearisation import Linearisation, linearisation
+from daskmem.stages.per_mode.prior import unit_filters
+from daskmem.stages.per_mode.separator import PerModeSeparator
+from daskmem.stages.stage import Context, Stage, stage, view
+
+_SOLUTION, _SPECTRA = PerModeSeparator.on(DATA).stage, cross_spectra(DATA)
+
+
+@stage("errors", "errors", local_errors, linearisation, unit_filters, _SOLUTION, _SPECTRA, per="part")
+def field_errors(context: Context) -> list[Product]:
+    """TT and response (l, field), and with a model chi2 and chi2_expected (l)."""
+    job, local = context.job, of_local_fields(context, local_errors)
+    if not job.has_model:
+        return [stacked(context, local, ("TT", "response"))]
+    layouts = dict.fromkeys(("TT", "response"), whole(ell=job.lmax + 1, field=len(job.fields)))
+    layouts |= dict.fromkeys(("chi2", "chi2_expected"), whole(ell=job.lmax + 1))
+    # Beside a cut the residuals ring whatever the model, and local fields leave others than the model's.
+    misfit = _SPECTRA(context).stored["TT"] if job.is_cut or local else _SOLUTION(context)["residual_power"]
+    unbiased = unit_filters(context) if context.has(unit_filters) else None
+    return [
+        context.product("", in_one_task, layouts, _errors, linearisation(context), misfit, local, unbiased)
+    ]
+
+
+def of_local_fields(context: Context, source: Stage) -> dict[int, Sealed]:
+    """That stage's product for each, by the field's row."""
+    return {row: source(context, context.job.fields[row].name) for row in context.job.local}
+
+
+def stacked(context: Context, local: dict[int, Sealed], names: tuple[str, ...]) -> Product:
+    """These arrays of theirs as (l, field), for a job that has no other fields."""
+    layouts = dict.fromkeys(names, whole(ell=context.job.lmax + 1, field=len(local)))
+    return context.product("", in_one_task, layouts, _stack, local, names)
+
+
+def _stack(local: dict[int, Sealed], names: tuple[str, ...]) -> dict[str, np.ndarray]:
+    return {name: np.column_stack([product[name][:] for product in local.values()]) for name in names}
+
+
+def _errors(
+    linear: Linearisation, misfit: StoredArray, local: dict[int, Sealed], unbiased: Sealed | None
+) -> dict[str, Any]:
+    """`misfit` is the residuals' power (l, channel), or the data's cross-spectra (l, channel, channel)."""
+    solve, known = linear.solve(), list(local)
+    chi2 = (
+        np.sum(misfit[:] / linear.model["noise"][:], axis=1)
+        if len(misfit.shape) == 2
+        else solve.chi2(misfit[:])
+    )
+    matrix, noise, factor = (linear.model[name][:] for name in ("response", "noise", "factor"))
+    if unbiased:
+        filters = unbiased["T"][:]
+        power, response = (
+            filter_errors(filters, matrix, noise, factor),
+            np.where(filters.any(axis=2), 1.0, 0.0),
+        )
+    elif local:
+        weights, leftover = (
+            np.stack([e[name][:] for e in local.values()], axis=1) for name in ("weights", "leftover")
+        )
+        rest = linear.solve(known)
+        power, response = rest.error_power_given(matrix[:, :, known], weights, leftover), rest.response()
+    else:
+        power, response = solve.error_power(), solve.response()
+    for field, own in local.items():
+        power[:, field], response[:, field] = own["TT"][:], own["response"][:]
+    return {"TT": power, "response": response, "chi2": chi2, "chi2_expected": solve.expected_chi2()}
+
+
+@view(field_errors)
+def map_errors(context: Context) -> np.ndarray:
+    """The rms error (field) of the output maps: of I, or of each of Q and U."""
+    ell = np.arange(context.job.lmax + 1)
+    modes = (2 * ell + 1) / (4 * np.pi) * context.job.output_window**2
+    return np.sqrt(modes @ np.mean([field_errors(part)["TT"][:] for part in context.parts], axis=0))

@@ -1,0 +1,73 @@
+"""The weight under which maps are transformed for their spectra. The separators use the sharp cut.
+
+A sharp edge leaks large-scale power into the damping tail, several times the signal there. Decoupling
+removes that on average, but the leak of one sky differs from the average by a tenth, at all l together.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from dask.delayed import Delayed
+
+from daskmem.engine import Draft, Reader, Writer, analysis, synthesis
+from daskmem.io.store.arrays import StoredArray
+from daskmem.kernels.sphere.modes import Span
+from daskmem.stages.regrid import at_centres
+
+_WIDTH = 5.0  # sigma of the smoothing, times lmax or the l at which the sharpest window falls to _DYING
+_DYING = 0.1
+_POWER = 5  # the smoothed cut is 1/2 at an edge; this power of it is nearly 0, yet never 0 on a narrow patch
+
+
+@dataclass(frozen=True)
+class Taper:
+    """That of the whole sky, which is 1 everywhere."""
+
+    def at_centres(self, nside: int, pixels: Span) -> np.ndarray:
+        """At these pixels of any grid."""
+        return np.ones(pixels[1] - pixels[0])
+
+    def derivative_powers(self, read: Callable[[StoredArray], np.ndarray]) -> list[np.ndarray]:
+        """The squared size (pixel) of each derivative that `analysis` uses."""
+        return []
+
+
+@dataclass(frozen=True)
+class SoftTaper(Taper):
+    """For a scalar field. It rises from 0 in the cut to 1 far from it."""
+
+    T: StoredArray  # (pixel)
+
+    def at_centres(self, nside: int, pixels: Span) -> np.ndarray:
+        return at_centres(self.T, nside, pixels)
+
+    def times(self, read: Reader, pixels: Span) -> np.ndarray:
+        return read(pixels) * self.T.span(pixels)
+
+    def analysis(
+        self, draft: Draft, read: Reader, nside: int, lmax: int, write: Writer, single: bool, **options: Any
+    ) -> Delayed:
+        """The alm of the map that `read` gives, under this taper. `options` are those of any analysis."""
+        return analysis(draft, partial(self.times, read), nside, lmax, write, single=single, **options)
+
+
+def softening(windows: np.ndarray) -> np.ndarray:
+    """The window (l) that smooths a mask. The sooner the channels' (l, channel) die, the wider it is."""
+    last = max(int(np.sum(windows.max(axis=1) > _DYING)) - 1, 2)
+    return np.exp(-0.5 * (_WIDTH * np.arange(len(windows)) / last) ** 2)
+
+
+def soft_taper(
+    draft: Draft, seen: Reader, alm: Reader, window: np.ndarray, nside: int, single: bool, after: Any = None
+) -> tuple[SoftTaper, Delayed]:
+    """From a mask and its `alm`, which end with the `window`. It can be read once the task has run."""
+    out = draft.array("T", draft.plan.map_layout(nside, np.float32 if single else float))
+    write = partial(_write, seen, out)
+    return SoftTaper(out), synthesis(draft, alm, len(window) - 1, window, nside, write, after, single)
+
+
+def _write(seen: Reader, target: StoredArray, pixels: Span, smoothed: np.ndarray) -> None:
+    target.put(pixels, seen(pixels) * np.clip(smoothed, 1e-6, 1) ** _POWER)
