@@ -68,7 +68,7 @@ class PolarToy:
         return write(path, nested, units, column_names=names, nest=True, extra_header=cards.items())
 
 
-def assert_same_polarisation(result, other, tolerance=1e-9):
+def assert_same_polarisation(result, other, tolerance=1e-11):
     for name in other.fields:
         expected = other.map(name)[-2:]
         np.testing.assert_allclose(result.map(name)[-2:], expected, rtol=0, atol=tolerance * expected.std())

@@ -49,7 +49,7 @@ class Toy:
 
     ghz = (30.0, 70.0, 143.0, 353.0)
 
-    def __init__(self, nside=16, lmax=32, seed=0, sigma=3.0, uneven=True):
+    def __init__(self, nside=16, lmax=32, seed=0, sigma=3.0, uneven=True, foregrounds=1.0):
         rng = np.random.default_rng(seed)
         self.nside, self.lmax = nside, lmax
         self.names = [f"{ghz:g}" for ghz in self.ghz]
@@ -59,6 +59,7 @@ class Toy:
         self.spectra = np.array(
             [6000 * (ell > 1) / (ell * (ell + 1) + 1e-9), 900 / (ell + 1) ** 2.5, 400 / (ell + 1) ** 2.7]
         )
+        self.spectra[1:] *= foregrounds**2
         self.ell = hp.Alm.getlm(lmax)[0]
         self.alm = random_alm(rng, lmax, 3) * np.sqrt(self.spectra)[:, self.ell]
         self.mixing = np.array([mixing(ghz) for ghz in self.ghz])
@@ -127,7 +128,7 @@ def save(folder, tables):
     return folder / "run.toml"
 
 
-def assert_same(result, other, tolerance=1e-9):
+def assert_same(result, other, tolerance=1e-11):
     """Maps and spectra agree, relative to their sizes."""
     assert result.fields == other.fields
     for name in result.fields:

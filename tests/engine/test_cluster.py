@@ -70,12 +70,12 @@ def test_splits_and_other_maps_on_a_cluster(cluster, tmp_path):
         channels=[*halves, sky.channel(3)], components=[], calibration="given", local={"bands": [12]}
     )
     expected, result = daskmem.separate(run), daskmem.separate(run, scheduler=cluster[0])
-    np.testing.assert_allclose(result.half_difference("cmb"), expected.half_difference("cmb"), atol=1e-3)
+    np.testing.assert_allclose(result.half_difference("cmb"), expected.half_difference("cmb"), atol=1e-6)
     sets = [{sky.names[i]: k * other.maps[i] for i in (0, 1, 3)} for k in (1, 2, 3)]
     for there, here in zip(
         daskmem.apply(expected, sets, scheduler=cluster[0]), daskmem.apply(expected, sets), strict=True
     ):
-        np.testing.assert_allclose(there.map("cmb"), here.map("cmb"), atol=1e-3)
+        np.testing.assert_allclose(there.map("cmb"), here.map("cmb"), rtol=0, atol=5e-5)
 
 
 def test_a_cluster_gives_the_local_result(cluster, job, command, tmp_path):
@@ -83,7 +83,7 @@ def test_a_cluster_gives_the_local_result(cluster, job, command, tmp_path):
         "separate", job[0], "--out", tmp_path, "--scheduler", cluster[0].scheduler.address
     )
     assert status == 0 and (tmp_path / "report.html").exists()
-    assert_same(daskmem.Result(tmp_path), job[1], 1e-8)
+    assert_same(daskmem.Result(tmp_path), job[1])
     assert int(progress.split("transforms: ")[1].split()[0]) > 20 * 4
 
 
@@ -95,18 +95,18 @@ def test_a_small_cluster_takes_a_channel_as_one_task(cluster, toy, tmp_path, mon
     monkeypatch.setattr(budget, "_whole_plan", lambda *_, **__: Plan(2, 1024, 64, False, 16, 16))
     progress = nullcontext(lambda stage, done, count, remark: counts.update({stage: count}))
     monkeypatch.setattr(separation, "progress_bars", lambda shown: progress)
-    assert_same(daskmem.separate(run, scheduler=cluster[0]), expected, 1e-8)
+    assert_same(daskmem.separate(run, scheduler=cluster[0]), expected)
     assert [counts[stage] for stage in ("check", "maps", "ring sums", "transforms")] == [4] * 4
 
 
 def test_a_cluster_cleans_locally_as_threads_do(cluster, toy):
     run = toy.run(components=[], mask=latitude(16) > 10)
-    assert_same(daskmem.separate(run, scheduler=cluster[0]), daskmem.separate(run), 1e-4)
+    assert_same(daskmem.separate(run, scheduler=cluster[0]), daskmem.separate(run), 3e-6)
 
 
 def test_a_cluster_gives_the_local_polarisation(cluster):
     run = PolarToy(16, 24).run("IQU", mask_p=latitude(16) > 10)
-    assert_same_polarisation(daskmem.separate(run, scheduler=cluster[0]), daskmem.separate(run), 1e-6)
+    assert_same_polarisation(daskmem.separate(run, scheduler=cluster[0]), daskmem.separate(run))
 
 
 def test_the_current_client_is_used_and_takes_arrays(cluster, toy, reference, tmp_path):
@@ -116,7 +116,7 @@ def test_the_current_client_is_used_and_takes_arrays(cluster, toy, reference, tm
         result = daskmem.separate(
             toy.run_with(0, map=client.persist(da.from_array(toy.maps[0], 1000))), tmp_path, report=False
         )
-    assert_same(result, reference, 1e-8)
+    assert_same(result, reference)
     assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) > before + 100
 
 
@@ -125,7 +125,6 @@ def test_workers_write_to_s3(cluster, tmp_path):
     assert_same(
         daskmem.separate(run, "s3://bucket/second", scheduler=cluster[0], report=False),
         daskmem.separate(run),
-        1e-8,
     )
 
 
@@ -138,5 +137,5 @@ def test_a_killed_worker_changes_nothing(cluster, job, tmp_path, monkeypatch):
             time.sleep(0.2)
 
     monkeypatch.setattr(separation, "progress_bars", lambda shown: nullcontext(progress))
-    assert_same(daskmem.separate(job[0], tmp_path, scheduler=client, report=False), job[1], 1e-8)
+    assert_same(daskmem.separate(job[0], tmp_path, scheduler=client, report=False), job[1])
     assert victim.poll() is not None and not (tmp_path / "run.zarr/scratch").exists()

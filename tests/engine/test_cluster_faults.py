@@ -103,7 +103,7 @@ def test_a_task_of_an_interrupted_run_cannot_touch_the_next(tmp_path, monkeypatc
     assert "the same command resumes" in capsys.readouterr().err
     result = daskmem.separate(changed, tmp_path, report=False)
     assert redone(result) == ["check"]
-    assert_same(result, daskmem.separate(changed), 1e-8)
+    assert_same(result, daskmem.separate(changed))
 
 
 @pytest.mark.parametrize(("stage", "on_cluster"), [("transforms", True), ("check", False), ("files", False)])
@@ -152,7 +152,7 @@ def test_a_worker_with_other_code_is_refused(toy, reference, tmp_path, monkeypat
         with pytest.raises(daskmem.InputError, match=r"worker at tcp://127.* does not run the same daskmem"):
             daskmem.separate(toy.run(), out, scheduler=client, report=False)
     assert out.exists() == (joins == "later")
-    assert_same(daskmem.separate(toy.run(), out, report=False), reference, 1e-8)
+    assert_same(daskmem.separate(toy.run(), out, report=False), reference)
 
 
 def test_the_lazy_pieces_refuse_other_code_too(tmp_path):
@@ -187,7 +187,7 @@ def test_when_all_workers_are_gone_the_run_says_so_waits_and_ends(toy, reference
         with pytest.warns(daskmem.Notice, match="no workers yet"):
             result = daskmem.separate(toy.run(), tmp_path, scheduler=client, report=False)
     assert "transforms" not in redone(result)
-    assert_same(result, reference, 1e-8)
+    assert_same(result, reference)
 
 
 def test_gzip_inputs_are_unpacked_once_and_not_kept(toy, reference, tmp_path, monkeypatch):
@@ -199,7 +199,7 @@ def test_gzip_inputs_are_unpacked_once_and_not_kept(toy, reference, tmp_path, mo
     assert len(copies) == 8 and all(copy.closed for copy in copies)
 
     with cluster_of(0) as client, worker_from(Path(daskmem.__file__).parents[1], client):
-        assert_same(daskmem.separate(run, scheduler=client), reference, 1e-8)
+        assert_same(daskmem.separate(run, scheduler=client), reference)
         held = client.run(lambda: len(sys.modules["daskmem.io.unpacking"]._copies))
     assert list(held.values()) == [0]
 

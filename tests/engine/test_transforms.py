@@ -34,17 +34,17 @@ def test_analysis_is_the_adjoint_of_synthesis(nside, lmax, block):
     alm, pixels = random_alm(rng, lmax), rng.normal(size=12 * nside**2)
     in_pixels = daskmem.alm_to_map(alm, nside, block=block).compute() @ pixels * hp.nside2pixarea(nside)
     products = (alm.conj() * daskmem.map_to_alm(pixels, lmax, block=block).compute()).real
-    assert 2 * products.sum() - products[: lmax + 1].sum() == pytest.approx(in_pixels, rel=1e-10, abs=1e-11)
+    assert 2 * products.sum() - products[: lmax + 1].sum() == pytest.approx(in_pixels, rel=1e-12, abs=1e-12)
 
 
 @given(st.sampled_from([8, 16]), st.integers(0, 23), st.integers(2, 70))
 def test_both_agree_with_healpy(nside, lmax, block):
     alm = random_alm(np.random.default_rng(lmax), lmax, 2)
     maps = np.array([hp.alm2map(row, nside) for row in alm])
-    np.testing.assert_allclose(daskmem.alm_to_map(alm, nside, block=block), maps, atol=1e-11)
+    np.testing.assert_allclose(daskmem.alm_to_map(alm, nside, block=block), maps, rtol=0, atol=1e-11)
     expected = [hp.map2alm(row, lmax, iter=0) for row in maps]
     np.testing.assert_allclose(
-        daskmem.map_to_alm(da.from_array(maps, 100), lmax, block=block), expected, atol=1e-12
+        daskmem.map_to_alm(da.from_array(maps, 100), lmax, block=block), expected, rtol=0, atol=1e-12
     )
 
 
@@ -118,9 +118,9 @@ def test_a_round_trip_equals_healpys_however_it_is_cut(tmp_path, blocked, spin, 
     product = trip.compute(scheduler="sync")
 
     expected = hp.map2alm(hp.alm2map(alm * (ell <= top), nside) * scale, lmax, iter=0)[rows] * (ell <= top)
-    np.testing.assert_allclose(target[:], expected, atol=1e-11)
+    np.testing.assert_allclose(target[:], expected, rtol=0, atol=3e-11)
     assert product == pytest.approx(
-        np.sum((alm[rows].conj() * expected).real * np.where(np.arange(len(ell)) > lmax, 2, 1))
+        np.sum((alm[rows].conj() * expected).real * np.where(np.arange(len(ell)) > lmax, 2, 1)), rel=1e-13
     )
 
 
@@ -137,9 +137,9 @@ def test_the_ffts_of_any_rings_equal_direct_sums(nside, top, rows, data):
     pixels, leg = rng.normal(size=(*rows, len(numbers))), np.empty((*rows, *waves.shape[:2]), complex)
     pixels_to_leg(pixels, nside, rings, leg)
     expected = hp.nside2pixarea(nside) * np.einsum("rmp,...p->...rm", waves.conj(), pixels)
-    np.testing.assert_allclose(leg, expected, atol=1e-12)
+    np.testing.assert_allclose(leg, expected, rtol=0, atol=3e-12)
     expected = np.einsum("rmp,...rm->...p", waves, leg * np.where(np.arange(top + 1), 2, 1)).real
-    np.testing.assert_allclose(leg_to_pixels(leg, nside, rings), expected, atol=1e-10)
+    np.testing.assert_allclose(leg_to_pixels(leg, nside, rings), expected, rtol=0, atol=2e-11)
 
 
 @pytest.mark.parametrize(("blocked", "spin", "top"), [(False, 0, 1000), (True, 0, 601), (False, 2, 700)])

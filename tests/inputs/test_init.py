@@ -65,7 +65,7 @@ def test_files_as_plancks(data, tmp_path, command):
         == 0
     )
     found, expected = daskmem.separate(tmp_path / "a.toml"), daskmem.separate(simulated)
-    assert found.notices == () and np.std(found.map("cmb") - expected.map("cmb")) < 0.01
+    assert found.notices == () and np.std(found.map("cmb") - expected.map("cmb")) < 0.003
 
     for path in [*data.glob("bandpasses/*RIMO*"), *data.glob("beams/Bl_T_*")]:
         shutil.copy(path, tmp_path)

@@ -178,4 +178,4 @@ def test_spectra_and_guard_are_the_same_when_their_pairs_are_shared_out(toy, mon
     found, expected = (
         [gap["found"] for gap in r._store.record("guard").summary["gaps"]] for r in (shared, whole)
     )
-    assert len(found) > 1 and found == pytest.approx(expected, rel=1e-6)
+    assert len(found) > 1 and found == pytest.approx(expected, rel=1e-12)

@@ -65,11 +65,11 @@ def test_any_other_does_no_harm_or_is_named_with_a_cure_that_works(sky, clean, o
     keys, expected = clean
     result = daskmem.separate(with_offsets(sky, offsets, **keys))
     if keys == {"components": []} and cure == "monopole":
-        return assert_same(result, expected, 1e-5)
+        return assert_same(result, expected, 1e-6)
     assert f'subtract = "{cure}"' in " ".join(result.notices)
     cured = daskmem.separate(with_offsets(sky, offsets, subtract=cure, **keys))
     assert cured.notices == ()
-    assert_same(cured, daskmem.separate(sky.run(subtract=cure, **keys)), 1e-5)
+    assert_same(cured, daskmem.separate(sky.run(subtract=cure, **keys)), 1e-10)
 
 
 def test_the_alm_are_the_same_whether_the_rings_are_summed_before_or_beside_them(sky, tmp_path):
@@ -88,7 +88,7 @@ def test_the_misfit_covers_a_small_zero_level(sky):
 @pytest.mark.parametrize("frame", ["C", "E"])
 def test_the_dipole_in_another_frame_and_on_a_patch(sky, frame):
     apex = hp.Rotator(coord=["G", frame])(APEX)
-    np.testing.assert_allclose(SOLAR_APEX[frame], apex, atol=1e-6)
+    np.testing.assert_allclose(SOLAR_APEX[frame], apex, rtol=0, atol=1e-7)
     patch = np.cross(apex, [0, 0, 1]) @ XYZ > 0.8
     run = with_offsets(sky, [3362.08 * apex @ XYZ] * 4, mask=patch)
     assert_same(daskmem.separate(run), daskmem.separate(sky.run(mask=patch)), 1e-5)
@@ -101,7 +101,7 @@ def test_a_blackbody_in_maps_of_intensity(sky):
         flux = (1 * u.uK).to_value(u.MJy / u.sr, u.thermodynamic_temperature(ghz, T_CMB))
         sky_map = flux * sky.maps[i] + BlackBody(T_CMB)(ghz).to_value(u.MJy / u.sr)
         channels.append(sky.channel(i, map=sky_map, variance=flux**2 * sky.variance[i], unit="MJy/sr"))
-    assert_same(daskmem.separate(sky.run(channels=channels)), daskmem.separate(sky.run()), 1e-5)
+    assert_same(daskmem.separate(sky.run(channels=channels)), daskmem.separate(sky.run()), 1e-8)
 
 
 def test_a_dipole_that_the_prior_asks_for_stays(sky):
@@ -110,7 +110,7 @@ def test_a_dipole_that_the_prior_asks_for_stays(sky):
     result = daskmem.separate(
         with_offsets(sky, [SOLAR] * 4, components=[cmb.replace(spectrum=prior), *others])
     )
-    assert np.linalg.norm(hp.fit_dipole(result.map("cmb"))[1]) == pytest.approx(3362, rel=0.01)
+    assert np.linalg.norm(hp.fit_dipole(result.map("cmb"))[1]) == pytest.approx(3362, rel=5e-4)
 
 
 @pytest.mark.parametrize("instrument", ["planck2018", "wmap9", "litebird", "so_sat"])
@@ -124,4 +124,4 @@ def test_simulated_skies_hold_none_until_they_are_given_them(tmp_path, instrumen
         dipole = (SOLAR * u.uK).to_value(unit.removesuffix("_CMB"), in_cmb)
         channels.append(channel.replace(map=hp.read_map(channel.map.file) + dipole, unit=unit))
     moving = daskmem.separate(run.replace(channels=channels))
-    assert np.std(moving.map("cmb") - result.map("cmb")) < 0.05 and len(moving.notices) == 1
+    assert np.std(moving.map("cmb") - result.map("cmb")) < 0.005 and len(moving.notices) == 1

@@ -46,7 +46,7 @@ def test_a_whole_run_in_quantities(toy):
     prior = {"fields": ["dust"], "covariance": 1e-6 * toy.spectra[2][:, None, None] * mK_RJ**2}
     run = toy.run(channels=channels, components=components, prior=prior, mask=seen * u.one)
     result = daskmem.separate(run, memory=2 * u.GB)
-    assert_same(result, daskmem.separate(toy.run(given=True, mask=seen)), 1e-7)
+    assert_same(result, daskmem.separate(toy.run(given=True, mask=seen)))
 
 
 def test_other_keys(toy):
@@ -55,8 +55,10 @@ def test_other_keys(toy):
         1, variance=None, depth=2 * uK_CMB * u.deg, unit=uK_CMB, bandpass=(ghz * 1e3 * u.MHz, [1, 2, 1])
     )
     assert (channel.depth, channel.unit) == ("120.0 uK_CMB arcmin", "uK_CMB")
-    np.testing.assert_allclose(channel.bandpass, [[60, 1], [70, 2], [80, 1]])
-    assert daskmem.Component(kind="tsz", temperature_kev=5000 * u.eV).temperature_kev == pytest.approx(5)
+    np.testing.assert_allclose(channel.bandpass, [[60, 1], [70, 2], [80, 1]], rtol=1e-14)
+    assert daskmem.Component(kind="tsz", temperature_kev=5000 * u.eV).temperature_kev == pytest.approx(
+        5, rel=1e-14
+    )
 
 
 def test_units_that_are_wrong_or_unclear(toy):
@@ -76,9 +78,9 @@ def test_units_that_are_wrong_or_unclear(toy):
 
 def test_the_lazy_pieces_and_the_simulator(toy, tmp_path):
     alm = daskmem.map_to_alm(toy.maps[0] * u.uK, 8).compute()
-    np.testing.assert_allclose(alm, daskmem.map_to_alm(toy.maps[0], 8).compute())
+    np.testing.assert_allclose(alm, daskmem.map_to_alm(toy.maps[0], 8).compute(), rtol=1e-13)
     np.testing.assert_allclose(
-        daskmem.alm_to_map(alm * u.uK, 4).compute(), daskmem.alm_to_map(alm, 4).compute()
+        daskmem.alm_to_map(alm * u.uK, 4).compute(), daskmem.alm_to_map(alm, 4).compute(), rtol=1e-13
     )
     keys = {"nside": 4, "cut_degrees": 20, "templates": {"dust": np.full(192, 50.0)}}
     daskmem.simulate(tmp_path / "plain", **keys)

@@ -99,7 +99,7 @@ def test_public_beams(data):
     for ghz, name, fwhm in ((28.4, "030", 32.29), (44.1, "044", 27.94), (70.4, "070", 13.08)):
         beam = read_beam(rimo, ghz, None, None).values
         np.testing.assert_array_equal(beam, fits.getdata(rimo, f"BEAMWF_{name}X{name}")["BL"])
-        assert half_power_fwhm(beam) == pytest.approx(fwhm, rel=0.06)
+        assert half_power_fwhm(beam) == pytest.approx(fwhm, rel=0.015)
 
 
 def test_public_bandpasses(data):
@@ -126,9 +126,11 @@ def test_public_bandpasses(data):
 def test_hfi_bands_give_plancks_conversions(data, ghz, flux, sz):
     band = Band.tabulated(ghz, *read_bandpass(data / "bandpasses/HFI_RIMO_R3.00.fits", ghz, None, None)[:2])
     kelvin = parse_unit("K_CMB")
-    assert band.conversion(kelvin, parse_unit("MJy/sr")) == pytest.approx(flux, rel=0.01)
-    assert band.reading(ThermalSZ().intensity(band.ghz), kelvin) == pytest.approx(sz, rel=0.02, abs=0.02)
-    assert band.reading(1e6 * CMB().intensity(band.ghz), kelvin) == pytest.approx(1)
+    assert band.conversion(kelvin, parse_unit("MJy/sr")) == pytest.approx(
+        flux, rel=0.01 if ghz == 857 else 0.004
+    )
+    assert band.reading(ThermalSZ().intensity(band.ghz), kelvin) == pytest.approx(sz, rel=0.005, abs=0.02)
+    assert band.reading(1e6 * CMB().intensity(band.ghz), kelvin) == pytest.approx(1, rel=1e-13)
 
 
 def prior_from(spectrum, lmax=2000):
@@ -141,10 +143,12 @@ def test_public_spectra_become_c_l_in_microkelvin(data):
     for pattern, factor in (("COM_*", 1), ("camb_*", 1), ("explanatory*", 2.7255e6**2)):
         (path,) = data.glob(f"spectra/{pattern}")
         d_l = np.loadtxt(path, skiprows=1, usecols=1)[:1999]
-        np.testing.assert_allclose(prior_from(path), np.r_[0, 0, factor * d_l * 2 * np.pi / ell / (ell + 1)])
+        np.testing.assert_allclose(
+            prior_from(path), np.r_[0, 0, factor * d_l * 2 * np.pi / ell / (ell + 1)], rtol=1e-13
+        )
     path = data / "spectra/Cls_Planck2018_lensed_scalar.fits"
     with pytest.warns(daskmem.Notice, match="states no unit"):
-        np.testing.assert_allclose(prior_from(path), hp.read_cl(path)[0, :2001])
+        np.testing.assert_allclose(prior_from(path), hp.read_cl(path)[0, :2001], rtol=1e-13)
 
 
 def test_the_form_of_a_spectrum_is_read_or_asked_for(tmp_path):
@@ -156,7 +160,7 @@ def test_the_form_of_a_spectrum_is_read_or_asked_for(tmp_path):
         2000 * np.pi / 12
     )
     np.savetxt(path, np.c_[ell, np.full(11, 1e-4)], header="ell C_ell [mK^2]")
-    assert prior_from(path, 10)[3] == pytest.approx(100)
+    assert prior_from(path, 10)[3] == pytest.approx(100, rel=1e-13)
     with pytest.raises(daskmem.InputError, match="says that it holds C_l"):
         prior_from({"file": path, "form": "D_l"}, 10)
 
@@ -191,7 +195,7 @@ def test_beam_bandpass_and_spectrum_files_reach_the_result(toy, tmp_path):
         np.savetxt(tmp_path / component["spectrum"], np.c_[np.arange(33), spectrum], header="l C_l")
     result = daskmem.separate(save(tmp_path, tables))
     np.testing.assert_allclose(
-        result._parts[0].read("model", "response")[:, 3], np.outer(toy.beams[3], averaged)
+        result._parts[0].read("model", "response")[:, 3], np.outer(toy.beams[3], averaged), rtol=1e-13
     )
     assert_same(
         result,
@@ -241,7 +245,7 @@ def test_the_planck_run_file_works_on_small_files_of_the_archives_layout(data, t
     run = daskmem.read_run(tmp_path / "planck2018.toml").replace(lmax=lmax)
     result = daskmem.separate(run.replace(components=[c.replace(local=False) for c in run.components]))
     truth = 1e6 * hp.alm2map(hp.almxfl(alm, gaussian_beam(5, lmax) * pixel_window(32, lmax)), 32)
-    assert np.std(result.map("cmb") - truth) < 0.03 * truth.std()
+    assert np.std(result.map("cmb") - truth) < 0.014 * truth.std()
     # As it stands the CMB is local, and so few modes cost it about sqrt(8 differences / modes).
     assert np.std(daskmem.separate(run).map("cmb") - truth) < 2 * np.sqrt(8) / (lmax + 1) * truth.std()
 
@@ -271,7 +275,9 @@ SPECTRA = {
 @pytest.mark.parametrize("name", SPECTRA)
 def test_spectra_go_by_their_header(tmp_path, name):
     (tmp_path / "cl.csv").write_text(SPECTRA[name])
-    np.testing.assert_allclose((prior_from(tmp_path / "cl.csv", 39) * ELL * (ELL + 1))[2:], 6 * np.pi)
+    np.testing.assert_allclose(
+        (prior_from(tmp_path / "cl.csv", 39) * ELL * (ELL + 1))[2:], 6 * np.pi, rtol=1e-13
+    )
 
 
 def test_an_index_without_names_is_not_taken_for_l(tmp_path):
@@ -311,7 +317,7 @@ def test_bandpasses_go_by_their_header(tmp_path, name):
         Table([TAU, GHZ * 1e3], names=["t", "x"], units=[None, "MHz"]).write(
             tmp_path / "band", format="ascii.ecsv"
         )
-    np.testing.assert_allclose(read_bandpass(tmp_path / "band", 100, None, None)[:2], [GHZ, TAU])
+    np.testing.assert_allclose(read_bandpass(tmp_path / "band", 100, None, None)[:2], [GHZ, TAU], rtol=1e-13)
 
 
 def test_a_laws_table_in_other_units(toy, tmp_path):
@@ -376,7 +382,7 @@ def test_beams_in_any_form(toy, tmp_path, name):
     write_beam, keys, message = BEAMS[name]
     write_beam(tmp_path / "beam")
     channel = toy.channel(1, fwhm_arcmin=None, beam={"file": tmp_path / "beam", **keys})
-    np.testing.assert_allclose(beam_of(channel, 32, findings := Findings()), BEAM)
+    np.testing.assert_allclose(beam_of(channel, 32, findings := Findings()), BEAM, rtol=1e-13)
     assert len(findings.notices) == bool(message) and message in "".join(findings.notices)
 
 

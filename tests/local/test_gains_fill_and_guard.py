@@ -38,13 +38,13 @@ def test_fitted_gains_undo_calibration_errors(skies, sky):
     clean, calibrated = error(skies[sky, 0], calibration="fit")
     assert {entry["value"] for entry in calibrated.fitted.values()} == {1}
     fitted, result = error(skies[sky, 0.005], calibration="fit")
-    assert fitted < 1.3 * clean < 0.5 * error(skies[sky, 0.005], calibration="given")[0]
+    assert fitted < 1.1 * clean < 0.3 * error(skies[sky, 0.005], calibration="given")[0]
     value, sigma, measured = np.transpose([list(entry.values()) for entry in result.fitted.values()])
     true = np.array([*json.loads((skies[sky, 0.005][0].truth / "gains.json").read_text()).values()])
     measured = measured > 0
     assert measured[2:6].all() and not measured[7:].any() and np.all(value[~measured] == 1)
     assert np.all(np.abs(value - true / true[measured].mean())[measured] < 3 * sigma[measured])
-    assert abs(value[5] / value[4] - true[5] / true[4]) < 1e-3
+    assert abs(value[5] / value[4] - true[5] / true[4]) < 2e-4
 
 
 def test_a_gain_error_that_looks_like_a_foreground_does_no_harm(skies):
@@ -52,7 +52,7 @@ def test_a_gain_error_that_looks_like_a_foreground_does_no_harm(skies):
     lowest = run.channels[0].replace(map=1.012 * hp.read_map(run.channels[0].map.file), unit="K_CMB")
     other = run.channels[4].replace(map=0.995 * hp.read_map(run.channels[4].map.file), unit="K_CMB")
     channels = [lowest, *run.channels[1:4], other, *run.channels[5:]]
-    assert error((run, truth), channels=channels)[0] < 1.15 * error((run, truth))[0]
+    assert error((run, truth), channels=channels)[0] < 1.12 * error((run, truth))[0]
 
 
 def test_gain_errors_are_right_over_many_draws():
@@ -68,7 +68,7 @@ def test_gain_errors_are_right_over_many_draws():
             [Measurement(np.arange(5), maps @ maps.T / 4000, noise, 4000)], np.ones(5)
         )
         pulls += list(((value - true / true[measured].mean()) / sigma)[measured])
-    assert len(pulls) > 600 and abs(np.mean(pulls)) < 0.1 and 0.75 < np.std(pulls) < 1.25
+    assert len(pulls) > 600 and abs(np.mean(pulls)) < 0.1 and 0.82 < np.std(pulls) < 1.05
 
 
 def with_beams(sky, widths, gains=(1, 1, 1, 1)):
@@ -85,9 +85,9 @@ def test_a_channel_with_a_wide_beam_gets_its_gain_from_a_lower_band():
     sky, widths = Toy(64, 160, sigma=0.5), (60, 300, 60, 60)
     run = sky.run(components=[], channels=with_beams(sky, widths, (1, 1.02, 1, 1)))
     fitted, given = (daskmem.separate(run.replace(calibration=choice)) for choice in ("fit", "given"))
-    assert np.std(fitted.map("cmb") - sky.truth("cmb")) < 0.2 * np.std(given.map("cmb") - sky.truth("cmb"))
+    assert np.std(fitted.map("cmb") - sky.truth("cmb")) < 0.1 * np.std(given.map("cmb") - sky.truth("cmb"))
     assert fitted.fitted["gain.70"]["value"] / fitted.fitted["gain.143"]["value"] == pytest.approx(
-        1.02, abs=0.003
+        1.02, abs=0.0006
     )
 
 
@@ -111,15 +111,15 @@ def test_a_mask_costs_the_local_cmb_little(tmp_path):
     run = daskmem.simulate(tmp_path, nside=256, sky="realistic", seed=11)
     inside, truth = local.faint_sky(run), local.true_map(run, "cmb")
     whole, masked = ((local.separated(run, mask=mask) - truth)[inside].std() for mask in (None, inside))
-    assert masked < 1.45 * whole < 1.45 * 2.3
+    assert masked < 1.35 * whole < 1.35 * 2.2
 
 
 def test_a_smooth_fill_helps_the_per_mode_solve_beside_a_cut_and_leaves_spectra_alone(skies):
     (run, truth), height = skies["paper", 0], latitude(128)
     zero, smooth = (daskmem.separate(run.replace(mask=height > 10, fill=fill)) for fill in (None, "smooth"))
     near = [np.std((result.map("cmb") - truth)[(height > 10) & (height < 11)]) for result in (zero, smooth)]
-    assert near[1] < 0.8 * near[0]
-    np.testing.assert_allclose(smooth.spectrum("cmb"), zero.spectrum("cmb"), rtol=1e-6, atol=1e-9)
+    assert near[1] < 0.5 * near[0]
+    np.testing.assert_allclose(smooth.spectrum("cmb"), zero.spectrum("cmb"), rtol=1e-11, atol=1e-11)
 
 
 @pytest.mark.parametrize(
@@ -145,7 +145,7 @@ def test_relaxing_solves_laplaces_equation_in_small_holes_however_the_map_is_cut
         Holes.of(is_hole[slice(*wide)], nside, wide, 1).fill(part := values[slice(*wide)].copy(), 0.0)
         return part[pixels[0] - wide[0] : pixels[1] - wide[0]]
 
-    np.testing.assert_allclose(filled((0, 3072)), expected, atol=1e-3)
+    np.testing.assert_allclose(filled((0, 3072)), expected, atol=3e-5)
     np.testing.assert_array_equal(
         np.concatenate([filled(part) for part in modes.spans(3072, 500)]), filled((0, 3072))
     )
@@ -154,7 +154,7 @@ def test_relaxing_solves_laplaces_equation_in_small_holes_however_the_map_is_cut
 @given(st.lists(st.integers(0, 80), max_size=8), st.integers(2, 60))
 def test_the_squares_of_any_bands_sum_to_one(peaks, top):
     squares = sum(np.pad(h, (0, top + 1 - len(h))) ** 2 for h in needlets.cosine_windows(peaks, top))
-    np.testing.assert_allclose(squares, np.arange(top + 1) > 1, atol=1e-14)
+    np.testing.assert_allclose(squares, np.arange(top + 1) > 1, rtol=0, atol=1e-14)
 
 
 @given(st.integers(1, 20), st.data())
@@ -186,5 +186,5 @@ def test_the_cell_kernels_equal_plain_sums(count, channels):
     covariance, pixels = zones.unpacked(zones.cell_sums(maps, places, seen, count), channels)
     shares *= seen
     expected = np.einsum("ztp,ap,bp->ztab", shares / shares.sum(axis=2, keepdims=True), maps, maps)
-    np.testing.assert_allclose(covariance, expected, atol=1e-5)
-    np.testing.assert_allclose(pixels, shares.sum(axis=2) ** 2 / np.sum(shares**2, axis=2), rtol=1e-5)
+    np.testing.assert_allclose(covariance, expected, atol=1e-6)
+    np.testing.assert_allclose(pixels, shares.sum(axis=2) ** 2 / np.sum(shares**2, axis=2), rtol=1e-6)

@@ -19,7 +19,8 @@ LOCAL_CMB = {"kind": "cmb", "local": True}
 
 @pytest.fixture(scope="module")
 def sky():
-    return Toy(32, 64, sigma=1.5)
+    """With foregrounds so bright that no channel is near the CMB as it stands."""
+    return Toy(32, 64, sigma=1.5, foregrounds=10)
 
 
 @pytest.fixture(scope="module")
@@ -52,17 +53,17 @@ def test_on_a_realistic_sky_it_beats_a_model_which_is_warned_of(realistic):
         daskmem.Notice, match=r"differs from a blind one by [\d.]+ uK.*allow [\d.]+ uK.*local = true"
     ):
         modelled = daskmem.separate(run.replace(components=components))
-    assert np.std(result.map("cmb") - truth) < 0.2 * np.std(modelled.map("cmb") - truth)
+    assert np.std(result.map("cmb") - truth) < 0.07 * np.std(modelled.map("cmb") - truth)
     trusted = result.confidence_mask("cmb")
-    assert 0.6 < trusted.mean() < 0.97 and trusted[latitude(64) < 2].mean() < 0.3
-    assert np.std((result.map("cmb") - truth)[trusted]) < 2 and result.notices == ()
+    assert 0.65 < trusted.mean() < 0.85 and trusted[latitude(64) < 2].mean() < 0.05
+    assert np.std((result.map("cmb") - truth)[trusted]) < 1.4 and result.notices == ()
 
 
 def test_the_map_is_the_textbook_sum_with_the_stored_weights(sky, blind):
     expected = local_errors.through_weights(blind, sky.run(components=[]), sky.maps)
     assert np.linalg.norm(blind.alm("cmb") - expected) < 0.03 * np.linalg.norm(blind.alm("cmb") - sky.alm[0])
     weights = zarr.open_array(f"{blind.folder}/run.zarr/cell_weights/cmb/T")[:]
-    np.testing.assert_allclose(weights.sum(axis=-1), 1, rtol=1e-9)
+    np.testing.assert_allclose(weights.sum(axis=-1), 1, rtol=1e-13)
 
 
 def test_single_precision_inputs_give_the_same_map(sky, blind):
@@ -86,8 +87,8 @@ def test_chunks_change_nothing(sky, monkeypatch, plan):
     run = sky.run(components=[LOCAL_CMB, {"kind": "dust"}], mask=latitude(32) > 9, output={"nside": 64})
     expected = daskmem.separate(run)
     monkeypatch.setattr(checking, "plan_for", lambda *_: plan)
-    assert_same(result := daskmem.separate(run), expected, 1e-4)
-    np.testing.assert_allclose(result.error_map("cmb"), expected.error_map("cmb"), rtol=1e-3)
+    assert_same(result := daskmem.separate(run), expected, 1e-5)
+    np.testing.assert_allclose(result.error_map("cmb"), expected.error_map("cmb"), rtol=5e-5)
 
 
 def coarse(sky, i):
@@ -169,7 +170,7 @@ def test_what_the_errors_cannot_show_is_warned_of(sky):
 
 
 def test_a_patch_of_three_percent():
-    sky = Toy(128, 256, sigma=0.5)
+    sky = Toy(128, 256, sigma=0.5, foregrounds=10)
     patch, inner = (
         hp.rotator.angdist([0, 0.6, 0.8], hp.pix2vec(128, np.arange(12 * 128**2))) < np.radians(r)
         for r in (20, 18)
@@ -187,13 +188,13 @@ def test_what_lies_in_a_cut_changes_nothing(realistic):
     run, truth, _ = realistic
     seen = latitude(64) > 12
     result = daskmem.separate(run.replace(mask=seen))
-    assert np.std((result.map("cmb") - truth)[seen]) < 0.06 * truth.std()
+    assert np.std((result.map("cmb") - truth)[seen]) < 0.045 * truth.std()
     maps = [np.where(seen, hp.read_map(c.map.file), 7).astype(np.float32) for c in run.channels]
     units = [hp.read_map(c.map.file, h=True)[1] for c in run.channels]
     channels = [
         c.replace(map=m, unit=dict(u)["TUNIT1"]) for c, m, u in zip(run.channels, maps, units, strict=True)
     ]
-    assert_same(daskmem.separate(run.replace(mask=seen, channels=channels)), result, 1e-4)
+    assert_same(daskmem.separate(run.replace(mask=seen, channels=channels)), result, 1e-6)
 
 
 @pytest.mark.parametrize("mask", [None, latitude(32) > 15])
@@ -209,8 +210,8 @@ def test_zero_levels_stay_out_of_the_cmb(sky, mask):
 def test_other_components_are_solved_with_the_cmb_known(sky, blind):
     run = sky.run(components=[{"kind": "synchrotron"}, LOCAL_CMB, {"kind": "dust", "expand": {"beta": 0}}])
     result = daskmem.separate(run)
-    np.testing.assert_allclose(result.map("cmb"), blind.map("cmb"), atol=1e-4)
-    np.testing.assert_allclose(result.spectrum("cmb"), blind.spectrum("cmb"), rtol=1e-4)
+    np.testing.assert_allclose(result.map("cmb"), blind.map("cmb"), rtol=0, atol=1e-5)
+    np.testing.assert_allclose(result.spectrum("cmb"), blind.spectrum("cmb"), rtol=1e-6)
     for name in ("synchrotron", "dust"):
         real = np.std(result.map(name) - sky.truth(name))
         assert real < 0.3 * sky.truth(name).std() and result.map_error(name) == pytest.approx(real, rel=0.25)
@@ -222,8 +223,8 @@ def test_a_local_y_map_has_unit_response(tmp_path):
     run = daskmem.simulate(tmp_path, nside=32, sky="realistic", templates={"tsz": y})
     result = daskmem.separate(run.replace(components=[LOCAL_CMB, {"kind": "tsz", "local": True}]))
     truth, high = hp.read_map(tmp_path / "truth/tsz.fits"), latitude(32) > 20
-    assert np.polyfit(truth[high], result.map("tsz")[high], 1)[0] == pytest.approx(1, abs=0.03)
-    assert np.std((result.map("tsz") - truth)[high]) < 0.15 * truth.std() and result.unit("tsz") == "y"
+    assert np.polyfit(truth[high], result.map("tsz")[high], 1)[0] == pytest.approx(1, abs=0.012)
+    assert np.std((result.map("tsz") - truth)[high]) < 0.1 * truth.std() and result.unit("tsz") == "y"
 
 
 def test_the_files_the_report_and_the_summary(tmp_path, command):

@@ -42,7 +42,7 @@ def test_the_template_sky_has_the_templates_dust_and_can_be_cleaned(data, tmp_pa
     run = template_sky.simulate(data / "templates", tmp_path, nside=64, seed=0)
     result = daskmem.separate(run)
     error = (result.map("cmb") - hp.read_map(tmp_path / "truth/cmb.fits"))[result.confidence_mask("cmb")]
-    assert error.std() < 3
+    assert error.std() < 2.3
 
 
 def test_it_is_closer_with_the_common_mask(data):

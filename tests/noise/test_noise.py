@@ -57,10 +57,10 @@ def with_keys(sky):
 
 def test_a_knee_enters_the_weights_and_chi2(sky, with_keys):
     white = daskmem.separate(sky.run())
-    np.testing.assert_allclose(with_keys.weights("70"), white.weights("70") / SHAPE[sky.ell])
+    np.testing.assert_allclose(with_keys.weights("70"), white.weights("70") / SHAPE[sky.ell], rtol=1e-13)
     assert with_keys.notices == () and "chi^2" in white.notices[0]
     found, expected = with_keys.chi2()
-    assert found[2:20].mean() == pytest.approx(expected[2:20].mean(), rel=0.2)
+    assert found[2:20].mean() == pytest.approx(expected[2:20].mean(), rel=0.12)
 
 
 def test_a_noise_spectrum_with_any_pattern(sky, with_keys, tmp_path):
@@ -79,12 +79,12 @@ def test_a_noise_spectrum_with_any_pattern(sky, with_keys, tmp_path):
         ]
         return sky.channel(i, **{"noise_spectrum": power, **keys[i]})
 
-    assert_same(daskmem.separate(sky.run_of(channel)), with_keys, 1e-8)
+    assert_same(daskmem.separate(sky.run_of(channel)), with_keys)
 
 
 def test_splits_whose_keys_are_right_give_the_maps_of_their_mean(sky, with_keys):
     result = daskmem.separate(sky.run_of(lambda i: sky.split(i, **KNEE)))
-    np.testing.assert_allclose(result.map("cmb"), with_keys.map("cmb"), atol=1e-7)
+    np.testing.assert_allclose(result.map("cmb"), with_keys.map("cmb"), rtol=0, atol=2e-11)
     assert result.notices == ()
 
 
@@ -96,7 +96,8 @@ def test_splits_alone_give_the_noises_spectrum_and_pattern(sky, with_keys):
         pattern = -np.log(result._parts[0].read(f"split_variance/{name}", "inverse_variance"))
         assert np.corrcoef(pattern, np.log(sky.variance[i]))[0, 1] > 0.9
     assert (
-        result.map_error("cmb") == pytest.approx(with_keys.map_error("cmb"), rel=0.1) and result.notices == ()
+        result.map_error("cmb") == pytest.approx(with_keys.map_error("cmb"), rel=0.06)
+        and result.notices == ()
     )
 
 
@@ -105,7 +106,7 @@ def test_even_noise_gets_no_pattern_to_speak_of(sky):
     channel = sky.channel(1, map=None, variance=None, splits=[sky.maps[1] + s * difference for s in (1, -1)])
     result = daskmem.separate(sky.run(channels=[channel], components=[{"kind": "cmb"}]))
     variance = 1 / result._parts[0].read("split_variance/70", "inverse_variance")
-    assert variance.mean() == pytest.approx(9, rel=0.05) and variance.std() < 0.15 * 9
+    assert variance.mean() == pytest.approx(9, rel=0.04) and variance.std() < 0.07 * 9
 
 
 @pytest.mark.parametrize(
@@ -137,7 +138,7 @@ def test_wrong_keys_are_named_and_overruled(sky, with_keys):
     )
     (notice,) = result.notices
     assert notice.startswith("channel '70': its splits show 0.") and "at l = 2 to 64" in notice
-    assert result.map_error("cmb") == pytest.approx(with_keys.map_error("cmb"), rel=0.05)
+    assert result.map_error("cmb") == pytest.approx(with_keys.map_error("cmb"), rel=0.04)
 
 
 @pytest.mark.parametrize(
@@ -153,17 +154,23 @@ def test_the_half_difference_is_that_of_the_two_halves_fields(sky, tmp_path, mon
     run = sky.run_of(lambda i: sky.split(i, variance=None) if i else sky.channel(0, **KNEE), **keys)
     result = daskmem.separate(run, tmp_path, report=keys == {})
     differences = sky.differences * [[0], [1], [1], [1]]
+    rounding = 1e-5 if result.local else 1e-11  # band maps are in single precision
     first, second = daskmem.apply(
         result, [dict(zip(sky.names, sky.maps + s * differences, strict=True)) for s in (1, -1)]
     )
     for name in result.fields:
         expected = (first.map(name) - second.map(name)) / 2
         np.testing.assert_allclose(
-            hp.read_map(tmp_path / f"half_differences/{name}.fits"), expected, atol=1e-3 * expected.std()
+            hp.read_map(tmp_path / f"half_differences/{name}.fits"),
+            expected,
+            rtol=0,
+            atol=rounding * expected.std(),
         )
     monkeypatch.setattr(checking, "plan_for", lambda *_: Plan(2, 4096, 300, True, 24, 11))
-    assert_same(chunked := daskmem.separate(run), result, 1e-4)
-    np.testing.assert_allclose(chunked.half_difference("cmb"), result.half_difference("cmb"), atol=0.01)
+    assert_same(chunked := daskmem.separate(run), result, rounding)
+    np.testing.assert_allclose(
+        chunked.half_difference("cmb"), result.half_difference("cmb"), rtol=0, atol=10 * rounding
+    )
 
 
 @pytest.mark.parametrize("keys", [{}, {"components": []}], ids=["model", "local"])
@@ -174,7 +181,7 @@ def test_splits_that_differ_in_zero_level_and_dipole_give_the_same_spectrum(sky,
         return daskmem.separate(run.replace(mask=latitude(32) > 15, **keys)).spectrum("cmb")
 
     (power, sigma), shifted = spectrum(0), spectrum(30)[0]
-    assert np.abs((shifted - power)[2:] / sigma[2:]).max() < 0.1
+    assert np.abs((shifted - power)[2:] / sigma[2:]).max() < (0.02 if keys else 0.001)
 
 
 def test_the_coupled_solve_refuses_a_variance_that_the_splits_contradict(sky):
@@ -226,7 +233,7 @@ def test_the_simulators_noise(tmp_path):
     for channel in run.channels:
         first, second, variance = (hp.read_map(given.file) for given in (*channel.splits, channel.variance))
         ratios.append(hp.anafast((first - second) / 2, lmax=64) / (AREA * variance.mean() * SHAPE))
-    assert np.abs(np.mean(ratios, axis=0)[2:62].reshape(4, -1).mean(axis=1) - 1).max() < 0.1
+    assert np.abs(np.mean(ratios, axis=0)[2:62].reshape(4, -1).mean(axis=1) - 1).max() < 0.06
     assert daskmem.separate(run).notices == ()
 
 

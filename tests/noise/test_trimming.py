@@ -41,10 +41,10 @@ def tops(result):
 def assert_unmoved(found, whole, seen):
     for name in whole.fields:
         assert np.abs(found.map(name) - whole.map(name))[seen].max() < 0.01 * whole.map_error(name)
-        assert found.map_error(name) == pytest.approx(whole.map_error(name), rel=0.01)
+        assert found.map_error(name) == pytest.approx(whole.map_error(name), rel=1e-4)
         (power, sigma), (expected, stated) = found.spectrum(name), whole.spectrum(name)
         assert np.all(np.abs(power - expected)[2:] < 0.01 * stated[2:])
-        np.testing.assert_allclose(sigma[2:], stated[2:], rtol=0.01)
+        np.testing.assert_allclose(sigma[2:], stated[2:], rtol=1e-3)
 
 
 @pytest.mark.parametrize("cut_degrees", [0, 10])
@@ -61,7 +61,7 @@ def test_no_result_moves_by_a_hundredth_of_its_error(tmp_path, monkeypatch, loca
     if not local:
         np.testing.assert_array_equal(found.weights("030"), whole.weights("030"))
         chi2, expected = (values[60:].mean() for values in found.chi2())
-        assert chi2 == pytest.approx(expected, rel=0.1)
+        assert chi2 == pytest.approx(expected, rel=0.05)
     again = daskmem.apply(found, run)
     np.testing.assert_allclose(again.map("cmb"), found.map("cmb"), atol=1e-3 * found.map_error("cmb"))
 

@@ -31,20 +31,23 @@ def named(sky, maps):
     return dict(zip(sky.names, maps, strict=True))
 
 
-def assert_maps(result, expected, tolerance=1e-5):
+def assert_maps(result, expected, tolerance=1e-10):
     for name in result.fields:
-        np.testing.assert_allclose(result.map(name), expected(name), atol=tolerance * expected(name).std())
+        np.testing.assert_allclose(
+            result.map(name), expected(name), rtol=0, atol=tolerance * expected(name).std()
+        )
 
 
 @pytest.mark.parametrize("name", RUNS)
 def test_its_own_maps_give_its_own_result_and_a_sum_the_sum(sky, name):
     result, other = daskmem.separate(run := sky.run(**RUNS[name])), Toy(32, 64, seed=1).maps + 40
     own, second, both = daskmem.apply(result, [run, named(sky, other), named(sky, sky.maps - 2 * other)])
-    assert_maps(own, result.map)
-    np.testing.assert_allclose(own.alm("cmb"), result.alm("cmb"), atol=1e-4)
+    rounding = 1e-5 if result.local else 1e-10  # band maps are in single precision
+    assert_maps(own, result.map, rounding)
+    np.testing.assert_allclose(own.alm("cmb"), result.alm("cmb"), rtol=0, atol=rounding / 3)
     assert any("not linear" in notice for notice in own.notices) == (name in ("mem", "coupled"))
     if not own.notices:
-        assert_maps(both, lambda field: own.map(field) - 2 * second.map(field), 1e-4)
+        assert_maps(both, lambda field: own.map(field) - 2 * second.map(field), rounding)
 
 
 def test_a_cmb_alone_comes_out_whole(tmp_path):
@@ -52,8 +55,8 @@ def test_a_cmb_alone_comes_out_whole(tmp_path):
     result, cmb = daskmem.separate(run.replace(pixel_window=False)), Toy(64, 128).alm[0]
     maps = {c.name: hp.alm2map(cmb / 1000, 64, fwhm=np.radians(c.fwhm_arcmin / 60)) for c in run.channels}
     found = daskmem.apply(result, maps).alm("cmb")
-    assert np.abs(hp.alm2cl(found, cmb)[2:] / hp.alm2cl(cmb)[2:] - 1).max() < 0.004
-    assert np.linalg.norm(found - cmb) < 0.004 * np.linalg.norm(cmb)
+    assert np.abs(hp.alm2cl(found, cmb)[2:] / hp.alm2cl(cmb)[2:] - 1).max() < 0.0007
+    assert np.linalg.norm(found - cmb) < 0.0023 * np.linalg.norm(cmb)
 
 
 def test_the_command_needs_only_the_store(toy, tmp_path, command):
@@ -63,7 +66,9 @@ def test_the_command_needs_only_the_store(toy, tmp_path, command):
     write(tmp_path / "other/sky70.fits", 1e-6 * hp.reorder(toy.maps[1], r2n=True), "K_CMB", nest=True)
     run = save(tmp_path / "other", tables | {"channel": tables["channel"][::-1]})
     assert command("apply", result.folder, run, "--out", tmp_path / "one")[0] == 0
-    np.testing.assert_allclose(hp.read_map(tmp_path / "one/maps/cmb.fits"), result.map("cmb"), atol=1e-3)
+    np.testing.assert_allclose(
+        hp.read_map(tmp_path / "one/maps/cmb.fits"), result.map("cmb"), rtol=0, atol=3e-5
+    )
     assert command("apply", result.folder, run, run, run, "--out", tmp_path / "many")[0] == 0
     assert sorted(path.name for path in (tmp_path / "many").iterdir()) == ["0000", "0001", "0002"]
     assert not list((tmp_path / "one/run.zarr").glob("other_*")) and contents(tmp_path / "result") == before
@@ -87,7 +92,7 @@ def test_arrays_are_in_the_order_of_the_runs_arrays(toy, tmp_path):
     channels = [toy.channel(i, map=nested[i], variance=None, depth="9 uK_CMB deg") for i in range(4)]
     result = daskmem.separate(toy.run(channels=channels, ordering="NESTED"))
     in_ring = write(tmp_path / "ring.fits", toy.maps[0], "uK_CMB")
-    assert_maps(daskmem.apply(result, named(toy, [in_ring, *nested[1:]])), result.map, 1e-4)
+    assert_maps(daskmem.apply(result, named(toy, [in_ring, *nested[1:]])), result.map)
 
 
 def test_a_run_file_needs_only_names_and_maps(toy, reference, tmp_path):
@@ -95,7 +100,7 @@ def test_a_run_file_needs_only_names_and_maps(toy, reference, tmp_path):
     given = [{"file": file, "unit": "K_CMB"} for file in files]
     channels = [{"name": "30", "splits": [given[0]] * 2}]
     channels += [{"name": name, "map": own} for name, own in zip(toy.names[1:], given[1:], strict=True)]
-    assert_maps(daskmem.apply(reference, save(tmp_path, {"channel": channels})), reference.map, 1e-4)
+    assert_maps(daskmem.apply(reference, save(tmp_path, {"channel": channels})), reference.map)
     with pytest.raises(daskmem.InputError, match="unknown key 'unti'"):
         daskmem.apply(reference, save(tmp_path, {"channel": [c | {"unti": "K_CMB"} for c in channels]}))
 
@@ -113,7 +118,7 @@ def test_a_dipole_that_the_run_took_out_goes_only_from_maps_that_hold_it(sky):
     moving = sky.maps + 2.7255e6 + 3362.08 * np.array(SOLAR_APEX["G"]) @ hp.pix2vec(32, np.arange(12288))
     result = daskmem.separate(sky.run(channels=[sky.channel(i, map=moving[i]) for i in range(4)], mask=SEEN))
     for applied in daskmem.apply(result, [named(sky, moving), named(sky, sky.maps)]):
-        assert_maps(applied, result.map)
+        assert_maps(applied, result.map, 1e-8)
 
 
 def test_maps_that_do_not_match(toy, reference, tmp_path):

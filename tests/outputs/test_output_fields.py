@@ -23,16 +23,16 @@ def test_only_the_wanted_maps_are_made_and_others_follow_from_the_store(toy, ref
 
     result = daskmem.Result(out)
     for name in result.fields:
-        np.testing.assert_allclose(result.map(name), reference.map(name), atol=1e-9)
+        np.testing.assert_allclose(result.map(name), reference.map(name), rtol=0, atol=1e-11)
     applied = daskmem.apply(result, toy.run(), tmp_path / "applied")
     assert names(tmp_path / "applied/maps") == ["cmb"]
-    np.testing.assert_allclose(applied.map("dust"), reference.map("dust"), atol=1e-9)
+    np.testing.assert_allclose(applied.map("dust"), reference.map("dust"), rtol=0, atol=1e-11)
 
     more = daskmem.separate(
         save(tmp_path, tables | {"output": {"fields": ["cmb", "dust"]}}), out, report=False
     )
     assert redone(more) == ["synthesis", "files"] and names(out / "maps") == ["cmb", "dust"]
-    np.testing.assert_allclose(hp.read_map(out / "maps/dust.fits"), reference.map("dust"), atol=1e-9)
+    np.testing.assert_allclose(hp.read_map(out / "maps/dust.fits"), reference.map("dust"), rtol=0, atol=1e-11)
 
 
 def test_maps_made_later_equal_a_runs_own_with_polarisation_and_splits(tmp_path):
@@ -54,7 +54,7 @@ def test_maps_made_later_equal_a_runs_own_with_polarisation_and_splits(tmp_path)
 def test_no_maps_at_all_still_gives_spectra(toy, tmp_path):
     result = daskmem.separate(toy.run(components=[], output={"fields": []}), tmp_path)
     assert not (tmp_path / "maps").exists() and (tmp_path / "spectra/cmb.txt").exists()
-    assert (result.map("cmb") - toy.truth("cmb")).std() < 0.1 * toy.truth("cmb").std()
+    assert (result.map("cmb") - toy.truth("cmb")).std() < 0.065 * toy.truth("cmb").std()
 
 
 @pytest.mark.parametrize(

@@ -65,7 +65,7 @@ def test_files_and_their_headers(tmp_path, command):
         )
         assert header.get("REFFREQ") == (353 if "dust" in name else None) and result.unit(name) == unit
     np.testing.assert_allclose(
-        np.loadtxt(tmp_path / "out/spectra/cmb.txt").T, [np.arange(33), *result.spectrum("cmb")]
+        np.loadtxt(tmp_path / "out/spectra/cmb.txt").T, [np.arange(33), *result.spectrum("cmb")], rtol=1e-9
     )
     assert not (tmp_path / "out/report.html").exists() and command("report", tmp_path / "out")[0] == 0
     page = Page(tmp_path / "out/report.html")
@@ -94,7 +94,10 @@ def test_zarr_and_healpy_read_the_store_as_it_is(toy, reference):
     assert store["solution/T"].metadata.dimension_names == ("field", "mode")
     np.testing.assert_array_equal(store["maps/30/T"][:], toy.maps[0])
     np.testing.assert_allclose(
-        hp.alm2map(hp.almxfl(store["solution/T"][0], toy.beams[-1]), 16), reference.map("cmb"), atol=1e-9
+        hp.alm2map(hp.almxfl(store["solution/T"][0], toy.beams[-1]), 16),
+        reference.map("cmb"),
+        rtol=0,
+        atol=1e-10,
     )
 
 
@@ -160,7 +163,7 @@ def test_the_plan_follows_the_budget_and_the_disk_estimate_holds(tmp_path):
     assert used < inspect(run, None, None, Findings()).disk_bytes < 2 * used
     run = run.replace(components=[])
     used = Folder.at(daskmem.separate(run, tmp_path).folder).used_bytes()
-    assert used < inspect(run, None, None, Findings()).disk_bytes < 3 * used
+    assert used < inspect(run, None, None, Findings()).disk_bytes < 2.3 * used
 
 
 def test_kernels_compile_where_no_cache_can_be_written(tmp_path):
@@ -183,4 +186,4 @@ def test_kernels_compile_where_no_cache_can_be_written(tmp_path):
         text=True,
         check=True,
     ).stdout
-    assert out.startswith(str(tmp_path)) and float(out.split()[-1]) == pytest.approx(3 / np.pi)
+    assert out.startswith(str(tmp_path)) and float(out.split()[-1]) == pytest.approx(3 / np.pi, rel=1e-13)

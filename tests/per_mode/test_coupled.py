@@ -44,16 +44,16 @@ def test_equals_a_dense_solve_with_different_cuts(method):
         toy.run(True, channels=channels, solver={"method": method, "alpha": 4, "coupled_iterations": 500})
     )
     for name, expected in zip(FIELDS, dense_solution(toy, masks, method == "mem"), strict=True):
-        np.testing.assert_allclose(result.alm(name), expected, atol=1e-6 * np.abs(expected).std())
+        np.testing.assert_allclose(result.alm(name), expected, rtol=0, atol=1e-7 * np.abs(expected).std())
     progress = result._run["coupled"]
-    assert progress["converged"] and len(progress["gradient"]) < 500
+    assert progress["converged"] and len(progress["gradient"]) < 160
 
 
 def test_even_noise_on_a_full_sky_gives_the_per_mode_answer():
     toy = Toy(32, 32, uneven=False)
     per_mode, coupled = (daskmem.separate(toy.run(solver={"coupled_iterations": n})) for n in (0, 20))
     quadrature = np.std(hp.map2alm(hp.alm2map(toy.alm[0], 32), 32, iter=0) - toy.alm[0])
-    assert 0 < np.std(coupled.alm("cmb") - per_mode.alm("cmb")) < 2 * quadrature
+    assert 0 < np.std(coupled.alm("cmb") - per_mode.alm("cmb")) < 1.5 * quadrature
     assert len(coupled._run["coupled"]["gradient"]) < 8
 
 
@@ -65,8 +65,8 @@ def test_the_residual_beside_a_cut_falls(tmp_path):
         for n in (0, 10)
     ]
     before, after = (result.map("cmb") - truth for result in results)
-    assert after[(b > 10) & (b < 13)].std() < 0.5 * before[(b > 10) & (b < 13)].std()
-    assert after[b > 30].std() <= before[b > 30].std()
+    assert after[(b > 10) & (b < 13)].std() < 0.2 * before[(b > 10) & (b < 13)].std()
+    assert after[b > 30].std() < 0.55 * before[b > 30].std()
     first = daskmem.separate(run.replace(solver={"coupled_iterations": 1})).map("cmb") - truth
     assert first[(b > 10) & (b < 13)].std() < 0.6 * before[(b > 10) & (b < 13)].std()  # as it starts filled
     assert "per-mode solution" in (tmp_path / "10/spectra/cmb.txt").read_text()
@@ -91,7 +91,7 @@ def test_other_channels_fill_a_hole_in_one(toy):
         ].std()
         for n in (0, 15)
     ]
-    assert errors[1] < 0.1 * errors[0]
+    assert errors[1] < 0.075 * errors[0]
 
 
 def test_for_even_noise_the_preconditioner_inverts_the_hessian_wherever_its_trips_end(toy):
@@ -100,7 +100,9 @@ def test_for_even_noise_the_preconditioner_inverts_the_hessian_wherever_its_trip
     assert found.tops[1] < found.tops[0] < found.tops[2] == toy.lmax
     assert not found.pseudo_inverse[found.tops[0] + 1 :, :, 0].any()
     inverse = (found.pseudo_inverse / weights) @ found.pseudo_inverse.mT + found.rest
-    np.testing.assert_allclose(inverse, np.linalg.inv(np.eye(3) + (gain.mT * weights) @ gain), atol=1e-12)
+    np.testing.assert_allclose(
+        inverse, np.linalg.inv(np.eye(3) + (gain.mT * weights) @ gain), rtol=0, atol=1e-13
+    )
 
 
 def test_an_older_run_is_applied_with_the_whole_trips_that_it_took(monkeypatch):
@@ -110,6 +112,6 @@ def test_an_older_run_is_applied_with_the_whole_trips_that_it_took(monkeypatch):
     older = daskmem.separate(run)
     del older._run["coupled"]["least_say"]
     apart = np.abs(today.map("cmb") - older.map("cmb")).max()
-    assert apart > 1e-3
+    assert apart > 1
     for result in today, older:
-        assert np.abs(daskmem.apply(result, run).map("cmb") - result.map("cmb")).max() < 0.01 * apart
+        assert np.abs(daskmem.apply(result, run).map("cmb") - result.map("cmb")).max() < 1e-10 * apart

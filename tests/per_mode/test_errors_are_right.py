@@ -21,10 +21,10 @@ def test_pulls_over_a_hundred_skies(cut, given):
         pulls.append(((power - toy.spectra) / sigma)[:, 2:])
         real.append([np.mean((result.map(name) - toy.truth(name)) ** 2) for name in FIELDS])
         stated.append([result.map_error(name) ** 2 for name in FIELDS])
-    np.testing.assert_allclose(np.mean(pulls, axis=(0, 2)), 0, atol=0.1)
+    np.testing.assert_allclose(np.mean(pulls, axis=(0, 2)), 0, atol=0.08)
     np.testing.assert_allclose(np.std(pulls, axis=(0, 2)), 1, atol=0.15)
     if cut < 0:
-        np.testing.assert_allclose(np.sqrt(np.mean(stated, axis=0) / np.mean(real, axis=0)), 1, atol=0.1)
+        np.testing.assert_allclose(np.sqrt(np.mean(stated, axis=0) / np.mean(real, axis=0)), 1, atol=0.04)
 
 
 def test_coupling_equals_a_sum_over_pairs_of_pixels():
@@ -37,8 +37,8 @@ def test_coupling_equals_a_sum_over_pairs_of_pixels():
     covariance = sum((2 * ell + 1) / (4 * np.pi) * spectrum[ell] * legendre[ell] for ell in range(lmax + 1))
     expected = np.array([4 * np.pi / 768**2 * mask @ (covariance * p) @ mask for p in legendre])
     coupling = MaskCoupling(hp.anafast(mask, lmax=lmax), 1)
-    np.testing.assert_allclose(coupling.couple(spectrum[:, None])[:, 0], expected, rtol=0.01)
-    np.testing.assert_allclose(coupling.decouple(expected[:, None])[:, 0], spectrum, rtol=0.03)
+    np.testing.assert_allclose(coupling.couple(spectrum[:, None])[:, 0], expected, rtol=0.005)
+    np.testing.assert_allclose(coupling.decouple(expected[:, None])[:, 0], spectrum, rtol=0.008)
 
 
 def test_the_fit_holds_the_cmb_where_channels_die():
@@ -64,5 +64,5 @@ def test_the_fit_holds_the_cmb_where_channels_die():
     )
     for field in (0, 2):
         np.testing.assert_allclose(
-            (fitted[101:, field, field] / spectra[field, 101:]).reshape(4, 100).mean(axis=1), 1, atol=0.05
+            (fitted[101:, field, field] / spectra[field, 101:]).reshape(4, 100).mean(axis=1), 1, atol=0.025
         )

@@ -11,11 +11,15 @@ from toy import FIELDS, Toy, latitude, mixing, random_alm, said
 import daskmem
 
 
-@pytest.mark.parametrize("keys", [{}, {"cut_degrees": 15, "expand": True}], ids=["full", "cut and expanded"])
-def test_the_fit_finds_the_truth_within_its_errors(keys):
+@pytest.mark.parametrize(
+    ("keys", "limits"),
+    [({}, [0.0035, 3e-5, 5e-4]), ({"cut_degrees": 15, "expand": True}, [0.1, 6e-4, 0.01])],
+    ids=["full", "cut and expanded"],
+)
+def test_the_fit_finds_the_truth_within_its_errors(keys, limits):
     offsets, sigmas = np.transpose([spectral_fit.one_sky(seed, 16, **keys) for seed in range(8)], (1, 0, 2))
     pulls = offsets / sigmas
-    assert np.all(np.median(sigmas, axis=0) < [0.15, 0.01, 0.1]) and np.abs(pulls).max() < 4
+    assert np.all(np.median(sigmas, axis=0) < limits) and np.abs(pulls).max() < 4
     assert 0.55 < np.sqrt(np.mean(pulls**2)) < 1.45
 
 
@@ -41,9 +45,9 @@ def test_it_is_the_maximum_of_the_likelihood_with_free_fields(tmp_path):
 
     found = json.loads((tmp_path / "fitted.json").read_text())["synchrotron.beta"]
     below, at, above = (chi2(found["value"] + step * found["sigma"]) for step in (-1, 0, 1))
-    assert (above + below) / 2 - at == pytest.approx(1, rel=0.2) and abs(above - below) < 1
+    assert (above + below) / 2 - at == pytest.approx(1, rel=0.01) and abs(above - below) < 0.05
     given = daskmem.separate(sky.run(components=[cmb, synchrotron.replace(beta=found["value"]), dust]))
-    np.testing.assert_allclose(result.map("cmb"), given.map("cmb"), atol=1e-6)
+    np.testing.assert_allclose(result.map("cmb"), given.map("cmb"), rtol=0, atol=1e-9)
     assert "synchrotron.beta" in (tmp_path / "report.html").read_text()
 
 
@@ -55,8 +59,10 @@ def test_an_expansion_goes_about_the_fitted_value(tmp_path):
     )
     truth, amplitude = (hp.read_map(run.truth / f"{name}.fits") for name in ("dust_temperature", "dust"))
     mean = np.average(truth, weights=amplitude**2 * (amplitude > 0))
-    assert result.fitted["dust.temperature"]["value"] == pytest.approx(mean, abs=0.1) and result.notices == ()
-    assert np.std((result.map("dust_temperature") - truth)[amplitude > 100]) < 0.1
+    assert (
+        result.fitted["dust.temperature"]["value"] == pytest.approx(mean, abs=0.02) and result.notices == ()
+    )
+    assert np.std((result.map("dust_temperature") - truth)[amplitude > 100]) < 0.008
 
 
 def test_what_the_channels_cannot_measure_is_named(toy):
@@ -131,23 +137,23 @@ def test_the_stated_response_is_the_real_one(noisy, tmp_path):
         stated = (
             np.mean([result.response(field) for result in results], axis=0)[5:].reshape(3, 20).mean(axis=1)
         )
-        np.testing.assert_allclose(measured_response(noisy, results, field), stated, atol=0.05)
-        assert stated[-1] < 0.7
+        np.testing.assert_allclose(measured_response(noisy, results, field), stated, atol=0.025)
+        assert stated[-1] < 0.55
     np.testing.assert_allclose(
-        np.loadtxt(tmp_path / "0/spectra/cmb_response.txt")[:, 1], results[0].response("cmb")
+        np.loadtxt(tmp_path / "0/spectra/cmb_response.txt")[:, 1], results[0].response("cmb"), rtol=1e-9
     )
 
 
 def test_unbiased_maps_pass_each_field_whole(noisy):
     results = [daskmem.separate(sky.run(output={"unbiased": True})) for sky in noisy]
-    np.testing.assert_allclose(measured_response(noisy, results, "cmb"), 1, atol=0.05)
+    np.testing.assert_allclose(measured_response(noisy, results, "cmb"), 1, atol=0.03)
     sky, result = noisy[0], results[0]
     for row, field in enumerate(FIELDS):
         alone = [hp.alm2map(hp.almxfl(sky.alm[row], sky.response[:, i, row]), 32) for i in range(4)]
         found = daskmem.apply(result, dict(zip(sky.names, alone, strict=True))).alm(field)
         assert np.linalg.norm(found - sky.alm[row]) < 0.005 * np.linalg.norm(sky.alm[row])
         assert result.map_error(field) == pytest.approx(
-            np.std(result.map(field) - sky.truth(field)), rel=0.15
+            np.std(result.map(field) - sky.truth(field)), rel=0.05
         )
         assert np.all(result.response(field) == 1)
 
@@ -155,5 +161,5 @@ def test_unbiased_maps_pass_each_field_whole(noisy):
 def test_local_maps_are_unbiased_already(toy):
     run = toy.run(components=[], mask=latitude(16) > 9)
     result = daskmem.separate(run.replace(output={"unbiased": True}))
-    np.testing.assert_allclose(result.map("cmb"), daskmem.separate(run).map("cmb"), atol=1e-4)
+    np.testing.assert_allclose(result.map("cmb"), daskmem.separate(run).map("cmb"), rtol=0, atol=1e-5)
     assert result.response("cmb").tolist() == [0, 0] + [1] * 31

@@ -24,10 +24,10 @@ def experiments(tmp_path_factory):
 
 def test_expanding_the_dust_cleans_the_cmb(experiments):
     rms = {name: outcome.rms["cmb"] for name, outcome in experiments[0].items()}
-    assert rms["order 0"] > 10 * rms["order 2"] and rms["order 0"] > rms["order 1"] > rms["order 2"]
-    assert rms["order 2, fitted priors"] < 1.35 * rms["order 2"]
-    assert rms["order 2, Wiener"] == pytest.approx(rms["order 2"], rel=0.05)
-    assert rms["constant T, isotropic weights"] == pytest.approx(rms["constant T"], rel=0.05)
+    assert rms["order 0"] > 22 * rms["order 2"] and rms["order 0"] > 7 * rms["order 1"] > 14 * rms["order 2"]
+    assert rms["order 2, fitted priors"] < 1.15 * rms["order 2"]
+    assert rms["order 2, Wiener"] == pytest.approx(rms["order 2"], rel=0.005)
+    assert rms["constant T, isotropic weights"] == pytest.approx(rms["constant T"], rel=0.01)
 
 
 @pytest.mark.parametrize(
@@ -35,12 +35,12 @@ def test_expanding_the_dust_cleans_the_cmb(experiments):
 )
 def test_the_cmb_spectrum_follows_the_input(experiments, name):
     _, found, sigma, true = experiments[0][name].bands
-    assert np.all(np.abs(found - true) < (3 * sigma if "cut" in name else 0.03 * true))
+    assert np.all(np.abs(found - true) < (1.5 * sigma if "cut" in name else 0.003 * true))
 
 
 def test_the_dust_temperature_is_recovered(experiments):
     _, true, rms = experiments[1]
-    assert rms < 0.1 and true.std() > 0.5
+    assert rms < 0.1 and true.std() > 4
 
 
 def test_the_table_and_figures_are_written(experiments, tmp_path):
@@ -57,7 +57,7 @@ def test_a_varying_synchrotron_index_is_recovered_where_it_is_detected(tmp_path)
     result = daskmem.separate(run.replace(mask=None))
     found, true = result.map("synchrotron_beta"), hp.read_map(tmp_path / "truth/synchrotron_beta.fits")
     detected = found != hp.UNSEEN
-    assert 0.02 < detected.mean() < 0.9 and np.std((found - true)[detected]) < 0.3
+    assert 0.15 < detected.mean() < 0.35 and np.std((found - true)[detected]) < 0.16
     assert result.map("synchrotron")[detected].min() > 5 * result.map_error("synchrotron")
     assert np.all(daskmem.separate(run).map("synchrotron_beta")[latitude(32) < 2] == hp.UNSEEN)
 
@@ -65,7 +65,7 @@ def test_a_varying_synchrotron_index_is_recovered_where_it_is_detected(tmp_path)
 def test_the_scan_is_deepest_round_the_ecliptic_poles():
     hits, sine = hit_map(32), np.abs(hp.Rotator(coord=["G", "E"])(hp.pix2vec(32, np.arange(12288)))[2])
     # Great circles through the poles would give 2 / pi on the ecliptic.
-    assert hits[sine < 0.1].mean() == pytest.approx(2 / np.pi, rel=0.02)
+    assert hits[sine < 0.1].mean() == pytest.approx(2 / np.pi, rel=0.015)
     assert hits.min() > 0.5 and hits[sine > 0.97].mean() > 4
 
 
@@ -73,9 +73,9 @@ def test_the_sky_is_not_gaussian_and_its_dust_is_scaled_exactly():
     sky = Sky(32, 64, 0, {"dust": 1.0}, {})
     for pixels in sky.galaxy.values():
         assert pixels[latitude(32) < 2].mean() > 50 * pixels[latitude(32) > 70].mean()
-    assert stats.skew(hp.alm2map(sky.amplitudes["tsz"], 32)) > 2
+    assert stats.skew(hp.alm2map(sky.amplitudes["tsz"], 32)) > 3
     warm = sky.parameters["dust"]
-    assert warm.std() == pytest.approx(1)
+    assert warm.std() == pytest.approx(1, rel=1e-13)
 
     def dust(ghz):
         cold, u = BlackBody(0.352 * warm**1.18 * K)(ghz * GHz), ghz / 2997.92458
@@ -86,12 +86,12 @@ def test_the_sky_is_not_gaussian_and_its_dust_is_scaled_exactly():
     empty = dict.fromkeys(["cmb", "ksz", "tsz", "synchrotron", "freefree"], np.zeros(12288))
     found = Sky(32, 64, 0, {"dust": 1.0}, empty).emission(Band.single(857), UK_CMB)
     expected = hp.map2alm(sky.galaxy["dust"] * dust(857) / dust(353) * rj_to_cmb(857), 64, iter=0)
-    np.testing.assert_allclose(found, expected, atol=1e-9 * np.abs(expected).max())
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-12 * np.abs(expected).max())
 
 
 def test_the_shipped_spectrum_is_plancks(data):
     ell, planck = np.loadtxt(next((data / "spectra").glob("COM_*")), skiprows=1, usecols=(0, 1)).T
-    np.testing.assert_allclose(cmb_spectrum(2508)[2:] * ell * (ell + 1) / (2 * np.pi), planck, rtol=0.01)
+    np.testing.assert_allclose(cmb_spectrum(2508)[2:] * ell * (ell + 1) / (2 * np.pi), planck, rtol=0.007)
 
 
 def test_a_seed_fixes_the_files(tmp_path):
@@ -107,6 +107,6 @@ def test_a_template_replaces_a_component(command, tmp_path):
         command("simulate", "--out", tmp_path / "sky", "--nside", 16, "--template", f"dust={template}")[0]
         == 0
     )
-    assert np.median(hp.read_map(tmp_path / "sky/truth/dust.fits")) == pytest.approx(250, rel=1e-3)
+    assert np.median(hp.read_map(tmp_path / "sky/truth/dust.fits")) == pytest.approx(250, rel=4e-4)
     status, _, error = command("simulate", "--out", tmp_path, "--nside", 4)
     assert status == 2 and "not empty" in error

@@ -35,24 +35,26 @@ def test_wiener_run_equals_numpy_from_maps_to_maps(toy, cut):
     expected = wiener(data, direct_sum(seen / toy.variance, toy.lmax), response, prior)
     window = hp.gauss_beam(np.radians(10), toy.lmax) * pixel_window(8, toy.lmax)
     for name, alm in zip(FIELDS, expected, strict=True):
-        np.testing.assert_allclose(result.alm(name), alm, atol=1e-8)
-        np.testing.assert_allclose(result.map(name), hp.alm2map(hp.almxfl(alm, window), 8), atol=1e-7)
+        np.testing.assert_allclose(result.alm(name), alm, rtol=0, atol=3e-10)
+        np.testing.assert_allclose(
+            result.map(name), hp.alm2map(hp.almxfl(alm, window), 8), rtol=0, atol=2e-10
+        )
     residual = data[1] - np.sum(response[toy.ell, 1].T * expected, axis=0)
-    np.testing.assert_allclose(result.residual("70"), hp.alm2map(residual, toy.nside), atol=1e-4)
+    np.testing.assert_allclose(result.residual("70"), hp.alm2map(residual, toy.nside), rtol=0, atol=1e-5)
 
 
 def test_the_lazy_pieces_give_the_runs_answer(toy, reference):
     alm, weights = daskmem.map_to_alm(toy.maps, toy.lmax), daskmem.mode_weights(1 / toy.variance, toy.lmax)
     fields = daskmem.solve_modes(alm, weights, toy.response, reference.prior(), alpha=reference.alpha)
-    np.testing.assert_allclose(fields, [reference.alm(name) for name in FIELDS], atol=1e-8)
+    np.testing.assert_allclose(fields, [reference.alm(name) for name in FIELDS], rtol=0, atol=1e-11)
 
 
 def test_fitted_priors_do_nearly_as_well_as_true_ones(toy, reference):
     given = daskmem.separate(toy.run(given=True))
-    np.testing.assert_allclose(given.prior(), diagonal(toy.spectra))
-    for name in FIELDS:
+    np.testing.assert_allclose(given.prior(), diagonal(toy.spectra), rtol=1e-13)
+    for name, limit in zip(FIELDS, (0.05, 0.29, 0.05), strict=True):
         best, fitted = (np.std(result.map(name) - toy.truth(name)) for result in (given, reference))
-        assert fitted < 1.1 * best < 0.3 * toy.truth(name).std()
+        assert fitted < 1.04 * best < limit * toy.truth(name).std()
     assert reference.unconverged == 0 and reference.notices == ()
 
 
@@ -85,8 +87,8 @@ def test_chunks_and_workers_change_nothing(awkward, workers, pixels, modes, bloc
         patch.setattr(checking, "plan_for", lambda *_: Plan(workers, pixels, modes, blocked, rings, orders))
         result = daskmem.separate(run)
     assert zarr.open_array(f"{result.folder}/run.zarr/solution/T").chunks == (1, modes)
-    assert_same(result, expected, 1e-8)
-    np.testing.assert_allclose(result.residual("143"), expected.residual("143"), atol=1e-5)
+    assert_same(result, expected, 1e-10)
+    np.testing.assert_allclose(result.residual("143"), expected.residual("143"), rtol=0, atol=1e-6)
 
 
 @settings(max_examples=6)
@@ -109,12 +111,12 @@ def test_units_change_nothing(toy, reference, units):
         channels.append(
             toy.channel(i, map=factor * toy.maps[i], variance=factor**2 * toy.variance[i], unit=unit)
         )
-    assert_same(daskmem.separate(toy.run(channels=channels)), reference, 1e-8)
+    assert_same(daskmem.separate(toy.run(channels=channels)), reference)
 
 
 def test_the_order_of_components_changes_nothing(toy, reference):
     result = daskmem.separate(toy.run(components=toy.run().components[::-1]))
-    np.testing.assert_allclose(result.map("cmb"), reference.map("cmb"), atol=1e-6)
+    np.testing.assert_allclose(result.map("cmb"), reference.map("cmb"), rtol=0, atol=1e-11)
 
 
 def test_dask_and_zarr_arrays_are_maps_too(toy, reference):
@@ -127,7 +129,7 @@ def test_subtracting_removes_offsets_fitted_on_the_seen_sky(toy):
     cleaned = [np.asarray(hp.remove_dipole(np.where(seen, pixels, hp.UNSEEN))) for pixels in toy.maps]
     expected = daskmem.separate(toy.run(channels=[toy.channel(i, map=cleaned[i]) for i in range(4)]))
     run = toy.run_with(1, map=toy.maps[1] + 2000 + 3000 * x).replace(mask=seen, subtract="dipole")
-    assert_same(daskmem.separate(run), expected, 1e-8)
+    assert_same(daskmem.separate(run), expected, 3e-11)
 
 
 def test_smoothing_a_map_and_saying_so_changes_little():
@@ -138,8 +140,8 @@ def test_smoothing_a_map_and_saying_so_changes_little():
         daskmem.separate(toy.run_with(1, map=smoothed, smoothed_to_arcmin=300)),
         daskmem.separate(toy.run()),
     )
-    np.testing.assert_allclose(result.weights("70"), expected.weights("70") / extra[toy.ell] ** 2)
-    assert np.std(result.map("cmb") - expected.map("cmb")) < 0.05 * expected.map_error("cmb")
+    np.testing.assert_allclose(result.weights("70"), expected.weights("70") / extra[toy.ell] ** 2, rtol=1e-12)
+    assert np.std(result.map("cmb") - expected.map("cmb")) < 0.04 * expected.map_error("cmb")
 
 
 def test_channels_may_differ_in_nside():
@@ -148,7 +150,7 @@ def test_channels_may_differ_in_nside():
     coarse = toy.run_with(0, map=hp.alm2map(toy.signal[0], 16) + noise, variance=np.full(len(noise), 1.5**2))
     result = daskmem.separate(coarse)
     assert result.nside == 32 and not result.weights("30")[toy.ell > 47].any()
-    assert np.std(result.map("cmb") - toy.truth("cmb")) < 1.2 * result.map_error("cmb")
+    assert np.std(result.map("cmb") - toy.truth("cmb")) < 1.08 * result.map_error("cmb")
 
 
 def test_a_hole_in_one_channel_is_cut_from_all_and_announced(toy):
@@ -169,20 +171,22 @@ def test_a_beam_that_ends_early_has_no_weight_beyond(toy):
     without = daskmem.separate(
         toy.run(True, channels=[toy.channel(i) for i in (0, 2, 3)], solver={"alpha": 4})
     )
-    np.testing.assert_allclose(result.alm("cmb")[toy.ell >= 20], without.alm("cmb")[toy.ell >= 20], atol=1e-9)
+    np.testing.assert_allclose(
+        result.alm("cmb")[toy.ell >= 20], without.alm("cmb")[toy.ell >= 20], rtol=0, atol=1e-12
+    )
 
 
 def test_a_bright_mean_does_not_leak_into_cut_sky_spectra(toy):
     run = toy.run(mask=np.arange(3072) < 1800)
     offset = [toy.channel(i, map=toy.maps[i] + 500 * toy.mixing[i, 2]) for i in range(4)]
     result, expected = daskmem.separate(run.replace(channels=offset)), daskmem.separate(run)
-    np.testing.assert_allclose(result.spectrum("dust")[0][2:], expected.spectrum("dust")[0][2:], rtol=1e-4)
+    np.testing.assert_allclose(result.spectrum("dust")[0][2:], expected.spectrum("dust")[0][2:], rtol=1e-11)
     assert result.notices == ()
 
 
 def test_alpha_does_not_grow_as_the_sky_shrinks():
     run = Toy(32, 64).run(given=True)
-    assert daskmem.separate(run.replace(mask=np.arange(12288) < 2000)).alpha == pytest.approx(4, rel=0.4)
+    assert daskmem.separate(run.replace(mask=np.arange(12288) < 2000)).alpha == pytest.approx(4, rel=0.15)
 
 
 def test_chi2_warns_of_a_wrong_model(toy):

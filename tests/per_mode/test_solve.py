@@ -72,14 +72,14 @@ def test_mem_equals_a_scipy_minimisation(seed, channels, fields, brightness, sin
         ]
         expected = stretch * factor @ (parts[0] + 1j * parts[1])
         np.testing.assert_allclose(
-            found[:, mode], expected, rtol=0, atol=1e-7 * np.abs(expected).max() + 1e-12
+            found[:, mode], expected, rtol=0, atol=1e-8 * np.abs(expected).max() + 1e-12
         )
 
 
 def test_wiener_is_the_closed_form():
     given = problem(1, 5, 4, lmax=20, rank=3, brightness=30)
     np.testing.assert_allclose(
-        daskmem.solve_modes(*given, method="wiener", block=7), wiener(*given), atol=1e-9
+        daskmem.solve_modes(*given, method="wiener", block=7), wiener(*given), rtol=0, atol=3e-11
     )
 
 
@@ -93,7 +93,7 @@ def test_mem_tends_to_wiener_as_the_level_grows():
         ).max()
         for level in (1, 100, 1e4)
     ]
-    assert gaps[0] > 0.1 and gaps[1] < 1e-2 * gaps[0] and gaps[2] < 1e-3 * gaps[1]
+    assert gaps[0] > 5 and gaps[1] < 6e-4 * gaps[0] and gaps[2] < 1.5e-4 * gaps[1]
 
 
 @given(st.integers(0, 999))
@@ -118,7 +118,7 @@ def test_modes_that_run_out_of_steps_are_counted():
 def test_the_factor_of_a_singular_prior_that_spans_forty_decades():
     root = np.random.default_rng(0).normal(size=(5, 2)) * np.array([1e-12, 1, 0, 1e8, 1e-3])[:, None]
     factor = prior_factor(root @ root.T)
-    np.testing.assert_allclose(factor @ factor.T, root @ root.T, rtol=1e-10)
+    np.testing.assert_allclose(factor @ factor.T, root @ root.T, rtol=3e-13)
 
 
 @pytest.mark.parametrize("power", [0.01, 1, 25])
@@ -137,6 +137,6 @@ def test_alpha_satisfies_the_evidence_condition(power):
             values = linalg.eigvalsh(2 * np.outer(root, root) * (g.T @ g))
             entropy += np.sum(root**2 - 2 - h * np.arcsinh(h / 2))
             good += np.sum(values / (values + alpha))
-    assert -2 * alpha * entropy == pytest.approx(good, rel=1e-4)
+    assert -2 * alpha * entropy == pytest.approx(good, rel=1e-7)
     if power <= 1:
-        assert alpha == pytest.approx(4 / power, rel=0.1)
+        assert alpha == pytest.approx(4 / power, rel=0.07)

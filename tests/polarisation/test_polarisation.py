@@ -37,25 +37,25 @@ def test_each_side_of_an_iqu_run_is_as_it_is_alone(sky, both):
     run, result = both
     assert_same_polarisation(result, daskmem.separate(sky.run()))
     intensity = daskmem.separate(run.replace(stokes="I"))
-    np.testing.assert_allclose(result.map("cmb")[0], intensity.map("cmb"), atol=1e-9)
-    np.testing.assert_allclose(result.spectrum("cmb"), intensity.spectrum("cmb"), rtol=1e-7)
+    np.testing.assert_allclose(result.map("cmb")[0], intensity.map("cmb"), rtol=0, atol=1e-11)
+    np.testing.assert_allclose(result.spectrum("cmb"), intensity.spectrum("cmb"), rtol=1e-11)
     assert not result.map("freefree")[1:].any() and not result.prior("B")[:, 0].any()
     assert result.residual("hot").shape == (3072,) and result.residual("30").shape == (3, 3072)
     assert result.notices == intensity.notices
 
 
-@pytest.mark.parametrize("field", FIELDS)
-def test_maps_are_right_within_their_errors(sky, both, field):
+@pytest.mark.parametrize(("field", "limit"), [("cmb", 0.135), ("synchrotron", 0.135), ("dust", 0.035)])
+def test_maps_are_right_within_their_errors(sky, both, field, limit):
     error = both[1].map(field)[1:] - sky.truth(field)
-    assert error.std() == pytest.approx(both[1].map_error(field, "U"), rel=0.2)
-    assert error.std() < 0.3 * sky.truth(field).std()
+    assert error.std() == pytest.approx(both[1].map_error(field, "U"), rel=0.06)
+    assert error.std() < limit * sky.truth(field).std()
 
 
 def test_files_are_what_healpy_makes_of_the_alm(sky, both):
     result = both[1]
     maps, cards = hp.read_map(f"{result.folder}/maps/cmb.fits", (0, 1, 2), h=True)
     expected = hp.alm2map(result.alm("cmb"), 16, fwhm=np.radians(sky.toy.fwhm[-1] / 60))
-    np.testing.assert_allclose(maps, expected, atol=1e-9)
+    np.testing.assert_allclose(maps, expected, rtol=0, atol=1e-10)
     assert {"POLCCONV": "COSMO", "TTYPE3": "U_POLARISATION", "TUNIT3": "uK_CMB"}.items() <= dict(
         cards
     ).items()
@@ -86,7 +86,7 @@ def test_a_runs_weights_are_the_direct_sums():
     sky, seen = PolarToy(8, 12), latitude(8) > 10
     result, inverse = daskmem.separate(sky.run(mask=seen)), np.linalg.inv(sky.matrices()[1])
     expected = direct_weights(seen * np.array([inverse[:, 0, 0], inverse[:, 0, 1], inverse[:, 1, 1]]), 12)
-    np.testing.assert_allclose([result.weights("70", part) for part in "EB"], expected, rtol=1e-10)
+    np.testing.assert_allclose([result.weights("70", part) for part in "EB"], expected, rtol=1e-12)
 
 
 @pytest.mark.parametrize("method", ["wiener", "mem"])
@@ -131,8 +131,8 @@ def test_splits_give_the_noise_and_a_half_difference():
     sky = PolarToy(32, 48)
     result = daskmem.separate(with_splits(sky))
     real = (result.map("cmb") - sky.truth("cmb")).std()
-    assert result.map_error("cmb") == pytest.approx(real, rel=0.15) and not result.notices
-    assert result.half_difference("cmb").std() == pytest.approx(real, rel=0.2)
+    assert result.map_error("cmb") == pytest.approx(real, rel=0.04) and not result.notices
+    assert result.half_difference("cmb").std() == pytest.approx(real, rel=0.05)
 
 
 def test_split_transforms_and_apply_give_the_same_local_and_modelled_fields(monkeypatch):
@@ -142,16 +142,20 @@ def test_split_transforms_and_apply_give_the_same_local_and_modelled_fields(monk
     whole = daskmem.separate(run)
     applied = daskmem.apply(whole, run)
     for name in FIELDS:
-        np.testing.assert_allclose(applied.map(name), whole.map(name), atol=1e-4 * whole.map(name).std())
+        np.testing.assert_allclose(
+            applied.map(name), whole.map(name), rtol=0, atol=3e-6 * whole.map(name).std()
+        )
     inside = whole.confidence_mask("cmb")[0] & (latitude(32) > 20)
-    assert (whole.map("cmb") - sky.truth("cmb"))[:, inside].std() < 0.2 * sky.truth("cmb").std()
+    assert (whole.map("cmb") - sky.truth("cmb"))[:, inside].std() < 0.11 * sky.truth("cmb").std()
     monkeypatch.setattr(checking, "plan_for", lambda *_: Plan(2, 4096, 300, True, 48, 16))
-    assert_same_polarisation(daskmem.separate(run), whole, 1e-3)
+    assert_same_polarisation(daskmem.separate(run), whole, 1e-5)
 
 
 def test_apply_takes_a_dict_of_i_q_and_u(sky, both):
     maps = {channel.name: channel.map for channel in both[0].channels}
-    np.testing.assert_allclose(daskmem.apply(both[1], maps).alm("dust"), both[1].alm("dust"), atol=1e-9)
+    np.testing.assert_allclose(
+        daskmem.apply(both[1], maps).alm("dust"), both[1].alm("dust"), rtol=0, atol=1e-12
+    )
     with pytest.raises(daskmem.InputError, match="holds none"):
         daskmem.apply(both[1], maps | {"70": sky.maps[1, 0]})
 
@@ -185,4 +189,4 @@ def test_an_expansion_gives_the_index_where_dust_is_bright(tmp_path):
     found = daskmem.separate(run).map("dust_temperature")
     detected = found != hp.UNSEEN
     slope, centre = theilslopes(found[detected], temperature[detected] - 16.2)[:2]
-    assert detected.mean() > 0.3 and (slope, centre) == pytest.approx((1, 16.2), abs=0.15)
+    assert detected.mean() > 0.9 and (slope, centre) == pytest.approx((1, 16.2), abs=0.12)

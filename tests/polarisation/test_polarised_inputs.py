@@ -84,7 +84,7 @@ def test_plancks_files_in_either_convention_give_the_arrays_result(sky, tmp_path
         ]
         channels = [sky.channel(i, map=p, variance=p, polarisation=None) for i, p in enumerate(paths)]
         result = daskmem.separate(sky.run("IQU", channels=channels, solver=solver, convention=convention))
-        assert_same_polarisation(result, expected, 1e-7)
+        assert_same_polarisation(result, expected)
         assert result.notices == expected.notices
     assert "channels 30, 70, 143, 353 have no POLCCONV" in said(sky.run(channels=channels))
 
@@ -124,7 +124,7 @@ def test_every_form_of_noise_gives_the_same_weights(sky, tmp_path):
             sky.run_with(1, **{"variance": None, "polarisation": None} | keys), 1, None, Findings()
         )
         good = checked.scans[2]["70"]["good_weight"]
-        assert good == pytest.approx(np.quantile(1 / variance[:-1], 0.75), rel=1e-9), keys
+        assert good == pytest.approx(np.quantile(1 / variance[:-1], 0.75), rel=1e-12), keys
 
 
 @given(st.floats(1e-6, 1e6), st.floats(1e-2, 1e2), st.floats(-0.99, 0.99), st.booleans())
@@ -133,7 +133,7 @@ def test_a_level_and_an_anisotropy_hold_any_covariance(size, ratio, correlation,
     given = np.linalg.inv(matrix) if is_inverse else matrix
     level, anisotropy = level_and_anisotropy(given.ravel()[[0, 1, 3], None], is_inverse)
     found = times_inverse(anisotropy, np.eye(2)) * (level if is_inverse else 1 / level)
-    np.testing.assert_allclose(found @ matrix, np.eye(2), atol=1e-7)
+    np.testing.assert_allclose(found @ matrix, np.eye(2), rtol=0, atol=1e-9)
 
 
 def test_a_beam_file_gives_its_column_for_e(sky, data):
@@ -148,7 +148,7 @@ def test_a_prior_file_gives_its_ee_and_bb(sky, data):
     components = [{"kind": "cmb", "polarisation": {"spectrum": path}}]
     prior = inspect(sky.run(components=components), 1, None, Findings()).jobs[0].given_prior
     ell, _, *expected = np.loadtxt(path)[:11, :4].T
-    np.testing.assert_allclose(prior[:, 2:, 0, 0] * ell * (ell + 1) / (2 * np.pi), expected, rtol=1e-12)
+    np.testing.assert_allclose(prior[:, 2:, 0, 0] * ell * (ell + 1) / (2 * np.pi), expected, rtol=1e-13)
 
 
 FAULTS = {
@@ -221,9 +221,9 @@ def test_a_channels_own_convention_overrules_its_header_also_in_apply(sky, tmp_p
     assert "believed over the run's" in said(sky.run_with(1, map=path).replace(convention="IAU"))
     own = {"convention": "IAU", "variance": sky.covariance[1] * [[1], [-1], [1]]}
     result = daskmem.separate(run := sky.run_with(1, map=path, polarisation=own))
-    assert_same_polarisation(result, daskmem.separate(sky.run()), 1e-7)
+    assert_same_polarisation(result, daskmem.separate(sky.run()))
     applied = daskmem.apply(result, {channel.name: channel.map for channel in run.channels})
-    np.testing.assert_allclose(applied.map("cmb"), result.map("cmb"), atol=1e-9)
+    np.testing.assert_allclose(applied.map("cmb"), result.map("cmb"), rtol=0, atol=1e-12)
 
 
 def test_only_a_rim_that_fades_is_cut():

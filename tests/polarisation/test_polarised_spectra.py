@@ -32,7 +32,7 @@ def test_the_coupling_of_e_is_that_of_masked_skies(pair, row):
 def test_e_does_not_leak_into_b_on_the_sats_patch(data, method):
     hits = polarised_errors.galactic_hits(data / "templates/nhits_SAT_r7.FITS", 64)
     leak = polarised_errors.leak_of_one(64, hits, method, seed=0)
-    assert np.abs(leak / cmb_spectrum(128, "BB").clip(1e-30))[30:121].max() < 0.1
+    assert np.abs(leak / cmb_spectrum(128, "BB").clip(1e-30))[30:121].max() < 0.0015
 
 
 def test_e_does_not_leak_round_holes_or_a_sharp_cut():
@@ -42,7 +42,7 @@ def test_e_does_not_leak_round_holes_or_a_sharp_cut():
         mask[hp.query_disc(32, centre, 0.05)] = False
     power = daskmem.separate(sky.run(mask=mask)).spectrum("cmb", "BB")[0]
     plain = hp.anafast(mask * np.vstack([mask, sky.truth("cmb")]), lmax=64)[2] / sky.beams[-1] ** 2
-    assert np.abs(power[15:55]).mean() < 0.03 * plain[15:55].mean()
+    assert np.abs(power[15:55]).mean() < 3e-4 * plain[15:55].mean()
 
 
 @pytest.mark.parametrize(("instrument", "lowest", "skies"), [("litebird", 2, 4), ("so_sat", 24, 8)])
@@ -71,7 +71,7 @@ def test_te_follows_the_sky_and_tb_and_eb_are_null(tmp_path, components, cut):
     result = daskmem.separate(run.replace(mask_p=latitude(32) > cut / 2 if cut else None, **components))
     theory, (power, sigma) = cmb_spectrum(64, "TE")[10:], np.array(result.spectrum("cmb", "TE"))[:, 10:]
     information = np.sum((theory / sigma) ** 2)
-    assert information > 100 and abs((power - theory) @ (theory / sigma**2)) < 3 * information**0.5
+    assert information > 120 and abs((power - theory) @ (theory / sigma**2)) < 3 * information**0.5
     null = np.concatenate([np.divide(*result.spectrum("cmb", pair))[10:] for pair in ("TB", "EB")])
     assert abs(null.mean()) < 0.3 and null.std() == pytest.approx(1, abs=0.25) and not result.notices
 
@@ -80,17 +80,17 @@ def test_the_theory_tables_are_plancks(data):
     lensed, tensors = (
         hp.read_cl(data / f"spectra/Cls_Planck2018_{name}.fits") for name in ("lensed_r0", "tensor_r1")
     )
-    np.testing.assert_allclose(cmb_spectrum(2000, "EE")[30:], lensed[1, 30:2001], rtol=0.03)
-    np.testing.assert_allclose(cmb_spectrum(1000, "BB")[2:], lensed[2, 2:1001], rtol=0.05)
+    np.testing.assert_allclose(cmb_spectrum(2000, "EE")[30:], lensed[1, 30:2001], rtol=0.003)
+    np.testing.assert_allclose(cmb_spectrum(1000, "BB")[2:], lensed[2, 2:1001], rtol=0.01)
     ours = cmb_spectrum(150, "BB", 1) - cmb_spectrum(150, "BB")
-    np.testing.assert_allclose(ours[30:], tensors[2, 30:151], rtol=0.1)
+    np.testing.assert_allclose(ours[30:], tensors[2, 30:151], rtol=0.005)
 
 
 def test_simulated_foregrounds_have_twice_as_much_e_as_b():
     skies = [PolarisedSky(Sky(64, 128, seed, {}, {})) for seed in range(2)]
     for name in ("dust", "synchrotron"):
         power = sum(hp.anafast([0 * s.galaxy[name][0], *s.galaxy[name]], lmax=128, iter=0) for s in skies)
-        assert np.median(power[1, 10:] / power[2, 10:]) == pytest.approx(2, rel=0.15)
+        assert np.median(power[1, 10:] / power[2, 10:]) == pytest.approx(2, rel=0.1)
 
 
 def test_the_lowest_multipoles_on_a_galactic_cut_hold_no_e_beyond_their_errors():
@@ -104,4 +104,4 @@ def test_the_lowest_multipoles_on_a_galactic_cut_hold_no_e_beyond_their_errors()
         run = daskmem.Run(lmax=64, stokes="QU", pixel_window=False, mask=latitude(32) > 20, **keys)
         power, sigma = daskmem.separate(run).spectrum("cmb", "BB")
         pulls.append((power - cmb_spectrum(64, "BB"))[2:15] / sigma[2:15])
-    assert np.abs(pulls).max() < 4 and np.std(pulls) > 0.2
+    assert np.abs(pulls).max() < 3 and np.std(pulls) > 0.35

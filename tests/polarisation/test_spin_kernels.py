@@ -32,7 +32,7 @@ def test_weights_of_e_and_b_are_the_direct_sums():
     folded = fold_rings(rings_of(nside).sums(matrices[:, ::2]))
     found = [spin_weights_of_modes(folded, lmax, modes) for modes in [(0, 30), (30, mode_count(lmax))]]
     for weights, matrix in zip(np.concatenate(found, axis=2).swapaxes(0, 1), matrices, strict=True):
-        np.testing.assert_allclose(weights, direct_weights(matrix, lmax), rtol=1e-10)
+        np.testing.assert_allclose(weights, direct_weights(matrix, lmax), rtol=1e-12)
 
 
 def test_weights_of_e_and_b_hold_the_sum_rule_at_nside_1024():
@@ -41,12 +41,12 @@ def test_weights_of_e_and_b_hold_the_sum_rule_at_nside_1024():
     weights[:, lmax + 1 :] *= 2
     expected = (2 * np.arange(2, lmax + 1) + 1) / (8 * np.pi) * sums.sum()
     for part in weights:  # each by itself, which holds the term in W_QQ - W_UU too
-        np.testing.assert_allclose(np.bincount(multipoles(lmax, modes), part)[2:], expected, rtol=1e-9)
+        np.testing.assert_allclose(np.bincount(multipoles(lmax, modes), part)[2:], expected, rtol=5e-12)
 
 
 def test_polarised_gaussian_beam_is_healpys():
     expected = hp.gauss_beam(np.radians(10), 40, pol=True)[2:, 1]
-    np.testing.assert_allclose(for_spin(gaussian_beam(600, 40), 2)[2:], expected, rtol=1e-12)
+    np.testing.assert_allclose(for_spin(gaussian_beam(600, 40), 2)[2:], expected, rtol=1e-13)
 
 
 @pytest.mark.parametrize("nside", [16, 128, 1024, 2048])

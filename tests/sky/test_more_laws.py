@@ -25,25 +25,34 @@ def spinning(peak=21, width=0.5):
 
 
 def test_spinning_dust_and_its_moments():
-    np.testing.assert_allclose(readings(kind="spinning_dust"), spinning())
-    np.testing.assert_allclose(readings(kind="spinning_dust", peak_ghz=28, width=0.7), spinning(28, 0.7))
+    np.testing.assert_allclose(readings(kind="spinning_dust"), spinning(), rtol=1e-13)
+    np.testing.assert_allclose(
+        readings(kind="spinning_dust", peak_ghz=28, width=0.7), spinning(28, 0.7), rtol=1e-13
+    )
     keys = {"kind": "spinning_dust", "expand": {"peak": 2, "width": 1}}
     expected = [
         (spinning(21.01) - spinning(20.99)) / 0.02,
         (spinning(21.01) + spinning(20.99) - 2 * spinning()) / 2e-4,
         (spinning(width=0.5001) - spinning(width=0.4999)) / 2e-4,
     ]
-    np.testing.assert_allclose([readings(row, **keys) for row in (1, 2, 3)], expected, rtol=1e-4, atol=1e-9)
+    np.testing.assert_allclose([readings(row, **keys) for row in (1, 2, 3)], expected, rtol=3e-6, atol=1e-9)
 
 
 def test_curvature_and_the_backgrounds():
     x = GHZ / 30
-    np.testing.assert_allclose(readings(kind="synchrotron", curvature=-0.05), x ** (-3.1 - 0.05 * np.log(x)))
     np.testing.assert_allclose(
-        readings(1, kind="synchrotron", expand={"curvature": 1}), x**-3.1 * np.log(x) ** 2, atol=1e-12
+        readings(kind="synchrotron", curvature=-0.05), x ** (-3.1 - 0.05 * np.log(x)), rtol=1e-13
     )
-    np.testing.assert_allclose(readings(kind="radio"), x**-2.5)
-    np.testing.assert_allclose(readings(kind="cib"), readings(kind="dust", beta=1.7, temperature_k=10.7))
+    np.testing.assert_allclose(
+        readings(1, kind="synchrotron", expand={"curvature": 1}),
+        x**-3.1 * np.log(x) ** 2,
+        rtol=1e-12,
+        atol=1e-12,
+    )
+    np.testing.assert_allclose(readings(kind="radio"), x**-2.5, rtol=1e-13)
+    np.testing.assert_allclose(
+        readings(kind="cib"), readings(kind="dust", beta=1.7, temperature_k=10.7), rtol=1e-13
+    )
 
 
 def test_the_backgrounds_have_prior_blocks_of_their_own(toy):
@@ -66,10 +75,12 @@ def test_a_line_through_a_top_hat_or_by_its_responses(toy):
     assert "channels 70 may hold a line, but have no bandpass" in said(run)
     channels = toy.run_with(1, bandpass=np.c_[ghz, np.ones(2001)]).channels
     np.testing.assert_allclose(
-        mixing_of(run.replace(channels=channels))[:, 3], [0, expected, 0, 0], rtol=1e-5
+        mixing_of(run.replace(channels=channels))[:, 3], [0, expected, 0, 0], rtol=1e-13
     )
     given = {"kind": "co", "responses": {"143": "0.002 mK_CMB", "353": 7}}
-    np.testing.assert_allclose(mixing_of(toy.run(components=[{"kind": "cmb"}, given]))[:, 1], [0, 0, 2, 7])
+    np.testing.assert_allclose(
+        mixing_of(toy.run(components=[{"kind": "cmb"}, given]))[:, 1], [0, 0, 2, 7], rtol=1e-13
+    )
     assert "no channel '100'" in said(toy.run(components=[{"kind": "co", "responses": {"100": 1, "70": 1}}]))
 
 
@@ -87,4 +98,5 @@ def test_co_in_hfis_bands_is_as_planck_has_it(data, ghz, ratio, planck):
 def test_the_recommended_planck_model_finds_its_foregrounds(tmp_path):
     run = daskmem.simulate(tmp_path, nside=32, sky="realistic", seed=5)
     found = foregrounds.errors(run, foregrounds.models(run)["recommended"])
-    assert len(found) == 3 and all(error < 0.05 * rms for (error, rms), _ in found.values())
+    shares = [error / rms for (error, rms), _ in found.values()]
+    assert len(found) == 3 and np.all(np.less(shares, [0.02, 0.005, 0.02]))

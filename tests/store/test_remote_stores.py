@@ -22,7 +22,7 @@ def test_the_store_may_be_on_s3(s3, toy, reference, tmp_path):
     run, url = toy.files(tmp_path), "s3://bucket/first"
     assert_same(daskmem.separate(run, url, report=False), reference)
     s3.get_file(f"{url}/maps/cmb.fits", tmp_path / "cmb.fits")
-    np.testing.assert_allclose(hp.read_map(tmp_path / "cmb.fits"), reference.map("cmb"), atol=1e-7)
+    np.testing.assert_allclose(hp.read_map(tmp_path / "cmb.fits"), reference.map("cmb"), rtol=0, atol=1e-11)
     s3.rm_file(f"{url}/run.zarr/solution/T/c.0.0")
     result = daskmem.separate(run, url, report=False)
     assert_same(result, reference)
