@@ -14,10 +14,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from large_run import BYTES_A_THREAD, MODEL, THREADS, CountingDraft, graphs, large_sides, pretend_done
+from large_run import BYTES_A_THREAD, MODEL, THREADS, CountingDraft, large_run, pretend_done
 
 from daskmem.io.store.folder import Folder
 from daskmem.stages.budget import cluster_plan
+from daskmem.stages.pipeline import GOALS
+from daskmem.stages.schedule import graphs_for
 
 RUNS = {
     "8 fields": (MODEL, "I"),
@@ -38,11 +40,11 @@ HEADINGS = (
 
 def graph_sizes(components: list[dict], stokes: str) -> Iterator[tuple[str, list[float]]]:
     with tempfile.TemporaryDirectory() as name:
-        sides, folder = large_sides(Path(name), components, stokes), Folder.at(name)
-        plan = cluster_plan([side.job for side in sides], THREADS, BYTES_A_THREAD)
-        for stages in graphs(is_cut=False):
+        run, folder = large_run(Path(name), components, stokes), Folder.at(name)
+        plan = cluster_plan(run.jobs, THREADS, BYTES_A_THREAD)
+        for stages in graphs_for(GOALS, run.jobs):
             started = time.perf_counter()
-            names = {product: stage for stage, products_of in stages for product in products_of(sides)}
+            names = {product: stage.label for stage in stages for product in stage.products(run)}
             drafts = {product: CountingDraft(folder / "draft", plan, None) for product in names}
             lasts = [draft.record(p.key, p.recipe(draft, *p.inputs)) for p, draft in drafts.items()]
             graph = {key: value for last in lasts for key, value in last.dask.items()}
@@ -54,7 +56,7 @@ def graph_sizes(components: list[dict], stokes: str) -> Iterator[tuple[str, list
             if drafts:
                 sizes = len(pickle.dumps(graph)) / 1e6, written / 1e9, sum(n for n, _ in files), scratch / 1e9
                 yield " and ".join(dict.fromkeys(names.values())), [len(graph), len(graph), *sizes, seconds]
-            sides[0].sealed |= {p.path: pretend_done(p, draft, folder) for p, draft in drafts.items()}
+            run.sealed.update({p.path: pretend_done(p, draft, folder) for p, draft in drafts.items()})
 
 
 def main() -> None:

@@ -6,16 +6,14 @@ from pathlib import Path
 import numpy as np
 
 import daskmem
-from daskmem.api.checking import _resolved
+from daskmem.api.checking import _resolved, _scanned
 from daskmem.base.errors import Findings
 from daskmem.engine.products import Draft, Product, Sealed
 from daskmem.io.maps.healpix_writer import map_cards, write_map
 from daskmem.io.store.arrays import StoredArray
 from daskmem.io.store.folder import Folder
 from daskmem.io.store.reading import kind_of
-from daskmem.stages import pipeline
-from daskmem.stages.context import Context, each_side
-from daskmem.stages.ingest import maps
+from daskmem.stages.stage import Fitting
 
 NSIDE, LMAX, CHANNELS = 8192, 16384, 20
 THREADS, BYTES_A_THREAD = 400, 2.8e9
@@ -47,7 +45,7 @@ def _empty_map(path: Path, unit: str, stokes: str) -> Path:
     return path
 
 
-def large_sides(folder: Path, components: list[dict], stokes: str = "I") -> list[Context]:
+def large_run(folder: Path, components: list[dict], stokes: str = "I", is_cut: bool = False) -> Fitting:
     sky = _empty_map(folder / "sky.fits", "uK_CMB", stokes)
     variance = _empty_map(folder / "variance.fits", "uK_CMB^2", "I")
     keys = {"map": sky, "variance": variance, "fwhm_arcmin": 1}
@@ -56,15 +54,9 @@ def large_sides(folder: Path, components: list[dict], stokes: str = "I") -> list
     run = daskmem.Run(lmax=LMAX, channels=channels, components=components, stokes=stokes)
     _, jobs = _resolved(run, True, findings := Findings(quiet=True))
     findings.raise_problems()
-    sealed = {}
-    return [Context(job, sealed) for job in jobs]
-
-
-def graphs(is_cut: bool) -> list[list]:
-    """The stages that each has, by name."""
-    scan = _SUMMARY | {"seen": 12 * NSIDE**2 - is_cut}
-    first = each_side(lambda side: maps.stored_maps(side, {c.name: scan for c in side.job.channels}))
-    return [[("maps", first)], *pipeline.GRAPHS]
+    scans = dict.fromkeys(jobs[0].channel_names, _SUMMARY | {"seen": 12 * NSIDE**2 - is_cut})
+    jobs = [_scanned(job, scans) for job in jobs]
+    return Fitting(jobs[0], jobs, {})
 
 
 class CountingDraft(Draft):

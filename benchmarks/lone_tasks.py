@@ -16,7 +16,7 @@ from pathlib import Path
 import dask
 import ducc0
 import numpy as np
-from large_run import BYTES_A_THREAD, LMAX, MODEL, NSIDE, THREADS, graphs, large_sides, pretend_done
+from large_run import BYTES_A_THREAD, LMAX, MODEL, NSIDE, THREADS, large_run, pretend_done
 from measure import best_time
 from threadpoolctl import threadpool_limits
 
@@ -26,8 +26,11 @@ from daskmem.io.store.folder import Folder
 from daskmem.kernels.per_mode.evidence import sample_of_modes
 from daskmem.kernels.sphere.modes import multipole_of
 from daskmem.stages.budget import cluster_plan
-from daskmem.stages.channels.ring_sums import noise_power
-from daskmem.stages.context import Context
+from daskmem.stages.noise.splits import channel_noise
+from daskmem.stages.per_mode.prior import response
+from daskmem.stages.pipeline import GOALS
+from daskmem.stages.schedule import graphs_for
+from daskmem.stages.stage import Context
 
 _STRIDE = 32
 
@@ -50,8 +53,8 @@ def fill_in(path: str, made: Sealed, context: Context) -> Sealed:
     values, ell, random = {}, np.arange(LMAX + 1), np.random.default_rng(0)
     if path == "cross_spectra":
         rms = context.job.mixing.max(axis=0) ** -1 * (ell[:, None, None] + 1.0) ** -1.2 * 100
-        noise = np.sqrt(noise_power(context))[:, :, None] * np.eye(len(context.job.channels))
-        root = np.concatenate([context.response * rms, noise], axis=2)
+        noise = np.sqrt(channel_noise(context).power)[:, :, None] * np.eye(len(context.job.channels))
+        root = np.concatenate([response(context) * rms, noise], axis=2)
         scatter = random.normal(size=(LMAX + 1, *root.shape[2:] * 2)) / np.sqrt(4 * ell + 2)[:, None, None]
         sky = root + root @ (scatter + scatter.mT) / 2
         sampled = root[[multipole_of(LMAX, mode) for mode in sample_of_modes(LMAX).tolist()]]
@@ -88,13 +91,13 @@ def computed(product: Product, draft: Draft, folder: Folder) -> tuple[Sealed, fl
 
 def step_seconds(is_cut: bool) -> Iterator[tuple[str, float]]:
     with tempfile.TemporaryDirectory() as name:
-        (context,), root = large_sides(Path(name), MODEL), Folder.at(name)
+        context, root = large_run(Path(name), MODEL, is_cut=is_cut), Folder.at(name)
         plan = cluster_plan([context.job], THREADS, BYTES_A_THREAD)
-        for stage, products_of in chain.from_iterable(graphs(is_cut)):
+        for stage in chain.from_iterable(graphs_for(GOALS, context.jobs)):
             chains = []
-            for product in products_of([context]):
+            for product in stage.products(context):
                 draft = Draft(folder := root / product.path, plan, None)
-                if stage in ("prior", "spectra", "errors") or product.path == "files/maps%2Fcmb.fits":
+                if stage.label in ("prior", "spectra", "errors") or product.path == "files/maps%2Fcmb.fits":
                     made, seconds = computed(product, draft, folder)
                     chains.append(seconds)
                 else:
@@ -102,7 +105,7 @@ def step_seconds(is_cut: bool) -> Iterator[tuple[str, float]]:
                     made = fill_in(product.path, pretend_done(product, draft, root), context.parts[0])
                 context.sealed[product.path] = made
             if chains:
-                yield stage, max(chains)
+                yield stage.label, max(chains)
 
 
 def main() -> None:

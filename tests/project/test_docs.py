@@ -3,12 +3,17 @@
 import re
 import runpy
 import shlex
+import sys
+import types
 from pathlib import Path
 
+import healpy as hp
+import numpy as np
 import pytest
 from toy import ROOT
 
 import daskmem
+from daskmem.stages import pipeline
 
 PAGES = {path.name: path.read_text(encoding="utf-8") for path in sorted(ROOT.glob("docs/*.md"))}
 BLOCK = re.compile(r"```(python|sh)\n(.*?)```", re.DOTALL)
@@ -18,7 +23,9 @@ def expanded(word):
     return sorted(Path().glob(word)) if "*" in word else [word]
 
 
-@pytest.mark.parametrize("page", [name for name, text in PAGES.items() if BLOCK.search(text)])
+@pytest.mark.parametrize(
+    "page", [n for n, text in PAGES.items() if BLOCK.search(text) and n != "contributing.md"]
+)
 def test_examples_in_the_manual(page, tmp_path, monkeypatch, command):
     monkeypatch.chdir(tmp_path)
     namespace = {}
@@ -33,6 +40,19 @@ def test_examples_in_the_manual(page, tmp_path, monkeypatch, command):
                 assert status == 0, error
                 assert "warning" not in error
     assert daskmem.Result("result").unconverged == 0
+
+
+def test_the_law_and_the_stage_for_contributors(toy, monkeypatch):
+    monkeypatch.setitem(sys.modules, "example", example := types.ModuleType("example"))
+    for _, code in BLOCK.findall(PAGES["contributing.md"]):
+        exec(code, vars(example))
+    ghz, haze = np.array([30.0, 60.0]), example.Haze(30.0, -2.5)
+    slope = haze.taylor_coefficient(ghz, "beta", 1) / haze.intensity(ghz)
+    np.testing.assert_allclose(slope, [0, np.log(2)], atol=1e-12)
+    monkeypatch.setattr(pipeline, "GOALS", (*pipeline.GOALS, example.channel_power))
+    result = daskmem.separate(toy.run())
+    power = result._parts[0].read("channel_power", "TT")
+    np.testing.assert_allclose(power[:, 1], hp.anafast(toy.maps[1], lmax=toy.lmax, iter=0), rtol=1e-10)
 
 
 @pytest.mark.parametrize(

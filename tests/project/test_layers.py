@@ -8,6 +8,36 @@ LAYERS = [
     *("version", "base", "sky", "kernels", "io", "engine", "stages", "run", "result"),
     *("simulator", "report", "api", "command", "__main__", "__init__"),
 ]
+FLOWS = {
+    "kernels": ("jit", "simd", "linear", "sphere", "noise", "local", "per_mode", "coupled", "spectra"),
+    "io": ("fits_files", "unpacking", "tables", "maps", "store"),
+    "stages": (
+        *(
+            "job",
+            "regrid",
+            "budget",
+            "stage",
+            "schedule",
+            "ingest",
+            "footprint",
+            "spectra",
+            "channels",
+            "noise",
+        ),
+        *(
+            "needlets",
+            "filling",
+            "separator",
+            "local",
+            "per_mode",
+            "coupled",
+            "checks",
+            "estimates",
+            "outputs",
+        ),
+        "pipeline",
+    ),
+}
 KEPT_APART = {
     "sky": ("dask", "zarr", "pathlib"),
     "kernels": ("dask", "zarr", "pathlib", "daskmem.sky"),  # Numba's cache is tied to kernels/ alone
@@ -36,3 +66,13 @@ def test_imports_go_one_way(layer):
                 path,
                 module,
             )
+
+
+@pytest.mark.parametrize("layer", FLOWS)
+def test_imports_within_a_layer_follow_the_flow(layer):
+    order = ["__init__", *FLOWS[layer]]
+    for path in PACKAGE.glob(f"{layer}/**/*.py"):
+        own = order.index(path.relative_to(PACKAGE / layer).parts[0].removesuffix(".py"))
+        for module in imports(path):
+            if module.startswith(f"daskmem.{layer}."):
+                assert order.index(module.split(".")[2]) <= own, (path, module)
