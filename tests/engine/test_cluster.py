@@ -109,6 +109,7 @@ def test_a_cluster_gives_the_local_polarisation(cluster):
     assert_same_polarisation(daskmem.separate(run, scheduler=cluster[0]), daskmem.separate(run))
 
 
+@pytest.mark.quick
 def test_the_current_client_is_used_and_takes_arrays(cluster, toy, reference, tmp_path):
     client = cluster[0]
     before = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)

@@ -137,7 +137,7 @@ def test_a_worker_with_other_code_is_refused(toy, reference, tmp_path, monkeypat
     package, out = copy_package(tmp_path), tmp_path / "out"
     if difference == "no engine":  # as in the first release
         (package / "__init__.py").write_text("")
-        (package / "provenance.py").unlink()
+        (package / "base/provenance.py").unlink()
     else:
         edit(package / "kernels/sphere/rings.py", "np.pi / (3 * nside**2)", "1.1 * np.pi / (3 * nside**2)")
     with cluster_of(1) as client, ExitStack() as stack:

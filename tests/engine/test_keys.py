@@ -388,6 +388,7 @@ values = st.recursive(
 
 
 @given(st.lists(values, min_size=20, max_size=40))
+@pytest.mark.quick
 def test_keys_are_equal_just_when_values_are(found):
     assert len({key_of(value) for value in found}) == len({repr(value) for value in found})
 

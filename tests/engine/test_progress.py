@@ -7,6 +7,8 @@ from toy import wait_until
 from daskmem.engine import progress, runner
 from daskmem.engine.tasks import task
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture
 def clock(monkeypatch):

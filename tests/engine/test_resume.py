@@ -27,14 +27,16 @@ STAGES = [
     "cross-spectra",
     "prior",
     "weights",
+    "spectra",
     "solve",
+    "errors",
     "coupled",
     "synthesis",
-    "errors",
-    "spectra",
     "files",
 ]
-SHARING_A_GRAPH = {"weights": "prior", "errors": "synthesis"}
+# The earliest stage that shares a graph with each, and so may be unfinished too.
+SHARING_A_GRAPH = {"ring sums": "cut", "weights": "prior", "spectra": "prior", "errors": "solve"}
+SHARING_A_GRAPH |= {"coupled": "errors", "synthesis": "errors"}
 
 # Runs with blocked transforms, and kills itself halfway through the stage named.
 DOOMED = """
@@ -165,6 +167,7 @@ def test_a_result_names_a_damaged_chunk(finished, damage):
         daskmem.Result(finished[1]).map("cmb")
 
 
+@pytest.mark.quick
 def test_changing_a_component_reuses_alm_and_weights_and_drops_its_old_files(finished):
     run, out = daskmem.read_run(finished[0]), finished[1]
     (out / "maps/notes.txt").write_text("mine")
@@ -173,7 +176,7 @@ def test_changing_a_component_reuses_alm_and_weights_and_drops_its_old_files(fin
         components=[*run.components[:2], daskmem.Component(kind="dust", name="grains", beta=1.6)]
     )
     result = daskmem.separate(changed, out, report=False)
-    assert redone(result) == ["prior", "solve", "synthesis", "errors", "spectra", "files"]
+    assert redone(result) == ["prior", "spectra", "solve", "errors", "synthesis", "files"]
     assert_same(result, daskmem.separate(changed))
     assert sorted(os.listdir(out / "maps")) == ["cmb.fits", "grains.fits", "notes.txt", "synchrotron.fits"]  # noqa: PTH208
     with pytest.raises(daskmem.InputError, match="another run has written"):

@@ -25,6 +25,8 @@ from daskmem.kernels.sphere.ring_ffts import leg_to_pixels, pixels_to_leg
 from daskmem.kernels.sphere.transforms import leg_to_alm
 from daskmem.run.resolve import precision
 
+pytestmark = pytest.mark.quick
+
 sizes = st.sampled_from([1, 2, 3, 8, 16]), st.integers(0, 30), st.integers(2, 70)
 
 

@@ -132,6 +132,7 @@ def test_bad_runs(toy, earlier, command, message):
     assert contents(earlier / "out") == before
 
 
+@pytest.mark.quick
 def test_all_problems_come_at_once(toy, earlier, command):
     tables = toy.tables(earlier / "unused") | {"lmax": 99, "subtact": "dipole"}
     for entry, change in zip(
@@ -194,6 +195,7 @@ def test_broken_run_files_and_folders(tmp_path, command):
     ],
     ids=["lists", "fewer lists", "tables", "digits"],
 )
+@pytest.mark.quick
 def test_absurd_run_files(toy, tmp_path, command, text):
     path = toy.files(tmp_path)
     path.write_text(f"{text}\n{path.read_text()}")

@@ -11,6 +11,8 @@ from toy import contents, latitude, write
 
 import daskmem
 
+pytestmark = pytest.mark.quick
+
 PLANCK = {
     **{name: f"LFI_SkyMap_{name}-BPassCorrected_1024_R3.00_full.fits" for name in ("030", "044", "070")},
     **{name: f"HFI_SkyMap_{name}_2048_R3.01_full.fits" for name in ("100", "143", "217", "545", "857")},

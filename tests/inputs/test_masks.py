@@ -14,6 +14,8 @@ from daskmem.io.maps.frames import frame_named
 from daskmem.run.resolve.whole_run import resolve_channels
 from daskmem.stages.spectra import cross_spectra
 
+pytestmark = pytest.mark.quick
+
 CENTRES = SkyCoord(*hp.pix2ang(32, np.arange(12288), lonlat=True), unit="deg", frame="galactic")
 SOURCES = SkyCoord([10, 359.5, 200, 77], [3, -40, 89, 20], unit="deg", frame="galactic")
 FLUXES = np.array([5000, 1500, 1200, 300.0])  # mJy

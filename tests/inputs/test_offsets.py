@@ -72,12 +72,12 @@ def test_any_other_does_no_harm_or_is_named_with_a_cure_that_works(sky, clean, o
     assert_same(cured, daskmem.separate(sky.run(subtract=cure, **keys)), 1e-10)
 
 
-def test_the_alm_are_the_same_whether_the_rings_are_summed_before_or_beside_them(sky, tmp_path):
+def test_the_transforms_wait_for_the_ring_sums_only_if_they_need_their_levels(sky, tmp_path):
     run = with_offsets(sky, [2.7255e6 + SOLAR] * 4, calibration="given")
     assert list(daskmem.separate(run, tmp_path, report=False).seconds)[2:4] == ["transforms", "ring sums"]
     result = daskmem.separate(run.replace(calibration="fit"), tmp_path, report=False)
-    assert list(result.seconds)[2:4] == ["ring sums", "transforms"]
     assert not {"ring sums", "transforms"} & set(redone(result))
+    assert list(daskmem.separate(run.replace(subtract="dipole")).seconds)[2:4] == ["ring sums", "transforms"]
 
 
 def test_the_misfit_covers_a_small_zero_level(sky):

@@ -10,6 +10,8 @@ from toy import assert_same, latitude, said
 
 import daskmem
 
+pytestmark = pytest.mark.quick
+
 UNITS = {}  # as PySM defines them
 for name in ("K_CMB", "K_RJ"):
     u.def_unit([name], prefixes=True, namespace=UNITS)

@@ -47,6 +47,7 @@ def test_every_public_map_reads_as_healpy_reads_it(data):
     st.sampled_from(["map.fits", "map.fits.gz"]),
     st.integers(1, 7),
 )
+@pytest.mark.quick
 def test_any_layout_reads_back(tmp_path_factory, nside, dtype, nested, wide_rows, name, pieces):
     values = np.random.default_rng(nside).uniform(0, 200, (2, 12 * nside**2)).astype(dtype)
     stored = [hp.reorder(row, r2n=True) if nested else row for row in values]

@@ -23,6 +23,8 @@ from daskmem.sky.beams import gaussian_beam, half_power_fwhm, pixel_window
 from daskmem.sky.laws import CMB, ThermalSZ
 from daskmem.sky.units import parse_unit, recognise_unit
 
+pytestmark = pytest.mark.quick
+
 PLAIN = "# l b_l\n0 1.0\n1 0.95\n2 2.5e-03\n"
 
 

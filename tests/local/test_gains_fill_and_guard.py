@@ -55,6 +55,7 @@ def test_a_gain_error_that_looks_like_a_foreground_does_no_harm(skies):
     assert error((run, truth), channels=channels)[0] < 1.12 * error((run, truth))[0]
 
 
+@pytest.mark.quick
 def test_gain_errors_are_right_over_many_draws():
     random, pulls = np.random.default_rng(0), []
     foreground, noise = np.array([0.3, 0.05, 0.03, 0.1, 1.0]), np.array([3, 1, 0.5, 1, 4]) * 1e-4
@@ -81,6 +82,7 @@ def with_beams(sky, widths, gains=(1, 1, 1, 1)):
     return channels
 
 
+@pytest.mark.quick
 def test_a_channel_with_a_wide_beam_gets_its_gain_from_a_lower_band():
     sky, widths = Toy(64, 160, sigma=0.5), (60, 300, 60, 60)
     run = sky.run(components=[], channels=with_beams(sky, widths, (1, 1.02, 1, 1)))
@@ -133,6 +135,7 @@ def test_a_right_model_does_not_set_off_the_guard_and_a_wrong_one_does(skies, ma
     assert not is_bad or [notice for notice in wrong.notices if "local = true" in notice]
 
 
+@pytest.mark.quick
 def test_relaxing_solves_laplaces_equation_in_small_holes_however_the_map_is_cut():
     nside, random = 16, np.random.default_rng(0)
     values, is_hole = random.normal(size=3072), random.random(3072) < 0.15
@@ -169,6 +172,7 @@ def test_alm_of_a_lower_lmax_are_found_as_healpy_finds_them(lmax, data):
 
 
 @given(st.integers(1, 6), st.integers(1, 7))
+@pytest.mark.quick
 def test_the_cell_kernels_equal_plain_sums(count, channels):
     random = np.random.default_rng(count)
     maps, seen = (

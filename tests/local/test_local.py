@@ -38,6 +38,7 @@ def error(result, sky, where=slice(None)):
     return np.std((result.map("cmb") - sky.truth("cmb", result.nside))[where])
 
 
+@pytest.mark.quick
 def test_with_no_model_it_loses_only_what_learning_costs(sky, blind):
     assert blind.fields == blind.local == ("cmb",) and blind.notices == ()
     # Learning three weights from 65^2 modes, a plain ILC with no bands or zones loses this much by chance.
@@ -59,6 +60,7 @@ def test_on_a_realistic_sky_it_beats_a_model_which_is_warned_of(realistic):
     assert np.std((result.map("cmb") - truth)[trusted]) < 1.4 and result.notices == ()
 
 
+@pytest.mark.quick
 def test_the_map_is_the_textbook_sum_with_the_stored_weights(sky, blind):
     expected = local_errors.through_weights(blind, sky.run(components=[]), sky.maps)
     assert np.linalg.norm(blind.alm("cmb") - expected) < 0.03 * np.linalg.norm(blind.alm("cmb") - sky.alm[0])
@@ -207,14 +209,18 @@ def test_zero_levels_stay_out_of_the_cmb(sky, mask):
     assert abs(difference.mean()) < 10 and difference.std() < 0.1 * sky.truth("cmb").std()
 
 
-def test_other_components_are_solved_with_the_cmb_known(sky, blind):
+@pytest.mark.quick
+def test_other_components_are_solved_with_the_cmb_known():
+    sky = Toy(32, 64, sigma=1.5)
+    blind = daskmem.separate(sky.run(components=[]))
     run = sky.run(components=[{"kind": "synchrotron"}, LOCAL_CMB, {"kind": "dust", "expand": {"beta": 0}}])
     result = daskmem.separate(run)
     np.testing.assert_allclose(result.map("cmb"), blind.map("cmb"), rtol=0, atol=1e-5)
     np.testing.assert_allclose(result.spectrum("cmb"), blind.spectrum("cmb"), rtol=1e-6)
-    for name in ("synchrotron", "dust"):
+    for name, limit in {"synchrotron": 0.24, "dust": 0.03}.items():
         real = np.std(result.map(name) - sky.truth(name))
-        assert real < 0.3 * sky.truth(name).std() and result.map_error(name) == pytest.approx(real, rel=0.25)
+        assert real < limit * sky.truth(name).std()
+        assert result.map_error(name) == pytest.approx(real, rel=0.25)
     assert result.notices == () and result.local == ("cmb",)
 
 
@@ -227,6 +233,7 @@ def test_a_local_y_map_has_unit_response(tmp_path):
     assert np.std((result.map("tsz") - truth)[high]) < 0.1 * truth.std() and result.unit("tsz") == "y"
 
 
+@pytest.mark.quick
 def test_the_files_the_report_and_the_summary(tmp_path, command):
     assert (
         command(

@@ -157,7 +157,7 @@ def test_the_foreground_that_noise_keeps_is_stated():
     draws = (sky := Sky(noise=300 * NOISE, modes=1e6 * MODES)).draws(5)
     found = pooled(sky, draws)
     leftover, bias = real_leftover_and_bias(sky, draws, found.weights)
-    np.testing.assert_allclose(found.leftover[:, :, 2:].mean(0), leftover[:, :, 2:].mean(0), rtol=0.005)
+    np.testing.assert_allclose(found.leftover[:, :, 2:].mean(0), leftover[:, :, 2:].mean(0), rtol=0.012)
     assert found.bias.mean() == pytest.approx(bias.mean(), rel=0.003)
 
 

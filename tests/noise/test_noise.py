@@ -55,6 +55,7 @@ def with_keys(sky):
     return daskmem.separate(sky.run_of(lambda i: sky.channel(i, **KNEE)))
 
 
+@pytest.mark.quick
 def test_a_knee_enters_the_weights_and_chi2(sky, with_keys):
     white = daskmem.separate(sky.run())
     np.testing.assert_allclose(with_keys.weights("70"), white.weights("70") / SHAPE[sky.ell], rtol=1e-13)
@@ -82,12 +83,14 @@ def test_a_noise_spectrum_with_any_pattern(sky, with_keys, tmp_path):
     assert_same(daskmem.separate(sky.run_of(channel)), with_keys)
 
 
+@pytest.mark.quick
 def test_splits_whose_keys_are_right_give_the_maps_of_their_mean(sky, with_keys):
     result = daskmem.separate(sky.run_of(lambda i: sky.split(i, **KNEE)))
     np.testing.assert_allclose(result.map("cmb"), with_keys.map("cmb"), rtol=0, atol=2e-11)
     assert result.notices == ()
 
 
+@pytest.mark.quick
 def test_splits_alone_give_the_noises_spectrum_and_pattern(sky, with_keys):
     result = daskmem.separate(sky.run_of(lambda i: sky.split(i, variance=None)))
     for i, name in enumerate(sky.names):

@@ -10,6 +10,8 @@ from toy import latitude
 import daskmem
 from daskmem.kernels.noise.weights import distinct_patterns
 
+pytestmark = pytest.mark.quick
+
 
 def direct_sum(inverse_variance, lmax):
     theta, phi = hp.pix2ang(hp.get_nside(inverse_variance), np.arange(inverse_variance.shape[-1]))

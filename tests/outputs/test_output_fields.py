@@ -5,6 +5,8 @@ from toy import redone, save
 
 import daskmem
 
+pytestmark = pytest.mark.quick
+
 
 def names(folder):
     return sorted(path.stem for path in folder.iterdir())

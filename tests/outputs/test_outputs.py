@@ -88,6 +88,7 @@ def test_names_stay_text(toy, tmp_path, command):
         assert hdus[1].header["NAME"].encode().decode("unicode_escape") == ODD_NAME
 
 
+@pytest.mark.quick
 def test_zarr_and_healpy_read_the_store_as_it_is(toy, reference):
     store = zarr.open_group(f"{reference.folder}/run.zarr", mode="r")
     assert store.attrs["daskmem_format"] == 1 and store.attrs["run"]["lmax"] == toy.lmax

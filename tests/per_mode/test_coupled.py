@@ -49,6 +49,7 @@ def test_equals_a_dense_solve_with_different_cuts(method):
     assert progress["converged"] and len(progress["gradient"]) < 160
 
 
+@pytest.mark.quick
 def test_even_noise_on_a_full_sky_gives_the_per_mode_answer():
     toy = Toy(32, 32, uneven=False)
     per_mode, coupled = (daskmem.separate(toy.run(solver={"coupled_iterations": n})) for n in (0, 20))
@@ -82,6 +83,7 @@ def test_a_noisy_rim_does_not_spoil_the_start(tmp_path):
     assert after < 0.7 * before
 
 
+@pytest.mark.quick
 def test_other_channels_fill_a_hole_in_one(toy):
     hole = hp.pix2vec(toy.nside, np.arange(toy.maps.shape[1]))[0] > 0.9
     run = toy.run_with(1, mask=~hole)
@@ -108,7 +110,7 @@ def test_for_even_noise_the_preconditioner_inverts_the_hessian_wherever_its_trip
 def test_an_older_run_is_applied_with_the_whole_trips_that_it_took(monkeypatch):
     run = Toy(8, 16, sigma=100).run(mask=latitude(8) > 15, solver={"coupled_iterations": 2})
     today = daskmem.separate(run)
-    monkeypatch.setattr(checking, "with_precision", lambda job, _: replace(job, coupled_least_say=0.0))
+    monkeypatch.setattr(checking, "with_precision", lambda job: replace(job, coupled_least_say=0.0))
     older = daskmem.separate(run)
     del older._run["coupled"]["least_say"]
     apart = np.abs(today.map("cmb") - older.map("cmb")).max()

@@ -27,6 +27,7 @@ def test_pulls_over_a_hundred_skies(cut, given):
         np.testing.assert_allclose(np.sqrt(np.mean(stated, axis=0) / np.mean(real, axis=0)), 1, atol=0.04)
 
 
+@pytest.mark.quick
 def test_coupling_equals_a_sum_over_pairs_of_pixels():
     nside, lmax = 8, 12
     vectors = np.transpose(hp.pix2vec(nside, np.arange(768)))

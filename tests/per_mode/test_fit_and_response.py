@@ -23,6 +23,7 @@ def test_the_fit_finds_the_truth_within_its_errors(keys, limits):
     assert 0.55 < np.sqrt(np.mean(pulls**2)) < 1.45
 
 
+@pytest.mark.quick
 def test_it_is_the_maximum_of_the_likelihood_with_free_fields(tmp_path):
     sky = Toy(32, 64, sigma=0.5, uneven=False)
     cmb, synchrotron, dust = sky.run().components
@@ -129,6 +130,7 @@ def measured_response(skies, results, field):
     return (cross[5:] / sum(map(hp.alm2cl, truths))[5:]).reshape(3, 20).mean(axis=1)
 
 
+@pytest.mark.quick
 def test_the_stated_response_is_the_real_one(noisy, tmp_path):
     results = [
         daskmem.separate(sky.run(given=True), tmp_path / str(i), report=False) for i, sky in enumerate(noisy)

@@ -94,6 +94,7 @@ def test_the_shipped_spectrum_is_plancks(data):
     np.testing.assert_allclose(cmb_spectrum(2508)[2:] * ell * (ell + 1) / (2 * np.pi), planck, rtol=0.007)
 
 
+@pytest.mark.quick
 def test_a_seed_fixes_the_files(tmp_path):
     for folder, seed in (("a", 3), ("b", 3), ("c", 4)):
         daskmem.simulate(tmp_path / folder, nside=4, seed=seed)

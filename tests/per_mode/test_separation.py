@@ -16,6 +16,8 @@ from daskmem.api import checking
 from daskmem.engine.plan import Plan
 from daskmem.sky.beams import pixel_window
 
+pytestmark = pytest.mark.quick
+
 
 def diagonal(spectra):
     return spectra.T[:, :, None] * np.eye(len(spectra))

@@ -12,6 +12,8 @@ from daskmem.kernels.per_mode import mem
 from daskmem.kernels.per_mode.entropy import Penalty
 from daskmem.kernels.per_mode.evidence import evidence_alpha
 
+pytestmark = pytest.mark.quick
+
 
 def scipy_minimum(d, w, gain, alpha):
     """Of chi^2 - alpha S for one real problem, with m = 1."""

@@ -45,12 +45,14 @@ def test_each_side_of_an_iqu_run_is_as_it_is_alone(sky, both):
 
 
 @pytest.mark.parametrize(("field", "limit"), [("cmb", 0.135), ("synchrotron", 0.135), ("dust", 0.035)])
+@pytest.mark.quick
 def test_maps_are_right_within_their_errors(sky, both, field, limit):
     error = both[1].map(field)[1:] - sky.truth(field)
     assert error.std() == pytest.approx(both[1].map_error(field, "U"), rel=0.06)
     assert error.std() < limit * sky.truth(field).std()
 
 
+@pytest.mark.quick
 def test_files_are_what_healpy_makes_of_the_alm(sky, both):
     result = both[1]
     maps, cards = hp.read_map(f"{result.folder}/maps/cmb.fits", (0, 1, 2), h=True)
@@ -82,6 +84,7 @@ def test_what_a_result_lacks_is_named(sky, both):
             ask()
 
 
+@pytest.mark.quick
 def test_a_runs_weights_are_the_direct_sums():
     sky, seen = PolarToy(8, 12), latitude(8) > 10
     result, inverse = daskmem.separate(sky.run(mask=seen)), np.linalg.inv(sky.matrices()[1])
@@ -151,6 +154,7 @@ def test_split_transforms_and_apply_give_the_same_local_and_modelled_fields(monk
     assert_same_polarisation(daskmem.separate(run), whole, 1e-5)
 
 
+@pytest.mark.quick
 def test_apply_takes_a_dict_of_i_q_and_u(sky, both):
     maps = {channel.name: channel.map for channel in both[0].channels}
     np.testing.assert_allclose(

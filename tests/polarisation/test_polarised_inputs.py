@@ -62,7 +62,7 @@ MAPS = {
 @pytest.mark.parametrize("form", MAPS)
 def test_q_and_u_are_read_from(sky, tmp_path, form):
     run = sky.run_with(1, map=MAPS[form](sky.maps[1], tmp_path))
-    np.testing.assert_array_equal(whole(channel_of(run).maps.map), sky.maps[1, 1:])
+    np.testing.assert_array_equal(whole(channel_of(run).maps.skies[0]), sky.maps[1, 1:])
     assert said(run) == ""
 
 
@@ -95,7 +95,7 @@ def test_wmaps_files_read_as_healpy_reads_them(sky, data, ending):
     run = sky.run_with(1, map=path, unit="mK_CMB", variance=None, polarisation=None, depth_p="1 uK_CMB deg")
     expected = hp.read_map(path, (1, 2))
     np.testing.assert_array_equal(
-        whole(channel_of(run).maps.map), np.where(hp.mask_bad(expected), np.nan, expected)
+        whole(channel_of(run).maps.skies[0]), np.where(hp.mask_bad(expected), np.nan, expected)
     )
 
 
@@ -123,7 +123,7 @@ def test_every_form_of_noise_gives_the_same_weights(sky, tmp_path):
         checked = inspect(
             sky.run_with(1, **{"variance": None, "polarisation": None} | keys), 1, None, Findings()
         )
-        good = checked.scans[2]["70"]["good_weight"]
+        good = checked.jobs[-1].scans["70"]["good_weight"]
         assert good == pytest.approx(np.quantile(1 / variance[:-1], 0.75), rel=1e-12), keys
 
 

@@ -16,6 +16,7 @@ from daskmem.simulator.sky import Sky
 
 
 @pytest.mark.parametrize(("pair", "row"), [("EE", 1), ("TE", 3)])
+@pytest.mark.quick
 def test_the_coupling_of_e_is_that_of_masked_skies(pair, row):
     nside, lmax, random = 16, 24, np.random.default_rng(0)
     mask = np.clip(hp.pix2vec(nside, np.arange(3072))[2] + 0.3, 0, 1) ** 2
@@ -35,6 +36,7 @@ def test_e_does_not_leak_into_b_on_the_sats_patch(data, method):
     assert np.abs(leak / cmb_spectrum(128, "BB").clip(1e-30))[30:121].max() < 0.0015
 
 
+@pytest.mark.quick
 def test_e_does_not_leak_round_holes_or_a_sharp_cut():
     sky = PolarToy(32, 64, sigma=1e-3, b_over_e=0)
     mask = latitude(32) > 15

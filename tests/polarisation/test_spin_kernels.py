@@ -11,6 +11,8 @@ from daskmem.kernels.sphere.modes import mode_count, multipoles
 from daskmem.kernels.sphere.rings import rings_of
 from daskmem.sky.beams import for_spin, gaussian_beam, pixel_window
 
+pytestmark = pytest.mark.quick
+
 
 def direct_weights(matrix, lmax):
     """Each mode's Q and U from healpy, under W_QQ, W_QU and W_UU (3, pixel)."""

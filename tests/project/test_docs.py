@@ -69,6 +69,7 @@ def test_example_scripts(script, holds, tmp_path, monkeypatch, capsys):
     assert holds(*map(float, re.findall(r"\d+\.\d+", capsys.readouterr().out)))
 
 
+@pytest.mark.quick
 def test_every_key_and_public_name_is_documented():
     for model in (
         daskmem.Run,
@@ -85,6 +86,7 @@ def test_every_key_and_public_name_is_documented():
         assert getattr(daskmem, name) and f"`{name}" in PAGES["library.md"], name
 
 
+@pytest.mark.quick
 def test_links_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
         for target in re.findall(r"\]\(([^#)]+)", page.read_text(encoding="utf-8")):

@@ -3,6 +3,8 @@ import ast
 import pytest
 from toy import ROOT
 
+pytestmark = pytest.mark.quick
+
 PACKAGE = ROOT / "daskmem"
 LAYERS = [
     *("version", "base", "sky", "kernels", "io", "engine", "stages", "run", "result"),

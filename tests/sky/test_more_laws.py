@@ -11,6 +11,8 @@ from daskmem.run.resolve.components import fields_of
 from daskmem.sky.bands import Band
 from daskmem.sky.units import UK_CMB, UK_RJ
 
+pytestmark = pytest.mark.quick
+
 GHZ = np.array([10, 22.8, 30, 44, 70, 100])
 
 

@@ -17,6 +17,8 @@ from daskmem.sky.beams import gaussian_beam, half_power_fwhm, pixel_window
 from daskmem.sky.fields import mixing_row
 from daskmem.sky.units import UK_CMB, Unit, parse_depth, parse_unit, recognise_unit
 
+pytestmark = pytest.mark.quick
+
 GHZ = np.array([23.0, 70, 143, 353, 857])
 EXPANDABLE = [
     (laws.PowerLaw(30, -3.1), "beta", 0.03),

@@ -11,6 +11,8 @@ from toy import FIXTURES
 
 import daskmem
 
+pytestmark = pytest.mark.quick
+
 # The first has a model of intensity. The second has a local CMB, a model, Q and U, and splits. Both are cut.
 FIRST, SECOND = "format1.zip", "format1_8bc7512.zip"
 

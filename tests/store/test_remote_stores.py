@@ -67,6 +67,7 @@ def test_a_small_write_is_one_request_and_a_failed_one_is_none(s3, caplog):
     assert folder.sizes() == {"first": 8, "small": 2**20}
 
 
+@pytest.mark.quick
 def test_other_urls_work(tiny, tmp_path):
     urls = ["memory://out", f"local://{tmp_path}/a", f"file://{tmp_path}/b", f"file://localhost{tmp_path}/c"]
     for url in urls:

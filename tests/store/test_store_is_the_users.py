@@ -75,6 +75,7 @@ def test_files_in_every_folder_survive_reuse_replacement_and_removal(original, o
     assert not (out / "maps/dust.fits").exists() and not (out / "run.zarr/fields/dust/T/c.0").exists()
 
 
+@pytest.mark.quick
 def test_attributes_and_added_arrays_survive(original, out):
     store, arrays = arrays_of(out)
     marked = ["", "fields", "solution", "solution/T", "fields/dust", "weights"]
