@@ -107,3 +107,20 @@ def test_the_lowest_multipoles_on_a_galactic_cut_hold_no_e_beyond_their_errors()
         power, sigma = daskmem.separate(run).spectrum("cmb", "BB")
         pulls.append((power - cmb_spectrum(64, "BB"))[2:15] / sigma[2:15])
     assert np.abs(pulls).max() < 3 and np.std(pulls) > 0.35
+
+
+def test_the_noise_that_edges_add_to_pure_b_is_that_of_many_noise_maps():
+    keys = {"unit": "uK_CMB", "fwhm_arcmin": 0, "polarisation": {"variance": np.ones(3072)}}
+    maps = np.random.default_rng(0).normal(size=(80, 2, 3072))
+    channels = [{"name": i, "frequency_ghz": 100 + i, "map": own, **keys} for i, own in enumerate(maps)]
+    run = daskmem.Run(
+        lmax=32, stokes="QU", mask=latitude(16) > 20, channels=channels, components=[{"kind": "cmb"}]
+    )
+    b = (result := daskmem.separate(run))._parts[1]
+    edges = np.array(result._store.record(b.path("cross_spectra")).summary["edges"])
+    stated = 1 + MaskCoupling(b.read("cross_spectra", "taper"), 1, "BB", edges).edge_noise
+    measured = np.einsum("lcc->lc", b.read("cross_spectra", "TT")) / hp.nside2pixarea(16)
+    assert stated[6].mean() > 2
+    assert np.average((measured / stated)[4:16].mean(axis=1), weights=range(4, 16)) == pytest.approx(
+        1, abs=0.05
+    )
