@@ -30,6 +30,7 @@ _SUMMARY = {
     "marks": {},
     "offsets": [],
     "edges": [0, 0],
+    "pair": "TT",
     "kept": [False, False],
     "brightness": [1.0],
     "moments": [1.0, 1.0],

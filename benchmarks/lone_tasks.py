@@ -9,7 +9,6 @@ every 32nd order and ring are timed. It needs 7 GB in the temporary folder.
 import tempfile
 import time
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
@@ -61,7 +60,6 @@ def fill_in(path: str, made: Sealed, context: Context) -> Sealed:
         draws = random.normal(size=(len(sampled), root.shape[2], 2)).view(complex) / np.sqrt(2)
         taper = 4 * np.pi * (ell == 0) * 0.8 + 0.3 / (ell + 1.0) ** 3
         values = {"TT": sky @ sky.mT, "sample": (sampled @ draws)[:, :, 0].T, "taper": taper}
-        made = replace(made, summary=made.summary | {"pair": "TT"})
     elif path in ("weights", "solution"):
         values = {"sample": 1 / (4 * np.pi), "residual_power": 1e-6}
     for name in values.keys() & made.arrays.keys():

@@ -11,6 +11,7 @@ import numpy as np
 import tomli_w
 from astropy.io import fits
 from astropy.modeling.models import BlackBody
+from scipy.special import sph_harm_y
 
 import daskmem
 
@@ -42,6 +43,13 @@ def random_alm(rng, lmax, rows=None):
 
 def latitude(nside):
     return np.abs(hp.pix2ang(nside, np.arange(12 * nside**2), lonlat=True)[1])
+
+
+def direct_sum(inverse_variance, lmax):
+    """w_lm, by the sum over pixels."""
+    theta, phi = hp.pix2ang(hp.get_nside(inverse_variance), np.arange(inverse_variance.shape[-1]))
+    ell, m = hp.Alm.getlm(lmax)
+    return inverse_variance @ np.abs(sph_harm_y(ell, m, theta[:, None], phi[:, None])) ** 2
 
 
 class Toy:

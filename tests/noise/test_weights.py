@@ -4,19 +4,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.special import sph_harm_y, sph_legendre_p_all
-from toy import latitude
+from scipy.special import sph_legendre_p_all
+from toy import direct_sum, latitude
 
 import daskmem
 from daskmem.kernels.noise.weights import distinct_patterns
 
 pytestmark = pytest.mark.quick
-
-
-def direct_sum(inverse_variance, lmax):
-    theta, phi = hp.pix2ang(hp.get_nside(inverse_variance), np.arange(inverse_variance.shape[-1]))
-    ell, m = hp.Alm.getlm(lmax)
-    return inverse_variance @ np.abs(sph_harm_y(ell, m, theta[:, None], phi[:, None])) ** 2
 
 
 @given(

@@ -8,8 +8,7 @@ import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from test_solve import wiener
-from test_weights import direct_sum
-from toy import FIELDS, Toy, assert_same, latitude, rj_to_cmb
+from toy import FIELDS, Toy, assert_same, direct_sum, latitude, rj_to_cmb
 
 import daskmem
 from daskmem.api import checking

@@ -120,7 +120,7 @@ def test_the_noise_that_edges_add_to_pure_b_is_that_of_many_noise_maps():
     edges = np.array(result._store.record(b.path("cross_spectra")).summary["edges"])
     stated = 1 + MaskCoupling(b.read("cross_spectra", "taper"), 1, "BB", edges).edge_noise
     measured = np.einsum("lcc->lc", b.read("cross_spectra", "TT")) / hp.nside2pixarea(16)
-    assert stated[6].mean() > 2
+    assert stated[4].mean() > 2
     assert np.average((measured / stated)[4:16].mean(axis=1), weights=range(4, 16)) == pytest.approx(
         1, abs=0.05
     )
