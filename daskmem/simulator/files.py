@@ -21,6 +21,7 @@ from daskmem.kernels.sphere.spin import PARTS
 from daskmem.run.model import Component, Run
 from daskmem.run.polarisation_keys import MAX_ORDER
 from daskmem.run.reading import plain, read_run
+from daskmem.simulator.galaxies import GALAXIES
 from daskmem.simulator.polarised import POLARISED
 from daskmem.simulator.realistic import RealisticSky
 from daskmem.simulator.sky import COMPONENTS, Sky, model_fields
@@ -56,13 +57,15 @@ def simulate(
     splits: bool = False,
     stokes: str = "I",
     r: float = 0.0,
+    galaxy: str = "plain",
 ) -> Run:
     """Write a simulated survey to the folder `out`, and return the run in its run.toml.
 
     `lmax` (default 2 nside) limits both the sky and the run. `instrument` is a preset's name;
     `noise` is "scan", "scan-per-channel", "uniform" or "patch"; `sky` is "paper" or "realistic"; `stokes` is
     "I", "QU" or "IQU". `templates` maps the name of an ingredient to a file or array that replaces it.
-    See docs/simulator.md.
+    `galaxy` makes the realistic sky's polarisation harder: "two-clouds", "curved-synchrotron",
+    "spinning-dust" or "two-grains". See docs/simulator.md.
     """
     lmax = 2 * nside if lmax is None else lmax
     cut_degrees, dust_temperature_rms = number_in("deg", cut_degrees), number_in("K", dust_temperature_rms)
@@ -90,9 +93,12 @@ def simulate(
         ("noise", noise, NOISE_PATTERNS),
         ("sky", sky, _SKIES),
         ("stokes", stokes, ("I", "QU", "IQU")),
+        ("galaxy", galaxy, GALAXIES),
     ):
         if choice not in choices:
             findings.problem(f"{name} must be one of {', '.join(choices)}, not {choice!r}")
+    if galaxy != "plain" and (sky != "realistic" or stokes == "I"):
+        findings.problem('a harder galaxy changes Q and U of the realistic sky; set sky = "realistic", and stokes')
     findings.raise_problems()
     maps = load_templates(templates or {}, (*_SKIES[sky].ingredients, "hits"), nside, stokes != "I", findings)
     findings.raise_problems()
@@ -101,7 +107,7 @@ def simulate(
     knee = None if knee_ell is None else (knee_ell, knee_slope)
     detectors = tuple(detector for detector in INSTRUMENTS[instrument] if detector.depth_p or "I" in stokes)
     survey = Survey(
-        _SKIES[sky](nside, lmax, seed, rms, maps, r), detectors, noise, gain_rms, knee, splits, stokes
+        _SKIES[sky](nside, lmax, seed, rms, maps, r), detectors, noise, gain_rms, knee, splits, stokes, galaxy
     )
     folder = Folder.at(out)
     with explained_failures(folder):
@@ -178,7 +184,7 @@ def _write_truth(folder: Folder, survey: Survey, fields: list[Field]) -> np.ndar
     for field in fields:
         alm = {0: sky.truth(field)} if "I" in survey.stokes else {}
         found += alm.values()
-        if field.component in POLARISED and "Q" in survey.stokes:
+        if "Q" in survey.stokes and field.component in survey.polarised.components:
             alm[2] = survey.polarised.truth(field)
         if not alm:
             continue

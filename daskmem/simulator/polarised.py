@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from daskmem.io.tables.theory import cmb_spectrum
+from daskmem.simulator.galaxies import GALAXIES, Layer
 from daskmem.simulator.sky import Sky
 from daskmem.sky.bands import Band
 from daskmem.sky.fields import Field
@@ -22,29 +23,31 @@ class PolarisedSky:
     """The sky's templates "<component>_p" (Q and U, pixel) replace what is made here."""
 
     sky: Sky
+    kind: str = "plain"  # of Galaxy
+
+    @cached_property
+    def layers(self) -> list[Layer]:
+        plain = [Layer(name, pixels, self.sky.law(name)) for name, pixels in self.galaxy.items()]
+        return [layer for own in plain for layer in GALAXIES[self.kind](self.sky, own)]
+
+    @property
+    def components(self) -> set[str]:
+        return {"cmb", *(layer.component for layer in self.layers)}
 
     def emission(self, band: Band, unit: Unit) -> np.ndarray:
-        """Before any beam. The spectra are intensity's, in each pixel."""
-        readings = {name: band.reading(self.sky.law(name).intensity(band.ghz), unit) for name in POLARISED}
-        foregrounds = self.sky.analyse(
-            np.sum([pixels * readings[name] for name, pixels in self.galaxy.items()], axis=0)
-        )
-        return foregrounds + self.cmb * readings["cmb"]
+        """Before any beam. A plain Galaxy's spectra are intensity's, in each pixel."""
+        pixels = [own.pixels * band.reading(own.law.intensity(band.ghz), unit) for own in self.layers]
+        cmb = self.cmb * band.reading(self.sky.law("cmb").intensity(band.ghz), unit)
+        return self.sky.analyse(np.sum(pixels, axis=0)) + cmb
 
     def truth(self, field: Field) -> np.ndarray:
         if field.component == "cmb":
             return self.cmb
-        pixels = self.galaxy[field.component]
+        pixels = np.sum([own.pixels for own in self.layers if own.component == field.component], axis=0)
         if field.order:
             varying = np.ravel(getattr(self.sky.law(field.component), field.parameter))
             pixels = pixels * (varying - getattr(field.law, field.parameter)) ** field.order
         return self.sky.analyse(pixels)
-
-    def gaussian(self, stream: str, e_power: np.ndarray, b_power: np.ndarray, index: int = 0) -> np.ndarray:
-        parts = [
-            self.sky.gaussian(stream, power, 2 * index + i) for i, power in enumerate((e_power, b_power))
-        ]
-        return np.array(parts) * (self.sky.ell > 1)
 
     @cached_property
     def cmb(self) -> np.ndarray:
@@ -54,23 +57,20 @@ class PolarisedSky:
             return sky.analyse(sky.templates["cmb_p"])
         tt, ee, bb, te = (cmb_spectrum(sky.lmax, pair, sky.r) for pair in ("TT", "EE", "BB", "TE"))
         follows = te / np.where(tt > 0, tt, 1) * ("cmb" not in sky.templates)
-        alm = self.gaussian("cmb_p", ee - follows * te, bb)
+        alm = sky.polarised_gaussian("cmb_p", ee - follows * te, bb)
         alm[0] += follows[sky.ell] * sky.gaussian("cmb", tt)
         return alm
 
     @cached_property
     def galaxy(self) -> dict[str, np.ndarray]:
         """Q and U (2, pixel): the intensity times a random field, and then E raised over B."""
-        sky, maps, ell = self.sky, {}, np.arange(100_000)
-        shape = np.where(ell > 1, (ell + 2.0) ** -2.5, 0.0)
-        spectrum = shape * 2 * np.pi / (shape @ (2 * ell + 1))
+        sky, maps = self.sky, {}
         shares = np.sqrt(2 * np.array([[_E_OVER_B], [1]]) / (1 + _E_OVER_B))
         for name, (fraction, bright) in _FRACTIONS.items():
             if (key := f"{name}_p") in sky.templates:
                 maps[name] = sky.templates[key]
                 continue
             intensity, ones = sky.galaxy[name].clip(0), np.ones(sky.lmax + 1)
-            directions = sky.synthesise(self.gaussian(key, spectrum, spectrum), ones)
-            pixels = fraction * intensity / np.sqrt(1 + intensity / bright) * directions
+            pixels = fraction * intensity / np.sqrt(1 + intensity / bright) * sky.polarised_clouds(key)
             maps[name] = sky.synthesise(shares * sky.analyse(pixels), ones)
         return maps

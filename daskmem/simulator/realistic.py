@@ -21,7 +21,7 @@ _PARAMETERS = {
     "synchrotron_beta": (-3.05, None, -5, -1),
     "spinning_dust_peak": (21.0, 3.0, 10, 40),
 }
-_SPINNING_WIDTH = 0.5  # in log frequency
+SPINNING_WIDTH = 0.5  # in log frequency
 _SPINNING_OVER_DUST = 0.9  # at 30 GHz over dust at 353, both in uK_RJ
 _BANDWIDTH = 0.33  # of the top-hat through which a single-frequency channel sees a line
 _CIB_SHELLS = {0.7: 0.15, 1.7: 0.45, 3.2: 0.4}  # redshift: share of the power at 353 GHz
@@ -77,7 +77,7 @@ class RealisticSky(Sky):
             + maps["freefree"] * reading(laws.PowerLaw(30, -2.14))
             + maps["radio"] * reading(laws.PowerLaw(30, column("radio_beta")))
         )
-        spinning = laws.SpinningDust(30, column("spinning_dust_peak"), _SPINNING_WIDTH)
+        spinning = laws.SpinningDust(30, column("spinning_dust_peak"), SPINNING_WIDTH)
         pixels += maps["spinning_dust"] * reading(spinning)
         alm = self.analyse(pixels + maps["co"] * co_response(ghz) * band.conversion(UK_RJ, unit))
         for redshift, shell in self._cib.items():

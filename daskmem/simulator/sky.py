@@ -50,6 +50,7 @@ _STREAMS = (
     *("dust_beta", "spinning_dust", "spinning_dust_peak", "co", "radio", "cib", "gains"),
     *("difference", "noise knee", "difference knee"),
     *("cmb_p", "synchrotron_p", "dust_p", "noise_p", "difference_p", "noise_p knee", "difference_p knee"),
+    "galaxy",
 )
 
 
@@ -152,12 +153,23 @@ class Sky:
         alm[: self.lmax + 1] = np.sqrt(2) * alm[: self.lmax + 1].real
         return alm * np.sqrt(spectrum)[self.ell]
 
-    def clouds(self, stream: str) -> np.ndarray:
+    def clouds(self, stream: str, index: int = 0) -> np.ndarray:
         """A Gaussian map with C_l ~ l^-2.7, of unit variance if lmax were infinite."""
         ell = np.arange(100_000)
         spectrum = np.where(ell > 0, (ell + 5.0) ** -2.7, 0.0)
         spectrum /= spectrum @ (2 * ell + 1) / (4 * np.pi)
-        return self.synthesise(self.gaussian(stream, spectrum), np.ones(self.lmax + 1))
+        return self.synthesise(self.gaussian(stream, spectrum, index), np.ones(self.lmax + 1))
+
+    def polarised_gaussian(self, stream: str, e_power: np.ndarray, b_power: np.ndarray, index: int = 0) -> np.ndarray:
+        parts = [self.gaussian(stream, power, 2 * index + i) for i, power in enumerate((e_power, b_power))]
+        return np.array(parts) * (self.ell > 1)
+
+    def polarised_clouds(self, stream: str, index: int = 0) -> np.ndarray:
+        """Gaussian Q and U with C_l ~ l^-2.5, and Q^2 + U^2 = 1 on average if lmax were infinite."""
+        ell = np.arange(100_000)
+        shape = np.where(ell > 1, (ell + 2.0) ** -2.5, 0.0)
+        spectrum = shape * 2 * np.pi / (shape @ (2 * ell + 1))
+        return self.synthesise(self.polarised_gaussian(stream, spectrum, spectrum, index), np.ones(self.lmax + 1))
 
     def _clusters(self) -> dict[str, np.ndarray]:
         """Beta-model clusters, whose size and temperature grow with their integrated y."""

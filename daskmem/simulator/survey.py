@@ -37,6 +37,7 @@ class Survey:
     knee: tuple[float, float] | None = None  # its l and slope, in place of the detectors' own. l = 0 is none
     splits: bool = False
     stokes: str = "I"
+    galaxy: str = "plain"
 
     def gain(self, index: int) -> float:
         """What the sky is multiplied by in a detector. Its noise is not."""
@@ -44,7 +45,7 @@ class Survey:
 
     @cached_property
     def polarised(self) -> PolarisedSky:
-        return PolarisedSky(self.sky)
+        return PolarisedSky(self.sky, self.galaxy)
 
     def window(self, fwhm_arcmin: float, spin: int = 0) -> np.ndarray:
         return map_window(fwhm_arcmin, self.sky.nside, self.sky.lmax, spin)
@@ -98,7 +99,7 @@ class Survey:
         if knee := self.knee_of(index):
             power, stream = pixel_area(sky.nside) * (knee_shape(sky.lmax, *knee) - 1), f"{stream} knee"
             alm = (
-                self.polarised.gaussian(stream, power, power, index)
+                sky.polarised_gaussian(stream, power, power, index)
                 if spin
                 else sky.gaussian(stream, power, index)
             )
