@@ -14,12 +14,15 @@ if TYPE_CHECKING:
     from daskmem.api.apply.applying import apply
     from daskmem.api.lazy import alm_to_map, map_to_alm, mode_weights, solve_modes
     from daskmem.api.separation import check, separate, write_report
+    from daskmem.api.theory import theory_spectrum
+    from daskmem.result.bandpowers import Bandpowers
     from daskmem.result.result import Result
-    from daskmem.run.model import Channel, Component, Local, Output, Prior, Run, Solver
+    from daskmem.run.model import Channel, Component, Local, Output, Prior, Run, Solver, Spectra, Tensors
     from daskmem.run.reading import read_run
     from daskmem.simulator.files import simulate
 
 __all__ = [
+    "Bandpowers",
     "Channel",
     "Component",
     "InputError",
@@ -30,6 +33,8 @@ __all__ = [
     "Result",
     "Run",
     "Solver",
+    "Spectra",
+    "Tensors",
     "__version__",
     "alm_to_map",
     "apply",
@@ -40,6 +45,7 @@ __all__ = [
     "separate",
     "simulate",
     "solve_modes",
+    "theory_spectrum",
     "write_report",
 ]
 
@@ -47,7 +53,9 @@ __all__ = [
 _HOMES = {
     "api.apply.applying": ("apply",),
     "result.result": ("Result",),
-    "run.model": ("Channel", "Component", "Local", "Output", "Prior", "Run", "Solver"),
+    "run.model": ("Channel", "Component", "Local", "Output", "Prior", "Run", "Solver", "Spectra", "Tensors"),
+    "api.theory": ("theory_spectrum",),
+    "result.bandpowers": ("Bandpowers",),
     "run.reading": ("read_run",),
     "api.separation": ("check", "separate", "write_report"),
     "simulator.files": ("simulate",),

@@ -12,9 +12,8 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
-import healpy as hp
 import numpy as np
-from forecast_r import fit_r
+from forecast_r import fit_r, galactic_hits
 
 import daskmem
 from daskmem.io.tables.theory import cmb_spectrum
@@ -26,12 +25,6 @@ from daskmem.sky.instruments import INSTRUMENTS
 METHODS = {"local": [], "model": [COMPONENTS[name] for name in POLARISED]}
 LEAK_NSIDE = 160  # so that l = 300 is below 2 nside, above which the pixels themselves leak
 RATIOS, LOWEST, BIN = (0.0, 0.01), {"litebird": 2, "so_sat": 30}, 10
-
-
-def galactic_hits(path: Path, nside: int) -> np.ndarray:
-    hits = hp.read_map(path, dtype=float)
-    angles = hp.Rotator(coord="GC")(*hp.pix2ang(nside, np.arange(12 * nside**2)))
-    return hits[hp.ang2pix(hp.get_nside(hits), *angles)]
 
 
 def survey_of(instrument: str, sky: Sky, **keys) -> Survey:

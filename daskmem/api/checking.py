@@ -9,7 +9,7 @@ from daskmem.engine.plan import Plan, format_bytes
 from daskmem.engine.products import Summary
 from daskmem.engine.resources import Resources
 from daskmem.engine.runner import Runner
-from daskmem.io.maps.sources import FileSource
+from daskmem.io.maps.sources import FileSource, Source
 from daskmem.io.store.reading import Store, group, prefix_of
 from daskmem.run.model import Run
 from daskmem.run.reading import RunLike, load_run
@@ -17,15 +17,17 @@ from daskmem.run.resolve.offsets import without_known_offsets
 from daskmem.run.resolve.outputs import with_output_fields
 from daskmem.run.resolve.pixels import check_pixels
 from daskmem.run.resolve.precision import with_precision
+from daskmem.run.resolve.requests import with_known_cuts, with_requests
 from daskmem.run.resolve.spins import run_for_spin, spins_of
 from daskmem.run.resolve.whole_run import resolve_channels, resolve_job
 from daskmem.stages.budget import disk_needed, plan_for
 from daskmem.stages.ingest.scan import scan, still_holds
 from daskmem.stages.ingest.sentinels import Sentinels
-from daskmem.stages.job import ChannelInput, ChannelModel, Job
+from daskmem.stages.job import ChannelModel, Job
 from daskmem.stages.outputs.export import FILE_FOLDERS
 
 _SCANS = 5  # of a channel, at most
+_MASK_FILES = ("mask.fits", "mask_p.fits", "analysis_mask.fits")
 
 
 @dataclass(frozen=True)
@@ -45,10 +47,14 @@ def check_run(
     run, complete = load_run(given, findings)
     channels, jobs = _resolved(run, complete, findings)
     if store:
-        check_inputs_are_safe(store, [channel for own in channels.values() for channel in own], findings)
+        check_inputs_are_safe(
+            store, [s for own in channels.values() for c in own for s in c.maps.sources], findings
+        )
     plan = None
     if jobs and complete:
-        jobs = with_output_fields(jobs, run.output.fields, findings)
+        jobs = with_requests(with_output_fields(jobs, run.output.fields, findings), run, findings)
+        if store and jobs[0].spectra:
+            check_inputs_are_safe(store, jobs[0].spectra.masks, findings)
         with findings.about("memory"):
             plan = plan_for(jobs, resources, report)
         with findings.about("disk"):
@@ -66,6 +72,7 @@ def check_run(
     findings.raise_problems()
     assert jobs and plan
     jobs = [with_precision(without_known_offsets(_scanned(job, scans[job.spin]), findings)) for job in jobs]
+    jobs = with_known_cuts(jobs)
     disk = sum(disk_needed(job, plan) for job in jobs)
     if store:
         _check_disk(store, disk)
@@ -95,15 +102,13 @@ def _resolved(
     return channels, jobs if len(jobs) == len(spins_of(run.stokes)) else []
 
 
-def check_inputs_are_safe(store: Store, channels: Iterable[ChannelInput], findings: Findings) -> None:
+def check_inputs_are_safe(store: Store, sources: Iterable[Source], findings: Findings) -> None:
     out = Path(store.out.address)
-    for maps in (channel.maps for channel in channels):
-        for source in maps.sources:
-            path = source.header.path.resolve() if isinstance(source, FileSource) else out
-            if path in (out / "mask.fits", out / "mask_p.fits") or (
-                path.parent.parent == out and path.parent.name in FILE_FOLDERS
-            ):
-                findings.problem(f"the input {path} is where this run writes; move it out of {out}")
+    for path in (source.header.path.resolve() for source in sources if isinstance(source, FileSource)):
+        if (path.parent == out and path.name in _MASK_FILES) or (
+            path.parent.parent == out and path.parent.name in FILE_FOLDERS
+        ):
+            findings.problem(f"the input {path} is where this run writes; move it out of {out}")
 
 
 def _check_disk(store: Store, needed: int) -> None:

@@ -83,7 +83,9 @@ def simulate(
     splits: Annotated[bool, typer.Option(help="Write two halves of each channel.")] = False,
     stokes: Stokes = "I",
     r: Annotated[float, typer.Option("--r", help="The ratio of tensors to scalars.")] = 0.0,
-    galaxy: Annotated[str, typer.Option(help="Harder Q and U: two-clouds, curved-synchrotron, spinning-dust or two-grains.")] = "plain",
+    galaxy: Annotated[
+        str, typer.Option(help="Harder Q and U: two-clouds, curved-synchrotron, spinning-dust or two-grains.")
+    ] = "plain",
 ) -> None:
     """Write a seeded Planck-like sky: FITS maps, the truth, and a run.toml that works as it is."""
     from daskmem.simulator.files import simulate as simulate_sky

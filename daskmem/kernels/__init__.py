@@ -36,6 +36,7 @@ References
     Stolyarov, Hobson, Lasenby and Barreiro (2005), "All-sky component separation in the presence of
         anisotropic noise and dust temperature variations", arXiv:astro-ph/0405494. The main paper.
     Delabrouille et al. (2009), A&A 493, 835. The needlet ILC.
+    Garcia-Garcia, Alonso and Bellini (2019), arXiv:1906.11765. The covariance of masked spectra.
     Gorski et al. (2005), ApJ 622, 759. HEALPix.
     Hivon et al. (2002), ApJ 567, 2. The coupling of multipoles by a mask.
     Hobson and Lasenby (1998), MNRAS 298, 905. The entropy of values that may be negative.

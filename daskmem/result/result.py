@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import combinations_with_replacement
 from typing import Any
@@ -15,6 +15,7 @@ from daskmem.io.store.failures import explained_failures
 from daskmem.io.store.folder import Folder
 from daskmem.io.store.reading import Store, group
 from daskmem.kernels.sphere.modes import mode_count, multipoles
+from daskmem.result.bandpowers import Bandpowers, read_bandpowers, read_marginalised, read_posterior
 from daskmem.result.parts import Part
 from daskmem.run.schema import suggestion
 
@@ -83,7 +84,10 @@ class Result:
         return own.solution(row)
 
     def spectrum(self, field: str, pair: str = "TT") -> tuple[np.ndarray, np.ndarray]:
-        """The unbiased C_l and its 1-sigma error. Errors at different l are independent."""
+        """C_l and its 1-sigma error, for a quick look. For a likelihood use `bandpowers`, and for r [tensors].
+
+        On a cut sky the errors at neighbouring l are correlated, and below l = 20 they are only rough.
+        """
         letters = [part.letter for part in self._parts]
         pairs = tuple(map("".join, combinations_with_replacement(letters, 2)))
         _index(pair, pairs)
@@ -92,9 +96,41 @@ class Result:
             return own.read("spectra", "TT", np.s_[:, row]), own.read("spectra", "sigma", np.s_[:, row])
         own.require("spectra")
         path = group("between_parts", f"{pair} {field}" if field in self.local else pair)
-        top, record = replace(own, spin=0), self._store.record(path)
+        top, record = self._top, self._store.record(path)
         column = np.s_[:, record.summary["fields"].index(field) if record else 0]
         return top.read(path, "C_l", column), top.read(path, "sigma", column)
+
+    def bandpowers(self, name: str, pair: str | Sequence[str] = "TT", other: str | None = None) -> Bandpowers:
+        """The bandpowers of a field or a channel, which the run's [spectra] table asked for.
+
+        Parameters
+        ----------
+        name : str
+            The field or the channel.
+        pair : str or list of str
+            "TT", "TE", "TB", "EE", "EB" or "BB". With a list, the spectra follow each other under one
+            covariance.
+        other : str, optional
+            A second channel, for a cross-spectrum. The second letter of `pair` is its part.
+        """
+        pairs = [pair] if isinstance(pair, str) else pair
+        return read_bandpowers(self._top, [(name, other or name, own) for own in pairs])
+
+    def r_posterior(self) -> tuple[np.ndarray, np.ndarray]:
+        """An even grid of r, and the posterior density on it with r free to be negative.
+
+        `fitted["r"]` has its mean, its width, and the upper limit for r >= 0.
+        """
+        return read_posterior(self._top)
+
+    def marginalised_bb(self) -> Bandpowers:
+        """The CMB's BB in uK_CMB^2 from the fit of [tensors], with the foregrounds integrated out."""
+        return read_marginalised(self._top)
+
+    @property
+    def _top(self) -> Part:
+        """For the products that belong to the whole run."""
+        return replace(self._parts[0], spin=0)
 
     def response(self, field: str, part: str | None = None) -> np.ndarray:
         """By l, the expected cross-spectrum of the field's map with the truth, over the truth's spectrum."""
@@ -230,4 +266,5 @@ def fitted_text(entry: dict[str, Any]) -> str:
     if not entry["measured"]:
         return f"{entry['value']:g}, not measured"
     digits = min(max(1 - math.floor(math.log10(entry["sigma"] or 1)), 2), 8)
-    return f"{entry['value']:.{digits}f} +- {entry['sigma']:.{digits}f}"
+    limit = f", under {entry['upper_95']:.{digits}f} (95%)" if "upper_95" in entry else ""
+    return f"{entry['value']:.{digits}f} +- {entry['sigma']:.{digits}f}{limit}"

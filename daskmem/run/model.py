@@ -1,5 +1,6 @@
 """The description of a run. The run file's keys and these objects' arguments are the same."""
 
+from numbers import Real
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -75,6 +76,14 @@ def _alpha(value: Any) -> Any:
     ):
         raise InputError(f'should be "evidence" or a positive number, not {value!r}')
     return value
+
+
+def _lensing(value: Any) -> Any:
+    if (value := not_a_flag(number_in("", value))) != "fit" and not (
+        isinstance(value, Real) and 0 <= float(value) <= 100
+    ):
+        raise InputError(f'should be "fit" or an amplitude from 0 to 100, not {value!r}')
+    return value if value == "fit" else float(value)
 
 
 class Channel(Model):
@@ -240,6 +249,38 @@ class Local(Model):
         return self
 
 
+class Spectra(Model):
+    """Asks for bandpowers, with their windows and covariance. See docs/bandpowers.md.
+
+    `bins` are the bands' edges; a band has its left edge and not its right. `mask` is where they are measured,
+    and may be apodised. With `channels`, the cross-spectra of all channels are measured too.
+    """
+
+    bins: tuple[Annotated[Count, Field(ge=2)], ...] | None = None
+    mask: Masks = None
+    channels: bool = False
+
+    @model_validator(mode="after")
+    def _bins_rise(self) -> Self:
+        if self.bins is not None and not (len(self.bins) > 1 and list(self.bins) == sorted(set(self.bins))):
+            raise InputError("bins should be two or more rising multipoles, the edges of the bands")
+        return self
+
+
+class Tensors(Model):
+    """Asks for the ratio r of tensors to scalars, from B between `lmin` and `lmax`. See docs/tensors.md.
+
+    `lensing` is the amplitude of lensing's BB, or "fit". `lensing_spectrum` and `tensor_spectrum` (for r = 1)
+    replace the BB of `theory_spectrum`. They are files, or arrays C_l from l = 0 in uK_CMB^2.
+    """
+
+    lmin: Annotated[Count, Field(ge=2)] = 2
+    lmax: Annotated[Count, Field(ge=3)] | None = None
+    lensing: Annotated[float | Literal["fit"], PlainValidator(_lensing)] = 1.0
+    lensing_spectrum: Spectrum = None
+    tensor_spectrum: Spectrum = None
+
+
 class Run(Model):
     """Everything that decides the result of a separation. See docs/run-file.md."""
 
@@ -260,6 +301,8 @@ class Run(Model):
     output: Output = Field(default_factory=Output)
     solver: Solver = Field(default_factory=Solver)
     prior: Prior | None = None
+    spectra: Spectra | None = None
+    tensors: Tensors | None = None
     truth: Path | None = None
 
     @model_validator(mode="after")

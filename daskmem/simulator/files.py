@@ -98,7 +98,9 @@ def simulate(
         if choice not in choices:
             findings.problem(f"{name} must be one of {', '.join(choices)}, not {choice!r}")
     if galaxy != "plain" and (sky != "realistic" or stokes == "I"):
-        findings.problem('a harder galaxy changes Q and U of the realistic sky; set sky = "realistic", and stokes')
+        findings.problem(
+            'a harder galaxy changes Q and U of the realistic sky; set sky = "realistic", and stokes'
+        )
     findings.raise_problems()
     maps = load_templates(templates or {}, (*_SKIES[sky].ingredients, "hits"), nside, stokes != "I", findings)
     findings.raise_problems()

@@ -27,7 +27,9 @@ def _varying(sky: RealisticSky, mean: float, rms: float, index: int) -> np.ndarr
 def _two_clouds(sky: RealisticSky, layer: Layer) -> list[Layer]:
     """A fainter, colder cloud with a magnetic field of its own; and more scatter in synchrotron's index."""
     if layer.component == "synchrotron":
-        return [layer._replace(law=layer.law.with_parameter("beta", layer.law.beta + _varying(sky, 0, 0.06, 0)))]
+        return [
+            layer._replace(law=layer.law.with_parameter("beta", layer.law.beta + _varying(sky, 0, 0.06, 0)))
+        ]
     directions = sky.polarised_clouds("galaxy", 10)
     pixels = 0.3 * np.hypot(*layer.pixels) * directions / np.sqrt(2 * np.mean(directions**2))
     law = laws.ModifiedBlackbody(353, _varying(sky, 16, 1, 1), _varying(sky, 1.65, 0.08, 2))

@@ -160,7 +160,9 @@ class Sky:
         spectrum /= spectrum @ (2 * ell + 1) / (4 * np.pi)
         return self.synthesise(self.gaussian(stream, spectrum, index), np.ones(self.lmax + 1))
 
-    def polarised_gaussian(self, stream: str, e_power: np.ndarray, b_power: np.ndarray, index: int = 0) -> np.ndarray:
+    def polarised_gaussian(
+        self, stream: str, e_power: np.ndarray, b_power: np.ndarray, index: int = 0
+    ) -> np.ndarray:
         parts = [self.gaussian(stream, power, 2 * index + i) for i, power in enumerate((e_power, b_power))]
         return np.array(parts) * (self.ell > 1)
 
@@ -169,7 +171,9 @@ class Sky:
         ell = np.arange(100_000)
         shape = np.where(ell > 1, (ell + 2.0) ** -2.5, 0.0)
         spectrum = shape * 2 * np.pi / (shape @ (2 * ell + 1))
-        return self.synthesise(self.polarised_gaussian(stream, spectrum, spectrum, index), np.ones(self.lmax + 1))
+        return self.synthesise(
+            self.polarised_gaussian(stream, spectrum, spectrum, index), np.ones(self.lmax + 1)
+        )
 
     def _clusters(self) -> dict[str, np.ndarray]:
         """Beta-model clusters, whose size and temperature grow with their integrated y."""

@@ -17,6 +17,7 @@ from daskmem.kernels.sphere.rings import highest_multipole
 from daskmem.sky.bands import Band
 from daskmem.sky.fields import Field
 from daskmem.sky.units import Unit
+from daskmem.stages.requests import SpectraRequest, TensorRequest
 
 NoiseForm = Literal["uniform", "variance", "inverse variance", "hits", "splits"]
 
@@ -219,6 +220,8 @@ class Job(Setup):
     peaks: tuple[int, ...] | None  # of the local bands; None: from the data
     zones: int
     alpha: float | None  # None: from the evidence
+    spectra: SpectraRequest | None = None
+    tensors: TensorRequest | None = None  # only polarisation's job has one
 
     @property
     def has_bands(self) -> bool:

@@ -1,27 +1,30 @@
 """A whole run: its goals, and whatever they need."""
 
+from collections.abc import Sequence
+
 from daskmem.engine.maker import Maker
 from daskmem.io.store.arrays import DamagedStore
+from daskmem.stages.analysis.leakage import leakage
 from daskmem.stages.checks.blind import blind_check
 from daskmem.stages.checks.handedness import handedness
 from daskmem.stages.ingest.maps import require_unchanged, stored_maps
 from daskmem.stages.job import Job
 from daskmem.stages.outputs.export import files
 from daskmem.stages.schedule import graphs_for, make_graph
-from daskmem.stages.stage import Fitting
+from daskmem.stages.stage import Fitting, Need
 
-GOALS = (files, handedness, blind_check)
+GOALS = (files, handedness, blind_check, leakage)
 _REPAIRS = 20
 
 
-def run_stages(jobs: list[Job], maker: Maker) -> Fitting:
-    """Bring the store up to date.
+def run_stages(jobs: list[Job], maker: Maker, goals: Sequence[Need] = ()) -> Fitting:
+    """Bring the store up to date, for these `goals` or else for all.
 
     A chunk that fails its checksum on the way is dropped with its product, which is then made again.
     """
     for attempt in range(_REPAIRS + 1):
         try:
-            _run_once(run := Fitting(jobs[0], jobs, {}), maker)
+            _run_once(run := Fitting(jobs[0], jobs, {}), maker, goals or GOALS)
             break
         except DamagedStore as damage:
             if attempt == _REPAIRS:
@@ -33,8 +36,8 @@ def run_stages(jobs: list[Job], maker: Maker) -> Fitting:
     return run
 
 
-def _run_once(run: Fitting, maker: Maker) -> None:
-    for graph in graphs_for(GOALS, run.jobs):
+def _run_once(run: Fitting, maker: Maker, goals: Sequence[Need]) -> None:
+    for graph in graphs_for(goals, run.jobs):
         make_graph(graph, [(maker, run)])
         if stored_maps in graph:
             maker.runner.release_inputs()

@@ -162,6 +162,7 @@ class Fitting(Context):
     """That of `separate`, whose jobs also have what is needed to fit."""
 
     job: Job
+    jobs: Sequence[Job]
 
 
 def by_part(array: StoredArray, spin: int) -> list[StoredArray]:

@@ -11,10 +11,22 @@ LAYERS = [
     *("simulator", "report", "api", "command", "__main__", "__init__"),
 ]
 FLOWS = {
-    "kernels": ("jit", "simd", "linear", "sphere", "noise", "local", "per_mode", "coupled", "spectra"),
-    "io": ("fits_files", "unpacking", "tables", "maps", "store"),
+    "kernels": (
+        "jit",
+        "simd",
+        "linear",
+        "sphere",
+        "noise",
+        "local",
+        "per_mode",
+        "coupled",
+        "spectra",
+        "tensors",
+    ),
+    "io": ("fits_files", "unpacking", "tables", "maps", "store", "sacc_file"),
     "stages": (
         *(
+            "requests",
             "job",
             "regrid",
             "budget",
@@ -35,6 +47,9 @@ FLOWS = {
             "coupled",
             "checks",
             "estimates",
+            "analysis",
+            "tensors",
+            "bandpowers",
             "outputs",
         ),
         "pipeline",

@@ -152,7 +152,7 @@ def _check_folder(store: Store, run: Context) -> None:
         raise InputError(
             f"{store.out.address} holds a separation, which this would replace; choose another folder"
         )
-    check_inputs_are_safe(store, _channels(run), findings := Findings())
+    check_inputs_are_safe(store, [s for c in _channels(run) for s in c.maps.sources], findings := Findings())
     findings.raise_problems()
 
 

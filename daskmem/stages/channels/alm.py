@@ -72,7 +72,9 @@ def measured_alm(maps: MapSet) -> View[TaperedAlm]:
         if context.has(uncut):
             return under_cut_taper(context, uncut(context))
         named = zip(context.job.channel_names, maps.under_taper(context), strict=True)
-        return under_cut_taper(context, [tapered.alm(context, [n])[0] if c.sky else _zeros for n, c in named])
+        return under_cut_taper(
+            context, [tapered.alm(context, [n])[0] if c.sky else zero_alm for n, c in named]
+        )
 
     return measured
 
@@ -90,7 +92,7 @@ def _under_taper(draft: Draft, channel: StoredChannel, lmax: int) -> Delayed:
     return channel.taper.analysis(draft, channel.centred, *grid, out.put, channel.single, top=channel.top)
 
 
-def _zeros(modes: Span) -> np.ndarray:
+def zero_alm(modes: Span) -> np.ndarray:
     return np.zeros(modes[1] - modes[0], complex)
 
 

@@ -8,7 +8,6 @@ from daskmem.io.store.arrays import StoredArray
 from daskmem.io.store.layout import whole
 from daskmem.kernels.local.needlets import by_multipole, over_windows
 from daskmem.kernels.local.pooling import mean_over_tints
-from daskmem.kernels.local.zones import at_places
 from daskmem.kernels.sphere.modes import Span
 from daskmem.stages.footprint.cut import footprint
 from daskmem.stages.footprint.footprint import Footprint
@@ -64,15 +63,13 @@ def _map_errors(
     maps: WeightMaps,
 ) -> np.ndarray:
     """Returns sums over the seen pixels: of 1, the pairs, the leftovers and the weights."""
-    places, leftovers = maps.places.span(pixels), maps.pooled["leftover"][:]
+    places, left = maps.places.span(pixels), maps.leftover(pixels)
     seen = sky.centres_seen(maps.nside, pixels) + 1e-30
     variance, noise, sums = maps.variance(pixels), np.zeros(len(seen)), []
     for scale, pair in zip(noise_scale, pairs(maps.weights(pixels)), strict=True):
         pair *= variance
         noise += scale @ pair
         sums.append(pair @ seen)
-    # Foregrounds brighten exponentially from zone to zone.
-    left = np.exp(list(map(at_places, np.log(np.maximum(leftovers, 1e-300)), places)))
     both = noise + leftover_scale @ left
     bearable = _bearable(maps.pooled, noise_scale, leftover_scale, variance)
     trusted = (both <= bearable) & (_excess(brightness, places) < np.log(_BRIGHTEST))

@@ -72,6 +72,11 @@ class WeightMaps:
         """(band, pixel): what the weights are known to add to the field's variance, besides noise."""
         return np.array(list(map(at_places, self.pooled["bias"][:], self.places.span(pixels))))
 
+    def leftover(self, pixels: Span) -> np.ndarray:
+        """(band, pixel): the variance of what they leave. Foregrounds brighten exponentially from zone to zone."""
+        logarithms = np.log(np.maximum(self.pooled["leftover"][:], 1e-300))
+        return np.exp(list(map(at_places, logarithms, self.places.span(pixels))))
+
     def variance(self, pixels: Span) -> np.ndarray:
         """(channel, pixel), over the one that N stands for."""
         return at_centres(self.pattern, self.nside, pixels).astype(float)

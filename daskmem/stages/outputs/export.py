@@ -7,16 +7,18 @@ from daskmem.engine import Product
 from daskmem.engine.recipes import as_file
 from daskmem.stages.channels.given import GIVEN
 from daskmem.stages.local.calibration import fitted_gains
+from daskmem.stages.outputs.bandpower_files import BANDPOWER_NEEDS, bandpower_files
 from daskmem.stages.outputs.map_files import field_map, map_files, maps_of_run
 from daskmem.stages.outputs.synthesis import field_maps
 from daskmem.stages.outputs.tables import TABLE_NEEDS, table_files
 from daskmem.stages.per_mode.fit import fitted_parameters
 from daskmem.stages.stage import Context, Fitting, stage, view
+from daskmem.stages.tensors.likelihood import tensor_posterior
 
 FILE_FOLDERS = ("maps", "residuals", "spectra", "errors", "noise", "confidence", "half_differences")
 
 
-@view(fitted_parameters, fitted_gains)
+@view(fitted_parameters, fitted_gains, tensor_posterior)
 def fitted_values(run: Fitting) -> dict[str, dict[str, Any]]:
     values: dict[str, dict[str, Any]] = {}
     for spin in run.spins:
@@ -24,15 +26,16 @@ def fitted_values(run: Fitting) -> dict[str, dict[str, Any]]:
         for index, channel in enumerate(spin.job.channel_names if spin.has(fitted_gains) else ()):
             found = fitted_gains(spin).summary
             values[f"gain{spin.job.suffix}.{channel}"] = {name: own[index] for name, own in found.items()}
+        values |= tensor_posterior(spin).summary["fitted"] if spin.has(tensor_posterior) else {}
     return values
 
 
-@stage("files", "files/{}", maps_of_run, *TABLE_NEEDS, fitted_values, per="run")
+@stage("files", "files/{}", maps_of_run, *TABLE_NEEDS, *BANDPOWER_NEEDS, fitted_values, per="run")
 def files(run: Fitting) -> list[Product]:
     """No arrays; one product for each file."""
     name, fitted = "fitted.json", fitted_values(run)
     values = [run.product(name, as_file, name, _write_json, fitted)] if fitted else []
-    return [*map_files(run, maps_of_run), *table_files(run), *values]
+    return [*map_files(run, maps_of_run), *table_files(run), *bandpower_files(run), *values]
 
 
 @stage("files", "files/{}", field_maps(GIVEN), per="run")

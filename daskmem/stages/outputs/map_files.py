@@ -12,6 +12,7 @@ from daskmem.io.store.arrays import StoredArray
 from daskmem.kernels.sphere.modes import Span, spans
 from daskmem.kernels.sphere.rings import nside_of
 from daskmem.kernels.sphere.spin import STOKES
+from daskmem.stages.analysis.taper import analysis_taper
 from daskmem.stages.channels.differences import HALF_DIFFERENCES
 from daskmem.stages.channels.map_set import DATA, MapSet
 from daskmem.stages.estimates.errors import map_errors
@@ -21,6 +22,7 @@ from daskmem.stages.job import FieldLabel
 from daskmem.stages.outputs.confidence import confidence_maps
 from daskmem.stages.outputs.parameters import parameter_maps
 from daskmem.stages.outputs.synthesis import field_maps, residual_fwhm, residual_maps
+from daskmem.stages.spectra.taper import SoftTaper
 from daskmem.stages.stage import Context, Fitting, view
 
 
@@ -74,7 +76,7 @@ def field_map(context: Context, maps: MapSet, field: FieldLabel, folder: str = "
 _MAPS = field_maps(DATA), field_maps(HALF_DIFFERENCES), parameter_maps, confidence_maps, residual_maps
 
 
-@view(*_MAPS, map_errors, footprint)
+@view(*_MAPS, map_errors, footprint, analysis_taper)
 def maps_of_run(context: Fitting) -> Iterator[Map]:
     job = context.job
     note = "rms error, of the per-mode solution" if job.coupled_iterations else "rms error, in the map's unit"
@@ -107,3 +109,5 @@ def maps_of_run(context: Fitting) -> Iterator[Map]:
         yield Map(f"residuals/{c.name}.fits", residual_maps(context, c.name)["T"], cards, "own")
     if isinstance(sky := footprint(context, job.input_nsides[-1]), CutSky):
         yield Map(f"mask{job.suffix}.fits", sky.mask, map_cards("mask", "", job.frame, None, None), "none")
+    if not job.suffix and isinstance(taper := analysis_taper(context, job.input_nsides[-1]), SoftTaper):
+        yield Map("analysis_mask.fits", taper.T, map_cards("weight", "", job.frame, None, None), "none")

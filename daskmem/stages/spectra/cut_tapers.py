@@ -28,7 +28,7 @@ def _pure_alm(context: Context) -> list[Product]:
 
 def _make_pure_alm(draft: Draft, sky: Footprint, noise: list[NoisePattern], lmax: int) -> Delayed:
     out = draft.array("T", draft.plan.mode_layout(lmax))
-    return pure_taper_alm(draft, sky.seen, sky, noise, sky.nside, lmax, out)
+    return pure_taper_alm(draft, sky.seen, sky.seen, sky.fraction, noise, sky.nside, lmax, out)
 
 
 @stage("cut", "cut/taper{}", footprint, cut_alm, _pure_alm, when="is_cut")

@@ -75,12 +75,13 @@ class ModelEstimator:
 
 
 class MapNoise(NamedTuple):
-    """That in a cleaned map, under a taper. Spectra are (l), with no beam."""
+    """What a cleaned map holds besides its field, under a taper. Spectra are (l), with no beam."""
 
     power: np.ndarray
     of_splits: np.ndarray  # the part of it that the map's half-difference holds
-    edges: np.ndarray  # (2): its variance under each of the taper's derivatives, over that under the taper
-    unevenness: float
+    bias: np.ndarray  # what its weights are known to add, besides noise
+    leftover: np.ndarray  # its stated error that is no noise
+    sums: np.ndarray  # of its variance, from `Taper.noise_sums`
 
 
 @dataclass(frozen=True)
@@ -97,12 +98,16 @@ class MapEstimator:
         noise = np.where(in_map.power > 0, in_map.power * self.window**2, np.inf)[:, None]
         measured, response = (in_map.of_splits * self.window**2)[:, None], self.window[:, None, None]
         taper, spectra, *difference = powers.T[:, :, None, None] / self.moments[0]
+        square, variance, fourth, _, variance_square, *edges = in_map.sums
         fraction, none, blocks = self.moments[0] ** 2 / self.moments[1], np.zeros_like(noise), [self.shape]
-        coupling = MaskCoupling(taper[:, 0, 0], fraction, 2 * self.letter, in_map.edges[None])
+        coupling = MaskCoupling(taper[:, 0, 0], fraction, 2 * self.letter, np.array([edges]) / variance)
         seen = coupling.couple_noise(noise, none)
         factor = np.sqrt(fit_prior(spectra, seen, response, np.zeros_like(response), blocks, fraction))
         signal = signal_spectra(spectra - sum(difference), noise - measured, none, coupling)
-        signal, unevenness = signal + measured[:, :, None], np.array([in_map.unevenness])
+        signal, unevenness = (
+            signal + measured[:, :, None],
+            np.array([variance_square / fourth * (square / variance) ** 2]),
+        )
         return unbiased_spectra(
             signal, noise, unevenness, response, factor, blocks, coupling, measured / noise
         )

@@ -5,6 +5,7 @@ On a full sky E and B are known apart, and are tapered as scalars. On a cut one 
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
@@ -15,7 +16,7 @@ from daskmem.io.store.arrays import StoredArray
 from daskmem.kernels.sphere.modes import Span
 from daskmem.stages.footprint.footprint import Footprint
 from daskmem.stages.ingest.noise_maps import NoisePattern
-from daskmem.stages.spectra.pure_b import pure_taper, pure_taper_alm
+from daskmem.stages.spectra.pure_b import PureTaper, pure_taper, pure_taper_alm
 from daskmem.stages.spectra.taper import SoftTaper, soft_taper
 from daskmem.stages.stage import by_part
 
@@ -44,12 +45,29 @@ def masked_field(
     mask, chunks = draft.scratch(plan.map_layout(nside, bool)), plan.pixel_spans(nside)
     counted = total([task(_write_mask, region.mask, mask, pixels) for pixels in chunks])
     taper_alm = draft.array("taper_alm", plan.mode_layout(lmax))
-    out = draft.array("alm", plan.mode_layout(lmax, np.complex64, spin, version=len(versions)))
     taper, ready, last = (_pure if region.is_pure else _soft)(draft, region, mask.span, taper_alm, counted)
+    written = tapered_field(draft, versions, window, taper, nside, lmax, spin, ready)
+    moments = total([task(_moments, taper.T, pixels, after=ready) for pixels in chunks])
+    return task(_describe, fraction=counted, moments=moments, after=[written, last])
+
+
+def tapered_field(
+    draft: Draft,
+    versions: list[list[Reader]],
+    window: np.ndarray,
+    taper: SoftTaper,
+    nside: int,
+    lmax: int,
+    spin: int,
+    ready: Any = None,
+) -> Delayed:
+    """alm (version, mode), under a `taper` on the grid of this `nside`, which can be read once it is `ready`."""
+    plan, is_pure = draft.plan, isinstance(taper, PureTaper)
+    out = draft.array("alm", plan.mode_layout(lmax, np.complex64, spin, version=len(versions)))
 
     def tapered(parts: list[Reader], window: np.ndarray, write: Writer) -> Delayed:
         """The field's map need not wait until the taper is ready."""
-        spin = 2 * region.is_pure
+        spin = 2 * is_pure
         pixels = draft.scratch(plan.map_layout(nside, np.float32, spin))
         mapped = synthesis(draft, all_parts(parts), lmax, window, nside, pixels.put, None, not spin, spin)
         return taper.analysis(draft, pixels.span, nside, lmax, write, True, after=[mapped, ready])
@@ -57,12 +75,9 @@ def masked_field(
     # The splits may differ in zero level and dipole, which is no noise.
     windows, tasks = (window, window * (np.arange(len(window)) > 1)), []
     for row, parts in enumerate(versions):
-        pieces = (
-            [(parts, out)] if region.is_pure else zip([[p] for p in parts], by_part(out, spin), strict=True)
-        )
+        pieces = [(parts, out)] if is_pure else zip([[p] for p in parts], by_part(out, spin), strict=True)
         tasks += [tapered(own, windows[row], partial(target.put, row=row)) for own, target in pieces]
-    moments = total([task(_moments, taper.T, pixels, after=ready) for pixels in chunks])
-    return task(_describe, fraction=counted, moments=moments, after=barrier([*tasks, last]))
+    return barrier(tasks)
 
 
 def _write_mask(read: Reader, out: StoredArray, pixels: Span) -> float:
@@ -83,8 +98,9 @@ def _soft(draft: Draft, region: Region, mask: Reader, out: StoredArray, after: D
 
 def _pure(draft: Draft, region: Region, mask: Reader, out: StoredArray, after: Delayed) -> Making:
     nside, lmax, sky = region.nside, region.lmax, region.footprint
-    made = pure_taper_alm(draft, mask, sky, region.noise, nside, lmax, out, after)
-    return *pure_taper(draft, partial(sky.wholly_seen, nside), out, lmax, nside, made), made
+    seen = partial(sky.wholly_seen, nside)
+    made = pure_taper_alm(draft, mask, seen, sky.fraction, region.noise, nside, lmax, out, after)
+    return *pure_taper(draft, seen, out, lmax, nside, made), made
 
 
 def _moments(taper: StoredArray, pixels: Span) -> np.ndarray:

@@ -15,9 +15,10 @@ from dask.delayed import Delayed
 
 from daskmem.engine import Draft, Reader, Sealed, Writer, analysis, barrier, synthesis, task
 from daskmem.io.store.arrays import StoredArray
+from daskmem.io.store.layout import whole
 from daskmem.kernels.sphere.modes import Span, multipoles
+from daskmem.kernels.sphere.rings import directions
 from daskmem.kernels.sphere.spin import lowering, pure_scale
-from daskmem.stages.footprint.footprint import Footprint
 from daskmem.stages.ingest.noise_maps import NoisePattern
 from daskmem.stages.regrid import at_centres
 from daskmem.stages.spectra.taper import SoftTaper
@@ -78,7 +79,8 @@ def stored_taper(product: Sealed) -> SoftTaper:
 def pure_taper_alm(
     draft: Draft,
     wanted: Reader,
-    footprint: Footprint,
+    seen: Reader,
+    sky_fraction: float,
     noise: list[NoisePattern],
     nside: int,
     lmax: int,
@@ -87,7 +89,7 @@ def pure_taper_alm(
 ) -> Delayed:
     """Write the taper's alm. It falls slowly to the edges of the `wanted` sky, and where `noise` is high.
 
-    That leaves small holes in the `footprint` covered, so it also falls to those, but quickly.
+    That leaves small holes in the `seen` sky covered, so it also falls to those, but quickly.
     """
 
     def smoothed(read: Reader, sigma: float, after: Any) -> tuple[StoredArray, Delayed]:
@@ -98,14 +100,43 @@ def pure_taper_alm(
         analysed = analysis(draft, read, nside, top, alm.put, after)
         return pixels, synthesis(draft, alm.span, top, window, nside, pixels.put, analysed)
 
-    radius = 2 * math.sqrt(footprint.fraction)
+    radius = 2 * math.sqrt(sky_fraction)
     wide = min(max(min(_WIDEST, 0.2 * radius), _RESOLVED / lmax), 0.35 * radius)
     share, shared = smoothed(wanted, wide, after)
     depth, weighed = smoothed(partial(_depth, wanted, noise, nside), wide, after)
-    seen = partial(footprint.wholly_seen, nside)
     holes, found = smoothed(partial(_covered_holes, share, seen), _AT_HOLES / lmax, shared)
     read = partial(_product, share, depth, holes)
-    return analysis(draft, read, nside, lmax, out.put, barrier([weighed, found]))
+    return smooth_analysis(draft, read, nside, lmax, out, barrier([weighed, found]))
+
+
+def smooth_analysis(
+    draft: Draft, read: Reader, nside: int, lmax: int, out: StoredArray, after: Any = None
+) -> Delayed:
+    """Write a smooth map's alm, free of the spikes that a sum over HEALPix's pixels leaves at the poles.
+
+    Their derivatives would outweigh the taper's own. So a + b cos(theta), which matches the map at both
+    poles, is taken out first and put back exactly.
+    """
+    poles = draft.scratch(whole(pole=2))
+    found = task(_read_poles, read, nside, poles, after=after)
+    return analysis(
+        draft, partial(_less_poles, read, nside, poles), nside, lmax, partial(_with_poles, poles, out), found
+    )
+
+
+def _read_poles(read: Reader, nside: int, out: StoredArray) -> None:
+    north, south = read((0, 4)).mean(), read((12 * nside**2 - 4, 12 * nside**2)).mean()
+    out[:] = np.array([north + south, north - south]) / 2
+
+
+def _less_poles(read: Reader, nside: int, poles: StoredArray, pixels: Span) -> np.ndarray:
+    return read(pixels) - np.polyval(poles[:][::-1], directions(nside, pixels)[:, 2])
+
+
+def _with_poles(poles: StoredArray, out: StoredArray, modes: Span, alm: np.ndarray) -> None:
+    if modes[0] == 0:
+        alm = np.concatenate([alm[:2] + poles[:] * np.sqrt(4 * np.pi / np.array([1, 3])), alm[2:]])
+    out.put(modes, alm)
 
 
 def _rise(share: np.ndarray) -> np.ndarray:

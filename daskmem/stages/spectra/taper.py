@@ -34,6 +34,19 @@ class Taper:
         """The squared size (pixel) of each derivative that `analysis` uses."""
         return []
 
+    def noise_sums(self, nside: int, pixels: Span, variance: np.ndarray) -> np.ndarray:
+        """For the taper w and this `variance` v (pixel): the sums of w^2, w^2 v, w^4, w^4 v and w^4 v^2.
+
+        Then those of v under the squares of w's first and second derivatives, if they are used.
+        """
+        square = self.at_centres(nside, pixels).astype(float) ** 2
+        powers, noise = (
+            self.derivative_powers(partial(at_centres, nside=nside, pixels=pixels)),
+            square * variance,
+        )
+        edges = [power @ variance for power in powers] or [0, 0]
+        return np.array([square.sum(), noise.sum(), square @ square, square @ noise, noise @ noise, *edges])
+
 
 @dataclass(frozen=True)
 class SoftTaper(Taper):

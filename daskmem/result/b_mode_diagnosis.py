@@ -1,0 +1,41 @@
+"""What can make a run's B bandpowers, or its r, wrong."""
+
+from daskmem.base.errors import Findings
+from daskmem.stages.analysis.leakage import leakage
+from daskmem.stages.stage import Fitting
+from daskmem.stages.tensors.likelihood import tensor_posterior
+
+_LEAK = 0.5  # of the least error that BB can have in an octave
+_UNLIKELY = 0.003
+
+
+def diagnose_b_modes(context: Fitting, findings: Findings) -> None:
+    if context.has(leakage):
+        _notice_leak(context, findings)
+    if context.has(tensor_posterior):
+        summary = tensor_posterior(context).summary
+        if (chance := summary["fitted"]["r"]["pte"]) < _UNLIKELY:
+            chi2, degrees = summary["misfits"][summary["worst"]]
+            what = (
+                "the CMB's BB is not lensing plus tensors"
+                if summary["worst"] == "shape"
+                else "the model does not fit the channels' B"
+            )
+            findings.notice(
+                f"tensors: {what}: chi^2 is {chi2:.0f} for {degrees} degrees of freedom, a chance of {chance:.1g}. "
+                "So r cannot be trusted. The foregrounds are beyond the model, or the noise is not as stated; "
+                "try a smaller [spectra] mask, a higher lmin, or splits"
+            )
+
+
+def _notice_leak(context: Fitting, findings: Findings) -> None:
+    asked, tensors = context.job.spectra, context.job.tensors
+    lowest = min(asked.bins[0] if asked and asked.bins else 2, tensors.lmin if tensors else context.job.lmax)
+    octaves = [own for own in leakage(context).summary["octaves"] if own[1] > lowest and own[2] > _LEAK]
+    if octaves:
+        start, stop, size = max(octaves, key=lambda own: own[2])
+        findings.notice(
+            f"spectra: the analysis mask is too sharp for this lmax, or has holes too small for it, so E leaks into "
+            f"B. At l = {start} to {stop - 1} that is {size:.2g} times BB's least error, and passes for tensors. "
+            "Give a `mask` of zeros and ones, which daskmem apodises itself, or raise lmax"
+        )

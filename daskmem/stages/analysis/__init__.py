@@ -1,0 +1,1 @@
+"""The analysis mask, and the channels under its taper. Bandpowers and r are measured from these."""

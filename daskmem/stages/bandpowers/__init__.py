@@ -1,0 +1,1 @@
+"""Bandpowers of the fields and the channels, with their windows and covariance."""

@@ -1,0 +1,34 @@
+"""The noise and the leftover foregrounds in a local field, where a taper lies."""
+
+import numpy as np
+from dask.delayed import Delayed
+
+from daskmem.engine import Sealed, shared, task, total
+from daskmem.kernels.sphere.modes import Span
+from daskmem.stages.local.weight_maps import WeightMaps, pairs
+from daskmem.stages.spectra.estimators import MapNoise
+from daskmem.stages.spectra.taper import Taper
+
+
+def map_noise(errors: Sealed, maps: WeightMaps, taper: Taper, split: np.ndarray, with_bias: bool) -> Delayed:
+    """A task whose result is the `MapNoise`. `split` (channel) says which have splits."""
+    node = shared(maps)
+    sums = total([task(_sum, errors, taper, span, maps=node) for span in maps.pixel_spans()])
+    return task(_by_multipole, split, with_bias, maps=node, sums=sums)
+
+
+def _sum(errors: Sealed, taper: Taper, pixels: Span, maps: WeightMaps) -> np.ndarray:
+    """The taper's `noise_sums`. Then under its square, those of the bias, the leftover and the pairs."""
+    weight = taper.at_centres(maps.nside, pixels).astype(float) ** 2
+    of_noise = taper.noise_sums(maps.nside, pixels, errors["noise"].span(pixels).astype(float) ** 2)
+    relative = maps.variance(pixels) * weight
+    sums = [np.einsum("cp,cp->c", pair, relative) for pair in pairs(maps.weights(pixels))]
+    return np.hstack([of_noise, maps.bias(pixels) @ weight, maps.leftover(pixels) @ weight, *sums])
+
+
+def _by_multipole(split: np.ndarray, with_bias: bool, maps: WeightMaps, sums: np.ndarray) -> MapNoise:
+    bands = len(maps.bands)
+    bias, leftover, mean_pairs = np.split(sums[7:] / max(sums[0], 1e-300), [bands, 2 * bands])
+    noise = (maps.noise_spectrum(mean_pairs.reshape(2 * bands - 1, -1) * part) for part in (1, split))
+    power, of_splits, shapes = *noise, maps.leftover_spectra()
+    return MapNoise(power, of_splits, with_bias * bias @ shapes, leftover @ shapes, sums[:7])
