@@ -7,7 +7,7 @@ from scipy.special import chdtrc
 
 from daskmem.kernels.tensors.reduction import Reduced, inverse_square_root
 
-_SLACK = 1.25  # on chi^2. Foregrounds lie in patches, and so have fewer modes than a Gaussian sky
+_SLACK = 1.1  # on chi^2. Foregrounds lie in patches, and so have fewer modes than a Gaussian sky
 
 
 class Misfit(NamedTuple):

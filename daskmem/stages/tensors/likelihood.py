@@ -20,6 +20,7 @@ from daskmem.stages.analysis.channels import TaperedNoise, analysed_lmax, analys
 from daskmem.stages.analysis.geometry import read_geometry, stored_geometry
 from daskmem.stages.channels.differences import HALF_DIFFERENCES
 from daskmem.stages.channels.map_set import DATA
+from daskmem.stages.local.calibration import gains
 from daskmem.stages.requests import TensorRequest
 from daskmem.stages.spectra.cross_spectra import summed_power
 from daskmem.stages.stage import Fitting, stage
@@ -29,7 +30,7 @@ _DATA, _DIFFERENCES = analysis_alm(DATA), analysis_alm(HALF_DIFFERENCES)
 
 @dataclass(frozen=True)
 class _Likelihood:
-    """`beams` (l, channel) turn uK_CMB into each channel's alm. `split` (channel) says which have splits."""
+    """`beams` (l, channel) are the windows. `split` (channel) says which have splits."""
 
     request: TensorRequest
     geometry: Sealed | None
@@ -70,6 +71,7 @@ class _Likelihood:
     _DIFFERENCES,
     analysis_noise,
     stored_geometry,
+    gains,
     when="tensors",
     per="run",
 )
@@ -78,7 +80,14 @@ def _bands(context: Fitting) -> list[Product]:
     job, b = context.job, context.parts[1]
     assert job.tensors
     laws = PolarisedLaws(tuple(channel.band for channel in job.channels))
-    inputs = stored_geometry(context), analysis_noise(context), job.windows, job.cmb_mixing, job.split, laws
+    inputs = (
+        stored_geometry(context),
+        analysis_noise(context),
+        job.windows,
+        job.cmb_mixing * gains(context),
+        job.split,
+        laws,
+    )
     differences = _DIFFERENCES(b) if context.has(_DIFFERENCES) else []
     return [
         context.product(
