@@ -22,6 +22,7 @@ import numpy as np
 
 from daskmem.kernels.linear import prior_factor, whitener
 from daskmem.kernels.spectra.geometry import Geometry
+from daskmem.kernels.spectra.leftover import possible_leftover
 
 _FADED = 1e-5  # a beam below which a map has no bandpower
 _CLEAR = 2.5  # sigmas, from which a measured power begins to replace the expected one
@@ -39,7 +40,8 @@ class Maps(NamedTuple):
     noise: np.ndarray
     of_splits: np.ndarray  # the part of the noise that was measured in splits, whose scatter counts twice
     unevenness: np.ndarray  # (map, 2): the means of the noise variance and of its square under w^4, as ratios
-    leftover: np.ndarray  # (l, map): the power of foregrounds that may be left, with no beam
+    leftover: np.ndarray  # (l, map): the foregrounds that the cleaning says it leaves, with no beam
+    lensing: dict[int, np.ndarray]  # BB (l), for each map that is a cleaned CMB's B
 
 
 class Binned(NamedTuple):
@@ -122,6 +124,14 @@ def bandpowers(
     own, windows = undo @ sized @ scatter.mT @ undo.mT, undo @ rows
     values = (undo @ weights @ maps.signal[:, a, b].T[:, :, None])[:, :, 0]
     leftover = (a == b)[:, None] * measured * (maps.leftover[:, a].T @ bins.T) / bins.sum(axis=1)
+    for row in (row for row, (i, j) in enumerate(pairs) if i == j and i in maps.lensing):
+        excess, sigma = (
+            values[row] - windows[row] @ maps.lensing[a[row]],
+            np.sqrt(2 * np.abs(np.diag(own[row]))),
+        )
+        leftover[row] = possible_leftover(
+            bins @ np.arange(ell) / bins.sum(axis=1), excess, sigma, leftover[row]
+        )
     return Binned(measured, values, leftover, windows, prior_factor((own + own.mT) / 2))
 
 

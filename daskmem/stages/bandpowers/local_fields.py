@@ -48,7 +48,7 @@ def analysis_local(context: Fitting) -> list[Product]:
 def local_noise(context: Fitting) -> list[Product]:
     """The arrays of `MapNoise`."""
     job = context.job
-    rest = analysis_taper(context, field_nside(job)), job.split, bool(job.spin)
+    rest = analysis_taper(context, field_nside(job)), job.split
     return [
         context.product(
             name, _noise, job.lmax, local_errors(context, name), weight_maps(context, name), *rest

@@ -115,7 +115,11 @@ class _Measurement:
             signal += of_splits - filters @ differences @ filters.mT / geometry.mean_square
         expected = noise + foregrounds + cmb[:, :, None] * cmb[:, None] * self._seen_cmb(parts, geometry)
         unevenness = np.vstack([own.unevenness for own in each])
-        return Maps(parts, beams, total, signal, expected, noise, of_splits, unevenness, leftover)
+        cleaned = (
+            i for i, part in enumerate(parts) if part == "B" and cmb[:, i].any() and leftover[:, i].any()
+        )
+        lensing = {i: cmb_spectrum(self.lmax, "BB", self.r) for i in cleaned}
+        return Maps(parts, beams, total, signal, expected, noise, of_splits, unevenness, leftover, lensing)
 
     def _seen_cmb(self, parts: str, geometry: Geometry) -> np.ndarray:
         """(l, map, map), with no beam."""

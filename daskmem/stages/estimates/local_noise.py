@@ -10,11 +10,11 @@ from daskmem.stages.spectra.estimators import MapNoise
 from daskmem.stages.spectra.taper import Taper
 
 
-def map_noise(errors: Sealed, maps: WeightMaps, taper: Taper, split: np.ndarray, with_bias: bool) -> Delayed:
+def map_noise(errors: Sealed, maps: WeightMaps, taper: Taper, split: np.ndarray) -> Delayed:
     """A task whose result is the `MapNoise`. `split` (channel) says which have splits."""
     node = shared(maps)
     sums = total([task(_sum, errors, taper, span, maps=node) for span in maps.pixel_spans()])
-    return task(_by_multipole, split, with_bias, maps=node, sums=sums)
+    return task(_by_multipole, split, maps=node, sums=sums)
 
 
 def _sum(errors: Sealed, taper: Taper, pixels: Span, maps: WeightMaps) -> np.ndarray:
@@ -26,9 +26,9 @@ def _sum(errors: Sealed, taper: Taper, pixels: Span, maps: WeightMaps) -> np.nda
     return np.hstack([of_noise, maps.bias(pixels) @ weight, maps.leftover(pixels) @ weight, *sums])
 
 
-def _by_multipole(split: np.ndarray, with_bias: bool, maps: WeightMaps, sums: np.ndarray) -> MapNoise:
+def _by_multipole(split: np.ndarray, maps: WeightMaps, sums: np.ndarray) -> MapNoise:
     bands = len(maps.bands)
     bias, leftover, mean_pairs = np.split(sums[7:] / max(sums[0], 1e-300), [bands, 2 * bands])
     noise = (maps.noise_spectrum(mean_pairs.reshape(2 * bands - 1, -1) * part) for part in (1, split))
     power, of_splits, shapes = *noise, maps.leftover_spectra()
-    return MapNoise(power, of_splits, with_bias * bias @ shapes, leftover @ shapes, sums[:7])
+    return MapNoise(power, of_splits, bias @ shapes, leftover @ shapes, sums[:7])

@@ -1,7 +1,7 @@
 """A local field's spectrum: inside its confidence mask, less the noise that its weights let through.
 
-Of channels with splits, that noise is the power of the field's half-difference. B is so faint that
-the weights' own bias matters, so for polarisation that is taken out too.
+Of channels with splits, that noise is the power of the field's half-difference. The weights' known
+bias is taken out too, and the foregrounds that may be left count as an error.
 """
 
 import math
@@ -14,6 +14,8 @@ from dask.delayed import Delayed
 from daskmem.engine import Draft, Product, Sealed, task
 from daskmem.io.store.arrays import StoredArray
 from daskmem.io.store.layout import whole
+from daskmem.io.tables.theory import cmb_spectrum
+from daskmem.kernels.spectra.leftover import possible_leftover
 from daskmem.kernels.spectra.power import auto_power
 from daskmem.stages.channels.differences import HALF_DIFFERENCES
 from daskmem.stages.channels.map_set import DATA
@@ -65,6 +67,12 @@ def local_measured(context: Context, field: str) -> TaperedAlm:
     return TaperedAlm(context.own(tapered["alm"]).rows(), letter, taper, tapered["taper_alm"])
 
 
+def lensing_of(context: Fitting, field: str) -> np.ndarray | None:
+    """Its BB (l), if this is the CMB's B. What it has beyond that may be foregrounds."""
+    kind = context.job.fields[context.job.field_names.index(field)].kind
+    return cmb_spectrum(context.job.lmax, "BB") if (kind, context.part) == ("cmb", "B") else None
+
+
 @local_stage("local spectra", "local_spectra/{}", local_tapered, local_measured, local_errors, weight_maps)
 def local_spectra(context: Fitting, field: str) -> Product:
     """As `spectra`, of one field and one channel; and the `noise` and `bias` that were taken out."""
@@ -73,7 +81,7 @@ def local_spectra(context: Fitting, field: str) -> Product:
     block = next(b for b in with_templates(context, job.blocks) if job.field_names.index(field) in b.fields)
     moments = local_tapered(context, field).summary["moments"]
     estimator = MapEstimator(window, replace(block, fields=(0,), lmin=2), alm.letter, moments)
-    inputs = estimator, alm, local_errors(context, field), maps, job.split, bool(job.spin)
+    inputs = estimator, alm, local_errors(context, field), maps, job.split, lensing_of(context, field)
     return context.product(field, _spectrum, *inputs)
 
 
@@ -84,23 +92,31 @@ def _spectrum(
     errors: Sealed,
     maps: WeightMaps,
     split: np.ndarray,
-    less_bias: bool,
+    lensing: np.ndarray | None,
 ) -> Delayed:
     assert alm.taper_alm
     lmax = len(estimator.window) - 1
     layouts = {**spectra_layouts(lmax, 1, 1), **dict.fromkeys(("noise", "bias"), whole(ell=lmax + 1))}
     targets = {name: draft.array(name, layout) for name, layout in layouts.items()}
     powers = summed_power(draft.plan, auto_power, [alm.taper_alm.span, *alm.rows], lmax)
-    noise = map_noise(errors, maps, alm.taper, split, less_bias)
-    return task(_estimate, targets, estimator, noise=noise, powers=powers)
+    noise = map_noise(errors, maps, alm.taper, split)
+    return task(_estimate, targets, estimator, lensing, noise=noise, powers=powers)
 
 
 def _estimate(
-    targets: dict[str, StoredArray], estimator: MapEstimator, noise: MapNoise, powers: np.ndarray
+    targets: dict[str, StoredArray],
+    estimator: MapEstimator,
+    lensing: np.ndarray | None,
+    noise: MapNoise,
+    powers: np.ndarray,
 ) -> None:
     found = dict.fromkeys(targets, np.zeros(len(powers))) | {"sigma": np.full(len(powers), np.inf)}
     if noise.sums[1] > 0:  # else so little is trusted that no pixel is left
         found |= {"noise": noise.power, "bias": noise.bias} | estimator.estimate(powers, noise)._asdict()
         found["TT"] = found["TT"][:, 0] - noise.bias
+        sigma, left, ell = found["sigma"][:, 0], noise.leftover, np.arange(len(powers))
+        if lensing is not None:  # it is alike over an octave, and a fit must not average it away
+            left = possible_leftover(ell, found["TT"] - lensing, sigma, left) * np.sqrt(ell)
+        found["sigma"] = np.hypot(sigma, left)
     for name, target in targets.items():
         target[:] = found[name]
