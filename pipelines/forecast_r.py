@@ -43,13 +43,13 @@ HEADINGS = (
     "Galaxy",
     "r",
     "bias",
-    "bias / σ",
+    "bias / sigma",
     "scatter",
-    "σ",
+    "sigma",
     "pulls' width",
     "covered",
     "warned",
-)  # noqa: RUF001
+)
 
 
 def galactic_hits(path: Path, nside: int) -> np.ndarray:
@@ -138,7 +138,7 @@ def main(arguments: list[str] | None = None) -> None:
     )
     parser.add_argument("--cleaned", action="store_true")
     options = parser.parse_args(arguments)
-    headings = [*HEADINGS, *["cleaned BB: bias", "its σ"] * options.cleaned]  # noqa: RUF001
+    headings = [*HEADINGS, *["cleaned BB: bias", "its sigma"] * options.cleaned]
     print(f"In units of 0.001:\n\n| {' | '.join(headings)} |\n|---|---|" + "--:|" * (len(headings) - 2))
     rows = product(options.instrument, GALAXIES if "all" in options.galaxy else options.galaxy, options.r)
     with ProcessPoolExecutor(initializer=threadpool_limits, initargs=(1,)) as pool:

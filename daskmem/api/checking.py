@@ -20,7 +20,7 @@ from daskmem.run.resolve.precision import with_precision
 from daskmem.run.resolve.requests import with_known_cuts, with_requests
 from daskmem.run.resolve.spins import run_for_spin, spins_of
 from daskmem.run.resolve.whole_run import resolve_channels, resolve_job
-from daskmem.stages.budget import disk_needed, plan_for
+from daskmem.stages.budget import bandpower_bytes, disk_needed, plan_for
 from daskmem.stages.ingest.scan import scan, still_holds
 from daskmem.stages.ingest.sentinels import Sentinels
 from daskmem.stages.job import ChannelModel, Job
@@ -73,7 +73,7 @@ def check_run(
     assert jobs and plan
     jobs = [with_precision(without_known_offsets(_scanned(job, scans[job.spin]), findings)) for job in jobs]
     jobs = with_known_cuts(jobs)
-    disk = sum(disk_needed(job, plan) for job in jobs)
+    disk = sum(disk_needed(job, plan) for job in jobs) + int(bandpower_bytes(jobs)[1])
     if store:
         _check_disk(store, disk)
     return Checked(run, jobs, plan, disk)

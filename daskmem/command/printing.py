@@ -122,6 +122,8 @@ def print_result(result: Result, with_report: bool) -> None:
         )
     facts["maps"] = f"{result.folder}/maps: {', '.join(result._mapped + result.parameters) or 'none'}"
     facts["spectra"] = f"{result.folder}/spectra"
+    if result._top.has("bandpowers"):
+        facts["bandpowers"] = f"{result.folder}/bandpowers.fits"
     if run["splits"]:
         facts["half-differences"] = f"{result.folder}/half_differences"
     if result.local:

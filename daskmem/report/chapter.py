@@ -75,7 +75,7 @@ class Chapter:
         for name, entry in self.result.fitted.items():
             is_gain = name.startswith(("gain.", "gain_p."))
             is_marked = name.startswith("gain_p.") if is_gain else name.endswith("_p")
-            if is_marked == (self.first is not self.result._spins[0]):
+            if "." in name and is_marked == (self.first is not self.result._spins[0]):
                 found["gain." + name.partition(".")[2] if is_gain else name] = entry
         return {name: entry for name, entry in found.items() if name.startswith(start)}
 

@@ -8,9 +8,11 @@ import jinja2
 from daskmem.engine.runner import Runner
 from daskmem.io.store.lock import Lease
 from daskmem.io.store.ownership import REPORT_NAME, has_our_report, set_aside
+from daskmem.report import science
 from daskmem.report.chapter import Chapter
 from daskmem.report.images import image_tasks, truth_maps
 from daskmem.result.result import Result
+from daskmem.stages.outputs.tables import NOT_FOR_R
 
 
 def write_page(result: Result, runner: Runner, lease: Lease) -> None:
@@ -25,7 +27,14 @@ def write_page(result: Result, runner: Runner, lease: Lease) -> None:
     template = environment.from_string(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))
     settings = json.dumps(result._run["settings"], indent=2, ensure_ascii=False)
     page = template.generate(
-        run=result._run, result=result, chapters=chapters, remarks=remarks, settings=settings
+        tensors=science.tensors(result),
+        bandpowers=list(science.bandpowers(result)),
+        not_for_r=NOT_FOR_R,
+        run=result._run,
+        result=result,
+        chapters=chapters,
+        remarks=remarks,
+        settings=settings,
     )
     if (out := result._store.out).exists(REPORT_NAME) and not has_our_report(out):
         set_aside(out, REPORT_NAME)

@@ -1,6 +1,7 @@
 """Chunk sizes that keep a run inside its memory budget, and the disk that it needs."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -9,6 +10,7 @@ from daskmem.engine import Plan
 from daskmem.engine.plan import PIXEL_QUANTUM, format_bytes
 from daskmem.engine.resources import Resources
 from daskmem.kernels.local.needlets import cosine_windows, default_peaks, gain_windows, grid_for, reach_of
+from daskmem.kernels.spectra.bandpowers import default_edges
 from daskmem.kernels.sphere.diffusion import SWEEPS
 from daskmem.kernels.sphere.latitudes import cached_bytes
 from daskmem.kernels.sphere.modes import first_mode, mode_count
@@ -59,13 +61,31 @@ def _table_bytes(job: Setup) -> int:
     return 8 * (job.lmax + 1) * (len(job.channels) + len(job.fields)) ** 2
 
 
+def bandpower_bytes(jobs: Sequence[Setup]) -> tuple[float, float]:
+    """In the largest task that makes or writes the bandpowers, which runs alone; and their size on disk."""
+    if not (isinstance(first := jobs[0], Job) and (asked := first.spectra)):
+        return 0, 0
+    parts = Counter(name for job in jobs for name in job.field_names * len(PARTS[job.spin]))
+    channels, ell = sum(len(job.channels) * len(PARTS[job.spin]) for job in jobs), first.lmax + 1
+    pairs = sum(n * (n + 1) // 2 for n in (*parts.values(), channels * asked.of_channels))
+    points = pairs * (len(asked.bins or default_edges(first.lmax, 1)) - 1)
+    stored, rows = (
+        8 * points * (points + ell),
+        parts.total() + channels * (asked.of_channels or first.has_model),
+    )
+    return max(6 * stored, 8 * ell * (12 * rows**2 + 2000 * len(jobs))), 2 * stored
+
+
 def memory_needed(jobs: Sequence[Setup], plan: Plan, report: bool) -> float:
     return (
         _BASE_BYTES
         + report * _REPORT_BYTES * len(jobs)
         + cached_bytes(max(job.largest_nside for job in jobs))
         + 2 * sum(len(PARTS[job.spin]) * _table_bytes(job) for job in jobs)
-        + _SLACK * plan.workers * max(task_bytes(job, plan) for job in jobs)
+        + max(
+            _SLACK * plan.workers * max(task_bytes(job, plan) for job in jobs),
+            _SLACK * bandpower_bytes(jobs)[0],
+        )
     )
 
 
@@ -95,6 +115,7 @@ def local_plan(jobs: Sequence[Setup], workers: int, budget: float, report: bool)
                 return plan
             smallest, plan = plan, plan.halved()
     needed = format_bytes(memory_needed(jobs, smallest, report))
+    needed += ", or fewer [spectra] bins" * (bandpower_bytes(jobs)[0] > _BASE_BYTES)
     raise InputError(
         f"a memory budget of {format_bytes(budget)} is too small; this run needs at least {needed}"
     )
@@ -106,6 +127,10 @@ def cluster_plan(jobs: Sequence[Setup], threads: int, bytes_per_thread: float) -
     Blocks cost half as much again, so a few threads take whole ones, if those are quick anyway.
     """
     nside, lmax, pieces = max(job.input_nsides[-1] for job in jobs), jobs[0].lmax, _TASKS_FOR_A_CLUSTER
+    if (needed := bandpower_bytes(jobs)[0]) > bytes_per_thread:
+        raise InputError(
+            f"the bandpowers' covariance needs {format_bytes(needed)} in one thread; use fewer bins"
+        )
     if lmax <= _QUICK_LMAX and threads * _CHANNELS_A_THREAD <= min(len(job.channels) for job in jobs):
         whole = replace(_whole_plan(lmax, threads, threads=1), by_channel=True)
         if _SLACK * max(task_bytes(job, whole) for job in jobs) <= bytes_per_thread:
@@ -172,6 +197,11 @@ def disk_needed(job: Job, plan: Plan) -> int:
         inputs += 8 * sum(pixels(c.nside) for c in job.channels if c.maps.noise_form == "splits")
         outputs += 2 * job.map_dtype.itemsize * len(job.mapped) * pixels(job.nside)
         scratch += _local_bytes(job, plan, pixels)[0] if job.local else 0
+    if job.spectra:  # the analysis taper, and all that is measured under it
+        cut += 32 * pixels(job.input_nsides[-1]) + 16 * modes * (1 + job.has_splits) * (
+            channels + len(job.local) + 1
+        )
+        scratch = max(scratch, (1 + job.spin) * channels * (16 * modes + leg(job.input_nsides[-1])))
     if job.spin:  # all else is there twice
         inputs += (
             sum(3 * pixels(c.nside) * c.maps.noise.dtype.itemsize for c in job.channels if c.maps.noise) // 2

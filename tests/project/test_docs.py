@@ -60,6 +60,7 @@ def test_the_law_and_the_stage_for_contributors(toy, monkeypatch):
     [
         ("arrays_in_memory", lambda stated, real: stated == pytest.approx(real, rel=0.1)),
         ("compare_models", lambda zeroth, first, second: zeroth > 10 * second and first > second),
+        ("fit_an_amplitude", lambda amplitude, sigma: abs(amplitude - 1) < 3 * sigma < 0.12),
         ("lazy_pieces", lambda before, after: after < 0.2 * before),
     ],
 )
@@ -79,6 +80,8 @@ def test_every_key_and_public_name_is_documented():
         daskmem.Output,
         daskmem.Solver,
         daskmem.Prior,
+        daskmem.Spectra,
+        daskmem.Tensors,
     ):
         for key in set(model.model_fields) - {"channels", "components"}:
             assert re.search(rf"`\[?{key}\b", PAGES["run-file.md"]), key

@@ -10,7 +10,7 @@ from daskmem.stages.channels.levels import OFFSET_TERMS, levels
 from daskmem.stages.channels.map_set import MapSet
 from daskmem.stages.channels.stored import StoredChannel, stored_channels
 from daskmem.stages.ingest.maps import stored_maps
-from daskmem.stages.stage import Context, View, stage, view
+from daskmem.stages.stage import Context, Fitting, View, stage, view
 
 
 @view(stored_maps, stored_channels)
@@ -23,14 +23,14 @@ def _differences(context: Context, found: Sequence[Summary] = ()) -> list[Stored
 
 
 @stage("splits", "difference_levels", _differences, when="has_splits")
-def _difference_levels(context: Context) -> list[Product]:
-    """No arrays. The summary has the run's kind of `levels`, and on a cut sky those `under_taper`.
+def _difference_levels(context: Fitting) -> list[Product]:
+    """No arrays. The summary has the run's kind of `levels`, and any that are for `under_taper`.
 
     Splits may differ in zero level and dipole. That is no noise, and a taper would spread it to other l.
     """
     job = context.job
     terms = {"levels": OFFSET_TERMS[job.subtract]}
-    if job.is_cut:
+    if job.is_cut or job.spectra:
         terms["under_taper"] = OFFSET_TERMS["none" if job.spin else "dipole"]
     return [context.product("", _levels, _differences(context), terms, job.has_means)]
 

@@ -8,11 +8,11 @@ from daskmem.engine import Product, Sealed
 from daskmem.engine.recipes import as_file
 from daskmem.io.sacc_file import Spectrum, Tracer, write_sacc
 from daskmem.stages.bandpowers.measuring import bandpowers
+from daskmem.stages.outputs.tables import NOT_FOR_R
 from daskmem.stages.stage import Fitting
 from daskmem.stages.tensors.likelihood import tensor_posterior
 
 BANDPOWER_NEEDS = bandpowers, tensor_posterior
-NOT_FOR_R = "A cleaned map's BB holds leftover foregrounds that look like tensors. Take r from [tensors]"
 
 
 def bandpower_files(run: Fitting) -> list[Product]:

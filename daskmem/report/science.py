@@ -1,0 +1,53 @@
+"""The report's sections on r and on bandpowers, which belong to the whole run."""
+
+from collections.abc import Iterator
+from itertools import combinations_with_replacement
+from typing import Any
+
+from daskmem.io.tables.theory import cmb_spectrum
+from daskmem.report import bandpower_figures
+from daskmem.report.chapter import Picture
+from daskmem.result.result import Result, fitted_text
+
+
+def tensors(result: Result) -> dict[str, Any] | None:
+    if not (r := result.fitted.get("r")):
+        return None
+    found, (lensing, per_r) = (
+        result.marginalised_bb(),
+        (result._top.read("tensors/posterior", n) for n in ("lensing", "tensors")),
+    )
+    given = result._run["settings"]["tensors"]["lensing"]
+    lensing = lensing * (result.fitted["lensing"]["value"] if given == "fit" else given)
+    theories = {"lensing": lensing, "with the fitted r": lensing + r["value"] * per_r}
+    pictures = [
+        Picture("Posterior of r", "", bandpower_figures.posterior(*result.r_posterior(), r["upper_95"])),
+        Picture(
+            "The CMB's BB",
+            "with the foregrounds integrated out",
+            bandpower_figures.bands(found, theories, "uK_CMB"),
+        ),
+    ]
+    values = {name: fitted_text(result.fitted[name]) for name in ("r", "lensing") if name in result.fitted}
+    return {
+        "fitted": values,
+        "pte": r["pte"],
+        "edges": (found.edges[0, 0], found.edges[-1, 1] - 1),
+        "pictures": pictures,
+    }
+
+
+def bandpowers(result: Result) -> Iterator[Picture]:
+    """Those of each field, but for the null tests TB and EB of the foregrounds."""
+    for name in result.fields if result._top.has("bandpowers") else ():
+        letters = [part.letter for part in result._parts if name in part.names("fields")]
+        is_cmb = result._entry(name)[1]["kind"] == "cmb"
+        for pair in map("".join, combinations_with_replacement(letters, 2)):
+            found, is_null = result.bandpowers(name, pair), pair in ("TB", "EB")
+            if len(found.values) and (is_cmb or pair[0] == pair[1]):
+                theories = (
+                    {"theory, r = 0": found.windows @ cmb_spectrum(result.lmax, pair)}
+                    if is_cmb and not is_null
+                    else {}
+                )
+                yield Picture(name, pair, bandpower_figures.bands(found, theories, result.unit(name)))
