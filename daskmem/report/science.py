@@ -24,7 +24,7 @@ def tensors(result: Result) -> dict[str, Any] | None:
         Picture("Posterior of r", "", bandpower_figures.posterior(*result.r_posterior(), r["upper_95"])),
         Picture(
             "The CMB's BB",
-            "with the foregrounds integrated out",
+            "foregrounds integrated out",
             bandpower_figures.bands(found, theories, "uK_CMB"),
         ),
     ]

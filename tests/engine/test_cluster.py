@@ -140,3 +140,13 @@ def test_a_killed_worker_changes_nothing(cluster, job, tmp_path, monkeypatch):
     monkeypatch.setattr(separation, "progress_bars", lambda shown: nullcontext(progress))
     assert_same(daskmem.separate(job[0], tmp_path, scheduler=client, report=False), job[1])
     assert victim.poll() is not None and not (tmp_path / "run.zarr/scratch").exists()
+
+
+def test_bandpowers_and_r_are_the_same_on_a_cluster(cluster):
+    run = PolarToy(16, 32).run("IQU", mask=latitude(16) > 10, spectra={"mask": latitude(16) > 20}, tensors={})
+    there, here = daskmem.separate(run, scheduler=cluster[0]), daskmem.separate(run)
+    assert there.fitted["r"]["value"] == pytest.approx(
+        here.fitted["r"]["value"], abs=1e-4 * here.fitted["r"]["sigma"]
+    )
+    found, expected = (own.bandpowers("cmb", ["TT", "BB"]) for own in (there, here))
+    assert np.abs((found.values - expected.values) / expected.sigma).max() < 1e-5

@@ -11,6 +11,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+import sacc
 import zarr
 from astropy.io import fits
 from hypothesis import given
@@ -58,7 +59,8 @@ LATER_KEYS = {
 }
 LATER_KEYS |= {"lines_ghz", "ratios", "responses"}
 POLARISED_MODELS = model.ChannelPolarisation, model.ComponentPolarisation
-POLARISED_KEYS = {"stokes", "convention", "mask_p", "depth_p", "polarisation"}
+BINNED_MODELS = model.Spectra, model.Tensors
+POLARISED_KEYS = {"spectra", "tensors", "stokes", "convention", "mask_p", "depth_p", "polarisation"}
 CHANGES_NO_NUMBER = {"Run.truth", "FileRef.column"}  # the last is that of a .npy file
 
 
@@ -196,6 +198,13 @@ def polarised(run, folder):
     return run.replace(channels=channels, components=components, **keys)
 
 
+def with_bandpowers(run, folder):
+    spectrum = run.components[0].polarisation.spectrum[0]
+    theory = {"lensing_spectrum": spectrum, "tensor_spectrum": spectrum.replace(column=2)}
+    spectra = {"bins": [2, 9, 16], "mask": folder / "mask.fits"}
+    return run.replace(spectra=spectra, tensors={"lmax": 15, **theory}, mask_p=None)
+
+
 def other_values(value, annotation, key, folder, random):
     """Candidates to put in place of a value, from its type."""
     choices = [c for part in (annotation, *typing.get_args(annotation)) for c in typing.get_args(part)]
@@ -262,7 +271,9 @@ def everything_in(folder):
     found = {"run": store.description()}
     for path in sorted(folder.rglob("*")):
         name = path.relative_to(folder).as_posix().removeprefix("run.zarr/")
-        if path.suffix == ".fits" and path.is_file():
+        if name == "bandpowers.fits":
+            found[name] = sacc.Sacc.load_fits(str(path)).mean
+        elif path.suffix == ".fits" and path.is_file():
             pixels, header = fits.getdata(path, header=True, memmap=False)
             pixels = np.array([pixels.field(column) for column in pixels.names])
             found[name] = [np.where(pixels < -1e30, np.nan, pixels), dict(header)]
@@ -314,19 +325,21 @@ def first_run(tmp_path_factory):
         for cls, key in KEYS
         if sky == "cut" or not (cls is run_values.SourceHoles or (cls, key) == (run_values.MapFile, "frame"))
         if sky == "full"
-        or not (cls in POLARISED_MODELS or key in POLARISED_KEYS)  # those bring their own cut
+        or not (cls in POLARISED_MODELS + BINNED_MODELS or key in POLARISED_KEYS)  # those bring their own cut
     ],
 )
 def test_after_a_change_of_any_key_resumed_equals_fresh(first_run, tmp_path, sky, cls, key):
     run, folder = first_run(sky)
     random = np.random.default_rng(zlib.crc32(key.encode()))
-    starts = [run, run.replace(solver=run.solver.replace(coupled_iterations=0))]
+    starts = [run, uncoupled := run.replace(solver=run.solver.replace(coupled_iterations=0))]
     local = (run.components[0], daskmem.Component(kind="cmb", local=True), run.components[3])
     starts.append(starts[1].replace(components=local, local={"bands": (5, 10), "zones": 3}))
     starts.append(more_keys(starts[1], folder / "inputs"))
     first = 3 if key in LATER_KEYS else 2 * (cls is daskmem.Local or key == "local")
     if cls in POLARISED_MODELS or key in POLARISED_KEYS:
         starts, first = [polarised(starts[1], folder / "inputs")], 0
+    if cls in BINNED_MODELS or (cls is daskmem.Run and key in ("spectra", "tensors")):
+        starts, first = [with_bandpowers(polarised(uncoupled, folder / "inputs"), folder / "inputs")], 0
     for start in starts[first:]:  # no one run can have every key
         earlier = folder / ("out" if start is run else f"start {zlib.crc32(repr(start).encode())}")
         if not earlier.exists():

@@ -208,6 +208,22 @@ def test_kill_minus_nine_in_a_polarised_run(tmp_path):
     assert "solve" not in redone(result)
 
 
+def test_kill_minus_nine_while_measuring_bandpowers_and_r(tmp_path):
+    tables = (sky := PolarToy(8, 16)).toy.tables(tmp_path) | {"stokes": "QU", "tensors": {}}
+    for i, channel in enumerate(tables["channel"]):
+        channel["map"] = channel["variance"] = sky.write_as_planck(tmp_path / f"{i}.fits", i).name
+    run = save(tmp_path, tables)
+    for stage in ("tapering", "tensors", "bandpowers"):
+        killed = subprocess.run(
+            [sys.executable, "-c", DOOMED, run, tmp_path / "out", stage], capture_output=True
+        )
+        assert killed.returncode == -signal.SIGKILL, killed.stderr
+    result, unbroken = daskmem.separate(run, tmp_path / "out", report=False), daskmem.separate(run)
+    assert result.fitted["r"]["value"] == pytest.approx(unbroken.fitted["r"]["value"], rel=1e-4)
+    np.testing.assert_allclose(*(own.bandpowers("cmb", "BB").values for own in (result, unbroken)), rtol=1e-5)
+    assert "tapering" not in redone(result)
+
+
 def test_no_graph_overwrites_an_array_that_it_reads(long_run, local_run, monkeypatch):
     """So a cluster can run any of a graph's tasks again, after losing a worker."""
     read, clashes = set(), []
