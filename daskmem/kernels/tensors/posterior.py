@@ -15,11 +15,11 @@ from daskmem.kernels.tensors.binning import Bands
 from daskmem.kernels.tensors.reduction import Reduced, law_misfit, scatter_terms
 
 _TERMS = (4, 3)  # of dust and of synchrotron
-_USUAL_POWER = 0.8
+_USUAL_POWER = 2.0
 # The rms of x: what all bands share, a drift that lasts so far in ln l, and each band's own.
-_SHARED, _DRIFT, _DRIFT_REACH, _OWN = 0.9, 0.25, 1.5, 0.12
+_SHARED, _DRIFT, _DRIFT_REACH, _OWN = 0.8, 0.2, 1.5, 0.1
 # The entries of L below its diagonal have this rms, and the logarithms of those on it this mean and rms.
-_BELOW, _ON_DIAGONAL = 1.5, (-1.0, 1.2)
+_BELOW, _ON_DIAGONAL = 1.5, (-0.3, 1.0)
 _SWEEPS, _SWEEPS_FOR_BANDS = 1500, 600
 POINTS, _REACH = 301, 7  # of the grid of r, and the posterior's widths that it covers on each side
 

@@ -1,21 +1,20 @@
 """Take the foregrounds' mean laws out of the channels' B cross-spectra, band by band.
 
-The channels are whitened by their noise. Two combinations of them, t, are templates of dust and synchrotron
-that hold no CMB. The others, z = Q d, hold neither of the two laws. A real law is never exactly the one that
-was assumed, so whatever in z still follows t is regressed out too:
+The channels d are whitened by their noise. The combinations Q d hold neither dust nor synchrotron, if the
+laws are right. Dust is so bright that a small error in its law, or in a gain, would still leave much of it.
+So whatever follows a template t = T d of the dust, which holds no CMB, is regressed out too:
 
-    S_z = (S_zz - S_zt S_tt^-1 S_tz) n / (n - 2)
+    z = (Q - b T) d,    b = (Q S T^T - Q T^T) / (T S T^T)
 
-For Gaussian maps with n modes this is a Wishart matrix with n - 2 modes. The foregrounds' power, their
-correlation, and any error in the mean laws or in the channels' gains on them, all drop out. What is left of
-the foregrounds is the scatter of their laws over the sky. The method is the project's own.
+That costs one of a band's n modes. The foregrounds' power and their correlation then drop out, and what is
+left of them is the scatter of their laws over the sky. The method is the project's own.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from daskmem.kernels.linear import whiten, whiten_spectra
+from daskmem.kernels.linear import quadratic_form, whiten, whiten_spectra
 from daskmem.kernels.tensors.binning import Bands
 
 
@@ -35,25 +34,28 @@ def reduced(bands: Bands, laws: np.ndarray) -> Reduced:
     design = whiten(np.column_stack([laws, np.ones(channels)])[None].repeat(count, 0), bands.noise)
     size = np.linalg.norm(design, axis=1)
     null, templates = _complement(design[:, :, :2]), np.linalg.pinv(design / size[:, None])[:, :2]
-    templates = (scale := inverse_square_root(templates @ templates.mT)) @ templates  # their noise is 1 too
-    of_templates, shared = templates @ spectra @ templates.mT, null @ spectra @ templates.mT
-    left = null @ spectra @ null.mT - shared @ np.linalg.solve(of_templates, shared.mT)
-
-    # The regression also removes the noise that z shares with t, where the foregrounds are faint.
-    values, axes = np.linalg.eigh(of_templates)
-    values = np.maximum(values, 1 + np.sqrt(2 / bands.modes)[:, None])
-    common = null @ templates.mT @ axes / np.sqrt(values)[:, None]
-    turn = inverse_square_root(np.eye(channels - 2) - common @ common.mT)
-    power = (np.linalg.solve(scale, axes) ** 2 @ (values - 1)[:, :, None])[:, :, 0] / size[:, :2] ** 2
-    left = turn @ left @ turn.mT * (bands.modes / (bands.modes - 2))[:, None, None]
-    return Reduced(left, bands.modes - 2, whiten((turn @ null).mT, bands.noise).mT, power, bands.ell)
+    of_templates, noise = quadratic_form(templates, spectra), np.sum(templates**2, axis=2)
+    of_templates = np.maximum(of_templates, noise * (1 + np.sqrt(2 / bands.modes))[:, None])
+    dust = templates[:, :1]
+    rows = null - null @ (spectra - np.eye(channels)) @ dust.mT / of_templates[:, :1, None] * dust
+    rows = inverse_square_root(rows @ rows.mT) @ rows
+    left = rows @ spectra @ rows.mT * (bands.modes / (bands.modes - 1))[:, None, None]
+    power = (of_templates - noise) / size[:, :2] ** 2
+    return Reduced(left, bands.modes - 1, whiten(rows.mT, bands.noise).mT, power, bands.ell)
 
 
 def law_misfit(bands: Bands, laws: np.ndarray) -> float:
-    """Return how much the mean `laws` (channel, 2) leave unexplained: the sum of n ln tr(Q S Q^T)."""
+    """Return -2 ln L of the mean `laws` (channel, 2), with any covariance in what they and the CMB leave.
+
+        sum over bands of n ln det(Q S Q^T)
+
+    A sum of squares would let the law of synchrotron stray, to take up some of the dust's scatter. One mode of
+    noise is added for each row, as a band may have fewer modes than rows.
+    """
     spectra, design = whiten_spectra(bands.spectra, bands.noise), np.column_stack([laws, np.ones(len(laws))])
     null = _complement(whiten(design[None].repeat(len(spectra), 0), bands.noise))
-    return float(bands.modes @ np.log1p(np.sum(null @ spectra * null, axis=(1, 2))) * null.shape[1])
+    floor = (null.shape[1] / bands.modes)[:, None, None] * np.eye(null.shape[1])
+    return float(bands.modes @ np.linalg.slogdet(null @ spectra @ null.mT + floor)[1])
 
 
 def scatter_terms(data: Reduced, departures: np.ndarray, count: int) -> np.ndarray:
