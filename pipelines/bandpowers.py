@@ -151,9 +151,8 @@ def main() -> None:
         print(f"\nLargest differences from NaMaster: windows; variances from l = {LOW} on, and below\n")
         print(f"| sky | {' | '.join(PAIRS)} |\n|---|" + "--:|" * 6)
         for region in options.region:
-            print(
-                f"| {region} | {' | '.join(beside_namaster(region, options.nside, options.namaster_python))} |"
-            )
+            cells = beside_namaster(region, options.nside, options.namaster_python)
+            print(f"| {region} | {' | '.join(cells)} |")
 
 
 if __name__ == "__main__":

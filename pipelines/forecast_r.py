@@ -4,7 +4,7 @@
     python pipelines/forecast_r.py --instrument litebird so_sat --galaxy all --r 0 0.005 --skies 50 \\
         --templates FOLDER --hits nhits_SAT_r7.FITS
 
-The Galaxy is the simulator's, or with --templates PySM's d1 and s1 (see template_sky.py). Nothing is delensed.
+The Galaxy is the simulator's, or with --templates PySM's d1 and s1. Nothing is delensed.
 With --cleaned, the CMB's map is made too, and r is also fitted to its BB. That takes three times as long.
 """
 
@@ -34,7 +34,7 @@ from daskmem.simulator.realistic import RealisticSky
 from daskmem.simulator.survey import Survey
 from daskmem.sky.instruments import INSTRUMENTS
 from daskmem.stages.pipeline import run_stages
-from daskmem.stages.tensors.likelihood import tensor_posterior
+from daskmem.stages.tensors.posterior import tensor_posterior
 
 LOWEST = {"so_sat": 30}  # a ground survey filters out the larger scales
 WARNED = 0.003  # the goodness of fit below which a run warns

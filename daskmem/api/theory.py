@@ -21,7 +21,7 @@ def theory_spectrum(lmax: int, pair: str = "TT", *, r: float = 0.0, scalars: flo
     r : float
         The ratio of tensors to scalars at k = 0.05 / Mpc, with no tilt.
     scalars : float
-        A factor on the lensed scalar spectrum. For BB it is the amplitude of lensing, and 0 leaves the tensors.
+        A factor on the lensed scalar spectrum. For BB it is the amplitude of lensing.
 
     Returns
     -------

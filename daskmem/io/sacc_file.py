@@ -39,7 +39,7 @@ def write_sacc(
     lmax: int,
     remarks: dict[str, str],
 ) -> None:
-    """The spectra have no beam, so every tracer's is 1. FITS holds only ASCII, so names are percent-encoded."""
+    """Every beam is 1, as the spectra have none. FITS holds only ASCII, so names are percent-encoded."""
     import sacc
 
     content, ell = sacc.Sacc(), np.arange(lmax + 1)

@@ -3,7 +3,7 @@
 from daskmem.base.errors import Findings
 from daskmem.stages.analysis.leakage import leakage
 from daskmem.stages.stage import Fitting
-from daskmem.stages.tensors.likelihood import tensor_posterior
+from daskmem.stages.tensors.posterior import tensor_posterior
 
 _LEAK = 0.5  # of the least error that BB can have in an octave
 _UNLIKELY = 0.003
@@ -14,7 +14,7 @@ def diagnose_b_modes(context: Fitting, findings: Findings) -> None:
         _notice_leak(context, findings)
     if context.has(tensor_posterior):
         summary = tensor_posterior(context).summary
-        if (chance := summary["fitted"]["r"]["pte"]) < _UNLIKELY:
+        if summary["fitted"]["r"]["pte"] < _UNLIKELY:
             chi2, degrees = summary["misfits"][summary["worst"]]
             what = (
                 "the CMB's BB is not lensing plus tensors"
@@ -22,8 +22,8 @@ def diagnose_b_modes(context: Fitting, findings: Findings) -> None:
                 else "the model does not fit the channels' B"
             )
             findings.notice(
-                f"tensors: {what}: chi^2 is {chi2:.0f} for {degrees} degrees of freedom, a chance of {chance:.1g}. "
-                "So r cannot be trusted. The foregrounds are beyond the model, or the noise is not as stated; "
+                f"tensors: {what}: chi^2 is {chi2:.0f} for {degrees} degrees of freedom, so r cannot be "
+                "trusted. The foregrounds are beyond the model, or the noise is not as stated; "
                 "try a smaller [spectra] mask, a higher lmin, or splits"
             )
 
@@ -35,7 +35,8 @@ def _notice_leak(context: Fitting, findings: Findings) -> None:
     if octaves:
         start, stop, size = max(octaves, key=lambda own: own[2])
         findings.notice(
-            f"spectra: the analysis mask is too sharp for this lmax, or has holes too small for it, so E leaks into "
-            f"B. At l = {start} to {stop - 1} that is {size:.2g} times BB's least error, and passes for tensors. "
-            "Give a `mask` of zeros and ones, which daskmem apodises itself, or raise lmax"
+            "spectra: the analysis mask is too sharp for this lmax, or has holes too small for it, so E "
+            f"leaks into B. At l = {start} to {stop - 1} that is {size:.2g} times BB's least error, and "
+            "passes for tensors. Give a `mask` of zeros and ones, which daskmem apodises itself, "
+            "or raise lmax"
         )

@@ -64,8 +64,8 @@ def read_bandpowers(run: Part, wanted: list[tuple[str, str, str]]) -> Bandpowers
         if not (found := [row for row, own in enumerate(summary["spectra"]) if own in either]):
             names, pairs = (", ".join(dict.fromkeys(own[i] for own in summary["spectra"])) for i in (0, 2))
             raise InputError(
-                f"this result has no {pair} bandpowers of {' and '.join(dict.fromkeys([first, second]))}; it has "
-                f"{pairs} of {names}. Those between channels need channels = true"
+                f"this result has no {pair} bandpowers of {' and '.join(dict.fromkeys([first, second]))}; "
+                f"it has {pairs} of {names}. Those between channels need channels = true"
             )
         rows += found
     if not rows:

@@ -84,7 +84,7 @@ class Result:
         return own.solution(row)
 
     def spectrum(self, field: str, pair: str = "TT") -> tuple[np.ndarray, np.ndarray]:
-        """C_l and its 1-sigma error, for a quick look. For a likelihood use `bandpowers`, and for r [tensors].
+        """C_l and its 1-sigma error, for a quick look. A likelihood needs `bandpowers`, and r [tensors].
 
         On a cut sky the errors at neighbouring l are correlated, and below l = 20 they are only rough.
         """

@@ -252,7 +252,7 @@ class Local(Model):
 class Spectra(Model):
     """Asks for bandpowers, with their windows and covariance. See docs/bandpowers.md.
 
-    `bins` are the bands' edges; a band has its left edge and not its right. `mask` is where they are measured,
+    `bins` are the bands' edges; each has its left edge, not its right. `mask` is where they are measured,
     and may be apodised. With `channels`, the cross-spectra of all channels are measured too.
     """
 

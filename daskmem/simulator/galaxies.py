@@ -53,7 +53,7 @@ def _spinning(sky: RealisticSky, layer: Layer) -> list[Layer]:
 
 
 def _two_grains(sky: RealisticSky, layer: Layer) -> list[Layer]:
-    """Cold grains with a steep law and warm ones with a flat law, in shares that vary. Their sum is curved."""
+    """Cold grains with a steep law and warm ones with a flat law, in shares that vary."""
     if layer.component != "dust":
         return [layer]
     kelvin, beta, flat = layer.law.temperature, layer.law.beta, 0.25 * np.exp(_varying(sky, 0, 0.2, 4).T)

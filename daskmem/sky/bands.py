@@ -47,6 +47,12 @@ class Band:
         density /= density @ widths / 2
         return cls(centre_ghz, ghz[inside], (density * widths / 2)[inside], np.array([ghz, density]))
 
+    def coarse(self) -> "Band":
+        """With one frequency for each 1% at most, which is enough for a smooth law."""
+        groups = np.unique(np.round(100 * np.log(self.ghz)), return_inverse=True)[1]
+        weights = np.bincount(groups, self.weights)
+        return Band(self.centre_ghz, np.bincount(groups, self.weights * self.ghz) / weights, weights)
+
     def density(self, ghz: np.ndarray) -> np.ndarray:
         """The weight in each GHz at these frequencies. A single frequency has none, so it sees no line."""
         return (

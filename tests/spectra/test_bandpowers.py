@@ -102,7 +102,7 @@ def test_the_covariance_of_two_channels_is_knoxs():
 
 @pytest.mark.parametrize("pair", ["TT", "EE"])
 def test_windows_are_the_sums_over_every_masked_harmonic(sky, pair):
-    mask, spin, (ell, m) = apodised(16), pair == "EE", hp.Alm.getlm(32)
+    mask, spin, ell = apodised(16), pair == "EE", hp.Alm.getlm(32)[0]
     run = sky.run("QU") if spin else sky.toy.run()
     found = daskmem.separate(run.replace(spectra={"bins": EDGES, "mask": mask, "channels": True})).bandpowers(
         "70", pair
@@ -274,11 +274,6 @@ def test_what_cannot_be_measured_or_read_is_explained(toy, reference, with_chann
     ):
         with pytest.raises(daskmem.InputError, match=message):
             call()
-    assert "fewer [spectra] bins" in str(
-        pytest.raises(
-            daskmem.InputError,
-            daskmem.check,
-            PolarToy(32, 90).run("IQU", spectra={"bins": range(2, 90), "channels": True}),
-            memory="1GB",
-        ).value
-    )
+    large = PolarToy(32, 90).run("IQU", spectra={"bins": range(2, 90), "channels": True})
+    with pytest.raises(daskmem.InputError, match=r"fewer \[spectra\] bins"):
+        daskmem.check(large, memory="1GB")

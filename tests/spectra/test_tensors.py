@@ -54,16 +54,35 @@ def test_the_mean_laws_are_astropys():
 
 
 @pytest.mark.quick
-def test_foregrounds_drop_out_even_if_their_laws_are_wrong():
-    wrong = LAWS.mean(USUAL_VALUES) * (1 + 0.005 * np.sin(np.arange(16).reshape(8, 2)))
+def test_foregrounds_drop_out_even_if_the_dusts_law_is_wrong():
+    wrong = LAWS.mean(USUAL_VALUES) * (1 + np.outer(np.sin(range(8)), [0.005, 0]))
     data = problem_of(bands_of(covariance_of(0, wrong, 1e7)))[0]
     cmb = data.rows.sum(axis=2)
-    expected = (np.eye(6) + LENSING[:, None, None] * cmb[:, :, None] * cmb[:, None]) * (MODES / (MODES - 2))[
+    expected = (np.eye(6) + LENSING[:, None, None] * cmb[:, :, None] * cmb[:, None]) * (MODES / (MODES - 1))[
         :, None, None
     ]
     assert np.abs(data.rows @ wrong).max() ** 2 * 1e7 > 100  # which a plain projection would leave
     np.testing.assert_allclose(data.spectra, expected, atol=0.03)
     np.testing.assert_allclose(data.power, 1e7, rtol=0.01)
+
+
+def test_r_does_not_follow_an_error_in_synchrotrons_index():
+    """Synchrotron is near the noise, as it is at l = 80, and the dust's law scatters."""
+    scatter = (departures := LAWS.departures(USUAL_VALUES)[0]) @ departures.T / departures.shape[1]
+    found = []
+    for error in (-0.1, 0.1):
+        laws = LAWS.mean(USUAL_VALUES + np.array([0, 0, error])) * [1, 0.3]
+        problem = problem_of(bands_of(covariance_of(0, laws, 1e3) + 1e3 * scatter))[1]
+        found.append(posterior.r_posterior(problem, LENSING, TENSORS[:, None]))
+    assert abs(found[0].value - found[1].value) < 0.25 * found[0].sigma
+
+
+def test_a_coarse_bandpass_reads_a_smooth_law_as_the_whole_does():
+    ghz = np.linspace(80, 130, 5000)
+    band = Band.tabulated(100, ghz, np.exp(-(((ghz - 100) / 15) ** 4)))
+    whole, coarse = (PolarisedLaws((own,)).mean(USUAL_VALUES) for own in (band, band.coarse()))
+    assert len(band.coarse().ghz) < 51
+    np.testing.assert_allclose(coarse, whole, rtol=5e-5)
 
 
 @pytest.mark.quick

@@ -7,7 +7,7 @@ The mean is given by coupling.py. The scatter is a matrix Xi, for two independen
 D are the expected spectra under the taper, over its mean square. On the whole sky, Xi = 1 / (2 l + 1) on the
 diagonal. At high l it is the coupling matrix of w^2, over (2 l' + 1) <w^2>^2 (Garcia-Garcia, Alonso and
 Bellini 2019). That fails where spectra are steep on the scale of the taper, and for pure B, whose power at
-low l lies along the edges. So there Xi is found from simulated maps, with the CMB's spectra and typical noise.
+low l lies along the edges. So there Xi is found from simulated maps, of the CMB and typical noise.
 """
 
 from functools import cached_property
@@ -41,7 +41,7 @@ class Geometry:
         return Coupling(self.lmax, 1.0, pair)
 
     def sensitivity(self, pair: str, weights: np.ndarray) -> np.ndarray:
-        """Return M^T v: how much each true C_l adds to sums of the seen spectrum with `weights` v (l, any)."""
+        """Return M^T v: what each true C_l adds to sums of the seen spectrum with `weights` v (l, any)."""
         return weights
 
     def scatter(self, pair: str, weights: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ def possible_leftover(
 ) -> np.ndarray:
     """Return the foreground power that may be left at each `ell`, which may be the middles of bands.
 
-    `excess` is BB less lensing's, and `sigma` its error by chance. `stated` is the leftover that the channels'
+    `excess` is BB less lensing's, with the error `sigma`. `stated` is the leftover that the channels'
     differences show. At low l the plane's B spreads over the whole sky, and several times more is left than
     they show. Any excess that stands above chance may then be foregrounds, up to that many times `stated`.
     """

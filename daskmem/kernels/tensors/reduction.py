@@ -49,7 +49,7 @@ def law_misfit(bands: Bands, laws: np.ndarray) -> float:
 
         sum over bands of n ln det(Q S Q^T)
 
-    A sum of squares would let the law of synchrotron stray, to take up some of the dust's scatter. One mode of
+    A sum of squares would let synchrotron's law stray, to take up some of the dust's scatter. One mode of
     noise is added for each row, as a band may have fewer modes than rows.
     """
     spectra, design = whiten_spectra(bands.spectra, bands.noise), np.column_stack([laws, np.ones(len(laws))])

@@ -43,7 +43,7 @@ def with_known_cuts(jobs: list[Job]) -> list[Job]:
 def _spectra(given: Spectra, run: Run, jobs: list[Job], findings: Findings) -> SpectraRequest:
     if given.bins and given.bins[-1] > run.lmax + 1:
         findings.problem(
-            f"bins end at {given.bins[-1]}, but with lmax = {run.lmax} the last edge is {run.lmax + 1} at most"
+            f"bins end at {given.bins[-1]}, but for this lmax the last edge is {run.lmax + 1} at most"
         )
     fields, channels = (
         {n.casefold() for job in jobs for n in getattr(job, key)} for key in ("field_names", "channel_names")
@@ -62,7 +62,8 @@ def _tensors(given: Tensors, job: Job, findings: Findings) -> TensorRequest:
     elif given.lmin >= lmax:
         findings.problem(f"lmin = {given.lmin} must be below lmax = {lmax}")
     frequencies = {channel.frequency_ghz for channel in job.channels}
-    few = f"{len(frequencies)} polarised frequencies, up to {max(frequencies):g} GHz, are too few to tell r from dust"
+    few = f"{len(frequencies)} polarised frequencies, up to {max(frequencies):g} GHz,"
+    few += " are too few to tell r from dust"
     if len(frequencies) < _LEAST_FREQUENCIES:
         findings.problem(f"{few} and synchrotron; it takes {_LEAST_FREQUENCIES} at the very least")
     elif len(frequencies) < _ENOUGH_FREQUENCIES or max(frequencies) < _DUST_GHZ:

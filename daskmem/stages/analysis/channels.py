@@ -69,7 +69,7 @@ def analysis_alm(maps: MapSet) -> View[list[Reader]]:
 
 
 def _transform(draft: Draft, channel: StoredChannel, taper: SoftTaper, lmax: int) -> Delayed:
-    """The map keeps its mean. On a patch that is much of the lowest multipoles, which the windows count on."""
+    """The map keeps its mean. On a patch that is much of the lowest l, which the windows count on."""
     out, top = draft.array("T", draft.plan.mode_layout(lmax, spin=channel.spin)), min(channel.top, lmax)
     return taper.analysis(draft, channel.zero_filled, channel.nside, lmax, out.put, channel.single, top=top)
 

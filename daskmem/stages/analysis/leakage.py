@@ -29,7 +29,7 @@ _CHECKED_LMAX = 512  # above this, lensing's B has grown beyond a taper's leak
     per="run",
 )
 def leakage(context: Fitting) -> list[Product]:
-    """No arrays. By octave, the summary has the B of a sky of E alone, over the least error that BB can have."""
+    """No arrays. By octave, the summary has the B of a sky of E alone, over BB's least possible error."""
     job, nside, beam = context.job, context.job.input_nsides[-1], context.job.windows.max(axis=1)
     power = (cmb_spectrum(job.lmax, "BB") + best_noise(context)) * beam**2 * (np.arange(job.lmax + 1) > 1)
     window = np.sqrt(cmb_spectrum(job.lmax, "EE")) * beam

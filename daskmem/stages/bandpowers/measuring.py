@@ -26,7 +26,7 @@ from daskmem.stages.local.bands import needlets
 from daskmem.stages.per_mode.prior import model, with_templates
 from daskmem.stages.spectra.cross_spectra import summed_power
 from daskmem.stages.stage import Fitting, stage, view
-from daskmem.stages.tensors.likelihood import tensor_posterior
+from daskmem.stages.tensors.posterior import tensor_posterior
 
 _DATA, _DIFFERENCES = analysis_alm(DATA), analysis_alm(HALF_DIFFERENCES)
 _COLUMNS = 256  # bandpowers that one task couples
@@ -50,7 +50,9 @@ def _channels(context: Fitting) -> list[Source]:
     fields = [i for i in range(len(job.fields)) if i not in job.local]
     if fields:
         blocks = with_templates(context, job.cut_sky_blocks or job.blocks) if job.spectra.is_tapered else ()
-        fitted = Model(model(context), fields, np.array([f.kind == "cmb" for f in job.fields]), blocks)
+        fitted = Model(
+            model(context), fields, np.array([f.kind == "cmb" for f in job.fields]), blocks, job.windows
+        )
     names = [job.field_names[i] for i in fields] + job.channel_names * job.spectra.of_channels
     alm = _DATA(context), _DIFFERENCES(context) if context.has(_DIFFERENCES) else []
     noise = analysis_noise(context), job.split

@@ -58,14 +58,46 @@ class LocalField:
         return Tracers(np.ones_like(seen), beam * np.isfinite(power), beam * self.is_cmb, *known)
 
 
+class Mixes(NamedTuple):
+    """Maps that are combinations of the channels. The entries are those of `Tracers`."""
+
+    filters: np.ndarray
+    beams: np.ndarray
+    others: np.ndarray
+
+
 @dataclass(frozen=True)
 class Model:
-    """The `fields` are columns of its response. The priors of the `blocks` are fitted again under the taper."""
+    """The `fields` are columns of its response. The `blocks`' priors are fitted again under the taper."""
 
     stored: Sealed
     fields: list[int]
     is_cmb: np.ndarray  # (field)
     blocks: tuple[Block, ...]
+    windows: np.ndarray  # (l, channel)
+
+    def mixes(self, spectra: np.ndarray, noise: np.ndarray, sky_fraction: float) -> tuple[Mixes, np.ndarray]:
+        """Its fields; and the foregrounds' spectra (l, channel, channel) that their priors give."""
+        response, prior, own = self.stored["response"][:], self.stored["prior"][:], self.fields
+        if fitted := [i for block in self.blocks for i in block.fields]:
+            prior[:, fitted] = prior[:, :, fitted] = 0
+            prior += fit_prior(spectra, noise, response, prior_factor(prior), self.blocks, sky_fraction)
+        filters = unit_filters(response, noise, prior_factor(prior))[:, own]
+        passed, seen = filters @ response, filters.any(axis=2)
+        others = np.sum(passed @ prior * passed, axis=2) - prior[:, own, own] * seen
+        beams, foregrounds = self._beams(filters * response.mT[:, own]), response * ~self.is_cmb
+        mixes = Mixes(filters * beams[:, :, None], beams * seen, others * beams**2)
+        return mixes, foregrounds @ prior @ foregrounds.mT
+
+    def _beams(self, shares: np.ndarray) -> np.ndarray:
+        """(l, field). A taper brings in each channel's neighbouring l, through that channel's window.
+
+        So a field's beam falls as the windows do, on average under its `shares` (l, field, channel).
+        """
+        slopes = np.zeros_like(self.windows)
+        slopes[3:] = np.diff(np.log(np.maximum(self.windows[2:], 1e-30)), axis=0).clip(-0.5, 0.5)
+        slope = np.sum(shares * slopes[:, None], axis=2).clip(slopes.min(axis=1, keepdims=True), 0)
+        return np.exp(np.cumsum(slope, axis=0))
 
 
 @dataclass(frozen=True)
@@ -84,55 +116,23 @@ class Channels:
 
     def tracers(self, spectra: np.ndarray, geometry: Geometry, part: str) -> Tracers:
         """`spectra` (l, channel, channel) are those of the rows."""
-        seen, count = self.noise.seen(geometry, part), len(self.cmb)
-        alive, foregrounds = np.isfinite(self.noise.power), np.zeros_like(spectra)
-        filters = np.broadcast_to(
-            np.eye(count)[: count * self.wanted], (len(seen), count * self.wanted, count)
-        )
-        beams = (self.windows * alive)[:, : count * self.wanted]
-        others = np.zeros_like(beams)
+        alive, each, foregrounds = np.isfinite(self.noise.power), [], np.zeros_like(spectra)
+        seen = np.where(alive, self.noise.seen(geometry, part), np.inf)
         if self.model:
-            *of_fields, foregrounds = self._fields(
-                self.model, spectra, np.where(alive, seen, np.inf), geometry
-            )
-            filters, beams, others = (
-                np.concatenate(both, 1) for both in zip(of_fields, (filters, beams, others), strict=True)
-            )
+            of_fields, foregrounds = self.model.mixes(spectra, seen, geometry.sky_fraction)
+            each.append(of_fields)
+        if self.wanted:
+            each.append(Mixes(_diagonal(np.ones_like(seen)), self.windows * alive, np.zeros_like(seen)))
+        filters, beams, others = (np.concatenate(own, axis=1) for own in zip(*each, strict=True))
         shares = np.mean(filters**2 * np.where(alive, seen, 0)[:, None], axis=0) + 1e-300
-        unevenness = shares @ self.noise.unevenness / shares.sum(axis=1, keepdims=True)
-        known = (
-            filters @ own @ filters.mT
-            for own in (_diagonal(seen), _diagonal(np.where(self.split, seen, 0)), foregrounds)
-        )
-        cmb = (filters @ (self.windows * self.cmb)[:, :, None])[:, :, 0]
-        return Tracers(filters, beams, cmb, *known, others, np.zeros_like(beams), unevenness)  # type: ignore[call-arg]
-
-    def _fields(
-        self, model: Model, spectra: np.ndarray, noise: np.ndarray, geometry: Geometry
-    ) -> tuple[np.ndarray, ...]:
-        """Their filters, beams and `others`; and the foregrounds' spectra in the channels."""
-        response, prior = model.stored["response"][:], model.stored["prior"][:]
-        if fitted := [i for block in model.blocks for i in block.fields]:
-            prior[:, fitted] = prior[:, :, fitted] = 0
-            prior += fit_prior(
-                spectra, noise, response, prior_factor(prior), model.blocks, geometry.sky_fraction
-            )
-        filters = unit_filters(response, noise, prior_factor(prior))[:, model.fields]
-        passed = filters @ response
-        others = np.sum(passed @ prior * passed, axis=2) - prior[:, model.fields, model.fields] * filters.any(
-            axis=2
-        )
-        # The taper brings in each channel's neighbouring l, so a field's beam falls as theirs do on average.
-        slopes = (
-            np.diff(np.log(np.maximum(self.windows, 1e-30)), axis=0, prepend=0).clip(-0.5, 0.5)
-            * (np.arange(len(noise)) > 2)[:, None]
-        )
-        slope = np.sum(filters * response.mT[:, model.fields] * slopes[:, None], axis=2)
-        beams = np.exp(np.cumsum(slope.clip(slopes.min(axis=1, keepdims=True), 0), axis=0))
-        response = response * ~model.is_cmb
-        return (
-            filters * beams[:, :, None],
-            beams * filters.any(axis=2),
-            others * beams**2,
-            response @ prior @ response.mT,
+        return Tracers(
+            filters,
+            beams,
+            cmb=np.sum(filters * (self.windows * self.cmb)[:, None], axis=2),
+            noise=filters @ _diagonal(seen) @ filters.mT,
+            of_splits=filters @ _diagonal(np.where(self.split, seen, 0)) @ filters.mT,
+            foregrounds=filters @ foregrounds @ filters.mT,
+            others=others,
+            leftover=np.zeros_like(beams),
+            unevenness=shares @ self.noise.unevenness / shares.sum(axis=1, keepdims=True),
         )

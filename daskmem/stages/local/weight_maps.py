@@ -73,7 +73,7 @@ class WeightMaps:
         return np.array(list(map(at_places, self.pooled["bias"][:], self.places.span(pixels))))
 
     def leftover(self, pixels: Span) -> np.ndarray:
-        """(band, pixel): the variance of what they leave. Foregrounds brighten exponentially from zone to zone."""
+        """(band, pixel): the variance that they leave, which rises exponentially from zone to zone."""
         logarithms = np.log(np.maximum(self.pooled["leftover"][:], 1e-300))
         return np.exp(list(map(at_places, logarithms, self.places.span(pixels))))
 

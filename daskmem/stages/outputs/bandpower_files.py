@@ -10,7 +10,7 @@ from daskmem.io.sacc_file import Spectrum, Tracer, write_sacc
 from daskmem.stages.bandpowers.measuring import bandpowers
 from daskmem.stages.outputs.tables import NOT_FOR_R
 from daskmem.stages.stage import Fitting
-from daskmem.stages.tensors.likelihood import tensor_posterior
+from daskmem.stages.tensors.posterior import tensor_posterior
 
 BANDPOWER_NEEDS = bandpowers, tensor_posterior
 

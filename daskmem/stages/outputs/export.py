@@ -13,7 +13,7 @@ from daskmem.stages.outputs.synthesis import field_maps
 from daskmem.stages.outputs.tables import TABLE_NEEDS, table_files
 from daskmem.stages.per_mode.fit import fitted_parameters
 from daskmem.stages.stage import Context, Fitting, stage, view
-from daskmem.stages.tensors.likelihood import tensor_posterior
+from daskmem.stages.tensors.posterior import tensor_posterior
 
 FILE_FOLDERS = ("maps", "residuals", "spectra", "errors", "noise", "confidence", "half_differences")
 

@@ -61,7 +61,7 @@ def tapered_field(
     spin: int,
     ready: Any = None,
 ) -> Delayed:
-    """alm (version, mode), under a `taper` on the grid of this `nside`, which can be read once it is `ready`."""
+    """alm (version, mode), under a `taper` of this `nside`, which can be read once it is `ready`."""
     plan, is_pure = draft.plan, isinstance(taper, PureTaper)
     out = draft.array("alm", plan.mode_layout(lmax, np.complex64, spin, version=len(versions)))
 
