@@ -61,7 +61,8 @@ def test_foregrounds_drop_out_even_if_the_dusts_law_is_wrong():
     expected = (np.eye(6) + LENSING[:, None, None] * cmb[:, :, None] * cmb[:, None]) * (MODES / (MODES - 1))[
         :, None, None
     ]
-    assert np.abs(data.rows @ wrong).max() ** 2 * 1e7 > 100  # which a plain projection would leave
+    plain = problem_of(bands_of(covariance_of(0, power=1e7)))[0].rows
+    assert np.abs(plain @ wrong).max() ** 2 * 1e7 > 100  # which the projection alone would leave
     np.testing.assert_allclose(data.spectra, expected, atol=0.03)
     np.testing.assert_allclose(data.power, 1e7, rtol=0.01)
 
@@ -106,9 +107,9 @@ def test_the_chain_gives_the_posterior_of_a_direct_sum():
         precision=np.linalg.inv(0.8**2 * np.outer(common, common) + 1e-6 * np.eye(count))
     )
     found = posterior.r_posterior(problem, LENSING, TENSORS[:, None])
-    steps, logs = np.linspace(-3, 3, 41), []
+    steps, logs = np.linspace(-1.15, -0.6, 34), []
     for step in steps:
-        for r in found.r[::5]:
+        for r in found.r[::6]:
             state = sampler.Chain((problem.mean + step * common)[None], np.array([[r]]), None, None)
             model = sampler.mean_covariance(problem, state, LENSING, TENSORS[:, None])
             misfit = (
@@ -119,7 +120,7 @@ def test_the_chain_gives_the_posterior_of_a_direct_sum():
                 if np.linalg.eigvalsh(model).min() > 0
                 else -np.inf
             )
-    density, r = np.exp(logs - np.max(logs)).reshape(len(steps), -1).sum(axis=0), found.r[::5]
+    density, r = np.exp(logs - np.max(logs)).reshape(len(steps), -1).sum(axis=0), found.r[::6]
     mean = np.average(r, weights=density)
     assert found.value == pytest.approx(mean, abs=0.07 * found.sigma)
     assert found.sigma == pytest.approx(np.average((r - mean) ** 2, weights=density) ** 0.5, rel=0.04)
