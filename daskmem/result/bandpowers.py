@@ -56,17 +56,23 @@ def _pairs_of(edges: list[int]) -> np.ndarray:
     return np.column_stack([edges[:-1], edges[1:]])
 
 
+def _lacking(spectra: list[list[str]], first: str, second: str, pair: str) -> str:
+    which = " and ".join(dict.fromkeys([first, second]))
+    if pairs := dict.fromkeys(own[2] for own in spectra if {*own[:2]} == {first, second}):
+        return f"this result has no {pair} bandpowers of {which}, only {', '.join(pairs)}"
+    return (
+        f"this result has no bandpowers of {which}. It has those of each field with itself, and with "
+        f"channels = true those of any two channels: {', '.join(dict.fromkeys(own[0] for own in spectra))}"
+    )
+
+
 def read_bandpowers(run: Part, wanted: list[tuple[str, str, str]]) -> Bandpowers:
     """Each that is `wanted` is two names and their parts."""
     summary, rows = _summary(run, "bandpowers", "spectra"), []
     for first, second, pair in wanted:
         either = [first, second, pair], [second, first, pair[::-1]]
         if not (found := [row for row, own in enumerate(summary["spectra"]) if own in either]):
-            names, pairs = (", ".join(dict.fromkeys(own[i] for own in summary["spectra"])) for i in (0, 2))
-            raise InputError(
-                f"this result has no {pair} bandpowers of {' and '.join(dict.fromkeys([first, second]))}; "
-                f"it has {pairs} of {names}. Those between channels need channels = true"
-            )
+            raise InputError(_lacking(summary["spectra"], first, second, pair))
         rows += found
     if not rows:
         raise InputError('name at least one pair, such as "TT"')
@@ -87,5 +93,5 @@ def read_posterior(run: Part) -> tuple[np.ndarray, np.ndarray]:
 
 def read_marginalised(run: Part) -> Bandpowers:
     edges = _pairs_of(_summary(run, "tensors/bands", "tensors")["edges"])
-    found = (run.read("tensors/posterior", name) for name in ("BB", "covariance"))
-    return Bandpowers(edges, *found, run.read("tensors/bands", "windows"))  # type: ignore[call-arg]
+    values, covariance = (run.read("tensors/posterior", name) for name in ("BB", "covariance"))
+    return Bandpowers(edges, values, covariance, run.read("tensors/bands", "windows"))

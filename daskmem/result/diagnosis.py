@@ -8,7 +8,7 @@ import numpy as np
 from daskmem.base.errors import Findings
 from daskmem.engine.products import Summary
 from daskmem.kernels.per_mode.blind import Gap
-from daskmem.result.b_mode_diagnosis import diagnose_b_modes
+from daskmem.result.bandpower_diagnosis import diagnose_bandpowers
 from daskmem.sky.fields import Field
 from daskmem.stages.channels.alm import cross_spectra
 from daskmem.stages.channels.map_set import DATA
@@ -42,7 +42,7 @@ def diagnose(finished: Fitting, findings: Findings) -> None:
     for spin in finished.spins:
         with findings.about_spin(spin.job.spin):
             _diagnose_spin(spin, findings)
-    diagnose_b_modes(finished.spins[-1], findings)
+    diagnose_bandpowers(finished.spins[-1], findings)
 
 
 def _diagnose_spin(context: Fitting, findings: Findings) -> None:

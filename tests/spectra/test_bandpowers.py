@@ -157,7 +157,7 @@ def test_an_apodised_mask_is_used_as_it_is_and_any_other_is_softened(toy, tmp_pa
 
     np.testing.assert_array_equal(used(write(tmp_path / "mask.fits", apodised(16))), apodised(16))
     np.testing.assert_array_equal(used(apodised(16), mask=latitude(16) > 10), apodised(16))
-    for softened in (used(latitude(16) > 30), used(apodised(16), mask=latitude(16) > 30)):
+    for softened in (used(0.5 * (latitude(16) > 30)), used(apodised(16), mask=latitude(16) > 30)):
         assert (
             not softened[latitude(16) <= 30].any()
             and softened[latitude(16) < 33].max() < 0.15 < 0.9 < softened.max()
@@ -221,6 +221,9 @@ def test_names_stay_text_and_dead_bands_are_left_out(toy, tmp_path):
     channels = [toy.channel(0, name="K 'ü' %", fwhm_arcmin=1800), *map(toy.channel, (1, 2, 3))]
     run = toy.run(channels=channels, spectra={"bins": EDGES, "channels": True})
     result = daskmem.separate(run, tmp_path, report=False)
+    assert all(
+        np.isfinite(result.bandpowers(name).covariance).all() for name in result.channels + result.fields
+    )
     assert result.bandpowers("K 'ü' %", "TT", "70").edges.tolist() == [[2, 8], [8, 16]]
     assert (
         len(
@@ -265,10 +268,10 @@ def test_what_cannot_be_measured_or_read_is_explained(toy, reference, with_chann
         (lambda: daskmem.separate(toy.run(spectra={"mask": np.zeros(3072)})), "zero everywhere"),
         (
             lambda: daskmem.separate(toy.run(mask=latitude(16) > 40, spectra={"mask": latitude(16) < 30})),
-            "no pixel that is seen",
+            "no pixel is seen",
         ),
         (lambda: reference.bandpowers("cmb"), r"add a \[spectra\] table"),
-        (lambda: with_channels.bandpowers("cmb", "TT", "dust"), "no TT bandpowers of cmb and dust"),
+        (lambda: with_channels.bandpowers("cmb", "TT", "dust"), "no bandpowers of cmb and dust"),
         (with_channels.r_posterior, r"add a \[tensors\] table"),
         (lambda: daskmem.theory_spectrum(100, "QQ"), "must be one of"),
     ):
@@ -277,3 +280,15 @@ def test_what_cannot_be_measured_or_read_is_explained(toy, reference, with_chann
     large = PolarToy(32, 90).run("IQU", spectra={"bins": range(2, 90), "channels": True})
     with pytest.raises(daskmem.InputError, match=r"fewer \[spectra\] bins"):
         daskmem.check(large, memory="1GB")
+
+
+def test_a_mask_or_bands_too_small_to_use_are_named(sky):
+    with pytest.raises(daskmem.InputError, match="too small to be apodised"):
+        daskmem.separate(sky.run(spectra={"mask": np.arange(3072) == 1000}))
+    with pytest.raises(daskmem.InputError, match="every beam has died out"):
+        channels = [sky.toy.channel(i, fwhm_arcmin=1800) for i in range(4)]
+        daskmem.separate(sky.toy.run(channels=channels, components=[], spectra={"bins": [28, 32]}))
+    patch = np.arange(3072) < 300
+    assert "at least 7 wide" in " ".join(
+        daskmem.separate(sky.toy.run(spectra={"mask": patch, "bins": [10, 14, 30]})).notices
+    )

@@ -172,15 +172,17 @@ def test_the_files_and_the_report(result, tmp_path):
     )
 
 
+def test_other_maps_do_not_inherit_the_runs_r(run, result):
+    assert "r" not in daskmem.apply(result, run).fitted
+
+
 def test_own_theory_spectra_and_lensing(run, result, tmp_path):
     def fitted(**keys):
         found = daskmem.separate(run.replace(tensors=keys), tmp_path, report=False)
         return found.fitted, redone(found)
 
     ours, tensors = result.fitted["r"], daskmem.theory_spectrum(64, "BB", r=1, scalars=0)
-    np.savetxt(
-        tmp_path.with_name("bb.txt"), np.transpose([range(65), 2 * tensors]), header="C_l in uK^2\nl BB"
-    )
+    np.savetxt(tmp_path.with_name("bb.txt"), np.transpose([range(65), 2 * tensors]), header="C_l in uK^2")
     assert fitted(tensor_spectrum=tmp_path.with_name("bb.txt"))[0]["r"]["value"] == pytest.approx(
         ours["value"] / 2, rel=1e-3
     )
@@ -229,6 +231,9 @@ def test_too_few_channels_or_modes_are_named():
         run.replace(channels=[sky.channel(1), sky.channel(2)])
     )
     assert "above the run's" in said(run.replace(tensors={"lmax": 20}))
+    assert "one shape" in said(
+        run.replace(tensors={"lensing": "fit", "tensor_spectrum": 2 * daskmem.theory_spectrum(16, "BB")})
+    )
     assert "no fit" in said(run.replace(tensors={"tensor_spectrum": np.zeros(17)}))
     with pytest.raises(daskmem.InputError, match="too few modes"):
         daskmem.separate(run.replace(tensors={"lmax": 3}, mask=latitude(8) > 40))

@@ -181,5 +181,6 @@ def _finish(result: Result, maker: Maker, run: Context, key: str, notices: list[
         "chi2_per_mode": None,
     }
     changes |= gone | {"polarisation": (own := result._run.get("polarisation")) and own | gone}
+    changes["fitted"] = {name: own for name, own in result.fitted.items() if name not in ("r", "lensing")}
     changes |= {"notices": notices, "seconds": dict(maker.runner.seconds), "reused": []}
     maker.writer.describe(result._run | changes)

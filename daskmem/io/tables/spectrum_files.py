@@ -40,9 +40,12 @@ class SpectrumFile:
 
 
 def read_spectrum(
-    path: Path, column: str | int | None, pair: str = "TT", or_any: bool = False
+    path: Path, column: str | int | None, pair: str = "TT", or_any: bool = False, or_only: bool = False
 ) -> SpectrumFile:
-    """EE and BB must be named so, unless with `or_any` the file's one spectrum will do."""
+    """EE and BB must be named so, unless with `or_any` the file's one spectrum will do.
+
+    With `or_only` it will do if it has no name of another pair, and no other stands beside it.
+    """
     in_fits = is_fits(path)
     tables = [table for table in read_fits_tables(path) if table.columns] if in_fits else [read_table(path)]
     if not tables:
@@ -52,8 +55,10 @@ def read_spectrum(
         if len(table.columns) < 2:
             raise InputError(f"{path} needs two columns: l, and the spectrum")
         axis = 0
+    or_any |= or_only and len(table.columns) == 2 and table.find(f"{_PAIRS['TT']}|{_POLARISED}") is None
     if column is None and pair != "TT" and (column := table.find(_PAIRS[pair])) is None and not or_any:
-        raise InputError(f"{path} has no column named {pair}; list EE and BB, each with its `column`")
+        cure = "give its `column`" if or_only else "list EE and BB, each with its `column`"
+        raise InputError(f"{path} has no column named {pair}; {cure}")
     index = table.value_column(column, axis, _PAIRS["TT"], r"[cdn](l|ell)", unfit=_POLARISED)
     if _FACTOR.search(re.sub(r"[$\\{}]", "", heading := f"{table.headings[index]} {table.units[index]}")):
         raise InputError(f"{path}: column {heading.strip()} has a factor in it; save plain C_l or D_l")

@@ -79,23 +79,28 @@ def total_power(maps: Maps, edges: Sequence[int], geometry: Geometry) -> tuple[n
     noise which is subtracted through splits.
     """
     auto = np.maximum(np.einsum("lii->li", maps.expected), 1e-300)
-    weights, rms = _flat_bins(edges, geometry.lmax) * geometry.count.T, np.sqrt(auto)
+    weights = _flat_bins(edges, geometry.lmax) * geometry.count.T
+    rms = np.where(maps.beams < _FADED, np.inf, np.sqrt(auto))
     modes, weights = geometry.sky_fraction * weights.sum(axis=1), weights / weights.sum(axis=1, keepdims=True)
     measured, expected, noise, of_splits = (
         np.tensordot(weights, own / rms[:, :, None] / rms[:, None], 1)
         for own in (maps.total, maps.expected, maps.noise, maps.of_splits)
     )
     count = len(maps.parts)
-    whiten = whitener(expected + 1e-6 * np.eye(count))
+    whiten = whitener(expected := expected + 1e-6 * np.eye(count))
     ratios, axes = np.linalg.eigh(whiten @ measured @ whiten.mT)
-    ratios = np.maximum(ratios, 1e-6)
+    ratios = np.where(ratios > 1e-9, ratios, 1)  # else no map reaches the band, or it has too few modes
     # The eigenvalues of a sample covariance spread by chance (Marchenko and Pastur), more so with many maps.
     sigmas = np.abs(np.sqrt(ratios) - 1) * np.sqrt(2 * modes)[:, None] - np.sqrt(2) * (np.sqrt(count) - 1)
     factor = np.linalg.solve(whiten, axes) * np.sqrt(ratios ** np.clip((sigmas - _CLEAR) / 2, 0, 1))[:, None]
     level = np.sum(factor**2, axis=2)
 
     ell = np.log(np.arange(geometry.lmax + 1) + 0.5)
-    smooth = np.exp(np.column_stack([np.interp(ell, weights @ ell, np.log(own)) for own in level.T]))
+    smooth = np.exp(
+        np.column_stack(
+            [np.interp(ell, weights @ ell, own) for own in np.log(level / np.einsum("bii->bi", expected)).T]
+        )
+    )
 
     def scaled(matrices: np.ndarray, by_map: np.ndarray) -> np.ndarray:
         return matrices * np.sqrt(by_map[..., :, None] * by_map[..., None, :])

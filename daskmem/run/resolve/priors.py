@@ -33,9 +33,14 @@ def given_spectra(given: Any, field: Field, lmax: int, spin: int, findings: Find
     return np.array(spectra) * (np.arange(lmax + 1) > 1)
 
 
-def given_spectrum(given: Any, field: Field, lmax: int, findings: Findings, pair: str = "TT") -> np.ndarray:
+def given_spectrum(
+    given: Any, field: Field, lmax: int, findings: Findings, pair: str = "TT", alone: bool = False
+) -> np.ndarray:
+    """If the `pair` is wanted `alone`, a file's only spectrum need not be named after it."""
     is_file = isinstance(given, SpectrumRef)
-    spectrum = _from_file(given, field, pair, findings) if is_file else _from_array(given, field, findings)
+    spectrum = (
+        _from_file(given, field, pair, alone, findings) if is_file else _from_array(given, field, findings)
+    )
     where = given.file if is_file else "the array"
     if spectrum.ndim != 1:
         raise InputError(f"{where} must be C_l by l, not of shape {spectrum.shape}")
@@ -76,8 +81,8 @@ def _array_factor(given: Any, field: Field, findings: Findings) -> float:
     return _unit_factor("the array", None, stated, field, findings)
 
 
-def _from_file(given: SpectrumRef, field: Field, pair: str, findings: Findings) -> np.ndarray:
-    found = read_spectrum(given.file, given.column, pair)
+def _from_file(given: SpectrumRef, field: Field, pair: str, alone: bool, findings: Findings) -> np.ndarray:
+    found = read_spectrum(given.file, given.column, pair, or_only=alone)
     notice_checksums(given.file, findings)
     if given.form and found.form and given.form != found.form:
         raise InputError(

@@ -75,7 +75,9 @@ def _tensors(given: Tensors, job: Job, findings: Findings) -> TensorRequest:
     def spectrum(key: str, own: Any, ours: np.ndarray) -> np.ndarray:
         with findings.about(key):
             if own is not None:
-                ours = given_spectrum(own, fields_of(Component(kind="cmb"))[0], job.lmax, findings, "BB")
+                ours = given_spectrum(
+                    own, fields_of(Component(kind="cmb"))[0], job.lmax, findings, "BB", alone=True
+                )
             is_fitted = key == "tensor_spectrum" or given.lensing == "fit"
             if is_fitted and given.lmin < lmax and not ours[given.lmin : lmax + 1].any():
                 findings.problem(f"it is zero from l = {given.lmin} to {lmax}, so its amplitude has no fit")
@@ -83,6 +85,13 @@ def _tensors(given: Tensors, job: Job, findings: Findings) -> TensorRequest:
 
     lensing = spectrum("lensing_spectrum", given.lensing_spectrum, cmb_spectrum(job.lmax, "BB"))
     tensors = spectrum("tensor_spectrum", given.tensor_spectrum, cmb_spectrum(job.lmax, "BB", 1, 0))
+    both = np.array([lensing, tensors])[:, given.lmin : lmax + 1]
+    if (
+        given.lensing == "fit"
+        and both.any(axis=1).all()
+        and np.linalg.matrix_rank(both / both.max(axis=1)[:, None], 1e-6) < 2
+    ):
+        findings.problem("the spectra of lensing and of tensors have one shape, so only one can be fitted")
     return TensorRequest(
         given.lmin, lmax, None if given.lensing == "fit" else given.lensing, lensing, tensors
     )

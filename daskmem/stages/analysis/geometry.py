@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed
 
+from daskmem.base.errors import InputError
 from daskmem.engine import Draft, Product, Sealed, analysis, in_one_task
 from daskmem.io.store.arrays import StoredArray
 from daskmem.io.store.layout import whole
@@ -20,6 +21,7 @@ from daskmem.stages.spectra.taper import SoftTaper
 from daskmem.stages.stage import Fitting, stage, view
 
 _CLEANING = 3  # roughly the noise power in a cleaned map, over that in the channels' weighted mean
+_VANISHED = 1e-16  # C_0 of a taper's square
 
 
 def best_noise(context: Fitting) -> np.ndarray:
@@ -62,6 +64,8 @@ def _measure(
 def _describe(
     alm: StoredArray, lmax: int, typical: dict[str, np.ndarray], powers: np.ndarray
 ) -> dict[str, Any]:
+    if powers[0, 1] < _VANISHED:
+        raise InputError("spectra: the analysis mask is too small to be apodised at this lmax; widen it")
     top = min(lmax, SIMULATED_LMAX)
     modes: Span = 0, first_mode(lmax, top + 1)
     low = alm.span(modes)[multipoles(lmax, modes) <= top]

@@ -1,13 +1,14 @@
 """Where bandpowers and r are measured: inside the user's mask, or where the foregrounds are faint."""
 
 import uuid
+from functools import partial
 from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
 
 from daskmem.base.errors import InputError
-from daskmem.engine import Draft, Product, Summary, barrier, in_one_task, task, total
+from daskmem.engine import Draft, Product, Summary, in_one_task, task, total
 from daskmem.io.maps.sources import ArraySource, FileSource, Source
 from daskmem.io.store.arrays import StoredArray
 from daskmem.io.store.layout import whole
@@ -26,7 +27,7 @@ _SLOPING = 0.002  # the share of a mask's pixels that lie between 0 and 1, from 
 
 @stage("analysis mask", "analysis/mask", when=lambda job: job.spectra and job.spectra.masks, per="run")
 def given_mask(run: Fitting) -> list[Product]:
-    """T (pixel), the product of the user's masks. The summary says whether it is apodised."""
+    """T (pixel), the product of the user's masks, each over its peak. The summary says if it is apodised."""
     assert run.job.spectra
     masks = run.job.spectra.masks
     nside = min(max(mask.nside for mask in masks), max(job.input_nsides[-1] for job in run.jobs))
@@ -37,30 +38,39 @@ def given_mask(run: Fitting) -> list[Product]:
 
 def _combine(draft: Draft, masks: tuple[Source, ...], nside: int, _: str) -> Delayed:
     plan, out = draft.plan, draft.array("T", draft.plan.map_layout(nside, float))
-    copies = [(draft.scratch(plan.map_layout(mask.nside, float)), mask.nside) for mask in masks]
-    copied = barrier(
-        [
-            task(_copy, copy, pixels, mask=mask.for_task(pixels))
-            for mask, (copy, own) in zip(masks, copies, strict=True)
-            for pixels in plan.pixel_spans(own)
-        ]
-    )
-    counts = [task(_multiply, copies, nside, out, pixels, after=copied) for pixels in plan.pixel_spans(nside)]
+    copies = [(draft.scratch(plan.map_layout(mask.nside, mask.dtype)), mask.nside) for mask in masks]
+    peaks = [
+        task(_peak, values=[task(_copy, copy, p, mask=mask.for_task(p)) for p in plan.pixel_spans(own)])
+        for mask, (copy, own) in zip(masks, copies, strict=True)
+    ]
+    counts = [task(_multiply, copies, nside, out, pixels, peaks=peaks) for pixels in plan.pixel_spans(nside)]
     return task(_describe, counts=total(counts))
 
 
-def _copy(out: StoredArray, pixels: Span, mask: Source) -> None:
-    out.put(pixels, np.nan_to_num(mask.read(pixels), posinf=0).clip(0))
+def _copy(out: StoredArray, pixels: Span, mask: Source) -> float:
+    out.put(pixels, values := np.nan_to_num(mask.read(pixels), posinf=0).clip(0))
     if isinstance(mask, FileSource):
         mask.require_unchanged()
+    return float(values.max())
 
 
-def _multiply(masks: list[tuple[StoredArray, int]], nside: int, out: StoredArray, pixels: Span) -> np.ndarray:
+def _peak(values: list[float]) -> float:
+    return max(values) or 1.0
+
+
+def _is_kept(mask: StoredArray, pixels: Span) -> np.ndarray:
+    return mask.span(pixels) > 0
+
+
+def _multiply(
+    masks: list[tuple[StoredArray, int]], nside: int, out: StoredArray, pixels: Span, peaks: list[float]
+) -> np.ndarray:
+    """Returns how many pixels are kept, and how many of those lie between 0 and 1."""
     values = np.ones(pixels[1] - pixels[0])
-    for mask, own in masks:
-        values *= at_centres(mask, nside, pixels)
+    for (mask, own), peak in zip(masks, peaks, strict=True):
+        values *= at_centres(mask, nside, pixels) / peak
         if own > nside:  # so that no small hole is lost
-            values *= resample_seen(lambda span, mask=mask: mask.span(span) > 0, own, nside, pixels)  # type: ignore[misc]
+            values *= resample_seen(partial(_is_kept, mask), own, nside, pixels)
     out.put(pixels, values)
     return np.array([np.count_nonzero(values), np.count_nonzero(np.abs(values - values.round()) > 0.01)])
 

@@ -4,7 +4,7 @@ An apodised mask is used as it is. Any other is softened: slowly for pure B, and
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -92,23 +92,19 @@ def taper_alm(run: Fitting) -> list[Product]:
 
 
 def _pure(draft: Draft, wanted: _Wanted, noise: list[NoisePattern], lmax: int) -> Delayed:
-    out, sky = draft.array("alm", draft.plan.mode_layout(lmax)), wanted.footprints[-1]
-    _require_some(draft, wanted.is_inside, wanted.nside)
-    return pure_taper_alm(draft, wanted.is_inside, wanted.seen, sky.fraction, noise, wanted.nside, lmax, out)
+    out = draft.array("alm", draft.plan.mode_layout(lmax))
+    fraction = _require_some(draft, wanted.is_inside, wanted.nside)
+    return pure_taper_alm(draft, wanted.is_inside, wanted.seen, fraction, noise, wanted.nside, lmax, out)
 
 
 def _soft(draft: Draft, wanted: _Wanted, window: np.ndarray, lmax: int) -> Delayed:
     plan, nside, top = draft.plan, wanted.nside, len(window) - 1
-    mask, alm = (
-        draft.scratch(plan.map_layout(nside, bool)),
-        draft.scratch(plan.mode_layout(top, np.complex64)),
-    )
+    mask, out = draft.scratch(plan.map_layout(nside, bool)), draft.array("alm", plan.mode_layout(lmax))
     _require_some(draft, partial(_written, wanted.is_inside, mask), nside)
+    alm = draft.scratch(plan.mode_layout(top, np.complex64))
     analysed = analysis(draft, mask.span, nside, top, alm.put, single=True)
     taper, ready = soft_taper(draft, mask.span, alm.span, window, nside, True, analysed)
-    return analysis(
-        draft, taper.T.span, nside, lmax, draft.array("alm", plan.mode_layout(lmax)).put, ready, True
-    )
+    return analysis(draft, taper.T.span, nside, lmax, out.put, ready, single=True)
 
 
 def _as_given(
@@ -116,12 +112,10 @@ def _as_given(
 ) -> Delayed:
     """Where it reaches into a cut, it must fall to that cut's edges too."""
     mean = _require_some(draft, mask, nside)
-    reached = [
-        t
-        for t, sky in cuts
-        if sky.fraction < 1
-        and _mean(draft, partial(_in_cut, mask, sky, nside), nside) > _OVERLAP * mean * (1 - sky.fraction)
-    ]
+    reached = []
+    for taper, sky in (cut for cut in cuts if cut[1].fraction < 1):
+        if _mean(draft, partial(_in_cut, mask, sky, nside), nside) > _OVERLAP * mean * (1 - sky.fraction):
+            reached.append(taper)
     read, out = partial(_times, mask, reached, nside), draft.array("alm", draft.plan.mode_layout(lmax))
     if is_pure:
         return smooth_analysis(draft, read, nside, lmax, out)
@@ -146,14 +140,15 @@ def _sum(read: Reader, pixels: Span) -> float:
 
 
 def _mean(draft: Draft, read: Reader, nside: int) -> float:
-    return draft.compute(total([task(_sum, read, p) for p in draft.plan.pixel_spans(nside)])) / (
-        12 * nside**2
-    )
+    sums = [task(_sum, read, pixels) for pixels in draft.plan.pixel_spans(nside)]
+    return draft.compute(total(sums)) / (12 * nside**2)
 
 
 def _require_some(draft: Draft, read: Reader, nside: int) -> float:
     if not (mean := _mean(draft, read, nside)):
-        raise InputError("spectra: no pixel that is seen lies inside the analysis mask; give a wider `mask`")
+        raise InputError(
+            "spectra: no pixel is seen in all Stokes parameters and lies inside the analysis mask"
+        )
     return mean
 
 
@@ -170,12 +165,8 @@ def _taper_maps(run: Fitting) -> list[Product]:
 def _on_grid(draft: Draft, taper: Sealed, grid: _Wanted, lmax: int) -> Delayed:
     if "T" not in taper.arrays:
         return pure_taper(draft, grid.seen, taper["alm"], lmax, grid.nside)[1]
-    return pixel_by_pixel(
-        draft,
-        grid.nside,
-        taper["T"].dtype,
-        _Wanted([partial(at_centres, taper["T"], grid.nside)], grid.footprints, grid.nside),
-    )
+    seen_part = replace(grid, masks=[partial(at_centres, taper["T"], grid.nside)])
+    return pixel_by_pixel(draft, grid.nside, taper["T"].dtype, seen_part)
 
 
 @view(_taper_maps)

@@ -1,24 +1,23 @@
 """The bandpowers of every pair of parts: of each field with itself, and of the channels with each other."""
 
-from dataclasses import dataclass
-from itertools import groupby, product
+from itertools import groupby
 
 import numpy as np
 from dask.delayed import Delayed
 
+from daskmem.base.errors import InputError
 from daskmem.engine import Draft, Product, Sealed, Summary, task
 from daskmem.io.store.arrays import StoredArray
 from daskmem.io.store.layout import Axis, Layout, whole
-from daskmem.io.tables.theory import cmb_spectrum
 from daskmem.kernels.spectra import bandpowers as kernels
 from daskmem.kernels.spectra.bandpowers import Binned, Maps
-from daskmem.kernels.spectra.geometry import PAIRS, Geometry
 from daskmem.kernels.spectra.power import cross_power
 from daskmem.kernels.sphere.modes import spans
 from daskmem.stages.analysis.channels import analysis_alm, analysis_noise, bins_channels
 from daskmem.stages.analysis.geometry import read_geometry, stored_geometry
 from daskmem.stages.bandpowers.local_fields import analysis_local, local_noise
-from daskmem.stages.bandpowers.tracers import Channels, LocalField, Model, Tracers
+from daskmem.stages.bandpowers.measurement import Measurement, Source
+from daskmem.stages.bandpowers.tracers import Channels, LocalField, Model
 from daskmem.stages.channels.alm import zero_alm
 from daskmem.stages.channels.differences import HALF_DIFFERENCES
 from daskmem.stages.channels.map_set import DATA
@@ -30,7 +29,6 @@ from daskmem.stages.tensors.posterior import tensor_posterior
 
 _DATA, _DIFFERENCES = analysis_alm(DATA), analysis_alm(HALF_DIFFERENCES)
 _COLUMNS = 256  # bandpowers that one task couples
-Source = LocalField | Channels
 
 
 @view(analysis_local, local_noise, needlets, when="local")
@@ -59,92 +57,6 @@ def _channels(context: Fitting) -> list[Source]:
     return [Channels(names, *alm, job.windows, job.cmb_mixing, *noise, fitted, job.spectra.of_channels)]
 
 
-@dataclass(frozen=True)
-class _Measurement:
-    """`sources` have their part's letter. `beam` (l) is the sharpest, and `r` is that of the expected CMB."""
-
-    sources: list[tuple[str, Source]]
-    channels: list[str]
-    geometry: Sealed | None
-    bins: tuple[int, ...] | None
-    beam: np.ndarray
-    r: float
-
-    @property
-    def lmax(self) -> int:
-        return len(self.beam) - 1
-
-    @property
-    def labels(self) -> list[tuple[str, str]]:
-        """Each map's name and part."""
-        return [(name, part) for part, source in self.sources for name in source.names]
-
-    @property
-    def pairs(self) -> list[tuple[int, int]]:
-        """Of maps, by their parts in the order of PAIRS."""
-        labels = list(enumerate(self.labels))
-        return [
-            (a, b)
-            for letters, (a, (first, x)), (b, (second, y)) in product(PAIRS, labels, labels)
-            if x + y == letters
-            and (a <= b or x != y)
-            and (first == second or {first, second} <= {*self.channels})
-        ]
-
-    def edges(self) -> list[int]:
-        fraction = read_geometry(self.geometry, self.lmax).sky_fraction
-        return list(self.bins or kernels.default_edges(self.lmax, fraction))
-
-    def maps(self, spectra: np.ndarray, differences: np.ndarray | None) -> Maps:
-        """From the cross-spectra of all the sources' rows."""
-        geometry, start, each = read_geometry(self.geometry, self.lmax), 0, list[Tracers]()
-        for part, source in self.sources:
-            rows = slice(start, start := start + len(source.rows))
-            each.append(source.tracers(spectra[:, rows, rows] / geometry.mean_square, geometry, part))
-        filters, noise, of_splits, foregrounds = (
-            _block_diagonal([getattr(own, name) for own in each])
-            for name in ("filters", "noise", "of_splits", "foregrounds")
-        )
-        beams, cmb, others, leftover = (
-            np.hstack([getattr(own, name) for own in each]) for name in ("beams", "cmb", "others", "leftover")
-        )
-        total, parts = (
-            filters @ spectra @ filters.mT / geometry.mean_square,
-            "".join(p for _, p in self.labels),
-        )
-        signal = total - noise - others[:, :, None] * np.eye(len(parts))
-        if differences is not None:
-            signal += of_splits - filters @ differences @ filters.mT / geometry.mean_square
-        expected = noise + foregrounds + cmb[:, :, None] * cmb[:, None] * self._seen_cmb(parts, geometry)
-        unevenness = np.vstack([own.unevenness for own in each])
-        cleaned = (
-            i for i, part in enumerate(parts) if part == "B" and cmb[:, i].any() and leftover[:, i].any()
-        )
-        lensing = {i: cmb_spectrum(self.lmax, "BB", self.r) for i in cleaned}
-        return Maps(parts, beams, total, signal, expected, noise, of_splits, unevenness, leftover, lensing)
-
-    def _seen_cmb(self, parts: str, geometry: Geometry) -> np.ndarray:
-        """(l, map, map), with no beam."""
-        seen, beam = np.zeros((self.lmax + 1, 3, 3)), np.maximum(self.beam[:, None], 1e-5) ** 2
-        for pair in (pair for pair in ("TT", "TE", "EE", "BB") if {*pair} <= {*parts}):
-            i, j = map("TEB".index, pair)
-            coupled = (
-                geometry.coupling(pair).couple(cmb_spectrum(self.lmax, pair, self.r)[:, None] * beam) / beam
-            )
-            seen[:, i, j] = seen[:, j, i] = coupled[:, 0]
-        index = np.array(list(map("TEB".index, parts)))
-        return seen[:, index[:, None], index]
-
-
-def _block_diagonal(blocks: list[np.ndarray]) -> np.ndarray:
-    """Of matrices (l, any, any)."""
-    ends = np.cumsum([(0, 0), *(block.shape[1:] for block in blocks)], axis=0)
-    joined = np.zeros((len(blocks[0]), *ends[-1]))
-    for block, start, stop in zip(blocks, ends, ends[1:], strict=False):
-        joined[:, start[0] : stop[0], start[1] : stop[1]] = block
-    return joined
-
-
 @stage(
     "bandpowers",
     "bandpowers",
@@ -156,7 +68,7 @@ def _block_diagonal(blocks: list[np.ndarray]) -> np.ndarray:
     per="run",
 )
 def bandpowers(run: Fitting) -> list[Product]:
-    """C_l and ell (point), windows (point, l) and covariance. The summary lists the spectra."""
+    """C_l (spectrum, band), with its windows and covariance. The summary lists the spectra."""
     assert run.job.spectra
     parts, last = [part for spin in run.spins for part in spin.parts], run.spins[-1]
     sources = [
@@ -165,10 +77,10 @@ def bandpowers(run: Fitting) -> list[Product]:
     r = max(tensor_posterior(last).summary["fitted"]["r"]["value"], 0) if last.has(tensor_posterior) else 0
     channels = [name for job in run.jobs for name in job.channel_names] * run.job.spectra.of_channels
     rest = stored_geometry(run), run.job.spectra.bins, run.job.windows.max(axis=1), r
-    return [run.product("", _measure, _Measurement(sources, channels, *rest))]
+    return [run.product("", _measure, Measurement(sources, channels, *rest))]
 
 
-def _measure(draft: Draft, measurement: _Measurement) -> Delayed:
+def _measure(draft: Draft, measurement: Measurement) -> Delayed:
     sources, lmax = [source for _, source in measurement.sources], measurement.lmax
     spectra = summed_power(draft.plan, cross_power, [row for own in sources for row in own.rows], lmax)
     halves = [row for own in sources for row in own.differences or [zero_alm] * len(own.rows)]
@@ -200,7 +112,7 @@ Prepared = tuple[Maps, np.ndarray, np.ndarray]  # with the results of `total_pow
 
 
 def _prepare(
-    measurement: _Measurement, edges: list[int], spectra: np.ndarray, differences: np.ndarray | None
+    measurement: Measurement, edges: list[int], spectra: np.ndarray, differences: np.ndarray | None
 ) -> Prepared:
     maps = measurement.maps(spectra, differences)
     return maps, *kernels.total_power(maps, edges, read_geometry(measurement.geometry, measurement.lmax))
@@ -224,19 +136,19 @@ def _of_group(
 def _finish(
     out: dict[str, StoredArray],
     covariance: StoredArray,
-    measurement: _Measurement,
+    measurement: Measurement,
     edges: list[int],
     prepared: Prepared,
     found: list[Binned],
 ) -> Summary:
-    joined, labels, pairs = (
-        Binned(*map(np.concatenate, zip(*found, strict=True))),
-        measurement.labels,
-        measurement.pairs,
-    )
+    joined = Binned(*map(np.concatenate, zip(*found, strict=True)))
+    labels, pairs = measurement.labels, measurement.pairs
+    if not joined.measured.any():
+        raise InputError(f"spectra: every beam has died out before l = {edges[1]}; give lower `bins`")
     for name, target in out.items():
         target[:] = getattr(joined, name)
     for row in range(len(pairs)):
         covariance[row] = kernels.covariance_rows(joined.root, joined.leftover, pairs, prepared[2], row)
     spectra = [[labels[a][0], labels[b][0], labels[a][1] + labels[b][1]] for a, b in pairs]
-    return {"edges": edges, "spectra": spectra}
+    fraction = read_geometry(measurement.geometry, measurement.lmax).sky_fraction
+    return {"edges": edges, "spectra": spectra, "sky_fraction": float(fraction)}

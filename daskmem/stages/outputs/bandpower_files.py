@@ -33,12 +33,11 @@ def bandpower_files(run: Fitting) -> list[Product]:
 
 def _write_sacc(file: IO[bytes], stored: Sealed, tracers: list[Tracer], remarks: dict[str, str]) -> None:
     kept, values, edges = stored["measured"][:], stored["C_l"][:], np.array(stored.summary["edges"])
-    centres, rows = (edges[1:] + edges[:-1] - 1) / 2, np.flatnonzero(kept.any(axis=1)).tolist()
+    centres = (edges[1:] + edges[:-1] - 1) / 2
     spectra = (
-        Spectrum(
-            *stored.summary["spectra"][i], centres[kept[i]], values[i, kept[i]], stored["windows"][i][kept[i]]
-        )  # type: ignore[call-arg]
-        for i in rows
+        Spectrum(first, second, pair, centres[kept[i]], values[i, kept[i]], stored["windows"][i][kept[i]])
+        for i, (first, second, pair) in enumerate(stored.summary["spectra"])
+        if kept[i].any()
     )
     covariance = np.concatenate([stored["covariance"][i][kept[i]][:, kept] for i in range(len(kept))])
     write_sacc(file, tracers, spectra, covariance, stored["windows"].shape[-1] - 1, remarks)

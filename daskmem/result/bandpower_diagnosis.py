@@ -1,15 +1,25 @@
-"""What can make a run's B bandpowers, or its r, wrong."""
+"""What can make a run's bandpowers, or its r, wrong."""
+
+import numpy as np
 
 from daskmem.base.errors import Findings
+from daskmem.engine import Summary
 from daskmem.stages.analysis.leakage import leakage
+from daskmem.stages.bandpowers.measuring import bandpowers
 from daskmem.stages.stage import Fitting
 from daskmem.stages.tensors.posterior import tensor_posterior
 
 _LEAK = 0.5  # of the least error that BB can have in an octave
 _UNLIKELY = 0.003
+_SMALL_SKY, _NARROWEST = (
+    0.6,
+    1.5,
+)  # the least width of a band, times the root of a share of the sky below that
 
 
-def diagnose_b_modes(context: Fitting, findings: Findings) -> None:
+def diagnose_bandpowers(context: Fitting, findings: Findings) -> None:
+    if context.has(bandpowers):
+        _notice_narrow_bands(bandpowers(context).summary, findings)
     if context.has(leakage):
         _notice_leak(context, findings)
     if context.has(tensor_posterior):
@@ -24,8 +34,17 @@ def diagnose_b_modes(context: Fitting, findings: Findings) -> None:
             findings.notice(
                 f"tensors: {what}: chi^2 is {chi2:.0f} for {degrees} degrees of freedom, so r cannot be "
                 "trusted. The foregrounds are beyond the model, or the noise is not as stated; "
-                "try a smaller [spectra] mask, a higher lmin, or splits"
+                "try a smaller [spectra] mask, a higher lmin, or splits. With coarse pixels, lower its lmax"
             )
+
+
+def _notice_narrow_bands(summary: Summary, findings: Findings) -> None:
+    fraction, width = summary["sky_fraction"], min(np.diff(summary["edges"]))
+    if fraction < _SMALL_SKY and width < (least := _NARROWEST / np.sqrt(fraction)):
+        findings.notice(
+            f"spectra: on {fraction:.1%} of the sky, bands of {width} multipoles cannot be told apart, "
+            f"and their errors may be far too small; give `bins` at least {np.ceil(least):.0f} wide"
+        )
 
 
 def _notice_leak(context: Fitting, findings: Findings) -> None:
