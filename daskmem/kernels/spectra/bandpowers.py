@@ -19,6 +19,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from daskmem.kernels.linear import prior_factor, whitener
 from daskmem.kernels.spectra.geometry import Geometry
@@ -79,9 +80,12 @@ def total_power(maps: Maps, edges: Sequence[int], geometry: Geometry) -> tuple[n
     noise which is subtracted through splits.
     """
     auto = np.maximum(np.einsum("lii->li", maps.expected), 1e-300)
-    weights = _flat_bins(edges, geometry.lmax) * geometry.count.T
-    rms = np.where(maps.beams < _FADED, np.inf, np.sqrt(auto))
-    modes, weights = geometry.sky_fraction * weights.sum(axis=1), weights / weights.sum(axis=1, keepdims=True)
+    rms, each = np.where(maps.beams < _FADED, np.inf, np.sqrt(auto)), geometry.count[:, 0]
+    # Each l counts by what it adds to a typical band's variance, which at low l is very uneven.
+    logarithm = np.ma.masked_invalid(np.log(rms / np.maximum(maps.beams, _FADED))).mean(axis=1).filled(0)
+    bins = _flat_bins(edges, geometry.lmax)
+    weights = softmax(np.where(bins, 4 * logarithm - np.log(each), -np.inf), axis=1)
+    modes = geometry.sky_fraction / (weights**2 @ (1 / each))
     measured, expected, noise, of_splits = (
         np.tensordot(weights, own / rms[:, :, None] / rms[:, None], 1)
         for own in (maps.total, maps.expected, maps.noise, maps.of_splits)
