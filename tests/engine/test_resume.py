@@ -36,7 +36,7 @@ STAGES = [
 ]
 # The earliest stage that shares a graph with each, and so may be unfinished too.
 SHARING_A_GRAPH = {"ring sums": "cut", "weights": "prior", "spectra": "prior", "errors": "solve"}
-SHARING_A_GRAPH |= {"coupled": "errors", "synthesis": "errors"}
+SHARING_A_GRAPH |= {"coupled": "errors", "synthesis": "errors", "local spectra": "solve"}
 
 # Runs with blocked transforms, and kills itself halfway through the stage named.
 DOOMED = """
@@ -117,9 +117,8 @@ def test_kill_minus_nine_in_a_local_run(local_run, tmp_path, stage):
     assert killed.returncode == -signal.SIGKILL, killed.stderr
     result, stages = daskmem.separate(run, tmp_path, report=False), list(unbroken.seconds)
     assert_same(result, unbroken, 1e-4)
-    assert not set(redone(result)) & set(stages[: stages.index(stage)]) and not list(
-        tmp_path.rglob("scratch")
-    )
+    assert not set(redone(result)) & set(stages[: stages.index(SHARING_A_GRAPH.get(stage, stage))])
+    assert not list(tmp_path.rglob("scratch"))
 
 
 def truncate(path):
