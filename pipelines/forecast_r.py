@@ -29,6 +29,7 @@ from daskmem.engine.resources import acquire
 from daskmem.io.store.folder import Folder
 from daskmem.io.store.reading import Store
 from daskmem.io.store.writing import writing_to
+from daskmem.result.bandpower_diagnosis import LEAST_PTE
 from daskmem.simulator.galaxies import GALAXIES
 from daskmem.simulator.realistic import RealisticSky
 from daskmem.simulator.survey import Survey
@@ -37,7 +38,6 @@ from daskmem.stages.pipeline import run_stages
 from daskmem.stages.tensors.posterior import tensor_posterior
 
 LOWEST = {"so_sat": 30}  # a ground survey filters out the larger scales
-WARNED = 0.003  # the goodness of fit below which a run warns
 HEADINGS = (
     "instrument",
     "Galaxy",
@@ -118,7 +118,7 @@ def summary(fits: list[dict], r: float) -> list[str]:
         f"{bias:+.2f} ± {scatter / len(fits) ** 0.5:.2f}",
         f"{bias / (1e3 * sigma.mean()):+.2f}",
         *(f"{x:.2f}" for x in (scatter, 1e3 * sigma.mean(), np.std((value - r) / sigma, ddof=1))),
-        *(f"{np.mean(share):.0%}" for share in (limit >= r, pte < WARNED)),
+        *(f"{np.mean(share):.0%}" for share in (limit >= r, pte < LEAST_PTE)),
     ]
 
 

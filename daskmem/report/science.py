@@ -7,6 +7,7 @@ from typing import Any
 from daskmem.io.tables.theory import cmb_spectrum
 from daskmem.report import bandpower_figures
 from daskmem.report.chapter import Picture
+from daskmem.result.bandpower_diagnosis import LEAST_PTE
 from daskmem.result.result import Result, fitted_text
 
 
@@ -32,6 +33,7 @@ def tensors(result: Result) -> dict[str, Any] | None:
     return {
         "fitted": values,
         "pte": r["pte"],
+        "least_pte": LEAST_PTE,
         "edges": (found.edges[0, 0], found.edges[-1, 1] - 1),
         "pictures": pictures,
     }

@@ -191,33 +191,31 @@ def test_a_zarr_input_is_known_by_its_pixels(toy, tmp_path):
     assert_same(result, daskmem.separate(toy.run_with(1, map=2 * toy.maps[1])))
 
 
-def test_kill_minus_nine_in_a_polarised_run(tmp_path):
+def resumed_and_unbroken(folder, stages, **keys):
+    """A polarised run that is killed in each of the `stages` and then finished, and one that is not."""
     sky = PolarToy(8, 16)
-    tables = sky.toy.tables(tmp_path) | {"stokes": "IQU", "solver": {"coupled_iterations": 3}}
+    tables = sky.toy.tables(folder) | keys
     for i, channel in enumerate(tables["channel"]):
-        channel["map"] = channel["variance"] = sky.write_as_planck(tmp_path / f"{i}.fits", i).name
-    run = save(tmp_path, tables)
-    for stage in ("transforms", "solve", "coupled"):
+        channel["map"] = channel["variance"] = sky.write_as_planck(folder / f"{i}.fits", i).name
+    run = save(folder, tables)
+    for stage in stages:
         killed = subprocess.run(
-            [sys.executable, "-c", DOOMED, run, tmp_path / "out", stage], capture_output=True
+            [sys.executable, "-c", DOOMED, run, folder / "out", stage], capture_output=True
         )
         assert killed.returncode == -signal.SIGKILL, killed.stderr
-    result, unbroken = daskmem.separate(run, tmp_path / "out", report=False), daskmem.separate(run)
+    return daskmem.separate(run, folder / "out", report=False), daskmem.separate(run)
+
+
+def test_kill_minus_nine_in_a_polarised_run(tmp_path):
+    stages, solver = ("transforms", "solve", "coupled"), {"coupled_iterations": 3}
+    result, unbroken = resumed_and_unbroken(tmp_path, stages, stokes="IQU", solver=solver)
     assert_same_polarisation(result, unbroken, 1e-8)
     assert "solve" not in redone(result)
 
 
 def test_kill_minus_nine_while_measuring_bandpowers_and_r(tmp_path):
-    tables = (sky := PolarToy(8, 16)).toy.tables(tmp_path) | {"stokes": "QU", "tensors": {}}
-    for i, channel in enumerate(tables["channel"]):
-        channel["map"] = channel["variance"] = sky.write_as_planck(tmp_path / f"{i}.fits", i).name
-    run = save(tmp_path, tables)
-    for stage in ("tapering", "tensors", "bandpowers"):
-        killed = subprocess.run(
-            [sys.executable, "-c", DOOMED, run, tmp_path / "out", stage], capture_output=True
-        )
-        assert killed.returncode == -signal.SIGKILL, killed.stderr
-    result, unbroken = daskmem.separate(run, tmp_path / "out", report=False), daskmem.separate(run)
+    stages = "tapering", "tensors", "bandpowers"
+    result, unbroken = resumed_and_unbroken(tmp_path, stages, stokes="QU", tensors={})
     assert result.fitted["r"]["value"] == pytest.approx(unbroken.fitted["r"]["value"], rel=1e-4)
     np.testing.assert_allclose(*(own.bandpowers("cmb", "BB").values for own in (result, unbroken)), rtol=1e-5)
     assert "tapering" not in redone(result)

@@ -76,7 +76,7 @@ def _transform(draft: Draft, channel: StoredChannel, taper: SoftTaper, lmax: int
 
 @stage("tapering", "analysis_noise", stored_channels, analysis_taper, when=_is_used, filler=True)
 def _noise_sums(context: Fitting) -> list[Product]:
-    """No arrays. The summary has each channel's `taper_sums` of its variance."""
+    """No arrays. The summary has each channel's `Taper.noise_sums` of its variance."""
     return [
         context.product(
             "", _sum_noise, [(c, analysis_taper(context, c.nside)) for c in stored_channels(context)]
