@@ -19,7 +19,6 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
 
 from daskmem.kernels.linear import prior_factor, whitener
 from daskmem.kernels.spectra.geometry import Geometry
@@ -79,6 +78,8 @@ def total_power(maps: Maps, edges: Sequence[int], geometry: Geometry) -> tuple[n
     The first rho is that of the total. The second adds the scatter of uneven noise, and the third that of
     noise which is subtracted through splits.
     """
+    from scipy.special import softmax  # slow to import
+
     auto = np.maximum(np.einsum("lii->li", maps.expected), 1e-300)
     rms, each = np.where(maps.beams < _FADED, np.inf, np.sqrt(auto)), geometry.count[:, 0]
     # Each l counts by what it adds to a typical band's variance, which at low l is very uneven.

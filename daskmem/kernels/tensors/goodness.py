@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
 
 from daskmem.kernels.tensors.reduction import Reduced, inverse_square_root
 
@@ -18,6 +17,8 @@ class Misfit(NamedTuple):
     @property
     def chance(self) -> float:
         """That a right model gives a larger chi^2."""
+        from scipy.special import chdtrc  # slow to import
+
         return float(chdtrc(self.degrees, self.chi2 / _SLACK))
 
 

@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from daskmem.kernels.linear import prior_factor
 from daskmem.kernels.tensors import sampler
@@ -56,6 +55,8 @@ def fit_mean_laws(bands: Bands, laws: Callable[[np.ndarray], np.ndarray], prior:
 
 def scatter_problem(data: Reduced, departures: Sequence[np.ndarray]) -> sampler.Problem:
     """Set up the sampler for the `departures` of dust and of synchrotron, each (channel, draw)."""
+    from scipy.linalg import block_diag  # slow to import
+
     each = [scatter_terms(data, own, count) for own, count in zip(departures, _TERMS, strict=True)]
     foreground = np.repeat([0, 1], [own.shape[2] for own in each])
     terms = np.concatenate(each, axis=2) * np.sqrt(data.power[:, None, foreground])
