@@ -13,6 +13,7 @@ class Detector(NamedTuple):
     sigma0: str | None = None  # the noise of one hit
     depth_p: str | None = None  # of Q and U, if it has them
     knee: tuple[float, float] | None = None  # its l and slope
+    sigma0_p: str | None = None  # the noise of one hit in Q or U
 
 
 def _from_polarisation(rows: str) -> tuple[Detector, ...]:
@@ -60,11 +61,11 @@ INSTRUMENTS = {
     # Bennett et al. 2013. The beams are not Gaussian, and the depths are approximate means over the sky.
     "wmap9": _with_polarisation(
         [431, 438, 375, 445, 544],
-        Detector("K", 22.8, 52.8, "305 uK_CMB arcmin", "mK_CMB", "1.429 mK_CMB"),
-        Detector("Ka", 33.0, 39.6, "310 uK_CMB arcmin", "mK_CMB", "1.466 mK_CMB"),
-        Detector("Q", 40.7, 30.6, "265 uK_CMB arcmin", "mK_CMB", "2.188 mK_CMB"),
-        Detector("V", 60.8, 21.0, "315 uK_CMB arcmin", "mK_CMB", "3.131 mK_CMB"),
-        Detector("W", 93.5, 13.2, "385 uK_CMB arcmin", "mK_CMB", "6.544 mK_CMB"),
+        Detector("K", 22.8, 52.8, "305 uK_CMB arcmin", "mK_CMB", "1.429 mK_CMB", sigma0_p="1.435 mK_CMB"),
+        Detector("Ka", 33.0, 39.6, "310 uK_CMB arcmin", "mK_CMB", "1.466 mK_CMB", sigma0_p="1.472 mK_CMB"),
+        Detector("Q", 40.7, 30.6, "265 uK_CMB arcmin", "mK_CMB", "2.188 mK_CMB", sigma0_p="2.197 mK_CMB"),
+        Detector("V", 60.8, 21.0, "315 uK_CMB arcmin", "mK_CMB", "3.131 mK_CMB", sigma0_p="3.141 mK_CMB"),
+        Detector("W", 93.5, 13.2, "385 uK_CMB arcmin", "mK_CMB", "6.544 mK_CMB", sigma0_p="6.560 mK_CMB"),
     ),
     # LiteBIRD Collaboration 2023, with bands of one frequency merged.
     "litebird": _from_polarisation(

@@ -3,9 +3,11 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from itertools import groupby
 
 from daskmem.run.drafting.files import Found
+from daskmem.run.drafting.lines import Line, reference
+from daskmem.run.drafting.noise import NoiseDraft
 from daskmem.run.schema import QUESTION
 from daskmem.sky.instruments import Detector
 from daskmem.sky.units import EXAMPLES, recognise_unit
@@ -14,17 +16,12 @@ _SMOOTHED = re.compile(r"(?i)smth|smooth|dgsm|sm\d|\ddeg|fwhm|\da(rc)?min|beam\d
 _WMAP_ONE_DEGREE = re.compile(r"(?i)wmap_band_smth_")  # the archive's own name for those
 
 
-class Line(NamedTuple):
-    key: str
-    value: Any
-    remark: str = ""
-
-
 @dataclass
 class ChannelDraft:
     sky: Found
     detector: Detector | None
     others: list[Found]  # the files that are known to belong with it
+    strays: list[Found]  # noise at its frequency that is named for other data
     rimos: list[Found]
     rivals: list[Found]  # other skies of this frequency
     stokes: str
@@ -38,22 +35,22 @@ class ChannelDraft:
             *self._bandpass(),
             *self._beam(),
             *self._noise(),
-            *self._polarised_noise(),
             *(Line("mask", reference(file, "mask")) for file in self._with("mask")),
         ]
 
     @property
-    def _halves(self) -> list[Found]:
-        """Its two splits, if just two of its skies are named so."""
-        halves = sorted((sky for sky in [self.sky, *self.rivals] if sky.half), key=lambda sky: sky.half or ())
-        return halves if len(halves) == 2 and len({sky.half and sky.half[0] for sky in halves}) == 1 else []
+    def _splits(self) -> list[Found]:
+        """The first set of skies that are named as splits of one kind, in their order."""
+        named = sorted(
+            (sky for sky in [self.sky, *self.rivals] if sky.split), key=lambda sky: sky.split or ()
+        )
+        kinds = (list(own) for _, own in groupby(named, lambda sky: sky.split and sky.split[0]))
+        return next((own for own in kinds if len({sky.split for sky in own}) == len(own) > 1), [])
 
     def _sky(self) -> Line:
-        if self._halves:
+        if self._splits:
             return Line(
-                "splits",
-                [reference(half, "sky") for half in self._halves],
-                "their difference shows the noise",
+                "splits", [reference(own, "sky") for own in self._splits], "their difference shows the noise"
             )
         if self.rivals:
             names = ", ".join(sky.path.name for sky in [self.sky, *self.rivals])
@@ -61,17 +58,13 @@ class ChannelDraft:
         return Line("map", reference(self.sky, "sky"))
 
     def _with(self, role: str) -> list[Found]:
-        """The one file that holds this for the channel, if there is just one."""
-        files = (
-            [self.sky]
-            if role in self.sky.holds and not self._halves
-            else [file for file in self.others if role in file.holds]
-        )
+        """The files that hold this for the channel, or else a RIMO that does."""
+        files = [file for file in self.others if role in file.holds]
         if not files and (ghz := self._frequency().value) != QUESTION:
             files = [
                 r for r in self.rimos if any(k == role and abs(n / ghz - 1) < 0.07 for k, n in r.nominal)
             ]
-        return files if len(files) == 1 else []
+        return files
 
     def _unit(self) -> Iterator[Line]:
         assert self.sky.header
@@ -100,15 +93,40 @@ class ChannelDraft:
         return Line("frequency_ghz", QUESTION, "neither the header nor the file's name tells")
 
     def _bandpass(self) -> Iterator[Line]:
-        for file in self._with("bandpass"):
-            if file.path.name.upper().startswith("LFI"):
-                yield Line("bandpass", {"file": file.path, "weighting": "rj"}, "as LFI defines its bands")
-            else:
-                yield Line("bandpass", file.path)
+        if len(files := self._with("bandpass")) > 1:
+            yield _choice("bandpass", files)
+        elif files and files[0].path.name.upper().startswith("LFI"):
+            yield Line("bandpass", {"file": files[0].path, "weighting": "rj"}, "as LFI defines its bands")
+        elif files and "PSB" in self.sky.words and files[0].extensions:
+            own = [
+                name for name in files[0].extensions if name.removeprefix("BANDPASS_PSB") in self.sky.words
+            ]
+            keys = {"file": files[0].path, "extension": own[0] if own else QUESTION}
+            yield Line("bandpass", keys, "this map is of the polarised detectors alone")
+        elif files:
+            yield Line("bandpass", files[0].path)
+
+    def _beam_files(self) -> list[Found]:
+        """Planck has files for the polarised detectors alone, and with columns for E and B."""
+        files = self._with("beam")
+        for word, is_wanted in (
+            (r"\d+PX\d+P", "PSB" in self.sky.words),
+            ("TEB", self.stokes != "I"),
+            ("BL", True),
+        ):
+            files = [f for f in files if any(re.fullmatch(word, w) for w in f.words) == is_wanted] or files
+        return files
 
     def _beam(self) -> Iterator[Line]:
-        if files := self._with("beam"):
+        if len(files := self._beam_files()) == 1:
             yield Line("beam", files[0].path)
+        elif files and all("WMAP" in file.words for file in files):
+            yield Line("beam", sorted(file.path for file in files), "the mean of the band's assemblies")
+        elif files:
+            yield _choice("beam", files)
+        elif self.detector and self.detector.sigma0:
+            remark = "from the preset, but WMAP's beams are far from Gaussian: give `init` its beam files too"
+            yield Line("fwhm_arcmin", self.detector.fwhm_arcmin, remark)
         elif self.detector:
             yield Line("fwhm_arcmin", self.detector.fwhm_arcmin, "from the preset; a `beam` file is better")
         elif self.sky.fwhm_arcmin and not _SMOOTHED.search(self.sky.path.name):
@@ -130,38 +148,18 @@ class ChannelDraft:
             )
             yield Line("smoothed_to_arcmin", QUESTION, remark)
 
-    def _noise(self) -> Iterator[Line]:
-        for role in ("variance", "inverse variance"):
-            if files := self._with(role):
-                yield Line(role.replace(" ", "_"), reference(files[0], role))
-                return
-        hits, detector = self._with("hits"), self.detector
-        yield from (Line("hits", reference(file, "hits")) for file in hits)
-        if self._halves or (self.stokes == "QU" and self.sky.has_q_and_u):
-            return
-        if detector and detector.sigma0 and hits and "N_OBS" in str(hits[0].holds["hits"]).upper():
-            yield Line("sigma0", detector.sigma0, "from the preset")
-        elif detector:
-            yield Line("depth", detector.depth, "the preset's, for the whole mission: no variance was found")
-        else:
-            yield Line("depth", QUESTION, 'such as "77 uK_CMB arcmin"; or give a `variance` map')
-
-    def _polarised_noise(self) -> Iterator[Line]:
-        if self.stokes == "I" or not self.sky.has_q_and_u or self._halves:
-            return
-        for file in self._with("variance") + self._with("inverse variance"):
-            if "UU" in file.labels or (file is not self.sky and file.has_q_and_u):
-                return
-        if self.detector and self.detector.depth_p:
-            yield Line("depth_p", self.detector.depth_p, "the preset's: no covariance of Q and U was found")
-        else:
-            yield Line(
-                "depth_p", QUESTION, "the noise of Q and U; or give `polarisation = { variance = ... }`"
-            )
+    def _noise(self) -> list[Line]:
+        """A file's noise is its own map's. So the splits have that of the full map, if there is just one."""
+        whole = [sky for sky in [self.sky, *self.rivals] if not sky.split] if self._splits else [self.sky]
+        files = [*whole, *self.others] if len(whole) == 1 else self.others
+        strays = self.strays
+        if self.rivals and not self._splits:
+            files, strays = [], [self.sky, *self.rivals, *self.others, *strays]
+        elif whole and whole[0].holds.keys() - {"sky"}:  # what the map's own file has comes first
+            files = [f for f in files if f is whole[0] or not f.holds.keys() & whole[0].holds.keys()]
+        stokes = self.stokes if self.sky.has_q_and_u else "I"
+        return NoiseDraft(files, strays, self.detector, stokes, bool(self._splits)).lines()
 
 
-def reference(file: Found, role: str) -> Any:
-    """A path, or a table with its further keys."""
-    keys = {"column": file.holds[role], "ordering": QUESTION if file.lacks_ordering else None}
-    stated = {key: value for key, value in keys.items() if value}
-    return {"file": file.path, **stated} if stated else file.path
+def _choice(key: str, files: list[Found]) -> Line:
+    return Line(key, QUESTION, f"several files may be its own: {', '.join(file.path.name for file in files)}")

@@ -3,20 +3,25 @@
 import os
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 
 from daskmem.base.errors import Findings, InputError
-from daskmem.io.maps.column_roles import roles_of
-from daskmem.run.drafting.channels import ChannelDraft, Line, reference
+from daskmem.io.maps.column_roles import masks_for, roles_of
+from daskmem.run.drafting.channels import ChannelDraft
 from daskmem.run.drafting.files import Found, identify
+from daskmem.run.drafting.lines import Line, reference
+from daskmem.run.drafting.pairing import paired
 from daskmem.run.schema import QUESTION, suggestion
 from daskmem.sky.instruments import INSTRUMENTS, Detector
 
 _LMAX_FWHM = 18_000  # lmax times the sharpest beam in arcmin: its window is then 0.08
 _HIGHEST_LMAX = 2500
+_NOISE = {"variance", "inverse variance", "hits"}
+_SPIN_WORDS = {0: {"INT", "INTENSITY", "TEMPERATURE", "T"}, 2: {"POL", "POLARIZATION", "POLARISATION", "P"}}
 _FOREGROUNDS = """
 # With no [[component]], the run is the CMB alone, cleaned with no model. For foreground maps too:
 #
@@ -45,7 +50,7 @@ def write_run_file(paths: list[Path], instrument: str | None, out: Path, stokes:
         with findings.about("file"):
             files.append(identify(path, stokes))
     findings.raise_problems()
-    sections = _sections(files, INSTRUMENTS[instrument] if instrument else (), stokes)
+    sections = _sections(paired(files, stokes), INSTRUMENTS[instrument] if instrument else (), stokes)
     lines = [line for section in sections for line in section]
     used = {path for line in lines for path in _values_in(line.value) if isinstance(path, Path)}
     unused = [ascii(str(file.path))[1:-1] for file in files if file.path not in used]
@@ -81,11 +86,14 @@ def _sections(files: list[Found], preset: tuple[Detector, ...], stokes: str) -> 
         if first is sky:
             own = [file for file in others if file.label == sky.label and (sky.label or len(skies) == 1)]
             alike = [file for file in others if ghz and _ghz(file, preset) == ghz and _is_plainly_its(file)]
-            own += [file for file in alike if not any(file.holds.keys() & taken.holds for taken in own)]
-            channels.append(ChannelDraft(sky, sky.detector(preset), own, rimos, rivals, stokes))
+            alike = [file for file in alike if not any(file.holds.keys() & taken.holds for taken in own)]
+            subset = set.intersection(*(each.subset for each in (sky, *rivals)))
+            strays = [file for file in alike if file.holds.keys() & _NOISE and file.subset != subset]
+            own = [f for f in own + alike if f not in strays and not (rivals and f.split)]
+            channels.append(ChannelDraft(sky, sky.detector(preset), own, strays, rimos, rivals, stokes))
     masks = [f for f in others if "mask" in f.holds and not (_ghz(f, preset) and _is_plainly_its(f))]
     masks = [f for f in masks if not any(f in channel.others for channel in channels)]
-    top = [_lmax(channels), *([Line("mask", _one_or_all(map(_mask, masks)), "1 is kept")] if masks else [])]
+    top = [_lmax(channels), *_mask_lines(masks, stokes)]
     top += [Line("stokes", stokes)] * (stokes != "I")
     return [top, *(channel.lines(name) for channel, name in zip(channels, _names(channels), strict=True))]
 
@@ -95,16 +103,33 @@ def _ghz(file: Found, preset: tuple[Detector, ...]) -> float | None:
 
 
 def _is_plainly_its(file: Found) -> bool:
-    """A split's noise is not the mean's, and a number in a mask's name is often its share of the sky."""
-    return not file.half and (
-        "mask" not in file.holds or bool(file.ghz or file.ghz_in_name) or "POINTSRC" in file.words
+    """A number in a mask's name is often its share of the sky."""
+    return "mask" not in file.holds or bool(file.ghz or file.ghz_in_name) or "POINTSRC" in file.words
+
+
+def _mask_lines(masks: list[Found], stokes: str) -> Iterator[Line]:
+    """A mask that is named for intensity or for polarisation serves that alone, if the other has one too."""
+    of_t, of_p = ([f for f in masks if _SPIN_WORDS[spin] & {*f.words}] for spin in (0, 2))
+    for_t, for_p = (
+        [f for f in masks if not (own and f in other and f not in own)]
+        for own, other in ((of_t, of_p), (of_p, of_t))
     )
+    if first := (for_t if "I" in stokes else for_p):
+        yield Line("mask", _one_or_all(map(_mask, first)), "1 is kept")
+    if stokes == "IQU" and for_p != for_t:
+        yield Line("mask_p", _one_or_all(map(_mask, for_p)), "for Q and U")
 
 
 def _mask(file: Found) -> Any:
     assert file.header
-    several = roles_of([column.name for column in file.header.columns]).count("mask") > 1
-    return {"file": file.path, "column": QUESTION} if several else reference(file, "mask")
+    names = [column.name for column in file.header.columns]
+    if masks_for(names, 2):  # the run takes the right column for each
+        return reference(replace(file, holds={"mask": None}), "mask")
+    return (
+        {"file": file.path, "column": QUESTION}
+        if roles_of(names).count("mask") > 1
+        else reference(file, "mask")
+    )
 
 
 def _one_or_all(values: Iterator[Any]) -> Any:
