@@ -13,6 +13,8 @@ from daskmem.io.maps.sources import FileSource, Source
 from daskmem.io.store.reading import Store, group, prefix_of
 from daskmem.run.model import Run
 from daskmem.run.reading import RunLike, load_run
+from daskmem.run.resolve.aliasing import notice_aliasing
+from daskmem.run.resolve.names import check_portable
 from daskmem.run.resolve.offsets import without_known_offsets
 from daskmem.run.resolve.outputs import with_output_fields
 from daskmem.run.resolve.pixels import check_pixels
@@ -45,7 +47,8 @@ def check_run(
 ) -> Checked:
     """Raise one InputError with every problem. Nothing is written to `store`, the output to be."""
     run, complete = load_run(given, findings)
-    channels, jobs = _resolved(run, complete, findings)
+    check_portable(run, bool(store and not store.out.is_local), findings)
+    runs, channels, jobs = _resolved(run, complete, findings)
     if store:
         check_inputs_are_safe(
             store, [s for own in channels.values() for c in own for s in c.maps.sources], findings
@@ -66,13 +69,13 @@ def check_run(
     for spin, own in channels.items():
         with findings.about_spin(spin):
             scans[spin] = found = _scans(own, spin, plan, resources.runner, findings, store)
-            check_pixels(
-                [c for c in own if c.name in found], found, run.solver.coupled_iterations > 0, findings
-            )
+            check_pixels([c for c in own if c.name in found], found, runs[spin], findings)
     findings.raise_problems()
     assert jobs and plan
     jobs = [with_precision(without_known_offsets(_scanned(job, scans[job.spin]), findings)) for job in jobs]
     jobs = with_known_cuts(jobs)
+    with findings.about_spin(jobs[-1].spin):
+        notice_aliasing(jobs[-1], run.pixel_window, findings)
     disk = sum(disk_needed(job, plan) for job in jobs) + int(bandpower_bytes(jobs)[1])
     if store:
         _check_disk(store, disk)
@@ -87,8 +90,9 @@ def _scanned(job: Job, scans: dict[str, Summary]) -> Job:
 
 def _resolved(
     run: Run, complete: bool, findings: Findings
-) -> tuple[dict[int, list[ChannelModel]], list[Job]]:
-    """By spin, the channels that have no problem; and the jobs, unless there is any."""
+) -> tuple[dict[int, Run], dict[int, list[ChannelModel]], list[Job]]:
+    """By spin, the run and the channels that have no problem; and the jobs, unless there is any."""
+    runs: dict[int, Run] = {}
     channels: dict[int, list[ChannelModel]] = {}
     jobs: list[Job] = []
     for spin in spins_of(run.stokes):
@@ -96,10 +100,10 @@ def _resolved(
             known = len(findings.problems)
             if own := run_for_spin(run, spin, findings):
                 across = findings if complete and len(findings.problems) == known else Findings(quiet=True)
-                channels[spin], frame = resolve_channels(own, findings, spin)
+                runs[spin], (channels[spin], frame) = own, resolve_channels(own, findings, spin)
                 job = resolve_job(own, channels[spin], frame, across, spin, jobs[0] if jobs else None)
                 jobs += [job] if job else []
-    return channels, jobs if len(jobs) == len(spins_of(run.stokes)) else []
+    return runs, channels, jobs if len(jobs) == len(spins_of(run.stokes)) else []
 
 
 def check_inputs_are_safe(store: Store, sources: Iterable[Source], findings: Findings) -> None:

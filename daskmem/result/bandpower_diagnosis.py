@@ -10,6 +10,7 @@ from daskmem.stages.stage import Fitting
 from daskmem.stages.tensors.posterior import tensor_posterior
 
 _LEAK = 0.5  # of the least error that BB can have in an octave
+_BELOW_ZERO = 4  # sigmas
 LEAST_PTE = 0.003  # the goodness of fit below which a run warns
 _SMALL_SKY, _NARROWEST = (
     0.6,
@@ -24,7 +25,12 @@ def diagnose_bandpowers(context: Fitting, findings: Findings) -> None:
         _notice_leak(context, findings)
     if context.has(tensor_posterior):
         summary = tensor_posterior(context).summary
-        if summary["fitted"]["r"]["pte"] < LEAST_PTE:
+        if (r := summary["fitted"]["r"])["value"] < -_BELOW_ZERO * r["sigma"]:
+            findings.notice(
+                f"tensors: r is {-r['value'] / r['sigma']:.1f} sigma below zero, so its upper limit means "
+                "nothing. The stated noise or the lensing is too high, or foregrounds were over-subtracted"
+            )
+        if r["pte"] < LEAST_PTE:
             chi2, degrees = summary["misfits"][summary["worst"]]
             what = (
                 "the CMB's BB is not lensing plus tensors"

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from daskmem.result.channel_diagnosis import agreement_rows
 from daskmem.result.diagnosis import misfit
 from daskmem.run.model import Run
 from daskmem.run.reading import plain
@@ -63,6 +64,7 @@ def _job(context: Fitting) -> dict[str, Any]:
                 "nside": c.nside,
                 "fwhm_arcmin": c.fwhm_arcmin,
                 "top": c.top,
+                "angle": c.angle,
             }
             for c in job.channels
         ],
@@ -88,6 +90,7 @@ def _job(context: Fitting) -> dict[str, Any]:
         ],
         "sky_fraction": footprint(context).fraction,
         "splits": [c.name for c in job.channels if c.maps.has_splits],
+        "agreement": agreement_rows(context),
         "filled": job.is_filled,
         "local": _local(context) if job.local else None,
         **fits[context.parts[0].part],

@@ -9,12 +9,13 @@ from daskmem.base.errors import Findings
 from daskmem.engine.products import Summary
 from daskmem.kernels.per_mode.blind import Gap
 from daskmem.result.bandpower_diagnosis import diagnose_bandpowers
+from daskmem.result.channel_diagnosis import diagnose_channels
+from daskmem.result.spectrum_diagnosis import diagnose_spectra
 from daskmem.sky.fields import Field
 from daskmem.stages.channels.alm import cross_spectra
 from daskmem.stages.channels.map_set import DATA
 from daskmem.stages.channels.ring_sums import ring_summaries
 from daskmem.stages.checks.blind import blind_check
-from daskmem.stages.checks.handedness import handedness
 from daskmem.stages.estimates.errors import field_errors
 from daskmem.stages.footprint.cut import footprint
 from daskmem.stages.job import Job
@@ -35,6 +36,8 @@ _OFFSET_FACTOR, _OFFSET_SIZES = 100, (0.1, 2.0)
 _OFFSETS = ("monopoles (zero levels)", "dipoles")
 _CURES = ('subtract = "monopole"', 'subtract = "dipole"')
 _CHI2_FACTOR, _CHI2_SIGMAS = 1.5, 6  # a misfit is both this far from what is expected, and this significant
+_MOST, _AS_MUCH = 0.7, 0.95  # of a misfit, and of what the worst channel explains of it
+
 _SOLUTION = PerModeSeparator.on(DATA).stage
 
 
@@ -42,6 +45,7 @@ def diagnose(finished: Fitting, findings: Findings) -> None:
     for spin in finished.spins:
         with findings.about_spin(spin.job.spin):
             _diagnose_spin(spin, findings)
+    diagnose_spectra(finished, findings)
     diagnose_bandpowers(finished.spins[-1], findings)
 
 
@@ -49,12 +53,7 @@ def _diagnose_spin(context: Fitting, findings: Findings) -> None:
     job = context.job
     if context.has(split_noise):
         _notice_wrong_noise(job, split_noise(context).summary, findings)
-    if context.has(handedness) and (pairs := handedness(context).summary["opposite"]):
-        findings.notice(
-            f"channels {', and '.join(map(' and '.join, pairs))} have like Q but opposite U, which ruins the "
-            "result: some maps are in the other convention. Give each of those "
-            'polarisation = { convention = "IAU" }, or "COSMO"'
-        )
+    diagnose_channels(context, findings)
     if (
         job.spin
         and ring_summaries(context, "taper_square").min() < _LEAST_TAPER * footprint(context).fraction
@@ -78,7 +77,7 @@ def _diagnose_part(context: Fitting, findings: Findings) -> None:
         _notice_misfit(context, findings)
         _notice_cmb_offsets(context, findings)
     if context.has(blind_check):
-        _notice_gap([Gap(**gap) for gap in blind_check(context).summary["gaps"]], findings)
+        _notice_gap([Gap(**gap) for gap in blind_check(context).summary["gaps"]], context.job, findings)
     if unconverged := _SOLUTION(context).summary["unconverged"]:
         findings.notice(
             f"{unconverged} modes did not converge; is some channel's stated noise far too small?"
@@ -109,7 +108,8 @@ def _notice_misfit(context: Fitting, findings: Findings) -> None:
         )
         sentences.append(
             f"chi^2 is {ratio:.3g} times what is expected at l = {start} to {stop - 1}: {cause}stated. "
-            "See the residual maps"
+            + (_blamed(context, modes, slice(start, stop)) if ratio > 1 else "")
+            + "See the residual maps"
         )
     if offsets := _misfit_offsets(
         context, chi2, expected, max(_OFFSET_FACTOR, 3 * max(misfits)[0] if misfits else 0)
@@ -123,6 +123,16 @@ def _notice_misfit(context: Fitting, findings: Findings) -> None:
         )
     if sentences:
         findings.notice(". And ".join(sentences))
+
+
+def _blamed(context: Fitting, modes: np.ndarray, octave: slice) -> str:
+    """A sentence on the channels without which most of the misfit would go, unless they are many."""
+    *drops, whole = modes[octave] @ field_errors(context)["blame"][octave]
+    least = max(_MOST * whole, _AS_MUCH * max(drops))
+    names = [repr(name) for name, drop in zip(context.job.channel_names, drops, strict=True) if drop > least]
+    if whole <= 0 or not 0 < len(names) <= len(drops) / 2:
+        return ""
+    return f"Most of that would go without channel {' or '.join(names)}. "
 
 
 def _misfit_offsets(context: Fitting, chi2: np.ndarray, expected: np.ndarray, factor: float) -> list[int]:
@@ -200,14 +210,20 @@ def _notice_fit(summary: Summary, findings: Findings) -> None:
         )
 
 
-def _notice_gap(gaps: list[Gap], findings: Findings) -> None:
+def _notice_gap(gaps: list[Gap], job: Job, findings: Findings) -> None:
     if beyond := [gap for gap in gaps if gap.found > gap.limit]:
         found, expected = np.sqrt(np.sum([(gap.found, gap.expected) for gap in beyond], axis=0))
+        cmb = [field.kind for field in job.fields].index("cmb")
+        refused = {
+            "coupled_iterations": job.coupled_iterations,
+            "its prior": job.given_prior[..., cmb, cmb].any(),
+        }
+        without = " and ".join(name for name, is_set in refused.items() if is_set)
         findings.notice(
             f"the model's CMB differs from a blind one by {found:.3g} uK rms at l = {beyond[0].start} to "
             f"{beyond[-1].stop - 1}, where their errors allow {expected:.3g} uK: the model does not fit "
             "these maps, and the CMB's stated error is too small. Set local = true on the CMB, which needs "
-            "no model"
+            f"no model{f', and leave out {without}' * bool(without)}"
         )
 
 

@@ -297,6 +297,7 @@ class Run(Model):
     frame: Frame | None = None
     fill: Literal["zero", "smooth"] | None = None
     calibration: Literal["given", "fit"] | None = None
+    angles: Literal["given", "fit"] | None = None
     local: Local = Field(default_factory=Local)
     output: Output = Field(default_factory=Output)
     solver: Solver = Field(default_factory=Solver)

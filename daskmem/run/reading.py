@@ -1,6 +1,7 @@
 """Reading a run from TOML, and turning one back into plain values."""
 
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from contextlib import suppress
@@ -14,6 +15,11 @@ from daskmem.run.schema import MAX_DEPTH, Model, depth_of
 
 RunLike = Run | str | os.PathLike[str]
 
+_MOST_BYTES, _MOST_KEYS = 2**23, 20_000
+_KEY = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
+_DEEP_KEY = re.compile(rf"(?m)(?:^|[\[{{,])(?:{_KEY}\.){{{MAX_DEPTH + 1}}}")
+_HEADER = re.compile(rf"(?m)^[ \t]*+\[\[?{_KEY}(?:\.{_KEY})*+\]")
+
 
 def read_run(path: str | os.PathLike[str]) -> Run:
     """The run in a TOML file. Its paths are taken relative to that file."""
@@ -24,7 +30,7 @@ def read_tables(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise InputError(f"the run file {path} does not exist, or is not a file")
     try:
-        return tomllib.loads(read_text(path, strict=True))
+        return tomllib.loads(_within_limits(read_text(path, _MOST_BYTES, strict=True), path))
     except RecursionError:
         raise InputError(f"{path} has tables or lists that are nested too deep; no key takes that") from None
     except InputError:
@@ -36,6 +42,15 @@ def read_tables(path: Path) -> dict[str, Any]:
             else ""
         )
         raise InputError(f"{path} is not valid TOML: {error}{hint}") from None
+
+
+def _within_limits(text: str, path: Path) -> str:
+    """The parser's memory grows with the square of a dotted key's length, so that is looked at first."""
+    if _DEEP_KEY.search(text):
+        raise InputError(f"{path} has tables that are nested more than {MAX_DEPTH} deep; no key takes that")
+    if text.count("=") + text.count("{") + sum(1 for _ in _HEADER.finditer(text)) > _MOST_KEYS:
+        raise InputError(f"{path} has over {_MOST_KEYS} keys and tables, far more than any run needs")
+    return text
 
 
 def anchored(value: Any, folder: Path) -> Any:

@@ -16,6 +16,8 @@ from daskmem.io.maps.healpix_header import MAX_NSIDE
 from daskmem.run.schema import Model
 from daskmem.sky.quantities import bare, has_unit, is_unit, level_text, number_in, stacked, unit_text
 
+_MOST_SPLITS = 16
+
 Frame = Literal["G", "C", "E"]
 Ordering = Literal["RING", "NESTED"]
 Convention = Literal["COSMO", "IAU"]
@@ -155,11 +157,24 @@ def _masks(value: Any) -> Any:
 def _splits(value: Any) -> Any:
     if value is None:
         return None
-    if not (isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 1) or len(value) != 2:
-        raise InputError('should be two maps with independent noise: ["half1.fits", "half2.fits"]')
+    if (
+        not (isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 1)
+        or not 2 <= len(value) <= _MOST_SPLITS
+    ):
+        raise InputError(
+            f'should be two maps with independent noise, or up to {_MOST_SPLITS}: ["a.fits", "b.fits"]'
+        )
     if any(half is None for half in value):
-        raise InputError("needs both of its maps")
+        raise InputError("needs all of its maps")
     return tuple(_one_or_several(MapFile, half) for half in value)
+
+
+def _beam(value: Any) -> Any:
+    """A list of files stands for their mean."""
+    is_list = isinstance(value, list | tuple) and value
+    if is_list and all(isinstance(item, str | os.PathLike | Mapping | BeamFile) for item in value):
+        return tuple(_file_or_array(BeamFile, item) for item in value)
+    return _file_or_array(BeamFile, value)
 
 
 def _bandpass(value: Any) -> Any:
@@ -191,7 +206,7 @@ Map = Annotated[Any, _given_as(MapFile)]
 StokesMap = Annotated[Any, PlainValidator(partial(_one_or_several, MapFile))]
 Spectra = Annotated[Any, PlainValidator(partial(_one_or_several, SpectrumRef))]
 Masks = Annotated[Any, PlainValidator(_masks)]
-Beam = Annotated[Any, _given_as(BeamFile)]
+Beam = Annotated[Any, PlainValidator(_beam)]
 Bandpass = Annotated[Any, PlainValidator(_bandpass)]
 Spectrum = Annotated[Any, _given_as(SpectrumRef)]
 Covariance = Annotated[Any, _given_as(FileRef)]

@@ -41,6 +41,8 @@ def task_bytes(job: Setup, plan: Plan) -> float:
         2 if job.has_splits or job.unbiased else 1
     ) + (3 if job.coupled_iterations else 1) * _table_bytes(job)
     heaviest = max((170 if job.spin else 110) * pixels, transform, solving, 3 * _table_bytes(job))
+    if (splits := max(len(channel.maps.skies) for channel in job.channels)) > 2:
+        heaviest = max(heaviest, (110 + 24 * splits) * (2 if job.spin else 1) * pixels)
     if job.smooth_fill:
         heaviest = max(heaviest, 60 * (pixels + 2 * (SWEEPS + 1) * rings))
     if job.has_bands:

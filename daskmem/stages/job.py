@@ -24,7 +24,7 @@ NoiseForm = Literal["uniform", "variance", "inverse variance", "hits", "splits"]
 
 @dataclass(frozen=True)
 class SkyMaps:
-    """A channel's sky: its map, or two splits, whose mean is the sky. For polarisation each is a Stack."""
+    """A channel's sky: its map, or its splits, whose mean is the sky. For polarisation each is a Stack."""
 
     name: str
     skies: tuple[Source, ...]
@@ -78,6 +78,7 @@ class ChannelInput:
     top: int
     offsets: tuple[float, ...] = field(default=(), kw_only=True)  # known: monopole, then dipole x, y, z
     single: bool = field(default=False, kw_only=True)  # its FFTs may be in single precision, even for a model
+    angle: float = field(default=0.0, kw_only=True)  # in radians, by which its polarisation was found turned
 
     @property
     def name(self) -> str:
@@ -101,6 +102,11 @@ class ChannelModel(ChannelInput):
     states_noise: bool  # or leaves its level to the splits
     window: np.ndarray
     noise_transfer: np.ndarray
+    gain: float = 1.0  # a large one, which the other channels showed. The job's mixing matrix holds it
+
+    @property
+    def is_left_out(self) -> bool:
+        return not self.window.any()
 
     @property
     def frequency_ghz(self) -> float:
@@ -217,6 +223,9 @@ class Job(Setup):
     fitted_parameters: tuple[tuple[str, str], ...]  # component and parameter
     fit_gains: bool
     doubts_gains: bool  # the user asked for that fit
+    needs_gains: bool = False  # the table of agreement has shown one to be off
+    mends_channels: bool  # one that disagrees with the rest gets a gain, or is left out
+    fit_angles: bool
     peaks: tuple[int, ...] | None  # of the local bands; None: from the data
     zones: int
     alpha: float | None  # None: from the evidence

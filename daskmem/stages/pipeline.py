@@ -4,16 +4,19 @@ from collections.abc import Sequence
 
 from daskmem.engine.maker import Maker
 from daskmem.io.store.arrays import DamagedStore
+from daskmem.stages.agreement.amending import amended_jobs
+from daskmem.stages.agreement.table import agreement
 from daskmem.stages.analysis.leakage import leakage
 from daskmem.stages.checks.blind import blind_check
-from daskmem.stages.checks.handedness import handedness
+from daskmem.stages.checks.retention import retention
+from daskmem.stages.checks.splits import sky_in_splits
 from daskmem.stages.ingest.maps import require_unchanged, stored_maps
 from daskmem.stages.job import Job
 from daskmem.stages.outputs.export import files
 from daskmem.stages.schedule import graphs_for, make_graph
 from daskmem.stages.stage import Fitting, Need
 
-GOALS = (files, handedness, blind_check, leakage)
+GOALS = (agreement, files, blind_check, retention, sky_in_splits, leakage)
 _REPAIRS = 20
 
 
@@ -24,7 +27,7 @@ def run_stages(jobs: list[Job], maker: Maker, goals: Sequence[Need] = ()) -> Fit
     """
     for attempt in range(_REPAIRS + 1):
         try:
-            _run_once(run := Fitting(jobs[0], jobs, {}), maker, goals or GOALS)
+            run = _run_once(jobs, maker, goals or GOALS)
             break
         except DamagedStore as damage:
             if attempt == _REPAIRS:
@@ -36,9 +39,21 @@ def run_stages(jobs: list[Job], maker: Maker, goals: Sequence[Need] = ()) -> Fit
     return run
 
 
-def _run_once(run: Fitting, maker: Maker, goals: Sequence[Need]) -> None:
-    for graph in graphs_for(goals, run.jobs):
+def _run_once(jobs: list[Job], maker: Maker, goals: Sequence[Need]) -> Fitting:
+    """The table of agreement comes first, as it may change the jobs for all that follows."""
+    run = Fitting(jobs[0], jobs, {})
+    done = _reach([stored_maps, agreement], run, maker, set())
+    jobs = amended_jobs(run)
+    _reach(goals, run := Fitting(jobs[0], jobs, run.sealed), maker, done)
+    return run
+
+
+def _reach(goals: Sequence[Need], run: Fitting, maker: Maker, done: set[Need]) -> set[Need]:
+    """Returns the stages that it ran."""
+    graphs = graphs_for(goals, run.jobs, done)
+    for graph in graphs:
         make_graph(graph, [(maker, run)])
         if stored_maps in graph:
             maker.runner.release_inputs()
             require_unchanged(run.jobs)
+    return {own for graph in graphs for own in graph}

@@ -27,7 +27,7 @@ def graphs_for(
     turn: dict[Stage, int] = {}
     for own, earlier in waits_for.items():
         turn[own] = max((turn[other] + 1 for other in earlier), default=0)
-    count = max(turn.values()) + 1
+    count = max(turn.values(), default=-1) + 1
     for own in (own for own in reversed(turn) if own.is_filler):
         turn[own] = min((turn[other] for other in turn if own in waits_for[other]), default=count) - 1
     ordered = sorted(turn, key=lambda own: own.is_filler)

@@ -213,7 +213,7 @@ def test_init_drafts_a_polarised_run(sky, tmp_path, command):
 def test_one_channel_with_the_other_sign_of_u_is_named():
     sky = PolarToy()
     result = daskmem.separate(sky.run_with(1, map=sky.maps[1] * [[1], [1], [-1]]))
-    assert "channels 30 and 70, and 70 and 143 have like Q but opposite U" in result.notices[0]
+    assert "channel '70' is left out: it has like Q but opposite U" in result.notices[0]
 
 
 def test_a_channels_own_convention_overrules_its_header_also_in_apply(sky, tmp_path):

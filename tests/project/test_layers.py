@@ -18,6 +18,7 @@ FLOWS = {
         "sphere",
         "noise",
         "local",
+        "agreement",
         "per_mode",
         "coupled",
         "spectra",
@@ -40,6 +41,7 @@ FLOWS = {
         ),
         *(
             "needlets",
+            "agreement",
             "filling",
             "separator",
             "local",

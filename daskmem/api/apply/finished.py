@@ -56,11 +56,16 @@ def setup_of(part: Part, maps: list[SkyMaps]) -> Setup:
     """That of this part's spin, with other `maps` for its channels."""
     run, settings, coupled = part.described, part.run["settings"], part.described["coupled"] or {}
     solver, lmax = settings["solver"], run["lmax"]
-    tops = (entry.get("top", highest_multipole(entry["nside"], lmax)) for entry in run["channels"])
+    channels = (
+        ChannelInput(
+            own, entry.get("top", highest_multipole(entry["nside"], lmax)), angle=entry.get("angle", 0)
+        )
+        for own, entry in zip(maps, run["channels"], strict=False)
+    )
     return Setup(
         spin=part.spin,
         lmax=lmax,
-        channels=tuple(map(ChannelInput, maps, tops)),
+        channels=tuple(channels),
         fields=tuple(_Field(f["name"], f["unit"], f["reference_ghz"]) for f in run["fields"]),
         local=tuple(map(part.names("fields").index, part.names("local"))),
         variance_from_splits=frozenset(

@@ -10,12 +10,13 @@ from daskmem.base.errors import Findings, InputError
 from daskmem.result.parts import Part
 from daskmem.result.result import Result
 from daskmem.run.model import Channel, Run
+from daskmem.run.polarisation_keys import ChannelPolarisation
 from daskmem.run.reading import anchored, read_tables
 from daskmem.run.resolve.channels import band_of
 from daskmem.run.resolve.map_units import sky_unit
-from daskmem.run.resolve.maps import common_frame, open_map
+from daskmem.run.resolve.maps import common_frame, notice_ordering, open_map
 from daskmem.run.resolve.spins import intensity_channel, notice_missing_conventions, polarised_channel
-from daskmem.run.values import MapFile, stated_unit
+from daskmem.run.values import stated_unit
 from daskmem.sky.bands import Band
 from daskmem.sky.units import parse_unit, recognise_unit
 from daskmem.stages.job import Setup, SkyMaps
@@ -30,7 +31,10 @@ def setups_for(result: Result, given: Maps, findings: Findings) -> list[Setup]:
     run = (
         None if isinstance(given, Mapping) else given if isinstance(given, Run) else _read(Path(given), first)
     )
-    listed = {c.name: c for c in anchored(run, Path.cwd()).channels} if run else dict(given)  # type: ignore[arg-type]
+    if run:
+        listed: dict[str, Any] = {c.name: c for c in anchored(run, Path.cwd()).channels}
+    else:
+        listed = {str(name): own for name, own in dict(given).items()}  # type: ignore[arg-type]
     if not {*(names := first.names("channels"))} <= listed.keys() <= keys.keys():
         raise InputError(
             f"the run's channels are {', '.join(names)}, but these are {', '.join(map(str, listed))}"
@@ -43,15 +47,14 @@ def setups_for(result: Result, given: Maps, findings: Findings) -> list[Setup]:
         for entry in part.described["channels"]:
             with findings.about(f"channel {entry['name']!r}"):
                 channel, own = listed[entry["name"]], keys[entry["name"]]
-                if run:
-                    ordering, convention = channel.ordering or run.ordering, run.convention
-                else:
-                    channel = anchored(
-                        Channel(**_completed({"name": entry["name"], "map": channel}, part)), Path.cwd()
-                    )
-                    ordering, convention = _as_in_the_run(channel, own, settings)
-                    if isinstance(table := own.get("polarisation"), dict) and "convention" in table:
-                        channel = channel.replace(polarisation={"convention": convention})
+                if not run:
+                    channel = Channel(**_completed({"name": entry["name"], "map": channel}, part))
+                channel, convention = _with_convention(anchored(channel, Path.cwd()), run, own, settings)
+                ordering = (
+                    channel.ordering
+                    or (run and run.ordering)
+                    or own.get("ordering", settings.get("ordering"))
+                )
                 picked.append(_for_spin(channel, part.spin, convention, len(result._spins) == 1, findings))
                 found.append(_opened(entry, picked[-1], ordering, "bandpass" in own, findings))
         notice_missing_conventions(picked if part.spin else [], findings)
@@ -90,16 +93,18 @@ def _completed(keys: dict[str, Any], part: Part) -> dict[str, Any]:
     return defaults | keys
 
 
-def _as_in_the_run(channel: Channel, keys: dict[str, Any], settings: dict[str, Any]) -> tuple[Any, Any]:
-    """The ordering of the run's own map, if both that and this one are arrays; and the run's convention."""
-    ours, theirs = (
-        given[0] if isinstance(given, list | tuple) else given
-        for given in (channel.map, keys.get("splits", [keys.get("map")])[0])
-    )
-    own = keys["polarisation"] if isinstance(keys.get("polarisation"), dict) else {}
-    are_arrays = isinstance(theirs, str) and not isinstance(ours, MapFile)
-    ordering = keys.get("ordering", settings.get("ordering")) if are_arrays else None
-    return ordering, own.get("convention", settings.get("convention"))
+def _with_convention(
+    channel: Channel, run: Run | None, keys: dict[str, Any], settings: dict[str, Any]
+) -> tuple[Channel, str | None]:
+    """What these maps do not state is as in the finished run, whose channel had these `keys`."""
+    if run and run.convention:
+        return channel, run.convention
+    table, ours = keys.get("polarisation"), channel.polarisation
+    if isinstance(table, dict) and "convention" in table and not getattr(ours, "convention", None):
+        channel = channel.model_copy(
+            update={"polarisation": ChannelPolarisation(convention=table["convention"])}
+        )
+    return channel, settings.get("convention")
 
 
 def _opened(
@@ -110,13 +115,14 @@ def _opened(
     skies = [open_map(given, findings, "sky", ordering) for given in channel.splits or [channel.map]]
     if skies[0].nside != nside:
         raise InputError(f"{skies[0]} has nside {skies[0].nside}, but the run's map had {nside}")
+    notice_ordering(skies[0], findings)
     if abs(channel.frequency_ghz / ghz - 1) > 1e-3:
         findings.notice(f"it is at {channel.frequency_ghz:g} GHz, but goes through weights for {ghz:g}")
     found = recognise_unit(skies[0].unit)
     is_stated = channel.unit or any(map(stated_unit, channel.splits or [channel.map]))
     if not is_stated and (found is None or found.allows(wanted)):
         channel = channel.model_copy(update={"unit": str(wanted)})
-    unit = sky_unit(channel, dict(zip(("map", "second"), skies, strict=False)), findings)
+    unit = sky_unit(channel, skies, findings)
     if unit.kind != wanted.kind and has_bandpass and channel.bandpass is None:
         raise InputError(f"it is in {unit}, and only the run's bandpass can turn that into {wanted}; give it")
     band = Band.single(ghz) if unit.kind == wanted.kind else band_of(channel, findings)

@@ -17,11 +17,19 @@ _NAMES: dict[Role, str] = {  # in upper case and without punctuation
     "hits": r"N?HITS?|NOBS|HITCOUNTS?",
     "mask": r"(?!P).*MASK|GAL\d+|F\d\d\d",
     "index": r"PIXEL|PIX|IPIX|HPX|HEALPIX|PIXELINDEX|HPXINDEX",
-    "polarised": r"(IQ|IU|QQ|QU|UU)(COV|VAR)|(COV|VAR)(IQ|IU|QQ|QU|UU)|PMASK",
+    "polarised": r"(COV|VAR|INVCOV|IVAR)?(IQ|IU|QQ|QU|UU)(COV|VAR|INVCOV|IVAR)?|PMASK",
 }
 
 
 _ENTRY = r"(?:COV|VAR|VARIANCE|INVVAR|IVAR|INVCOV|WEIGHTS?|NOBS|HITS?)?"
+_MATRICES = ({"M22": "QQ", "M23": "QU", "M33": "UU"}, {"M11": "QQ", "M12": "QU", "M22": "UU"})  # WMAP's
+_MASKS = {
+    spin: rf"(?:[A-Z]*MASK)?(?:{names})|(?:{names})MASK"
+    for spin, names in {
+        0: "T|I|INT|TEMP|TEMPERATURE|INTENSITY|ISTOKES",
+        2: "P|POL|QU|[QU]|[QU]?POLARI[SZ]ATION|[QU]STOKES",
+    }.items()
+}
 
 
 def _bare(name: str) -> str:
@@ -37,7 +45,17 @@ def stokes_of(names: Sequence[str]) -> list[str]:
         match = re.fullmatch(f"{_ENTRY}(QQ|QU|UU|Q|U){_ENTRY}", name)
         return (2 * match[1])[:2] if match and name != "Q" else ""
 
-    return list(map(label, map(_bare, names), roles_of(names)))
+    bare = list(map(_bare, names))
+    if matrix := next((own for own in _MATRICES if own.keys() <= set(bare)), None):
+        return [matrix.get(name, "") for name in bare]
+    return list(map(label, bare, roles_of(names)))
+
+
+def masks_for(names: Sequence[str], spin: int) -> list[int]:
+    """The columns of a file of masks that are named for intensity, or with a `spin` for polarisation."""
+    bare = list(map(_bare, names))
+    among = [i for i, name in enumerate(bare) if "MASK" in name] or range(len(bare))
+    return [i for i in among if re.fullmatch(_MASKS[spin], bare[i])]
 
 
 def roles_of(names: Sequence[str]) -> list[Role]:

@@ -35,7 +35,7 @@ _WINDOW = r"w|wl|well|tt|window|windowfunction"
 _DEFINES_SQUARE = re.compile(r"(?i)W[_(]?l\)?\s*=\s*B[_(]?l\)?\s*(\^|\*\*)\s*2|\bsquared (beam|window)")
 _POLARISED = r"(b|bl|bell|beam)?(e|b|p|pol|ee|bb|te)(2\w\w)?(?<!^b)|gradient|curl|polari[sz]ation"
 _INTENSITY = r"(b|bl|bell|beam)?(t|i|temp|temperature)"
-_OF_E = r"(b|bl|bell|beam)?(e|p|pol|ee)|gradient|polari[sz]ation"
+_OF_E = r"(b|bl|bell|beam)?(e|p|pol|ee|pp|q|qu|spin2)|gradient|polari[sz]ation"
 _TRANSMISSION = r"trans.*|response|weights?|bandpass|passband|throughput|tau|gain|t|s21|spectrum"
 
 
@@ -45,6 +45,7 @@ class Beam(NamedTuple):
     values: np.ndarray
     squared: bool | None
     extension: str
+    doubt: str  # about the column that was taken
 
 
 def read_beam(
@@ -58,6 +59,12 @@ def read_beam(
     if spin and is_for_t and (of_e := table.find(_OF_E)) is not None:
         column = of_e
     index = table.value_column(column, axis, *by_frequency, _BEAM, _SQUARED, _WINDOW, unfit=_POLARISED)
+    doubt = ""
+    if spin and column is None and not by_frequency and len(beams := _like_columns(table, axis, index)) > 1:
+        index = index if table.has_header and any(table.headings) else beams[1]  # T, E, B, as healpy's are
+        doubt = (
+            f"{path} names no column for E, so column {table.label(index)} is taken; set `column` to be sure"
+        )
     values = table.numbers(index)
     if axis is None:
         first = table.cards.get("LMIN_NOM", table.cards.get("LMIN"))
@@ -69,7 +76,13 @@ def read_beam(
         raise InputError(f"{path} starts at l = {ell[0]:g}; a beam must start at l = 0, 1 or 2")
     end = len(np.trim_zeros(~np.isnan(values), "b")) or len(values)
     values = np.interp(np.arange(int(ell[end - 1]) + 1), ell[:end], values[:end])
-    return Beam(values, _is_squared(table, index), table.name)
+    return Beam(values, _is_squared(table, index), table.name, doubt)
+
+
+def _like_columns(table: Table, axis: int | None, index: int) -> list[int]:
+    """Those that start as this one does, as other beams would and errors would not."""
+    starts = {i: np.nanmax(table.columns[i][:4], initial=0) for i in {index, *table.value_columns(axis)}}
+    return sorted(i for i, start in starts.items() if abs(start - starts[index]) < 0.2 * starts[index])
 
 
 def _is_for(name: str, ghz: float) -> bool:

@@ -81,6 +81,15 @@ class Table:
             if i not in (*taken, *labels) and not (i in self.faults and np.isnan(column).all())
         ]
 
+    def value_columns(self, axis: int | None) -> list[int]:
+        """Those that are neither the axis nor errors."""
+        others = self.data_columns(axis)
+        return [i for i in others if self.find(_DOUBT, [i]) is None] or others
+
+    def label(self, index: int) -> str:
+        """How a message names a column."""
+        return self.headings[index] or f"{index} (counting from 0)"
+
     def value_column(
         self, wanted: str | int | None, axis: int | None, *patterns: str, unfit: str = ""
     ) -> int:
@@ -92,16 +101,15 @@ class Table:
             if (index := self.choose(wanted)) == axis:
                 raise InputError(f"{self.path}: column {wanted!r} is its axis, and holds no values")
             return index
-        if not (others := self.data_columns(axis)):
+        if not (others := self.value_columns(axis)):
             raise InputError(next(iter(self.faults.values()), f"{self.path} needs a second column"))
-        others = [i for i in others if self.find(_DOUBT, [i]) is None] or others
         fit = [i for i in others if not unfit or self.find(unfit, [i]) is None]
         named = next(filter(None, ([i for i in fit if self.find(p, [i]) is not None] for p in patterns)), [])
         if named or len(fit) == 1 or (fit and not (self.has_header and any(self.headings))):
             return (named or fit)[0]
         known = ", ".join(f"{i} {self.headings[i]}".strip() for i in others)
         raise InputError(
-            f"{self.path} has no one column that is plainly of intensity; set `column` to one of: {known}"
+            f"{self.path} has no one column that is plainly meant; set `column` to one of: {known}"
         )
 
     @property

@@ -8,7 +8,6 @@ from pathlib import Path
 from daskmem.base.errors import InputError
 from daskmem.io.fits_files import blaming, first_bytes, is_gzip
 
-MAX_TEXT_BYTES = 2**26
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -17,14 +16,14 @@ _MARKS = [
 ]
 
 
-def read_text(path: Path, strict: bool = False) -> str:
+def read_text(path: Path, most_bytes: int, strict: bool = False) -> str:
     """Decode UTF-8, 16 or 32, with plain newlines. Other bytes are an error if `strict`, else Latin-1."""
-    raw = first_bytes(path, MAX_TEXT_BYTES + 1)
+    raw = first_bytes(path, most_bytes + 1)
     if is_gzip(path):
         with blaming(path), gzip.open(path) as file:
-            raw = file.read(MAX_TEXT_BYTES + 1)
-    if len(raw) > MAX_TEXT_BYTES:
-        raise InputError(f"{path} is over {MAX_TEXT_BYTES >> 20} MB, too large for a text file; is it a map?")
+            raw = file.read(most_bytes + 1)
+    if len(raw) > most_bytes:
+        raise InputError(f"{path} is over {most_bytes >> 20} MB, too large for such a file; is it a map?")
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from daskmem.base.errors import InputError
 from daskmem.io.tables.table import FREQUENCY, MULTIPOLE, Table, simplified, split_heading
 from daskmem.io.tables.text import read_text
 
+_MOST_BYTES, _MOST_LINES, _MOST_CELLS = 2**25, 250_000, 1_500_000  # a table then takes under 300 MB to read
 # Fortran writes D for E, and drops the letter before a three-digit exponent.
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eEdD]([+-]?\d+)|([+-]\d{3}))?")
 _NOT_FINITE = re.compile(r"(?i)[+-]?(nan|inf|infinity)")
@@ -25,7 +27,7 @@ _ECSV_UNIT = re.compile(r"name: ([^,]+), unit: ([^,}]+)")
 
 def read_table(path: Path) -> Table:
     """Columns split by spaces, tabs, commas or semicolons, below any titles."""
-    lines = unicodedata.normalize("NFKC", read_text(path)).replace("\u2212", "-").split("\n")
+    lines = _within_limits(read_text(path, _MOST_BYTES), path).replace("\u2212", "-").split("\n")
     rows = {n: cells for n, line in enumerate(lines, 1) if (cells := _cells(line))}
     first, usual = _start_of_body(rows, lines, path)
     below = [n for n in rows if n > first][:2]
@@ -56,6 +58,19 @@ def read_table(path: Path) -> Table:
     columns, preamble = list(np.array(numbers, float).T), lines[: first - 1]
     headings, units, has_index = _header(preamble, columns)
     return Table(path, columns, headings, units, "\n".join(preamble), has_index=has_index, faults=faults)
+
+
+def _within_limits(text: str, path: Path) -> str:
+    """The text with look-alike characters made plain, unless reading it would take too much memory."""
+    if text.isascii() or len(text) < _MOST_BYTES / 16:  # one character can stand for many
+        text = unicodedata.normalize("NFKC", text)
+        cells = islice(re.finditer(r"[^\s,;|]+|[,;](?=\s*[,;])", text), _MOST_CELLS + 1)
+        if text.count("\n") <= _MOST_LINES and sum(1 for _ in cells) <= _MOST_CELLS:
+            return text
+    raise InputError(
+        f"{path} is too large for a text table, which may have {_MOST_LINES} lines and {_MOST_CELLS} values; "
+        "is it a map? Save a table as large as this as FITS"
+    )
 
 
 def _is_numbering(below: list[list[str]]) -> bool:

@@ -50,10 +50,11 @@ class Gains(NamedTuple):
     covariance: np.ndarray  # (channel, channel)
 
 
-def fit_gains(bands: Sequence[Measurement], response: np.ndarray) -> Gains:
+def fit_gains(bands: Sequence[Measurement], response: np.ndarray, is_needed: bool = False) -> Gains:
     """Fit the gains to all the `bands`. `response` (channel) is the CMB's, for gains of 1.
 
     Each round makes the ILC with the gains of the round before, so it needs less tolerance of their errors.
+    Gains stay at 1 unless these bands show a need, or another test has shown that the fit `is_needed`.
     """
     count, response = len(response), np.maximum(response, 1e-70)  # far up the Wien tail it underflows
     identity, shift = np.eye(count), np.zeros(count)
@@ -69,7 +70,7 @@ def fit_gains(bands: Sequence[Measurement], response: np.ndarray) -> Gains:
                 np.zeros(count, bool),
                 UNMEASURED_SIGMA**2 * identity,
             )
-        shift, doubt, spread = _posterior(np.vstack(rows))
+        shift, doubt, spread = _posterior(np.vstack(rows), is_needed)
     relative = identity - _average_of(measured := _measured(doubt, spread))
     covariance = relative @ doubt @ relative.T
     return Gains(
@@ -104,7 +105,7 @@ def _constraints(band: Measurement, response: np.ndarray, gains: np.ndarray, loo
     return whitener(scatter) @ rows
 
 
-def _posterior(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+def _posterior(rows: np.ndarray, is_needed: bool) -> tuple[np.ndarray, np.ndarray, float]:
     """Return the mean (channel) and covariance of g - 1, and the width s of its Gaussian prior about 0.
 
         covariance = (A^T A + 1 / s^2)^-1,    mean = -b covariance A^T A e
@@ -119,7 +120,7 @@ def _posterior(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     evidence = 0.5 * np.sum(data**2 * (1 - 1 / variance) - np.log(variance), axis=1)
     # A soft choice, so that rounding cannot change it.
     spread = float(np.exp(np.average(np.log(_SPREADS), weights=np.exp(evidence - evidence.max()))))
-    belief = np.clip(evidence.max() / _EVIDENCE * 2 - 1, 0, 1)
+    belief = np.clip(evidence.max() / _EVIDENCE * 2 - 1, float(is_needed), 1)
     shift = belief * axes.T @ (data * spread**2 * values / (1 + (spread * values) ** 2))
     spread = max(spread, UNMEASURED_SIGMA)
     learnt = 1 - 1 / (1 + (spread * values) ** 2)

@@ -54,6 +54,12 @@ class Needlet:
         return len(self.window) - 1
 
     @property
+    def centre(self) -> float:
+        """The rms l of its modes."""
+        ell = np.arange(self.top + 1)
+        return float(np.sqrt(np.average(ell**2, weights=(2 * ell + 1) * (self.window * self.sharpest) ** 2)))
+
+    @property
     def undo(self) -> np.ndarray:
         """The factor h / common (l), from a cleaned band map's alm to its share of the field (no beam)."""
         return self.window / self.common

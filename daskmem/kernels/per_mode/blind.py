@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskmem.kernels.linear import quadratic_form, split_by_response, whitener
+from daskmem.kernels.linear import loose_ilc, quadratic_form, split_by_response, whitener
 from daskmem.kernels.local.needlets import FADED
 
 _FALSE_ALARMS = 1e-6  # in an octave
@@ -18,6 +18,8 @@ _ERROR_MARGIN = 3  # in power, over the model's stated error
 # A cut's edge has both the large-scale CMB and the foregrounds, in few modes. So the variance that is
 # removed by chance is larger, by the factor 1 + _EDGE_MARGIN / (1 + l / _EDGE_ELL).
 _EDGE_MARGIN, _EDGE_ELL = 3, 48
+# The harmonic ILC bears gain errors of this size. Variance beyond so many times its own is an excess.
+_BLIND_LOOSENESS, _BLIND_MARGIN, _MODES_A_CHANNEL = 0.03, 1.3, 3
 _WINDOW_DOUBT = 1e-2  # differences are never trusted to hold less than this of the CMB
 
 
@@ -55,6 +57,10 @@ def gaps(
     (l, channel) times `mixing` (channel). Their covariance z D z^T gains a small term for errors in the
     windows. A chi^2 with k degrees of freedom exceeds x with the probability _FALSE_ALARMS.
 
+    A bad model's CMB has far more variance than the true one, and its weights jump from l to l, so that no
+    one difference removes its error. So v^T D v is scaled down to the variance V of a harmonic ILC. And
+    `found` is at least the excess sum_l q_l v^T D v - _BLIND_MARGIN V.
+
     `sky_fraction` is None on a full sky. On a cut sky, n_l is lowered further for the edge.
     """
     from scipy.special import chdtri  # slow to import, and many runs do not need it
@@ -69,20 +75,37 @@ def gaps(
             continue
         in_cmb = np.eye(len(mixing))[alive] / (windows[part][:, alive] * mixing[alive])[:, :, None]
         level = quadratic_form(in_cmb, spectra[part]).mean(axis=0)
-        differences = split_by_response(np.ones(len(alive)), level + 1e-300)[1]
+        reference, differences = split_by_response(np.ones(len(alive)), level + 1e-300)
         z, m = differences @ in_cmb, weights[part, :, None]
         in_map = (2 * ell + 1) / (4 * np.pi) * output_window[part] ** 2
-        own = (m.mT @ spectra[part] @ m)[:, 0, 0]
-        among = z @ spectra[part] @ z.mT + _WINDOW_DOUBT**2 * own[:, None, None] * (
-            differences @ differences.T
-        )
-        if not np.all(np.diag(total := np.tensordot(in_map, among, 1)) > 1e-200):
-            continue
-        whiten = whitener(total)
-        shared = whiten @ (in_map @ (z @ (spectra[part] - modelled[part]) @ m)[:, :, 0])
         share = 1 if sky_fraction is None else sky_fraction / (1 + _EDGE_MARGIN / (1 + ell / _EDGE_ELL))
-        scatter = np.tensordot(in_map**2 * own / ((2 * ell + 1) * share), among, 1)
+        modes, own = (2 * ell + 1) * share, (m.mT @ spectra[part] @ m)[:, 0, 0]
+        if not (in_map @ own > 1e-200 and np.all(in_map @ quadratic_form(z, spectra[part]) > 1e-200)):
+            continue
+        covariance = np.tensordot(in_map, in_cmb @ spectra[part] @ in_cmb.mT, 1)
+        power = in_map * quadratic_form(reference @ in_cmb[:, None], spectra[part])[:, 0]
+        blind = _blind_variance(covariance, power.sum() ** 2 / np.sum(power**2 / modes))
+        excess, own = in_map @ own - _BLIND_MARGIN * blind, own * min(blind / (in_map @ own), 1)
+        doubt = _WINDOW_DOUBT**2 * own[:, None, None] * (differences @ differences.T)
+        among = z @ spectra[part] @ z.mT + doubt
+        whiten = whitener(np.tensordot(in_map, among, 1))
+        shared = whiten @ (in_map @ (z @ (spectra[part] - modelled[part]) @ m)[:, :, 0])
+        scatter = np.tensordot(in_map**2 * own / modes, among, 1)
         chance, stated = np.trace(whiten @ scatter @ whiten.T), in_map @ error[part]
         limit = chance * chdtri(len(shared), _FALSE_ALARMS) / len(shared) + _ERROR_MARGIN * stated
-        found.append(Gap(start, stop, float(shared @ shared), float(chance + stated), float(limit)))
+        found.append(
+            Gap(start, stop, float(max(shared @ shared, excess)), float(chance + stated), float(limit))
+        )
     return found
+
+
+def _blind_variance(covariance: np.ndarray, modes: float) -> float:
+    """Return the variance of a harmonic ILC, with what it cancels by chance put back.
+
+    `covariance` (channel, channel) is in CMB units. The result is infinite if the `modes` are too few.
+    """
+    count = len(covariance)
+    if modes < _MODES_A_CHANNEL * count:
+        return np.inf
+    weights = loose_ilc(covariance, np.ones(count), _BLIND_LOOSENESS)
+    return float(weights @ covariance @ weights / (1 - (count - 1) / modes))

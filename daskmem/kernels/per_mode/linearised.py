@@ -90,5 +90,16 @@ class LinearisedSolve:
         """
         return self._chi2(quadratic_form(self._to_residual, whiten_spectra(spectra, self._assumed_noise)))
 
+    def blame(self, spectra: np.ndarray) -> np.ndarray:
+        """Return how far the data's misfit d^T P d falls if each channel is left out, by (l, channel + 1).
+
+            (P D P)_cc / P_cc - 1,    P = (s R C R^T + M)^-1
+
+        The last column is the whole misfit, tr(P D) - channels. All are 0 on average if the model is right.
+        """
+        inverse, whitened = self._to_residual, whiten_spectra(spectra, self._assumed_noise)
+        drops = quadratic_form(inverse, whitened) / np.maximum(np.einsum("lcc->lc", inverse), 1e-14) - 1
+        return np.column_stack([drops, np.sum(inverse * whitened, axis=(1, 2)) - drops.shape[1]])
+
     def _chi2(self, residual_power: np.ndarray) -> np.ndarray:
         return np.sum(self._alive * residual_power / self._excess, axis=1)

@@ -1,5 +1,7 @@
 """A channel's beam window, from a width, a file or an array."""
 
+from typing import Any
+
 import numpy as np
 
 from daskmem.base.errors import Findings, InputError
@@ -16,18 +18,23 @@ _NEAR_ONE_IN_A_RIMO = 0.02  # LFI's windows leave out the sidelobes, as its cali
 
 def beam_of(channel: Channel, lmax: int, findings: Findings, spin: int = 0) -> np.ndarray:
     """b_l, from l = 0 to where it ends."""
-    given, normalise, tolerance = channel.beam, None, _NEAR_ONE
-    if given is None:
+    if channel.beam is None:
         return for_spin(gaussian_beam(channel.fwhm_arcmin or 0, lmax), spin)
+    listed = channel.beam if isinstance(channel.beam, tuple) else [channel.beam]
+    beams = [_one_beam(given, channel.frequency_ghz, lmax, spin, findings) for given in listed]
+    return np.mean([beam[: min(map(len, beams))] for beam in beams], axis=0)
+
+
+def _one_beam(given: Any, ghz: float, lmax: int, spin: int, findings: Findings) -> np.ndarray:
+    normalise, tolerance = None, _NEAR_ONE
     if isinstance(given, BeamFile):
-        beam, extension = _from_file(given, channel.frequency_ghz, spin, findings)
+        beam, extension = _from_file(given, ghz, spin, findings)
         where, normalise, cure = str(given.file), given.normalise, "set normalise = true beside `file`"
         tolerance = _NEAR_ONE_IN_A_RIMO if extension.startswith("BEAMWF_0") else tolerance
     else:
         beam, where, cure = np.asarray(number_in("", given), float), "the array", "divide it by that"
-        if beam.ndim == 2 and beam.shape[1] == 4:  # T, E, B and TE, as healpy's gauss_beam gives
-            beam = beam[:, spin // 2]
-    if beam.ndim != 1 or len(beam) < 3 or not np.isfinite(beam).all():
+        beam = _own_row(beam, spin) if beam.ndim != 1 else beam
+    if len(beam) < 3 or not np.isfinite(beam).all():
         raise InputError(f"{where} must hold finite values of b_l, to l = 2 at least")
     if np.all(np.diff(beam) == 1):
         raise InputError(f"{where} holds l, and no b_l; is that column empty?")
@@ -48,9 +55,22 @@ def beam_of(channel: Channel, lmax: int, findings: Findings, spin: int = 0) -> n
     return beam
 
 
+def _own_row(beams: np.ndarray, spin: int) -> np.ndarray:
+    """Of T, E, B and perhaps TE, as healpy gives them."""
+    if beams.ndim != 2 or not 2 <= min(beams.shape) <= 4 < max(beams.shape):
+        raise InputError(
+            f"the array has the shape {beams.shape}; give b_l alone, or a row each for T, E and B"
+        )
+    rows = beams if len(beams) <= 4 else beams.T
+    rows = rows[1:] if np.array_equal(rows[0], np.arange(rows.shape[1])) else rows  # a first one of l
+    return rows[min(spin // 2, len(rows) - 1)]
+
+
 def _from_file(given: BeamFile, ghz: float, spin: int, findings: Findings) -> tuple[np.ndarray, str]:
-    beam, squared, extension = read_beam(given.file, ghz, given.column, given.extension, spin)
+    beam, squared, extension, doubt = read_beam(given.file, ghz, given.column, given.extension, spin)
     notice_checksums(given.file, findings)
+    if doubt:
+        findings.notice(doubt)
     if given.squared is None and squared:
         findings.notice(
             f"{given.file} holds b_l squared, so its root is the beam; squared = true confirms it"

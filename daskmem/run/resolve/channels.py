@@ -13,7 +13,7 @@ from daskmem.kernels.sphere.rings import highest_multipole
 from daskmem.run.model import Channel
 from daskmem.run.resolve.beams import beam_of
 from daskmem.run.resolve.map_units import sky_unit
-from daskmem.run.resolve.maps import notice_checksums, open_map
+from daskmem.run.resolve.maps import notice_checksums, notice_ordering, open_map
 from daskmem.run.resolve.noise import noise_of
 from daskmem.run.values import BandpassFile
 from daskmem.sky.bands import Band
@@ -31,15 +31,17 @@ _NEGLIGIBLE = 1e-7  # of the sharpest window: even a channel that is 10^4 times 
 
 
 def open_sources(channel: Channel, ordering: str | None, findings: Findings) -> dict[str, Source]:
-    """By key: those of the channel's maps that can be opened."""
+    """By key: those of the channel's maps that can be opened. Its splits are map, map1 and so on."""
     sources: dict[str, Source] = {}
     for key, role in _MAP_KEYS.items():
         with findings.about(key):
             if (given := getattr(channel, key)) is not None:
                 sources[key] = open_map(given, findings, role, ordering)
-    for key, given in zip(("map", "second"), channel.splits or (), strict=False):
+                if key != "map":
+                    notice_ordering(sources[key], findings)
+    for number, given in enumerate(channel.splits or ()):
         with findings.about("splits"):
-            sources[key] = open_map(given, findings, "sky", ordering)
+            sources[f"map{number or ''}"] = open_map(given, findings, "sky", ordering)
     return sources
 
 
@@ -53,22 +55,21 @@ def resolve_channel(
     findings: Findings,
 ) -> ChannelModel | None:
     """None if there are problems. Each part is tried, so that all of them are found."""
-    known = len(findings.problems)
+    known, skies = len(findings.problems), tuple(own for key, own in sources.items() if key.startswith("map"))
     with findings.about("splits" if channel.splits else "map"):
         if "map" in sources:
-            unit = sky_unit(channel, sources, findings)
+            unit = sky_unit(channel, skies, findings)
     with findings.about("bandpass"):
         band = band_of(channel, findings)
     with findings.about("beam"):
         beam = beam_of(channel, lmax, findings, spin)
     unopened = [key for key in _MAP_KEYS if getattr(channel, key) is not None and key not in sources]
-    if unopened or len(findings.problems) > known:
+    if unopened or len(skies) < len(channel.splits or ()) or len(findings.problems) > known:
         return None
 
     sky = sources["map"]
     source = sources.get("variance") or sources.get("inverse_variance") or sources.get("hits")
     noise = noise_of(channel, unit, band, sky.nside, lmax, spin, source, findings)
-    skies = tuple(sources[key] for key in ("map", "second") if key in sources)
     maps = ChannelMaps(channel.name, skies, source, *noise[:3], masks)
 
     pixels = for_spin(pixel_window(sky.nside, lmax), spin) if with_pixel_window else np.ones(lmax + 1)

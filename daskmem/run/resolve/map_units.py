@@ -1,5 +1,6 @@
 """The units of a channel's maps."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from daskmem.base.errors import Findings, InputError
@@ -27,14 +28,13 @@ def settle_unit(stated: str | None, in_file: str, where: object, findings: Findi
     return found
 
 
-def sky_unit(channel: Channel, sources: dict[str, Source], findings: Findings) -> Unit:
-    """Of its map, or of both its splits."""
-    skies = [sources[key] for key in ("map", "second") if key in sources]
+def sky_unit(channel: Channel, skies: Sequence[Source], findings: Findings) -> Unit:
+    """Of its map, or of all its splits."""
     units = [
         _unit_of(channel, *pair, findings)
         for pair in zip(channel.splits or [channel.map], skies, strict=False)
     ]
-    if units[0] != units[-1] or skies[0].nside != skies[-1].nside:
+    if len(set(units)) > 1 or len({sky.nside for sky in skies}) > 1:
         sides = " and ".join(f"{unit} at nside {sky.nside}" for unit, sky in zip(units, skies, strict=True))
         raise InputError(f"the splits are in {sides}; they must agree")
     return units[0]

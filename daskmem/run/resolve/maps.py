@@ -8,7 +8,7 @@ import numpy as np
 
 from daskmem.base.errors import Findings, InputError
 from daskmem.io.fits_files import is_fits
-from daskmem.io.maps.column_roles import Role
+from daskmem.io.maps.column_roles import Role, masks_for
 from daskmem.io.maps.frames import NAMES
 from daskmem.io.maps.healpix_header import MAX_NSIDE, MapHeader, read_header
 from daskmem.io.maps.sources import ArraySource, FileSource, Source, Stack, single_maps
@@ -17,6 +17,7 @@ from daskmem.kernels.sphere.rings import nside_of
 from daskmem.run.values import MapFile, Rows, stated_unit
 from daskmem.sky.quantities import bare, unit_of
 from daskmem.sky.units import recognise_unit
+from daskmem.stages.ingest.sample import has_stripes
 
 # What else a column may be named for. Programs call any column TEMPERATURE, so that name says nothing.
 _ALSO: dict[Role, tuple[Role, ...]] = {
@@ -39,9 +40,26 @@ def open_map(given: Any, findings: Findings, role: Role = "sky", ordering: str |
     header = read_header(given.file, *keys, role, ordering)
     for doubt in header.doubts:
         findings.notice(doubt)
-    if role and header.role not in ("", "sky", role, *_ALSO[role]):
+    is_for_q_and_u = role == "mask" and masks_for([header.column.name], 2)
+    if role and not is_for_q_and_u and header.role not in ("", "sky", role, *_ALSO[role]):
         _object_to_column(header, given, role, findings)
     return FileSource.of(header)
+
+
+def header_of(given: MapFile, role: Role) -> MapHeader:
+    """For a look at its columns, before its ordering is settled."""
+    return read_header(given.file, given.column, given.extension, given.ordering, given.frame, role, "RING")
+
+
+def notice_ordering(source: Source, findings: Findings) -> None:
+    """An array has no header to say how it is ordered. The scan judges a run's skies, and this the rest."""
+    first = single_maps([source])[0]
+    if isinstance(first, ArraySource) and isinstance(first.values, np.ndarray) and has_stripes(first):
+        stated, other = ("NESTED", "RING") if first.nested else ("RING", "NESTED")
+        findings.notice(
+            f"the array is read as {stated}, but is far smoother as {other}; "
+            f'if it is so, set ordering = "{other}"'
+        )
 
 
 def _open_rows(given: Rows, findings: Findings, role: Role, ordering: str | None) -> Stack:

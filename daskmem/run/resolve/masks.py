@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from daskmem.base.errors import Findings, InputError
-from daskmem.io.maps.column_roles import roles_of
+from daskmem.io.maps.column_roles import masks_for, roles_of, stokes_of
 from daskmem.io.maps.frames import NAMES, rotation
 from daskmem.io.maps.sources import DrawnMask, FileSource, Source
 from daskmem.io.tables.catalogues import Catalogue, read_catalogue
 from daskmem.kernels.sphere.modes import spans
 from daskmem.kernels.sphere.rings import directions
-from daskmem.run.resolve.maps import notice_checksums, open_map
+from daskmem.run.resolve.maps import header_of, notice_checksums, notice_ordering, open_map
 from daskmem.run.values import MapFile, SourceHoles
 
 Mask = Source | SourceHoles
@@ -21,12 +21,36 @@ _CHUNK, _STRETCH, _STRETCHES = 2**19, 512, 13  # pixels that are rotated at a ti
 _JANSKY_IN = {"jy": 1.0, "mjy": 1e-3, "ujy": 1e-6, "kjy": 1e3}
 
 
-def open_masks(given: Any, ordering: str | None, findings: Findings) -> list[Mask]:
+def open_masks(given: Any, ordering: str | None, findings: Findings, spin: int = 0) -> list[Mask]:
     masks: list[Mask] = []
     for item in given if isinstance(given, tuple) else [] if given is None else [given]:
         with findings.about("mask"):
-            masks.append(item if isinstance(item, SourceHoles) else _open_mask(item, ordering, findings))
+            if isinstance(item, SourceHoles):
+                masks.append(item)
+            else:
+                masks += [_open_mask(own, ordering, findings) for own in _for_spin(item, spin, findings)]
     return masks
+
+
+def _for_spin(given: Any, spin: int, findings: Findings) -> list[Any]:
+    """With its column, if a file has masks for intensity and for polarisation. Q and U may have one each."""
+    if not isinstance(given, MapFile) or given.column is not None:
+        return [given]
+    header = header_of(given, "mask")
+    names, taken = [column.name for column in header.columns], header.columns.index(header.column)
+    own, other = masks_for(names, spin), masks_for(names, 2 - spin)
+    if own and (other or spin):
+        labels = stokes_of(names)
+        own = [i for i in own if labels[i] in ("Q", "U")] or own[:1]
+        return [given.replace(column=i) for i in own]
+    several = sum(role in ("", "mask") for role in roles_of(names)) > 1
+    if (spin and several) or (taken in other and (not spin or header.role == "mask")):
+        findings.notice(
+            f"{given.file} names no mask for {'polarisation' if spin else 'intensity'}, so its column "
+            f"{names[taken]} is taken; set `column` to be sure"
+        )
+        return [given.replace(column=taken)]
+    return [given]
 
 
 def in_frame(masks: list[Mask], frame: str, nside: int, findings: Findings) -> tuple[Source, ...]:
@@ -45,6 +69,7 @@ def in_frame(masks: list[Mask], frame: str, nside: int, findings: Findings) -> t
 
 def _open_mask(given: Any, ordering: str | None, findings: Findings) -> Source:
     source, cure = open_map(given, findings, "mask", ordering), "1 is kept, and 0 is cut"
+    notice_ordering(source, findings)
     if isinstance(source, FileSource) and isinstance(given, MapFile):
         names = [column.name for column in source.header.columns]
         cure = f"this is column {source.header.column.name}; set `column` to one of {', '.join(names)}"

@@ -7,15 +7,13 @@ import numpy as np
 
 from daskmem.base.errors import Findings, InputError
 from daskmem.io.maps.sources import FileSource, Source, single_maps
-from daskmem.io.tables.spectrum_files import read_spectrum
 from daskmem.kernels.sphere.rings import highest_multipole, pixel_area
 from daskmem.run.model import Channel
 from daskmem.run.resolve.map_units import settle_unit
-from daskmem.run.resolve.maps import notice_checksums
-from daskmem.run.values import SpectrumRef, stated_unit
+from daskmem.run.resolve.noise_spectra import noise_spectrum
+from daskmem.run.values import stated_unit
 from daskmem.sky.bands import Band
 from daskmem.sky.noise import knee_shape
-from daskmem.sky.quantities import bare, unit_of
 from daskmem.sky.units import Unit, parse_depth, parse_sigma0, recognise_unit
 from daskmem.stages.job import NoiseForm
 
@@ -51,7 +49,7 @@ def noise_of(
 
     if channel.noise_spectrum is not None:
         with findings.about("noise_spectrum"):
-            power = _spectrum(
+            power = noise_spectrum(
                 channel.noise_spectrum, unit, band, top := highest_multipole(nside, lmax), spin, findings
             )
             white = float(np.median(power[top - top // 10 :]))
@@ -67,39 +65,6 @@ def noise_of(
     if form:
         return Noise(form, scale, False, colour)
     return Noise("hits" if source else "splits", 1.0, True, colour, is_stated=False)
-
-
-def _spectrum(given: object, unit: Unit, band: Band, top: int, spin: int, findings: Findings) -> np.ndarray:
-    """N_l to `top`, in the map's unit squared. l = 0 and 1 are as l = 2, unless they are given."""
-    if isinstance(given, SpectrumRef):
-        found, where, stated = (
-            read_spectrum(given.file, given.column, "EE" if spin else "TT", or_any=True),
-            str(given.file),
-            given.unit,
-        )
-        notice_checksums(given.file, findings)
-        if given.form and found.form not in ("", given.form):
-            raise InputError(f"{where} says that it holds {found.form}, but the run says {given.form}")
-        ell, in_file = np.arange(int(found.ell[-1]) + 1), found.unit
-        power = np.interp(ell, found.ell, found.values, left=0)
-        if (given.form or found.form) == "D_l":
-            power *= 2 * np.pi / np.maximum(ell * (ell + 1), 1)
-    else:
-        power, where, stated, in_file = np.array(bare(given), float), "the array", None, unit_of(given)
-    if power.ndim != 1 or len(power) <= top:
-        raise InputError(f"{where} must hold N_l from l = 0, 1 or 2 to {top}; it has the shape {power.shape}")
-    for low in (1, 0):
-        power[low] = power[low] if power[low] > 0 else power[low + 1]
-    if len(bad := np.flatnonzero(~(np.isfinite(power) & (power > 0))[2 : top + 1])):
-        raise InputError(
-            f"{where} is {power[bad[0] + 2]:g} at l = {bad[0] + 2}; noise is finite and positive"
-        )
-    own = settle_unit(stated, in_file, where, findings)
-    if own is None and isinstance(given, SpectrumRef):
-        findings.notice(f"{where} states no unit, so it is taken as ({unit})^2; set its `unit` to be sure")
-    if own and own.kind == "temperature":
-        own = replace(own, kind="rj" if unit.kind == "rj" else "cmb")
-    return power[: top + 1] * band.conversion(own or unit, unit) ** 2
 
 
 def _variance_map(

@@ -7,27 +7,31 @@ import numpy as np
 
 from daskmem.base.errors import Findings
 from daskmem.engine.products import Summary
-from daskmem.io.maps.sources import ArraySource, FileSource, Source, Stack
+from daskmem.io.maps.sources import FileSource, Source, Stack
+from daskmem.run.model import Run
+from daskmem.run.resolve.coupled import can_be_coupled
 from daskmem.sky.units import UK_CMB
+from daskmem.stages.ingest.sample import is_nested, is_out_of_order
 from daskmem.stages.ingest.sentinels import ABSURD
 from daskmem.stages.job import ChannelModel
 
 _BELOW, _ABOVE_IF_WHITE = 0.5, 3.0  # the map's small-scale rms over the stated noise's
 _PLANCK, _DEEPEST = 33, 1  # uK_CMB arcmin
 _QUIET_SHARE = 0.02
-_SCRAMBLED = 1.4  # how much rougher a map is than it would be in the other ordering
+_RULED_BY_THE_RIM = 0.4
 
 
 def check_pixels(
-    channels: list[ChannelModel], scans: dict[str, Summary], coupled: bool, findings: Findings
+    channels: list[ChannelModel], scans: dict[str, Summary], run: Run, findings: Findings
 ) -> None:
     for channel in channels:
         with findings.about(f"channel {channel.name!r}"):
             _check_counts(channel, scans[channel.name], findings)
             _check_noise_level(channel, scans[channel.name], findings)
+            _check_depth(channel, scans[channel.name], findings)
             _check_ordering(channel.maps.sources[0], scans[channel.name]["disorder"], findings)
     if channels and not findings.problems:
-        _check_cuts(channels, scans, coupled, findings)
+        _check_cuts(channels, scans, run, findings)
 
 
 def _check_counts(channel: ChannelModel, scan: Summary, findings: Findings) -> None:
@@ -50,8 +54,15 @@ def _check_counts(channel: ChannelModel, scan: Summary, findings: Findings) -> N
         )
     elif isinstance(maps.skies[0], Stack) and scan["roughness"] == [0, 0]:
         findings.problem(f"Q and U of {maps.skies[0]} are blank; set polarisation = false")
+    elif any(scan["blank"]) and not all(scan["blank"]):
+        which = (
+            "one of its splits"
+            if maps.has_splits
+            else f"{'QU'[scan['blank'].index(True)]} of {maps.skies[0]}"
+        )
+        findings.problem(f"{which} is blank; check `column`")
     elif maps.has_splits and not scan["differing"]:
-        findings.problem("its two splits are the same map, so their difference holds no noise")
+        findings.problem("two of its splits are the same map, so their difference holds no noise")
     if scan["zero_variance"]:
         findings.notice(f"{maps.noise} is zero in {scan['zero_variance']} pixels, which are taken as cut")
     if scan["marked"]:
@@ -65,10 +76,12 @@ def _check_counts(channel: ChannelModel, scan: Summary, findings: Findings) -> N
         findings.notice(
             f"{scan['flagged']} pixels of {maps.noise} have an enormous variance: they are cut as missing"
         )
-    if scan["quiet"] > _QUIET_SHARE and 20 < channel.frequency_ghz < 300:  # where the CMB is everywhere
+    share = max(scan["quiet"] * (scan["quiet"] > _QUIET_SHARE), scan["faded"])
+    if share and 20 < channel.frequency_ghz < 300:  # where the CMB is everywhere
         findings.notice(
-            f"about {scan['quiet']:.0%} of {maps.skies[0]} is flat, with no sky or noise. If that is "
-            "unobserved sky, whose zeros were smoothed or had a dipole taken out, give a `mask`"
+            f"about {share:.0%} of {maps.skies[0]} is flat, or fades towards zero with its noise, so "
+            "spectra are too low. If it was apodised, or unobserved zeros were smoothed, rotated or had a "
+            "dipole taken out, give the original map; or give a `mask` that cuts all of that part"
         )
     for complaint in scan["complaints"]:
         findings.notice(complaint)
@@ -78,10 +91,19 @@ def _check_counts(channel: ChannelModel, scan: Summary, findings: Findings) -> N
         )
 
 
+def _check_depth(channel: ChannelModel, scan: Summary, findings: Findings) -> None:
+    maps = channel.maps
+    share = (scan["usual_noise"] or np.inf) / np.sqrt(maps.noise_scale)
+    if maps.is_pattern and channel.states_noise and share < _RULED_BY_THE_RIM:
+        findings.notice(
+            f"its noise level is taken as the mean over all pixels of {maps.noise}, which the noisiest rule: "
+            f"a usual pixel gets only {share:.2g} of that rms. For a patch, give sigma0 or a variance map"
+        )
+
+
 def _check_ordering(sky: Source, disorder: list[float] | None, findings: Findings) -> None:
-    nested = sky.header.nested if isinstance(sky, FileSource) else isinstance(sky, ArraySource) and sky.nested
-    if disorder and disorder[nested] > _SCRAMBLED:
-        stated, other = ("NESTED", "RING") if nested else ("RING", "NESTED")
+    if is_out_of_order(sky, disorder):
+        stated, other = ("NESTED", "RING") if is_nested(sky) else ("RING", "NESTED")
         cure = "correct its ORDERING" if isinstance(sky, FileSource) else f'set ordering = "{other}"'
         findings.notice(f"{sky} is read as {stated}, but is far smoother as {other}; if it is so, {cure}")
 
@@ -129,7 +151,7 @@ def _brightest(channel: ChannelModel, depth: float) -> float:
 
 
 def _check_cuts(
-    channels: list[ChannelModel], scans: dict[str, Summary], coupled: bool, findings: Findings
+    channels: list[ChannelModel], scans: dict[str, Summary], run: Run, findings: Findings
 ) -> None:
     glimpses = [int(scans[channel.name]["glimpse"], 16) for channel in channels]
     if all(glimpses) and not functools.reduce(operator.and_, glimpses):
@@ -140,11 +162,11 @@ def _check_cuts(
     shapes = {(channel.nside, scans[channel.name]["cut_checksum"]) for channel in channels}
     if max(cut.values()) - min(cut.values()) > 1e-12 or len(shapes) > len({nside for nside, _ in shapes}):
         shares = ", ".join(f"{name} {100 * share:.3g}%" for name, share in cut.items() if share)
-        effect = (
-            "so spectra and errors leave it out; in the coupled maps each channel keeps its own"
-            if coupled
-            else "so the maps hold no data there; coupled_iterations fills a hole from the other channels"
-        )
+        effect = "so the maps hold no data there"
+        if run.solver.coupled_iterations:
+            effect = "so spectra and errors leave it out; in the coupled maps each channel keeps its own"
+        elif can_be_coupled(run):
+            effect += "; coupled_iterations fills a hole from the other channels"
         findings.notice(
             f"the channels have different cuts ({shares}). Their union (mask.fits) "
             f"is applied to every channel, {effect}"

@@ -51,7 +51,9 @@ def _spectra(given: Spectra, run: Run, jobs: list[Job], findings: Findings) -> S
     if given.channels and (both := fields & channels):
         findings.problem(f"{', '.join(sorted(both))} names both a field and a channel; rename one")
     nside = max(job.input_nsides[-1] for job in jobs)
-    masks = in_frame(open_masks(given.mask, run.ordering, findings), jobs[0].frame, nside, findings)
+    masks = in_frame(
+        open_masks(given.mask, run.ordering, findings, jobs[-1].spin), jobs[0].frame, nside, findings
+    )
     return SpectraRequest(given.bins, masks, given.channels, bool(run.tensors and not masks))
 
 

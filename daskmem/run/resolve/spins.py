@@ -6,8 +6,10 @@ from typing import Any
 from daskmem.base.errors import Findings, InputError
 from daskmem.io.maps.column_roles import Role
 from daskmem.run.model import NOISE_LEVELS, Channel, Component, Run
+from daskmem.run.resolve.maps import header_of
 from daskmem.run.resolve.stokes import covariance_of, intensity_of, is_for_intensity, q_and_u
 from daskmem.run.schema import Model
+from daskmem.run.values import MapFile
 
 _POLARISED_KINDS = ("cmb", "synchrotron", "dust", "dust_fds", "table")
 _NOISE_MAPS: dict[str, Role] = {
@@ -32,6 +34,8 @@ def run_for_spin(run: Run, spin: int, findings: Findings) -> Run | None:
                 channels.append(_with_polarised_noise(polarised, channel, run.stokes == "QU", findings))
             elif channel.polarisation is not False:
                 unpolarised.append(channel.name)
+    if run.stokes == "I" and run.angles == "fit":
+        findings.notice('`angles` is for Q and U, and has no effect with stokes = "I"')
     if not spin:
         return run.model_copy(update={"channels": tuple(channels)}) if channels else None
 
@@ -114,7 +118,7 @@ def _with_polarised_noise(channel: Channel, given: Channel, alone: bool, finding
         if keys[key] is not None:
             with findings.about(key):
                 rows = covariance_of(
-                    keys[key], role, (channel.splits or [channel.map])[0].convention, key in own
+                    keys[key], role, (channel.splits or [channel.map])[0].convention, key in own, findings
                 )
                 if rows and (convention := _own_keys(given).get("convention")):
                     rows = replace(rows, convention=convention)
@@ -122,6 +126,10 @@ def _with_polarised_noise(channel: Channel, given: Channel, alone: bool, finding
                     keys[key] if key in own or key == "hits" else _one_map(keys[key], alone, findings)
                 )
     has_level = any(keys[key] is not None for key in NOISE_LEVELS)
+    if "sigma0" in own and "hits" not in own and isinstance(keys["hits"], MapFile):
+        findings.notice(f"{keys['hits'].file} has no QQ and UU, so intensity's hits serve each of Q and U")
+    if alone and given.noise_spectrum is not None and "noise_spectrum" not in own:
+        keys["noise_spectrum"] = _lone_spectrum(given, has_level or bool(channel.splits), findings)
     if not (has_level or keys["noise_spectrum"] is not None or channel.splits):
         raise InputError(
             "its Q and U have no noise; give depth_p, a variance with QQ and UU columns, or "
@@ -129,17 +137,29 @@ def _with_polarised_noise(channel: Channel, given: Channel, alone: bool, finding
         )
     if "hits" not in own and (keys["variance"] is not None or keys["inverse_variance"] is not None):
         keys["hits"] = None
-    if not has_level or "noise_spectrum" in own:
+    if not has_level or keys["noise_spectrum"] is not None:
         keys = {"knee_ell": None, "knee_slope": None} | keys
     return channel.replace(**keys, **{"fwhm_arcmin": None} if "beam" in own else {})
+
+
+def _lone_spectrum(given: Channel, has_other_noise: bool, findings: Findings) -> Any:
+    """A channel's noise_spectrum is intensity's. In a QU run it serves if nothing else does."""
+    fate = "has no effect on Q and U" if has_other_noise else "is taken as that of Q and U"
+    findings.notice(f"noise_spectrum is intensity's, and {fate}; for theirs, put it under `polarisation`")
+    return None if has_other_noise else given.noise_spectrum
 
 
 def _one_map(given: Any, alone: bool, findings: Findings) -> Any:
     """A single map of noise is intensity's, unless the run has none."""
     if not alone or is_for_intensity(given):
         return None
+    what = (
+        f"and its column {header_of(given, 'variance').column.name}"
+        if isinstance(given, MapFile)
+        else "which"
+    )
     findings.notice(
-        "it is one map, which is taken as that of Q and of U; to confirm, put it under `polarisation`"
+        f"it is one map, {what} is taken as that of Q and of U; to confirm, put it under `polarisation`"
     )
     return given
 

@@ -1,9 +1,5 @@
 """The whole run, and the checks that span channels and components."""
 
-import unicodedata
-from collections import Counter
-from collections.abc import Iterable
-
 import numpy as np
 
 from daskmem.base.errors import Findings
@@ -11,11 +7,13 @@ from daskmem.kernels.local.needlets import reach_of
 from daskmem.kernels.local.zones import DIVISIONS
 from daskmem.kernels.per_mode.prior_fit import Block
 from daskmem.kernels.sphere.spin import PARTS
-from daskmem.run.model import NOISE_LEVELS, Component, Local, Run
+from daskmem.run.model import Component, Local, Run
 from daskmem.run.resolve.channels import open_sources, resolve_channel, trimmed
 from daskmem.run.resolve.components import fields_of
+from daskmem.run.resolve.coupled import check_coupled
 from daskmem.run.resolve.maps import common_frame
 from daskmem.run.resolve.masks import in_frame, open_masks
+from daskmem.run.resolve.names import check_distinct
 from daskmem.run.resolve.priors import fitted_blocks, given_covariance, given_spectra
 from daskmem.run.schema import suggestion
 from daskmem.run.values import SourceHoles
@@ -32,11 +30,11 @@ _ENDINGS = ("p", "EE", "BB", "TE", "TB", "EB", "EE_response", "BB_response")  # 
 
 def resolve_channels(run: Run, findings: Findings, spin: int = 0) -> tuple[list[ChannelModel], str]:
     """Those that have no problem, and the frame that they are in."""
-    shared, sources, masks, resolved = open_masks(run.mask, run.ordering, findings), [], [], []
+    shared, sources, masks, resolved = open_masks(run.mask, run.ordering, findings, spin), [], [], []
     for channel in run.channels:
         with findings.about(f"channel {channel.name!r}"):
             sources.append(open_sources(channel, channel.ordering or run.ordering, findings))
-            masks.append(open_masks(channel.mask, channel.ordering or run.ordering, findings))
+            masks.append(open_masks(channel.mask, channel.ordering or run.ordering, findings, spin))
     nsides = {c.name: own["map"].nside for c, own in zip(run.channels, sources, strict=True) if "map" in own}
     framed = [source for own in sources for source in own.values() if source.frame]
     if not (framed or run.frame):
@@ -48,7 +46,7 @@ def resolve_channels(run: Run, findings: Findings, spin: int = 0) -> tuple[list[
             cuts = for_all + in_frame(own, frame, nsides.get(channel.name, 1), findings)
             if found := resolve_channel(channel, maps, run.lmax, spin, run.pixel_window, cuts, findings):
                 resolved.append(found)
-    _check_distinct("channel", [channel.name for channel in run.channels], findings)
+    check_distinct("channel", [channel.name for channel in run.channels], findings)
     _check_lmax(run.lmax, nsides, findings)
     return resolved, frame
 
@@ -77,9 +75,7 @@ def resolve_job(
     fields_whole = len(findings.problems) == known
     names = [f.name for f in fields] + [f.parameter_name for f in fields if f.order == 1]
     endings = ("response", *(_ENDINGS if "Q" in run.stokes else ()))
-    _check_distinct(
-        "component", names + [f"{name}_{end}" for name in set(names) for end in endings], findings
-    )
+    check_distinct("component", names + [f"{name}_{end}" for name in set(names) for end in endings], findings)
     for field in (fields[i] for i in free if fields[i].kind == "ksz" and fields_whole):
         findings.problem(
             f"component {field.name!r}: kinetic SZ has the CMB's frequency spectrum, "
@@ -93,7 +89,7 @@ def resolve_job(
             f"({len(run.channels)}); lower an expansion, drop a component, or give one a `spectrum`"
         )
     if run.solver.coupled_iterations:
-        _check_coupled(run, findings)
+        check_coupled(run, findings)
     if len(channels) < len(run.channels) or not fields:
         return None
 
@@ -146,6 +142,8 @@ def resolve_job(
         cmb_mixing=np.array([CMB().reading(c.band, c.unit) for c in channels]),
         fit_gains=(run.calibration or ("fit" if local else "given")) == "fit",
         doubts_gains=run.calibration == "fit",
+        mends_channels=run.calibration != "given",
+        fit_angles=bool(spin) and run.angles == "fit",
         smooth_fill=(run.fill or ("smooth" if local else "zero")) == "smooth",
         subtract=run.subtract,
         method=run.solver.method,
@@ -160,26 +158,6 @@ def resolve_job(
         frame=frame or (intensity.frame if intensity else ""),
         mapped=frozenset(field.name for field in fields),
     )
-
-
-def _check_coupled(run: Run, findings: Findings) -> None:
-    needs = "coupled_iterations needs noise that is independent from pixel to pixel, but channels"
-    causes = {
-        "were smoothed (smoothed_to_arcmin); use the unsmoothed maps": lambda c: (
-            c.smoothed_to_arcmin is not None
-        ),
-        "have coloured noise (a knee or a noise_spectrum); leave that out": lambda c: (
-            c.knee_ell or c.noise_spectrum is not None
-        ),
-        "leave their noise to their splits, so it may be coloured; state a white one": lambda c: (
-            c.noise_spectrum is None and all(getattr(c, key) is None for key in NOISE_LEVELS)
-        ),
-    }
-    for cause, applies in causes.items():
-        if names := ", ".join(channel.name for channel in run.channels if applies(channel)):
-            findings.problem(f"{needs} {names} {cause}, or set it to 0")
-    if run.output.unbiased:
-        findings.problem("unbiased maps take no part of the coupled solve; set coupled_iterations to 0")
 
 
 def _check_local(run: Run, with_prior: list[str], findings: Findings) -> None:
@@ -265,15 +243,6 @@ def _mixing(fields: list[Field], channels: list[ChannelModel], findings: Finding
                     f"and is taken as zero outside, where channels {', '.join(outside)} are"
                 )
     return mixing
-
-
-def _check_distinct(section: str, names: Iterable[str], findings: Findings) -> None:
-    """Some file systems tell neither case nor the forms of an accent apart."""
-    counts = Counter(unicodedata.normalize("NFC", name).casefold() for name in names)
-    for name in (name for name, count in counts.items() if count > 1):
-        findings.problem(
-            f"duplicate name: {name!r} is used by more than one {section}; give each its own `name`"
-        )
 
 
 def _check_lmax(lmax: int, nsides: dict[str, int], findings: Findings) -> None:

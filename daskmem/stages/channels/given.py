@@ -17,6 +17,7 @@ from daskmem.stages.channels.ring_sums import ring_sums
 from daskmem.stages.channels.stored import StoredChannel, stored_channels
 from daskmem.stages.ingest.blocks import has_arrays
 from daskmem.stages.ingest.sentinels import ABSURD
+from daskmem.stages.ingest.splits import mean_of
 from daskmem.stages.job import SkyMaps
 from daskmem.stages.stage import Context, stage, view
 
@@ -89,8 +90,7 @@ def _copy(
     skies: list[Source],
 ) -> None:
     """With NaN outside the footprint, or outside the `own_cut` of the run's channel."""
-    read = [sky.read(pixels) for sky in skies]
-    values = read[0] if len(read) == 1 else read[0] / 2 + read[1] / 2
+    values = mean_of([sky.read(pixels) for sky in skies])
     seen = run.observed(pixels) if own_cut else run.footprint.seen(pixels)
     if not max(values.max(), -values.min()) < ABSURD and np.any(seen & ~(np.abs(values) < ABSURD)):
         raise InputError(

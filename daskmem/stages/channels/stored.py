@@ -1,5 +1,6 @@
 """A channel's stored maps, as tasks read them."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -37,6 +38,7 @@ class StoredChannel:
     footprint: Footprint
     taper: Taper
     offsets: tuple[float, ...]  # monopole, then dipole x, y, z
+    angle: float  # in radians, by which Q and U are turned back
     tapered_mean: float = 0.0  # of the map less its offsets, if the job sets means aside
 
     def with_sky(self, sky: StoredArray | None, levels: Summary | None = None) -> "StoredChannel":
@@ -47,6 +49,9 @@ class StoredChannel:
     def values(self, pixels: Span) -> np.ndarray:
         """The map less its offsets; NaN where the channel itself is cut."""
         values = self.sky.span(pixels) if self.sky else np.zeros((*leading(self.spin), pixels[1] - pixels[0]))
+        if self.angle:
+            cosine, sine = math.cos(2 * self.angle), math.sin(2 * self.angle)
+            return np.array([cosine * values[0] + sine * values[1], cosine * values[1] - sine * values[0]])
         return (
             values - offset_templates(self.nside, pixels, len(self.offsets)) @ self.offsets
             if self.offsets
@@ -102,7 +107,7 @@ def stored_channels(context: Context) -> list[StoredChannel]:
         maps, noise = stored_maps(context, c.name), noise_map(context, c.name).arrays.get("inverse_variance")
         arrays = maps["T"], noise or maps.summary["weight_scale"], maps.arrays.get("anisotropy")
         sky = footprint(context, c.nside), cut_taper(context, c.nside)
-        return StoredChannel(c.nside, context.job.spin, c.top, c.single, *arrays, *sky, c.offsets)
+        return StoredChannel(c.nside, context.job.spin, c.top, c.single, *arrays, *sky, c.offsets, c.angle)
 
     return list(map(stored, context.job.channels))
 

@@ -21,18 +21,19 @@ _SOLUTION, _SPECTRA = PerModeSeparator.on(DATA).stage, cross_spectra(DATA)
 
 @stage("errors", "errors", local_errors, linearisation, unit_filters, _SOLUTION, _SPECTRA, per="part")
 def field_errors(context: Context) -> list[Product]:
-    """TT and response (l, field), and with a model chi2 and chi2_expected (l)."""
+    """TT and response (l, field), and with a model chi2 and chi2_expected (l), and its `blame`."""
     job, local = context.job, of_local_fields(context, local_errors)
     if not job.has_model:
         return [stacked(context, local, ("TT", "response"))]
     layouts = dict.fromkeys(("TT", "response"), whole(ell=job.lmax + 1, field=len(job.fields)))
     layouts |= dict.fromkeys(("chi2", "chi2_expected"), whole(ell=job.lmax + 1))
+    layouts["blame"] = whole(ell=job.lmax + 1, channel_or_all=len(job.channels) + 1)
+    spectra = _SPECTRA(context).stored["TT"]
     # Beside a cut the residuals ring whatever the model, and local fields leave others than the model's.
-    misfit = _SPECTRA(context).stored["TT"] if job.is_cut or local else _SOLUTION(context)["residual_power"]
+    misfit = spectra if job.is_cut or local else _SOLUTION(context)["residual_power"]
     unbiased = unit_filters(context) if context.has(unit_filters) else None
-    return [
-        context.product("", in_one_task, layouts, _errors, linearisation(context), misfit, local, unbiased)
-    ]
+    inputs = linearisation(context), spectra, misfit, local, unbiased
+    return [context.product("", in_one_task, layouts, _errors, *inputs)]
 
 
 def of_local_fields(context: Context, source: Stage) -> dict[int, Sealed]:
@@ -51,7 +52,11 @@ def _stack(local: dict[int, Sealed], names: tuple[str, ...]) -> dict[str, np.nda
 
 
 def _errors(
-    linear: Linearisation, misfit: StoredArray, local: dict[int, Sealed], unbiased: Sealed | None
+    linear: Linearisation,
+    spectra: StoredArray,
+    misfit: StoredArray,
+    local: dict[int, Sealed],
+    unbiased: Sealed | None,
 ) -> dict[str, Any]:
     """`misfit` is the residuals' power (l, channel), or the data's cross-spectra (l, channel, channel)."""
     solve, known = linear.solve(), list(local)
@@ -77,7 +82,8 @@ def _errors(
         power, response = solve.error_power(), solve.response()
     for field, own in local.items():
         power[:, field], response[:, field] = own["TT"][:], own["response"][:]
-    return {"TT": power, "response": response, "chi2": chi2, "chi2_expected": solve.expected_chi2()}
+    fit = {"chi2": chi2, "chi2_expected": solve.expected_chi2(), "blame": solve.blame(spectra[:])}
+    return {"TT": power, "response": response, **fit}
 
 
 @view(field_errors)

@@ -15,6 +15,7 @@ from daskmem.kernels.noise.covariance import level_and_anisotropy
 from daskmem.kernels.sphere.modes import Span, spans
 from daskmem.kernels.sphere.rings import overlapping_pixels
 from daskmem.stages.ingest.sentinels import ABSURD, Sentinels
+from daskmem.stages.ingest.splits import mean_of
 from daskmem.stages.job import ChannelMaps, NoiseForm, SkyMaps
 from daskmem.stages.regrid import resample_seen
 
@@ -24,7 +25,7 @@ class PixelBlock(NamedTuple):
     seen: np.ndarray
     weight: np.ndarray | None  # proportional to 1 / variance, and zero where that is not known
     counts: dict[str, int]
-    skies: list[np.ndarray]  # the map, or both splits, of which `values` is the mean
+    skies: list[np.ndarray]  # the map, or its splits, of which `values` is the mean
     anisotropy: np.ndarray | None = None  # as kernels/noise/covariance.py defines it
 
     @property
@@ -50,7 +51,7 @@ def read_block(
     reading: Reading, pixels: Span, skies: list[Source], noise: Source | None, masks: list[Source]
 ) -> PixelBlock:
     form, sentinels, read = reading.form, reading.sentinels, [sky.read(pixels) for sky in skies]
-    values = read[0] if len(read) == 1 else read[0] / 2 + read[1] / 2
+    values = mean_of(read)
     seen = has_value(values)
     counts: dict[str, Any] = dict.fromkeys(
         ("negative", "zero_variance", "fractional", "marked", "flagged"), 0

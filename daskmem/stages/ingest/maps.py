@@ -23,6 +23,7 @@ from daskmem.stages.ingest.blocks import (
     sources_for,
 )
 from daskmem.stages.ingest.sentinels import Sentinels
+from daskmem.stages.ingest.splits import half_difference
 from daskmem.stages.job import ChannelMaps, Setup
 from daskmem.stages.stage import Fitting, stage
 
@@ -99,10 +100,8 @@ def _copy(
         out["inverse_variance"].put(pixels, np.multiply(block.weight, weight_scale, out=block.weight))
     if block.anisotropy is not None and "anisotropy" in out:
         out["anisotropy"].put(pixels, block.anisotropy)
-    if len(block.skies) == 2:
-        out["half_difference"].put(
-            pixels, np.where(block.seen, block.skies[0] / 2 - block.skies[1] / 2, np.nan)
-        )
+    if len(block.skies) > 1:
+        out["half_difference"].put(pixels, np.where(block.seen, half_difference(block.skies), np.nan))
     return digests
 
 

@@ -6,12 +6,15 @@ from typing import NamedTuple
 import ducc0
 import numpy as np
 
+from daskmem.io.maps.sources import ArraySource, FileSource, Source
 from daskmem.kernels.sphere.rings import containing_pixels, directions, pixel_area
 from daskmem.sky.constants import SOLAR_APEX
 
 _SIZE, _TRIPLES, _GLIMPSE_NSIDE = 8192, 2000, 16
 _APART_PIXELS, _APART_RADIANS = 3, np.radians(0.2)  # at least; far enough for the sky to outweigh the noise
-_FEWEST = 30
+_FEWEST, _DEEP = 30, 25
+_SCRAMBLED = 1.4  # how much rougher a map is than it would be in the other ordering
+_STRIPED = 2  # the same, for the number of edges in a mask
 
 
 class Sample(NamedTuple):
@@ -47,6 +50,48 @@ def disorder(triples: np.ndarray) -> list[float] | None:
         return None
     as_read, *others = map(np.median, differences)
     return [float(as_read / other) if other else 1.0 for other in others]
+
+
+def is_nested(source: Source) -> bool:
+    if isinstance(source, FileSource):
+        return source.header.nested
+    return isinstance(source, ArraySource) and source.nested
+
+
+def is_out_of_order(source: Source, found: list[float] | None) -> bool:
+    """Whether the `disorder` that was `found` says that the map is in the other ordering."""
+    return bool(found and found[is_nested(source)] > _SCRAMBLED)
+
+
+def has_stripes(array: ArraySource) -> bool:
+    """Whether its high and low parts have far more edges as it is read than in the other ordering."""
+    values = np.nan_to_num(
+        np.ma.filled(array.values[sampled_pixels(array.nside).triples[:2]].astype(float), 0)
+    )
+    if not values.size:
+        return False
+    low, middle, high = np.quantile(values, [0, 0.5, 1])
+    is_high = values > (middle if low < middle < high else (low + high) / 2)
+    edges = np.count_nonzero(is_high.any(axis=1) != is_high.all(axis=1), axis=1)  # as RING, and as NESTED
+    return bool(edges[int(array.nested)] > _STRIPED * edges[int(not array.nested)] + _FEWEST)
+
+
+def faded_share(values: np.ndarray, following: np.ndarray, weights: np.ndarray) -> float:
+    """The share of a sample that has faded towards zero, as at the edge of an apodised map; or 0.
+
+    In any true sky, the pixels whose value and whose step to the next are both under a small bound grow in
+    number as its square. A taper, or unobserved zeros that were smoothed, gives far too many of the smallest.
+    A deep field would too, so pixels with very large `weights` are passed over.
+    """
+    following, values = following[~np.isnan(values)], values[~np.isnan(values)]
+    kept = (values != 0) & (following != 0) & ~np.isnan(following)
+    kept &= weights < _DEEP * np.median(weights) if len(weights) == len(kept) > 0 else True
+    sizes = np.abs([values[kept], (values - following)[kept]])
+    if kept.sum() < _FEWEST or not (usual := np.quantile(sizes, 0.75, axis=1, keepdims=True)).all():
+        return 0.0
+    smallest, small = (np.count_nonzero(np.max(sizes / usual, axis=0) < bound) for bound in (0.02, 0.1))
+    allowed = 0.07 * small  # 1 / 25 on an even sky, and more where the brightness varies
+    return small / kept.sum() if smallest > allowed + 4 * np.sqrt(allowed) + 4 else 0.0
 
 
 def trends(nside: int, values: np.ndarray) -> dict[str, dict[str, float]] | None:

@@ -1,6 +1,7 @@
 """A first pass over a channel's input maps, which writes nothing. Checks and later stages use its summary:
 
 seen, negative, zero_variance, fractional, marked, flagged, absurd, differing   counts of pixels
+blank           for each map, with Q and U apart: is it one value throughout?
 anisotropic     nonzero unless Q and U have equal and independent noise
 marks           what stands for a missing pixel in these maps. If `more_marks` differ, scan again with those
 sources         a key of the channel's maps, but for the pixels of arrays
@@ -16,7 +17,7 @@ usual_noise     the stated rms in a pixel; None with the roughness
 rms             of a sample of the seen pixels
 good_weight     1 / variance in a well observed pixel; None if the noise is uniform
 rim_weight      that below which pixels are a survey's rim, or 0
-trends, disorder   see sample.py
+trends, disorder, faded   see sample.py
 """
 
 import math
@@ -44,13 +45,14 @@ from daskmem.stages.ingest.blocks import (
     read_block,
     sources_for,
 )
-from daskmem.stages.ingest.sample import Sample, disorder, sampled_pixels, trends
+from daskmem.stages.ingest.sample import Sample, disorder, faded_share, sampled_pixels, trends
 from daskmem.stages.ingest.sentinels import ABSURD, Census, Sentinels, more_sentinels
+from daskmem.stages.ingest.splits import are_distinct
 from daskmem.stages.job import ChannelMaps
 
 _CAUTIOUS_CHUNK = 2**18  # pixels, when there is no plan
 _PROBE_LENGTH, _PROBES = 32, 384  # stretches of pixels in which the noise is measured
-_DIFFERENCES = {1: 2, 6: 924}  # order: what it multiplies the variance of white noise by
+DIFFERENCES = {1: 2, 6: 924}  # order: what it multiplies the variance of white noise by
 _QUIET = 3e-3  # in power
 _WEIGHT_RANGE = 1e12  # no pixel is this much better than a usual one
 
@@ -108,7 +110,7 @@ def _scan_block(
     sums: dict[str, Any] = {**block.counts, "seen": len(block.seen) - len(cut), "hit": 0, "inverse_hits": 0.0}
     sums["cut_checksum"] = int(np.sum((cut + pixels[0] + 1) ** 2 % 1_000_003))
     digests, even = block_digests(block) if hashed else b"", sampled_pixels(nside).even - pixels[0]
-    sums["differing"] = len(block.skies) > 1 and np.count_nonzero(block.seen & np.not_equal(*block.skies))
+    sums["differing"] = len(block.skies) > 1 and np.count_nonzero(block.seen & are_distinct(block.skies))
     sums["anisotropic"] = block.anisotropy is not None and block.anisotropy.any()
     weights, weight_extremes = np.empty(0), np.empty((2, 0))
     if block.weight is not None:
@@ -161,7 +163,7 @@ def _probe(block: PixelBlock, nside: int, pixels: Span) -> np.ndarray:
     values = np.atleast_2d(block.values)[0, probes].astype(float)
     variance = 1 if block.weight is None else np.mean(1 / block.weight[probes].astype(float), axis=1)
     return np.array(
-        [np.mean(np.diff(values, n) ** 2, axis=1) / gain / variance for n, gain in _DIFFERENCES.items()]
+        [np.mean(np.diff(values, n) ** 2, axis=1) / gain / variance for n, gain in DIFFERENCES.items()]
     )
 
 
@@ -206,6 +208,7 @@ def _summarise(
     return {
         **{name: int(count) for name, count in sums.items()},
         "absurd": absurd,
+        "blank": [bool(own.extremes.size and not np.ptp(own.extremes)) for own in tallies],
         "marks": asdict(sentinels),
         "more_marks": asdict(more),
         "sources": sources,
@@ -215,6 +218,7 @@ def _summarise(
         "weight_scale": weight_scale,
         "roughness": np.sqrt(np.median(power, axis=1) * weight_scale).tolist() if is_judged else None,
         "quiet": _quiet_share(*power * weight_scale) if is_judged else 0.0,
+        "faded": faded_share(sample.even, sample.following, weights),
         "usual_noise": float((weight_scale * (np.median(weights) if len(weights) else 1)) ** -0.5)
         if is_judged
         else None,

@@ -11,7 +11,7 @@ from daskmem.kernels.local.gains import Measurement, fit_gains
 from daskmem.kernels.local.needlets import Needlet, gain_windows
 from daskmem.kernels.local.zones import DIVISIONS
 from daskmem.stages.local.bands import BAND_NEEDS, band_product
-from daskmem.stages.local.cells import CELL_NEEDS, cells_product, read_cells
+from daskmem.stages.local.cells import CELL_NEEDS, cells_product, faint_cells
 from daskmem.stages.needlets import needlets_of
 from daskmem.stages.stage import Context, Fitting, stage, view
 
@@ -42,18 +42,21 @@ def fitted_gains(context: Fitting) -> list[Product]:
     """covariance. The summary has each channel's value and sigma, and whether it was measured."""
     count, cells = len(context.job.channels), [_cells(context, j) for j in range(len(_bands(context)))]
     layouts = {"covariance": whole(channel=count, other_channel=count)}
-    return [context.product("", in_one_task, layouts, _fit, cells, context.job.cmb_mixing)]
+    return [
+        context.product(
+            "", in_one_task, layouts, _fit, cells, context.job.cmb_mixing, context.job.needs_gains
+        )
+    ]
 
 
-def _fit(bands: list[Sealed], mixing: np.ndarray) -> dict[str, Any]:
-    found = fit_gains([_of_faint_sky(band) for band in bands], mixing)._asdict()
+def _fit(bands: list[Sealed], mixing: np.ndarray, is_needed: bool) -> dict[str, Any]:
+    found = fit_gains([_of_faint_sky(band) for band in bands], mixing, is_needed)._asdict()
     return {name: values if name == "covariance" else values.tolist() for name, values in found.items()}
 
 
 def _of_faint_sky(band: Sealed) -> Measurement:
-    covariance, noise, modes = (values[-2:].reshape(4, *values.shape[2:]) for values in read_cells(band))
+    covariance, noise, modes = faint_cells(band)
     covariance, noise = (np.average(v, axis=0, weights=modes + 1e-30) for v in (covariance, noise))
-    # The four faintest cells overlap, so they have about half the modes of their sum.
     return Measurement(np.array(band.summary["channels"]), covariance, noise, modes.sum() / 2)
 
 

@@ -23,6 +23,8 @@ from daskmem.stages.stage import Context
 _RUN, _RUNS = 16, 4000  # the faint sky is found from runs of neighbouring pixels
 _SAMPLE = 100_000  # seen pixels, for the zones' limits and the cells' noise
 _SMOOTH_TOP = 0.55  # of the band's highest l: the smoothing leaves 7% there
+FAINTEST = slice(-2, None)  # of the zones
+
 CELL_NEEDS = footprint, coarse_noise
 
 
@@ -36,6 +38,11 @@ def cells_product(
 
 def read_cells(product: Sealed) -> Cells:
     return Cells(*(product[name][:] for name in Cells._fields))
+
+
+def faint_cells(product: Sealed) -> Cells:
+    """Those of the faintest zones, along one axis. They overlap, so they have half their sum of modes."""
+    return Cells(*(values[FAINTEST].reshape(-1, *values.shape[2:]) for values in read_cells(product)))
 
 
 def _cells(

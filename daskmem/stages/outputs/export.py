@@ -5,6 +5,7 @@ from typing import IO, Any
 
 from daskmem.engine import Product
 from daskmem.engine.recipes import as_file
+from daskmem.stages.agreement.table import agreement
 from daskmem.stages.channels.given import GIVEN
 from daskmem.stages.local.calibration import fitted_gains
 from daskmem.stages.outputs.bandpower_files import BANDPOWER_NEEDS, bandpower_files
@@ -18,16 +19,41 @@ from daskmem.stages.tensors.posterior import tensor_posterior
 FILE_FOLDERS = ("maps", "residuals", "spectra", "errors", "noise", "confidence", "half_differences")
 
 
-@view(fitted_parameters, fitted_gains, tensor_posterior)
+@view(fitted_parameters, fitted_gains, agreement, tensor_posterior)
 def fitted_values(run: Fitting) -> dict[str, dict[str, Any]]:
     values: dict[str, dict[str, Any]] = {}
     for spin in run.spins:
         values |= {name + spin.job.suffix: entry for name, entry in fitted_parameters(spin).items()}
-        for index, channel in enumerate(spin.job.channel_names if spin.has(fitted_gains) else ()):
-            found = fitted_gains(spin).summary
-            values[f"gain{spin.job.suffix}.{channel}"] = {name: own[index] for name, own in found.items()}
+        values |= _gains(spin) if spin.has(fitted_gains) else {}
+        values |= _angles(spin) if spin.job.fit_angles and spin.has(agreement) else {}
         values |= tensor_posterior(spin).summary["fitted"] if spin.has(tensor_posterior) else {}
     return values
+
+
+def _gains(spin: Fitting) -> dict[str, dict[str, Any]]:
+    """The fit is of what is left after any large gain."""
+    found = fitted_gains(spin).summary
+    return {
+        f"gain{spin.job.suffix}.{channel.name}": {
+            "value": channel.gain * found["value"][i],
+            "sigma": channel.gain * found["sigma"][i],
+            "measured": found["measured"][i] or channel.gain != 1,
+        }
+        for i, channel in enumerate(spin.job.channels)
+    }
+
+
+def _angles(spin: Fitting) -> dict[str, dict[str, Any]]:
+    """In degrees."""
+    rows = zip(spin.job.channel_names, agreement(spin).summary["channels"], strict=True)
+    return {
+        f"angle.{name}": {
+            "value": row["angle"],
+            "sigma": row["angle_sigma"],
+            "measured": bool(row["angle_sigma"]),
+        }
+        for name, row in rows
+    }
 
 
 @stage("files", "files/{}", maps_of_run, *TABLE_NEEDS, *BANDPOWER_NEEDS, fitted_values, per="run")

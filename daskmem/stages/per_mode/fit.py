@@ -32,6 +32,10 @@ class _Channel(NamedTuple):
     band: Band
     unit: Unit
     name: str
+    gain: float
+
+    def row(self, fields: Sequence[Field]) -> np.ndarray:
+        return self.gain * mixing_row(fields, self.band, self.unit, self.name)
 
 
 _SPECTRA = cross_spectra(DATA)
@@ -40,7 +44,7 @@ _NEEDS = _SPECTRA, channel_noise, gains, gain_errors, stored_channels
 
 @stage("fit", "spectral_fit", *_NEEDS, when="fitted_parameters")
 def spectral_fit(context: Fitting) -> list[Product]:
-    """mixing (channel, field) without gains. The summary has the parameters' `values`.
+    """mixing (channel, field) with only the large gains. The summary has the parameters' `values`.
 
     Polarisation's are measured on E, and serve B too.
     """
@@ -53,7 +57,7 @@ def spectral_fit(context: Fitting) -> list[Product]:
     fixed[:, free] = fixed[:, :, free] = 0
     doubt = gain_errors(context, job.doubts_gains)
     data = Data(np.empty(0), noise.power, job.windows, prior_factor(fixed), free, 1, doubt)
-    channels = [_Channel(c.band, c.unit, c.name) for c in job.channels]
+    channels = [_Channel(c.band, c.unit, c.name, c.gain) for c in job.channels]
     inputs = _SPECTRA(context.parts[0]), data, noise.white, gains(context), channels, job.fields
     layouts = {"mixing": whole(channel=len(channels), field=len(job.fields))}
     return [
@@ -89,7 +93,7 @@ def _fit(
     coupling, names = measured.coupling(), [".".join(pair) for pair in parameters]
     spectra = signal_spectra(measured.values(), data.noise, white, coupling)
     data = replace(data, spectra=spectra, sky_fraction=coupling.sky_fraction)
-    at_start = np.array([mixing_row(fields, *channel) for channel in channels])
+    at_start = np.array([channel.row(fields) for channel in channels])
     # Each field is traced by the channel in which it is the largest part of the whole.
     whole_power = np.einsum("lcc->c", measured.stored["TT"][2:32])
     noisiness = _noisiness(stored)[np.argmax(at_start**2 / (whole_power[:, None] + 1e-300), axis=0)]
@@ -102,7 +106,7 @@ def _fit(
             replace(moved[unknown.amplitude], parameter=name, order=1)
             for unknown, (_, name) in zip(unknowns, parameters, strict=True)
         ]
-        return np.array([mixing_row(moved, *channel) for channel in channels])
+        return np.array([channel.row(moved) for channel in channels])
 
     def with_gains(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         both = mixing(values) * gain[:, None]

@@ -1,0 +1,116 @@
+"""After the cleaning, and at every l: do the channels still agree, and is their CMB in the cleaned map?
+
+The table of agreement stops at large scales, where a wrong beam may not show yet. This check reads
+covariances that the run has made anyway: those of the local cells, or else the cross-spectra.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from daskmem.engine import Product, Sealed, in_one_task
+from daskmem.io.store.arrays import StoredArray
+from daskmem.kernels.agreement.consensus import Comparison
+from daskmem.kernels.agreement.reference import BandSky, reference_cmb
+from daskmem.kernels.agreement.retention import Cleaned, retained
+from daskmem.kernels.local.needlets import Needlet
+from daskmem.stages.agreement.laws import cmb_response, possible_laws
+from daskmem.stages.agreement.table import TOLERANCE, agreement, trusted_windows
+from daskmem.stages.agreement.verdicts import LARGE, Suspect
+from daskmem.stages.channels.alm import cross_spectra
+from daskmem.stages.channels.map_set import DATA
+from daskmem.stages.local.bands import needlets
+from daskmem.stages.local.calibration import gains
+from daskmem.stages.local.cells import FAINTEST, faint_cells
+from daskmem.stages.local.weighting import band_cells, cell_weights
+from daskmem.stages.spectra.cross_spectra import CrossSpectra
+from daskmem.stages.stage import Fitting, stage
+
+_SPECTRA = cross_spectra(DATA)
+_STURDY = 0.1  # the gain errors that the reference must bear, when the cleaned map is compared with it
+_LOST = 0.04  # of the CMB, in any band
+
+_NEEDS = needlets, gains, band_cells, cell_weights, _SPECTRA
+
+
+@stage("checks", "retention", *_NEEDS, when=agreement.when, filler=True)
+def retention(context: Fitting) -> list[Product]:
+    """No arrays. The summary has the `causes` of channels that are off, and any `loss` of the CMB."""
+    job, part, bands = context.job, context.parts[0], needlets(context)
+    windows, coarse = trusted_windows(job), [c.nside < job.input_nsides[-1] for c in job.channels]
+    trusted = [
+        (windows[band.top] > 0) & ~(coarse & (band.top > 2 * np.array([c.nside for c in job.channels])))
+        for band in bands
+    ]
+    suspects, response = [Suspect.of(c, job) for c in job.channels], cmb_response(job) * gains(context)
+    check = _Check(suspects, bands, trusted, response, possible_laws(job))
+    if not job.local:
+        return [context.product("", in_one_task, {}, check.of_spectra, _SPECTRA(part))]
+    cmb = [job.fields[row].name for row in job.local if job.fields[row].kind == "cmb"]
+    weights = cell_weights(part, cmb[0])["T"] if cmb else None
+    cells = band_cells(part, [*cmb, *job.local_names][0])
+    return [context.product("", in_one_task, {}, check.of_cells, cells, weights)]
+
+
+@dataclass(frozen=True)
+class _Check:
+    suspects: list[Suspect]
+    bands: list[Needlet]
+    trusted: list[np.ndarray]  # for each band, the channels (channel) whose windows are
+    response: np.ndarray
+    laws: np.ndarray
+
+    def of_spectra(self, measured: CrossSpectra) -> dict[str, Any]:
+        spectra, fraction, skies = measured.values(), measured.coupling().sky_fraction, []
+        for j, band in enumerate(self.bands):
+            own, count = list(band.channels), (2 * np.arange(band.top + 1) + 1) / (4 * np.pi)
+            scaled = spectra[: band.top + 1][:, own][:, :, own] * band.gain.T[:, None]
+            covariance = np.einsum("il,lij->ij", count * band.gain, scaled)
+            skies.append(self._sky(j, covariance, band.noise, fraction * band.modes))
+        return {"causes": self._causes(self._comparison(skies)), "loss": None}
+
+    def of_cells(self, products: list[Sealed], weights: StoredArray | None) -> dict[str, Any]:
+        skies, losses = [], []
+        for j, product in enumerate(products):
+            covariance, noise, modes = faint_cells(product)
+            shares, own = (modes + 1e-30) / np.sum(modes + 1e-30), list(self.bands[j].channels)
+            skies.append(self._sky(j, np.tensordot(shares, covariance, 1), shares @ noise, modes.sum() / 2))
+            if weights and (cmb := reference_cmb(skies[j], np.array(own), self.laws, _STURDY)):
+                used = weights[j, FAINTEST].reshape(len(shares), -1)
+                shared = np.einsum("zij,zj->zi", covariance, used[:, own]) @ np.eye(len(self.response))[own]
+                means = shares @ used * self.response, shares @ shared / self.response
+                kept = retained(skies[j], Cleaned(*means, shares @ np.sum(shared * used, axis=1)), cmb)
+                losses += [(float(kept.value), j)] if kept.differs_from(1, _LOST) and kept.value < 1 else []
+        comparison = self._comparison(skies)
+        return {
+            "causes": self._causes(comparison),
+            "loss": self._loss(comparison, losses) if losses else None,
+        }
+
+    def _sky(self, j: int, covariance: np.ndarray, noise: np.ndarray, modes: float) -> BandSky:
+        """From the values for the channels of band j, in their own units."""
+        spread = np.eye(len(self.response))[list(self.bands[j].channels)] * self.trusted[j] / self.response
+        return BandSky.of(spread.T @ covariance @ spread, noise @ spread**2, max(modes, 1))
+
+    def _comparison(self, skies: list[BandSky]) -> Comparison:
+        order = np.argsort([own.ghz for own in self.suspects], kind="stable").tolist()
+        return Comparison(skies, self.laws, order, TOLERANCE, LARGE)
+
+    def _causes(self, comparison: Comparison) -> list[str]:
+        ell, found = np.array([band.centre for band in self.bands]), comparison.consensus().gains
+        return [
+            suspect.on_gain(gain, ell).cause if gain.is_off(LARGE) else ""
+            for suspect, gain in zip(self.suspects, found, strict=True)
+        ]
+
+    def _loss(self, comparison: Comparison, losses: list[tuple[float, int]]) -> dict[str, Any]:
+        """The least share that is retained, its band, and the channel that agrees least in that band."""
+        kept, j = min(losses)
+        fine = comparison._replace(bands=[comparison.bands[j]]).finer()
+        core, by_band = fine.consensus()
+        found = [gain.mean() for gain in by_band]
+        outside = [c for c in range(len(found)) if c not in core] or core
+        worst = max(outside, key=lambda c: abs(found[c].value - 1) / (found[c].sigma + 1e-30))
+        blamed = [worst, float(found[worst].value)] if core else None
+        return {"retained": kept, "ell": self.bands[j].centre, "blamed": blamed}

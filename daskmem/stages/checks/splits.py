@@ -1,0 +1,50 @@
+"""Whether the difference of a channel's splits holds sky. It should be noise, which no other channel sees."""
+
+from itertools import pairwise
+
+import numpy as np
+from dask.delayed import Delayed
+
+from daskmem.engine import Draft, Product, Summary, task
+from daskmem.kernels.spectra.power import cross_power
+from daskmem.kernels.sphere.modes import mode_count
+from daskmem.stages.agreement.large_scales import LargeScales, large_scales, top_of
+from daskmem.stages.channels.alm import measured_alm
+from daskmem.stages.channels.differences import HALF_DIFFERENCES
+from daskmem.stages.channels.ring_sums import ring_summaries
+from daskmem.stages.stage import Fitting, stage
+
+_DIFFERENCES = measured_alm(HALF_DIFFERENCES)
+_CLEAR, _SIGMAS = 0.15, 7  # a correlation counts from this size on, if it is also this far beyond chance
+_LEAST_SHARE = 0.01  # of the sky's amplitude
+_ABOVE_THE_MEAN = 4  # in power. The mean of the splits holds as much noise as their half-difference
+
+
+@stage("checks", "sky_in_splits", large_scales, _DIFFERENCES, ring_summaries, when="has_splits", filler=True)
+def sky_in_splits(context: Fitting) -> list[Product]:
+    """No arrays. The summary has the `shares` (channel) of the sky in the half-differences, or zeros."""
+    job, rows = context.job, [_DIFFERENCES(part).rows for part in context.parts]
+    halves = LargeScales(list(zip(*rows, strict=True)), job.lmax)
+    fraction = ring_summaries(context, "effective_sky_fraction") / ring_summaries(context, "unevenness")
+    return [context.product("", _check, large_scales(context), halves, top_of(job), fraction)]
+
+
+def _check(draft: Draft, data: LargeScales, halves: LargeScales, top: int, fraction: np.ndarray) -> Delayed:
+    return task(_compare, top, fraction, alm=[*halves.up_to(top, draft.plan), *data.up_to(top, draft.plan)])
+
+
+def _compare(top: int, fraction: np.ndarray, alm: list[np.ndarray]) -> Summary:
+    count, shares = len(fraction), np.zeros(len(fraction))
+    for part in np.stack(alm, axis=1):
+        spectra = cross_power(part, top, (0, mode_count(top)))
+        rms = np.sqrt(np.einsum("lcc->lc", spectra)) + 1e-100
+        by_l = spectra[:, :count, count:] / rms[:, :count, None] / rms[:, None, count:] * (1 - np.eye(count))
+        for start, stop in pairwise([min(4, top), *(2**k for k in range(4, 9) if 1.5 * 2**k < top), top + 1]):
+            modes = 2 * np.arange(start, stop) + 1
+            correlation = np.abs(np.average(by_l[start:stop], axis=0, weights=modes)).max(axis=1)
+            ratio = np.exp(np.average(np.log(rms[start:stop, :count] / rms[start:stop, count:]), 0, modes))
+            chance = _SIGMAS / np.sqrt(fraction * modes.sum())
+            share = np.where(correlation > np.maximum(chance, _CLEAR), correlation * ratio, 0)
+            share = np.where(ratio**2 > _ABOVE_THE_MEAN * (1 + chance), ratio, share)
+            shares = np.maximum(shares, share * (share > _LEAST_SHARE))
+    return {"shares": shares.tolist()}
