@@ -49,7 +49,8 @@ def separate(
     if there is one, and else `workers` local threads. A cluster that has lost all its workers is given
     `worker_wait` seconds to find one.
 
-    Raises InputError, before anything is written, if the run cannot be done. Doubts are Notice warnings.
+    Raises InputError, before anything is written, if the run cannot be done; or later, if the channels turn
+    out not to hold the same sky. Doubts are Notice warnings.
     """
     with ExitStack() as cleanup:
         folder, findings = Folder.at(tempfile.mkdtemp(prefix="daskmem-") if out is None else out), Findings()

@@ -118,7 +118,7 @@ def print_result(result: Result, with_report: bool) -> None:
         facts["note"] = "the cut was filled: the maps hold no data in it, and are worse than stated beside it"
     elif any(own["sky_fraction"] < 1 for own in runs):
         facts["note"] = (
-            "near a cut the maps are far worse than their stated error; see fill and coupled_iterations"
+            'near a cut the maps are far worse than their stated error; fill = "smooth" mends much of that'
         )
     facts["maps"] = f"{result.folder}/maps: {', '.join(result._mapped + result.parameters) or 'none'}"
     facts["spectra"] = f"{result.folder}/spectra"

@@ -58,6 +58,7 @@ class Chapter:
             # The first release's stores lack the first three.
             "run": {"local": None, "filled": False, "parts": {"T": run}, **self.result._run, **run},
             "spin": self.first.spin,
+            "agreement": run.get("agreement", []),
             "has_model": self.first.has_model,
             "fitted_gains": {name: fitted_text(entry) for name, entry in gains.items()},
             "parameters": {name: fitted_text(entry) for name, entry in fitted.items() if name not in gains},
@@ -75,7 +76,11 @@ class Chapter:
         for name, entry in self.result.fitted.items():
             is_gain = name.startswith(("gain.", "gain_p."))
             is_marked = name.startswith("gain_p.") if is_gain else name.endswith("_p")
-            if "." in name and is_marked == (self.first is not self.result._spins[0]):
+            if (
+                "." in name
+                and not name.startswith("angle.")
+                and is_marked == (self.first is not self.result._spins[0])
+            ):
                 found["gain." + name.partition(".")[2] if is_gain else name] = entry
         return {name: entry for name, entry in found.items() if name.startswith(start)}
 

@@ -7,7 +7,7 @@ from daskmem.stages.agreement.table import agreement
 from daskmem.stages.checks.retention import retention
 from daskmem.stages.checks.splits import sky_in_splits
 from daskmem.stages.job import ChannelModel
-from daskmem.stages.local.calibration import gains
+from daskmem.stages.local.calibration import fitted_gains
 from daskmem.stages.stage import Fitting
 
 _OUTCOMES = {
@@ -24,11 +24,17 @@ def agreement_rows(context: Fitting) -> list[dict[str, Any]]:
         return []
     rows, late = agreement(context).summary["channels"], retention(context).summary["causes"]
     found = []
-    for channel, row, gain, cause in zip(context.job.channels, rows, gains(context), late, strict=True):
-        is_mended = row["action"] == "doubt gains" and abs(gain - row["gain"]) < abs(row["gain"] - 1) / 2
-        cause = cause if is_mended else row["cause"] or cause
+    for i, (channel, row) in enumerate(zip(context.job.channels, rows, strict=True)):
+        is_mended = row["action"] == "doubt gains" and _is_fitted(context, i, abs(row["gain"] - 1))
+        cause = late[i] if is_mended else row["cause"] or late[i]
         found.append(row | {"name": channel.name, "action": _action(channel), "cause": cause})
     return found
+
+
+def _is_fitted(context: Fitting, channel: int, error: float) -> bool:
+    """Whether the fit of all the gains measures this one well enough to take out such an `error`."""
+    fit = fitted_gains(context).summary if context.has(fitted_gains) else None
+    return bool(fit and fit["measured"][channel] and fit["sigma"][channel] < error / 4)
 
 
 def _action(channel: ChannelModel) -> str:

@@ -121,9 +121,12 @@ def _pool(
     becomes a plain ILC. The errors are
 
         K = sum [(c - c_noise - f c)^2 - (1 - f)^2 u] / f,    u = _OVERLAP Var(p) + tau v
-        leftover = max(K, 0) + sum f u,    bias = K - _CANCELLED sum u
+        leftover = (max(K, 0) + sum f u) (1 + f_last),    bias = K - _CANCELLED sum u
 
     u is the variance of c, and K is the foreground variance that noise keeps the weights from cancelling.
+    f_last is the mean of the two least f, and 0 for polarisation. Where intensity's foregrounds fill every
+    difference, they have more spectra than the channels can show. What those leave cannot be measured, and
+    is taken to be as much again.
     `miscalibration` (channel, any) is the change in the field's response for each gain error.
     """
     whiten = whitener(differences @ covariance @ differences.T)
@@ -169,7 +172,8 @@ def _pool(
     kept = np.sum(
         ((foreground - share * c) ** 2 - (1 - share) ** 2 * doubt) / np.maximum(share, 1e-9), axis=1
     )
-    leftover = np.maximum(kept, 0) + np.sum(share * doubt, axis=1)
+    unseen = share[:, -2:].mean(axis=1) if shape[0] == 1 else 0
+    leftover = (np.maximum(kept, 0) + np.sum(share * doubt, axis=1)) * (1 + unseen)
     return reference - np.einsum("nic,ni->nc", null, c), leftover, kept - _CANCELLED * doubt.sum(axis=1)
 
 

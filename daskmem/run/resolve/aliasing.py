@@ -13,13 +13,15 @@ from daskmem.stages.job import ChannelModel, Job
 _STEP = 1.3  # the usual distance between neighbours in a ring, in radians times nside
 _REACH = 8  # times nside: the highest l that is counted
 _BRIGHT = 0.3  # the sky's power from pixel to pixel, over the noise's
-_FALSE_B = 0.3  # of lensing's BB
+_AS_ROUGH = 0.8  # a sky that ends at 2 nside has about 0.55 of the roughness of one that goes on
+_FALSE_B = 0.5  # of lensing's BB
 
 
 def notice_aliasing(job: Job, has_pixel_window: bool, findings: Findings) -> None:
     judged = [c for c in job.channels if job.spin and 50 < c.frequency_ghz < 250 and not c.smoothed]
-    sizes = {c.name: _false_b(c, job.scans[c.name], job.lmax, has_pixel_window) for c in judged}
-    if found := {name: size for name, size in sizes.items() if size > _FALSE_B}:
+    sizes = {c.name: _false_b(c, job.scans[c.name], has_pixel_window) for c in judged}
+    found = {name: size for name, size in sizes.items() if size > _FALSE_B}
+    if len(found) > len(sizes) / 4:  # one among many may be chance
         findings.notice(
             f"the sky of channels {', '.join(found)} has not faded by l = 3 nside, so their pixels turn E "
             f"into B at every l, by roughly {max(found.values()):.2g} times lensing's BB. Give finer maps, "
@@ -27,8 +29,8 @@ def notice_aliasing(job: Job, has_pixel_window: bool, findings: Findings) -> Non
         )
 
 
-def _false_b(channel: ChannelModel, scan: Summary, lmax: int, has_pixel_window: bool) -> float:
-    """The CMB's E beyond 3 nside, spread evenly over the map's modes, over lensing's BB.
+def _false_b(channel: ChannelModel, scan: Summary, has_pixel_window: bool) -> float:
+    """The CMB's E beyond 4 nside, which folds down to the lowest l, over lensing's BB. It is rough.
 
     A simulated sky often ends at lmax, whatever its beams. So it is 0 unless the map is as rough from pixel
     to pixel as a sky that goes on.
@@ -36,18 +38,17 @@ def _false_b(channel: ChannelModel, scan: Summary, lmax: int, has_pixel_window: 
     nside, ell = channel.nside, np.arange(_REACH * channel.nside)
     variance = np.radians(channel.fwhm_arcmin / 60) ** 2 / (8 * np.log(2))
     power = (2 * ell + 1) * np.exp(-(ell**2) * (variance + has_pixel_window * pixel_area(nside) / 12))
-    if not scan["roughness"] or power[3 * nside :].sum() < 1e-6 * power.sum():
+    if not scan["roughness"] or power[4 * nside :].sum() < 1e-6 * power.sum():
         return 0.0
     first, sixth = np.square(scan["roughness"]) - 1
     if sixth < _BRIGHT:
         return 0.0
     power *= cmb_spectrum(len(ell) - 1, "EE")
-    whole, cut = (_differences(power[:stop], nside) for stop in (None, max(lmax, 2 * nside) + 1))
+    expected = _differences(power, nside)
     noise = (scan["usual_noise"] * channel.band.conversion(channel.unit, UK_CMB)) ** 2
-    whiteness = whole[1] / whole[0], cut[1] / cut[0]
-    is_sky = whole[1] / noise > min(sixth / 3, 1)  # and not noise that was understated
-    goes_on = whiteness[0] > 1.25 * whiteness[1] and sixth > first * np.sqrt(np.prod(whiteness))
-    return is_sky * goes_on * power[3 * nside :].sum() / (24 * nside**2) / cmb_spectrum(10, "BB")[10]
+    is_sky = expected[1] / noise > min(sixth / 3, 1)  # and not noise that was understated
+    goes_on = sixth > _AS_ROUGH * first * expected[1] / expected[0]
+    return is_sky * goes_on * power[4 * nside :].sum() / (24 * nside**2) / cmb_spectrum(10, "BB")[10]
 
 
 def _differences(power: np.ndarray, nside: int) -> list[float]:

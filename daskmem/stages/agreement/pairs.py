@@ -16,6 +16,7 @@ from daskmem.stages.channels.ring_sums import PATCH_NSIDE
 from daskmem.stages.spectra.taper import Taper
 
 _TOP, _LOWEST = 64, 3  # multipoles
+_UNLIKE = 0.15  # a correlation
 _SHOWS_SKY = 3  # times the power of its noise
 
 
@@ -84,7 +85,7 @@ class PairComparison:
                 least = likeness.least[first, groups[0]].max()
                 if frames := self._frames(low[first], even[groups[0]], taper, least):
                     strangers.append(Stranger(group, groups[0], None, frames))
-                elif len(group) == 1 < len(groups[0]):
+                elif len(group) == 1 < len(groups[0]) and np.sort(likeness.plain[first].real)[-2] < _UNLIKE:
                     loners += group
         patches = PATCH_NSIDE // (1 if share < 0.5 or top == _TOP else 2 if top >= 32 else 4)
         sky = FaintSky.of(maps, taper, self._nside, patches, self.patterns)

@@ -60,6 +60,7 @@ class WeightMaps:
     windows: np.ndarray  # (l, channel)
     noise: np.ndarray  # N (l, channel)
     nside: int
+    spin: int
 
     def pixel_spans(self) -> list[Span]:
         return spans(12 * self.nside**2, _CHUNK)
@@ -73,9 +74,16 @@ class WeightMaps:
         return np.array(list(map(at_places, self.pooled["bias"][:], self.places.span(pixels))))
 
     def leftover(self, pixels: Span) -> np.ndarray:
-        """(band, pixel): the variance that they leave, which rises exponentially from zone to zone."""
+        """(band, pixel): the variance that they leave, which rises exponentially from zone to zone.
+
+        In intensity the bands' errors add up to a sharp copy of the Galactic plane. So every band's is placed
+        by the zones of the finest. E and B are not local, and theirs stay spread out.
+        """
+        places = self.places.span(pixels).copy()
+        if not self.spin:
+            places[:, 0] = places[-1, 0]
         logarithms = np.log(np.maximum(self.pooled["leftover"][:], 1e-300))
-        return np.exp(list(map(at_places, logarithms, self.places.span(pixels))))
+        return np.exp(list(map(at_places, logarithms, places)))
 
     def variance(self, pixels: Span) -> np.ndarray:
         """(channel, pixel), over the one that N stands for."""
@@ -105,7 +113,12 @@ class WeightMaps:
 def weight_maps(context: Fitting, field: str) -> WeightMaps:
     stored = cell_weights(context, field), _zone_maps(context, field)["places"], coarse_noise(context)["T"]
     return WeightMaps(
-        needlets(context), *stored, context.job.windows, channel_noise(context).power, _grid(context)
+        needlets(context),
+        *stored,
+        context.job.windows,
+        channel_noise(context).power,
+        _grid(context),
+        context.job.spin,
     )
 
 
