@@ -25,7 +25,8 @@ CUTS = ("none", "plane", "holes", "patch")
 SETTINGS = list(itertools.product(CUTS, ("realistic", "paper"), INSTRUMENTS))
 ALARMS = re.compile(
     "is left out|fitted gain:|used as it is|same sky|stated noise is too|cleaned map holds|splits disagree"
-    "|is negative by|times its EE|TE of|apodised\\.|out of order|has not faded|is flat|below zero"
+    "|is negative by|times its EE|TE of|noisiest rule|far smoother|has not faded|is flat|below zero"
+    "|is trusted on only"
 )
 FAULTS = {"I": ("gain", "unit", "frame", "sign", "ordering", "beam")}
 FAULTS["QU"] = (*FAULTS["I"], "convention", "swap", "angle")

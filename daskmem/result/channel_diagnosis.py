@@ -68,8 +68,8 @@ def _notice_noise(rows: list[dict[str, Any]], spin: int, findings: Findings) -> 
     rows = [row for row in rows if spin or (row["gain_sigma"] or 1) < 0.1]
     if high := {row["name"]: row["white_noise"] for row in rows if (row["white_noise"] or 1) > _UNDERSTATED}:
         findings.notice(
-            f"the stated noise is too low: channels {_listed(high)} show so many times its power, so spectra "
-            "come out too high and errors too small. Check its unit and its level"
+            f"the stated noise is too low: channels {_listed(high)} show at least so many times its power, "
+            "so spectra come out too high and errors too small. Check its unit and its level"
         )
 
 

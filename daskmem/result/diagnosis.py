@@ -17,6 +17,7 @@ from daskmem.stages.channels.map_set import DATA
 from daskmem.stages.channels.ring_sums import ring_summaries
 from daskmem.stages.checks.blind import blind_check
 from daskmem.stages.estimates.errors import field_errors
+from daskmem.stages.estimates.local_spectra import local_tapered
 from daskmem.stages.footprint.cut import footprint
 from daskmem.stages.job import Job
 from daskmem.stages.local.bands import needlets
@@ -30,6 +31,7 @@ from daskmem.stages.per_mode.weights import weighted_fraction
 from daskmem.stages.stage import Fitting
 
 _LEAST_TAPER = 0.005  # its mean square over the seen sky
+_LEAST_TRUSTED = 0.1
 _MODES_A_CHANNEL, _FEW_FREQUENCIES = 50, 3
 # A misfit at l < 2 counts from this ratio on, if it is worth so many uK: on a full sky, on a cut one.
 _OFFSET_FACTOR, _OFFSET_SIZES = 100, (0.1, 2.0)
@@ -97,7 +99,8 @@ def _notice_misfit(context: Fitting, findings: Findings) -> None:
     for start, stop in pairwise([2, *(2**k for k in range(2, 20) if 1.5 * 2**k < len(modes)), len(modes)]):
         found, wanted = (fraction * modes[start:stop] @ values[start:stop] + 1 for values in (chi2, expected))
         factor, sigmas = max(found / wanted, wanted / found), abs(found - wanted) / np.sqrt(2 * wanted)
-        if factor > _CHI2_FACTOR and sigmas > _CHI2_SIGMAS:
+        is_explained = found < wanted and np.any(gains(context) != 1)  # their errors count as noise
+        if factor > _CHI2_FACTOR and sigmas > _CHI2_SIGMAS and not is_explained:
             misfits.append((factor, found / wanted, start, stop))
     sentences = []
     if misfits:
@@ -236,6 +239,13 @@ def _notice_local_limits(context: Fitting, findings: Findings) -> None:
             "channels: the local fields come out low by several percent or more. "
             "Raise lmax, or give a model"
         )
+    for name in job.local_names:
+        trusted = local_tapered(context, name).summary["sky_fraction"] / footprint(context).fraction
+        if trusted < _LEAST_TRUSTED:
+            findings.notice(
+                f"{name} is trusted on only {trusted:.1%} of the seen sky, so its spectra mean little: the "
+                "cleaned map is far brighter in some places than in others"
+            )
     if len({channel.frequency_ghz for channel in job.channels}) <= _FEW_FREQUENCIES:
         findings.notice(
             "so few frequencies cannot show every foreground, and the local errors count only those that "

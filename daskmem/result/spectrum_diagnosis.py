@@ -8,6 +8,7 @@ from daskmem.base.errors import Findings
 from daskmem.engine import Sealed
 from daskmem.io.tables.theory import cmb_spectrum
 from daskmem.result.channel_diagnosis import agreement_rows
+from daskmem.stages.agreement.table import agreement
 from daskmem.stages.estimates.spectra import between_parts, field_spectra
 from daskmem.stages.stage import Fitting
 
@@ -72,9 +73,12 @@ def _notice_b(spin: Fitting, row: int, findings: Findings) -> None:
     (e_power, _), (b_power, _) = _amplitude(ee, sigma), _amplitude(bb, sigma)
     weights = np.divide(1, sigma**2, out=np.zeros(len(sigma)), where=sigma > 0)
     error = np.linalg.norm(np.where(weights > 0, b_sigma, 0) * weights) / (weights.sum() + 1e-300)
-    if b_power > _RIVAL * e_power > 0 and b_power > _SIGMAS * error:
+    # Such a B is uneven, and may leave little sky trusted. So the table of agreement measures it too.
+    ratio = agreement(spin).summary["b_over_e"] if spin.has(agreement) else 0
+    ratio = max(ratio, b_power / e_power if e_power > 0 and b_power > _SIGMAS * error else 0)
+    if ratio > _RIVAL:
         findings.notice(
-            f"BB of {spin.job.fields[row].name} is {b_power / e_power:.2g} times its EE, not a few percent. "
+            f"BB of {spin.job.fields[row].name} is {ratio:.2g} times its EE, not a few percent. "
             'Every map may have the other sign of U: then set convention = "IAU", or "COSMO". Or Q and U '
             "were swapped, or rotated to this frame as scalars; or much noise or foreground is left"
         )

@@ -60,7 +60,7 @@ LATER_KEYS = {
 LATER_KEYS |= {"lines_ghz", "ratios", "responses"}
 POLARISED_MODELS = model.ChannelPolarisation, model.ComponentPolarisation
 BINNED_MODELS = model.Spectra, model.Tensors
-POLARISED_KEYS = {"spectra", "tensors", "stokes", "convention", "mask_p", "depth_p", "polarisation"}
+POLARISED_KEYS = {"spectra", "tensors", "angles", "stokes", "convention", "mask_p", "depth_p", "polarisation"}
 CHANGES_NO_NUMBER = {"Run.truth", "FileRef.column"}  # the last is that of a .npy file
 
 
@@ -194,7 +194,13 @@ def polarised(run, folder):
         {"kind": "cmb", "polarisation": {"spectrum": [spectrum, spectrum.replace(column=2)]}},
         {"kind": "dust", "polarisation": dust},
     ]
-    keys = {"stokes": "QU", "convention": "COSMO", "mask_p": folder / "own_mask.fits", "prior": None}
+    keys = {
+        "stokes": "QU",
+        "convention": "COSMO",
+        "angles": "given",
+        "mask_p": folder / "own_mask.fits",
+        "prior": None,
+    }
     return run.replace(channels=channels, components=components, **keys)
 
 

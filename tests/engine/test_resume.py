@@ -24,6 +24,7 @@ STAGES = [
     "cut",
     "ring sums",
     "transforms",
+    "agreement",
     "cross-spectra",
     "prior",
     "weights",
@@ -33,10 +34,11 @@ STAGES = [
     "coupled",
     "synthesis",
     "files",
+    "checks",
 ]
 # The earliest stage that shares a graph with each, and so may be unfinished too.
 SHARING_A_GRAPH = {"ring sums": "cut", "weights": "prior", "spectra": "prior", "errors": "solve"}
-SHARING_A_GRAPH |= {"coupled": "errors", "synthesis": "errors", "local spectra": "solve"}
+SHARING_A_GRAPH |= {"coupled": "errors", "synthesis": "errors", "local spectra": "solve", "checks": "files"}
 
 # Runs with blocked transforms, and kills itself halfway through the stage named.
 DOOMED = """

@@ -118,7 +118,7 @@ def test_flags_of_every_size(toy):
 def test_marks_that_were_processed():
     sky, seen = Toy(32, 64), latitude(32) > 15
     flattened = np.asarray(hp.remove_dipole(sky.maps[1] * seen))
-    assert "is flat, with no sky or noise" in said(sky.run_with(1, map=flattened))
+    assert "is flat, or fades towards zero" in said(sky.run_with(1, map=flattened))
     assert "exactly zero" in said(sky.run_with(3, map=(sky.maps[3] - sky.maps[3].min()) * seen))
     hole = hp.pix2vec(64, np.arange(49152))[0] > 0.9
     blended = hp.ud_grade(np.where(hole, -9999, hp.ud_grade(sky.maps[1], 64)), 32)

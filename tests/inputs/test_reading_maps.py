@@ -1,4 +1,5 @@
 import gzip
+import re
 
 import dask.array as da
 import healpy as hp
@@ -356,4 +357,6 @@ def test_no_public_map_draws_a_doubt(data):
         header, key = read_header(path), {"mask": "mask", "com_": "mask", "nhit": "hits", "plkv": "variance"}
         keys = {key.get(path.name[:4], "map"): path} | ({"depth": None} if "plkv" in path.name else {})
         notices = daskmem.check(run(**keys))  # the made-up noise and unit are not the file's doing
-        assert [n for n in notices if "small-scale rms" not in n and "states no unit" not in n] == []
+        assert [
+            n for n in notices if not re.search("small-scale rms|states no unit|its noise level", n)
+        ] == []

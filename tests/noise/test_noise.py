@@ -246,3 +246,16 @@ def test_errors_and_pulls_with_a_knee():
     for name in noises:
         stated, real, mean, width = pipeline.summary(skies, name)
         assert stated == pytest.approx(real, rel=0.15) and abs(mean) < 0.2 and abs(width - 1) < 0.15
+
+
+@pytest.mark.parametrize("sigmas", [(1, 1, 1), (1, 2, 1, 3), (1,) * 8])
+def test_more_than_two_splits(sigmas):
+    """Their difference must hold as much noise as their mean, and no sky."""
+    sky, random = Toy(16, 32, sigma=1e-9), np.random.default_rng(0)
+    noise = 20 * np.array(sigmas)[:, None] * random.normal(size=(4, len(sigmas), sky.maps.shape[1]))
+    channels = [sky.channel(i, map=None, variance=None, splits=sky.maps[i] + noise[i]) for i in range(4)]
+    result = daskmem.separate(sky.run(channels=channels))
+    mean, difference = (result._parts[0].read("maps/70", name) for name in ("T", "half_difference"))
+    np.testing.assert_allclose(mean, sky.maps[1] + noise[1].mean(axis=0))
+    assert np.std(difference) == pytest.approx(np.std(noise[1].mean(axis=0)), rel=0.04)
+    assert result.notices == ()

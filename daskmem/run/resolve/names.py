@@ -25,7 +25,7 @@ def check_distinct(section: str, names: Iterable[str], findings: Findings) -> No
 
 def check_portable(run: Run, is_remote: bool, findings: Findings) -> None:
     """A name that only Windows refuses works elsewhere, but the result could not be copied there."""
-    for name in (entry.name or "" for entry in (*run.channels, *run.components)):
+    for name in [c.name for c in run.channels] + [c.name or "" for c in run.components]:
         if is_remote and _VERSION in name:
             findings.problem(f"S3 reads {_VERSION} in {name!r} as a file's version; choose another `name`")
         elif found := _NOT_ON_WINDOWS.search(name):

@@ -35,6 +35,11 @@ class Pairs(NamedTuple):
     strangers: list[Stranger]
     loners: list[int]  # these show a sky, but one that is like no other channel's
 
+    def best_correlation(self, channel: int) -> float:
+        """With the channel that it is most like, or most opposite to."""
+        others = np.delete(self.correlation[channel], channel)
+        return float(others[np.abs(others).argmax()])
+
 
 @dataclass(frozen=True)
 class PairComparison:

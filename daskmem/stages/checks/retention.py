@@ -15,8 +15,9 @@ from daskmem.kernels.agreement.consensus import Comparison
 from daskmem.kernels.agreement.reference import BandSky, reference_cmb
 from daskmem.kernels.agreement.retention import Cleaned, retained
 from daskmem.kernels.local.needlets import Needlet
+from daskmem.stages.agreement.judge import comparison_of
 from daskmem.stages.agreement.laws import cmb_response, possible_laws
-from daskmem.stages.agreement.table import TOLERANCE, agreement, trusted_windows
+from daskmem.stages.agreement.table import agreement, trusted_windows
 from daskmem.stages.agreement.verdicts import LARGE, Suspect
 from daskmem.stages.channels.alm import cross_spectra
 from daskmem.stages.channels.map_set import DATA
@@ -68,7 +69,7 @@ class _Check:
             scaled = spectra[: band.top + 1][:, own][:, :, own] * band.gain.T[:, None]
             covariance = np.einsum("il,lij->ij", count * band.gain, scaled)
             skies.append(self._sky(j, covariance, band.noise, fraction * band.modes))
-        return {"causes": self._causes(self._comparison(skies)), "loss": None}
+        return {"causes": self._causes(comparison_of(skies, self.suspects, self.laws)), "loss": None}
 
     def of_cells(self, products: list[Sealed], weights: StoredArray | None) -> dict[str, Any]:
         skies, losses = [], []
@@ -82,7 +83,7 @@ class _Check:
                 means = shares @ used * self.response, shares @ shared / self.response
                 kept = retained(skies[j], Cleaned(*means, shares @ np.sum(shared * used, axis=1)), cmb)
                 losses += [(float(kept.value), j)] if kept.differs_from(1, _LOST) and kept.value < 1 else []
-        comparison = self._comparison(skies)
+        comparison = comparison_of(skies, self.suspects, self.laws)
         return {
             "causes": self._causes(comparison),
             "loss": self._loss(comparison, losses) if losses else None,
@@ -92,10 +93,6 @@ class _Check:
         """From the values for the channels of band j, in their own units."""
         spread = np.eye(len(self.response))[list(self.bands[j].channels)] * self.trusted[j] / self.response
         return BandSky.of(spread.T @ covariance @ spread, noise @ spread**2, max(modes, 1))
-
-    def _comparison(self, skies: list[BandSky]) -> Comparison:
-        order = np.argsort([own.ghz for own in self.suspects], kind="stable").tolist()
-        return Comparison(skies, self.laws, order, TOLERANCE, LARGE)
 
     def _causes(self, comparison: Comparison) -> list[str]:
         ell, found = np.array([band.centre for band in self.bands]), comparison.consensus().gains

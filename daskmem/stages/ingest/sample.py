@@ -11,7 +11,7 @@ from daskmem.kernels.sphere.rings import containing_pixels, directions, pixel_ar
 from daskmem.sky.constants import SOLAR_APEX
 
 _SIZE, _TRIPLES, _GLIMPSE_NSIDE = 8192, 2000, 16
-_APART_PIXELS, _APART_RADIANS = 3, np.radians(0.2)  # at least; far enough for the sky to outweigh the noise
+_APART_PIXELS, _APART_RADIANS = 1.5, np.radians(0.2)  # at least; far enough for the sky to outweigh the noise
 _FEWEST, _DEEP = 30, 25
 _SCRAMBLED = 1.4  # how much rougher a map is than it would be in the other ordering
 _STRIPED = 2  # the same, for the number of edges in a mask
