@@ -43,6 +43,13 @@ def print_check(checked: Checked) -> None:
     print("No problems found.")
 
 
+def _local_prior(job: Job, field: str) -> str:
+    laws = job.deprojected.get(field)
+    return (
+        f"none: local, and nulls {', '.join(laws.names)}" if laws else "none: local, and uses no other field"
+    )
+
+
 def _print_job(job: Job) -> None:
     rows = []
     for c in job.channels:
@@ -65,7 +72,7 @@ def _print_job(job: Job) -> None:
             f.name,
             f.unit,
             f"{f.reference_ghz:g} GHz" if f.reference_ghz else "",
-            "none: local" if i in job.local else "fitted" if i in free else "given",
+            _local_prior(job, f.name) if i in job.local else "fitted" if i in free else "given",
         ]
         for i, f in enumerate(job.fields)
     ]

@@ -87,6 +87,24 @@ def split_by_response(response: np.ndarray, noise: np.ndarray) -> tuple[np.ndarr
     return reference, np.delete(identity - np.outer(response, reference), best, axis=0)
 
 
+def split_by_constraints(
+    response: np.ndarray, nulled: np.ndarray, noise: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `split_by_response`, but no combination responds to any column of `nulled` (channel, law).
+
+        reference . r = 1,    reference . b = 0,    differences r = 0,    differences b = 0
+
+    The reference has the least noise that these constraints allow, and each costs one difference.
+    """
+    if not nulled.shape[1]:
+        return split_by_response(response, noise)
+    laws = np.column_stack([nulled, response]) / np.sqrt(noise)[:, None]
+    size, count = np.linalg.norm(laws, axis=0), laws.shape[1]
+    axes, triangle = np.linalg.qr(laws / size, mode="complete")
+    rows = axes.T / np.sqrt(noise)
+    return rows[count - 1] / (triangle[count - 1, -1] * size[-1]), rows[count:]
+
+
 def loose_ilc(covariance: np.ndarray, gains: np.ndarray, looseness: float) -> np.ndarray:
     """Return the weights v (channel) of an internal linear combination (ILC) that tolerates gain errors.
 

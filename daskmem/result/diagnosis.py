@@ -23,6 +23,7 @@ from daskmem.stages.job import Job
 from daskmem.stages.local.bands import needlets
 from daskmem.stages.local.calibration import gains
 from daskmem.stages.local.offsets import local_offsets
+from daskmem.stages.local.weighting import noise_price
 from daskmem.stages.noise.splits import channel_noise, mismatch_text, split_noise
 from daskmem.stages.per_mode.fit import spectral_fit
 from daskmem.stages.per_mode.prior import model
@@ -71,6 +72,7 @@ def _diagnose_spin(context: Fitting, findings: Findings) -> None:
         _notice_fit(spectral_fit(context).summary, findings)
     if job.local:
         _notice_local_limits(context, findings)
+        _notice_prices(context, findings)
         _notice_local_offsets(context.parts[0], findings)
 
 
@@ -227,6 +229,14 @@ def _notice_gap(gaps: list[Gap], job: Job, findings: Findings) -> None:
             f"{beyond[-1].stop - 1}, where their errors allow {expected:.3g} uK: the model does not fit "
             "these maps, and the CMB's stated error is too small. Set local = true on the CMB, which needs "
             f"no model{f', and leave out {without}' * bool(without)}"
+        )
+
+
+def _notice_prices(context: Fitting, findings: Findings) -> None:
+    for name, laws in context.job.deprojected.items():
+        findings.notice(
+            f"deprojecting {', '.join(laws.names)} from {name} makes its noise "
+            f"{noise_price(context, name):.3g} times as large, in rms"
         )
 
 

@@ -4,7 +4,7 @@ from numbers import Real
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, AliasChoices, Field, PlainValidator, model_validator
+from pydantic import AfterValidator, AliasChoices, BeforeValidator, Field, PlainValidator, model_validator
 
 from daskmem.base.errors import InputError
 from daskmem.io.maps.healpix_header import MAX_NSIDE
@@ -86,6 +86,13 @@ def _lensing(value: Any) -> Any:
     return value if value == "fit" else float(value)
 
 
+def _laws(value: Any) -> Any:
+    """A kind alone stands for its law with the default parameters."""
+    if not isinstance(value, list | tuple):
+        raise InputError('should be a list, such as ["cmb", { kind = "cib", expand = { beta = 1 } }]')
+    return tuple({"kind": item} if isinstance(item, str) else item for item in value)
+
+
 class Channel(Model):
     """One frequency map with its band, beam and noise. See docs/run-file.md.
 
@@ -160,6 +167,7 @@ class Component(Model):
     kind: Annotated[str, AfterValidator(_known_kind)]
     name: Name | None = None
     local: bool = False
+    deproject: Annotated[tuple["Component", ...], BeforeValidator(_laws)] = ()
     beta: Beta | None = None
     temperature_k: Kelvin | None = None
     temperature_kev: Annotated[float, in_unit("keV"), Field(ge=0, le=50)] | None = None
@@ -194,6 +202,17 @@ class Component(Model):
         elif self.local and (self.spectrum is not None or any(self.expand.values()) or self.fit):
             problems.append(
                 "a local component has no prior and no expansion; leave out spectrum, expand and fit"
+            )
+        if self.deproject and not self.local:
+            problems.append(
+                "deproject is for a local field; set local = true, or list those laws as components"
+            )
+        if any(
+            own.local or own.fit or own.spectrum is not None or isinstance(own.polarisation, Model)
+            for own in self.deproject
+        ):
+            problems.append(
+                "deproject: a law takes its parameters and `expand`, and no fit, prior or table for Q and U"
             )
         if self.kind == "line" and not (self.lines_ghz or self.responses):
             problems.append("a line needs lines_ghz, or each channel's responses")

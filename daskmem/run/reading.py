@@ -74,7 +74,9 @@ def plain(value: Any) -> Any:
         return {
             key: plain(item)
             for key, item in value
-            if item is not None and not (isinstance(item, dict) and not item) and (key != "fit" or item)
+            if item is not None
+            and not (isinstance(item, dict) and not item)
+            and (key not in ("fit", "deproject") or item)
         }
     if isinstance(value, tuple):
         return [plain(item) for item in value]

@@ -17,6 +17,7 @@ from daskmem.kernels.sphere.rings import highest_multipole
 from daskmem.sky.bands import Band
 from daskmem.sky.fields import Field
 from daskmem.sky.units import Unit
+from daskmem.stages.deprojection import Deprojection
 from daskmem.stages.requests import SpectraRequest, TensorRequest
 
 NoiseForm = Literal["uniform", "variance", "inverse variance", "hits", "splits"]
@@ -226,6 +227,7 @@ class Job(Setup):
     needs_gains: bool = False  # the table of agreement has shown one to be off
     mends_channels: bool  # one that disagrees with the rest gets a gain, or is left out
     fit_angles: bool
+    deprojected: dict[str, Deprojection]  # by the name of a local field
     peaks: tuple[int, ...] | None  # of the local bands; None: from the data
     zones: int
     alpha: float | None  # None: from the evidence

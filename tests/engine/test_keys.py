@@ -338,10 +338,14 @@ def test_after_a_change_of_any_key_resumed_equals_fresh(first_run, tmp_path, sky
     run, folder = first_run(sky)
     random = np.random.default_rng(zlib.crc32(key.encode()))
     starts = [run, uncoupled := run.replace(solver=run.solver.replace(coupled_iterations=0))]
-    local = (run.components[0], daskmem.Component(kind="cmb", local=True), run.components[3])
+    local = (
+        run.components[0],
+        daskmem.Component(kind="cmb", local=True, deproject=["tsz"]),
+        run.components[3],
+    )
     starts.append(starts[1].replace(components=local, local={"bands": (5, 10), "zones": 3}))
     starts.append(more_keys(starts[1], folder / "inputs"))
-    first = 3 if key in LATER_KEYS else 2 * (cls is daskmem.Local or key == "local")
+    first = 3 if key in LATER_KEYS else 2 * (cls is daskmem.Local or key in ("local", "deproject"))
     if cls in POLARISED_MODELS or key in POLARISED_KEYS:
         starts, first = [polarised(starts[1], folder / "inputs")], 0
     if cls in BINNED_MODELS or (cls is daskmem.Run and key in ("spectra", "tensors")):

@@ -28,6 +28,7 @@ FLOWS = {
     "stages": (
         *(
             "requests",
+            "deprojection",
             "job",
             "regrid",
             "budget",

@@ -24,7 +24,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskmem.kernels.linear import quadratic_form, split_by_response, whitener
+from daskmem.kernels.linear import quadratic_form, split_by_constraints, whitener
 
 # A pool is the cells that share a fit of g. These are the Gaussian widths of a wide and a narrow pool, along
 # the axes of part, band, zone and tint.
@@ -59,7 +59,10 @@ class Weights(NamedTuple):
 
 
 def pooled_weights(
-    parts: Sequence[Sequence[Cells]], response: np.ndarray, gain_errors: np.ndarray
+    parts: Sequence[Sequence[Cells]],
+    response: np.ndarray,
+    gain_errors: np.ndarray,
+    nulled: np.ndarray | None = None,
 ) -> Weights:
     """Return the weights of every cell, for a field with this `response` (channel).
 
@@ -67,7 +70,8 @@ def pooled_weights(
     they are pooled together. B measures it far better, because the CMB is faint there, and so improves the
     weights of E.
 
-    Each column of `gain_errors` (channel, any) is a way in which the gains may be off, by one sigma.
+    Each column of `gain_errors` (channel, any) is a way in which the gains may be off, by one sigma. The
+    weights have no response to any column of `nulled` (channel, law), as neither y nor x has any.
     """
     bands, count = [band for part in parts for band in part], len(response)
     shape = len(parts), len(parts[0]), *bands[0].modes.shape
@@ -77,8 +81,10 @@ def pooled_weights(
     modes = np.maximum(modes, 1e-6)
     # A cell with hardly any modes may show no noise in some direction, but it is there.
     covariance = covariance + (3 * noise / modes[:, None])[:, :, None] * np.eye(count)
-    reference, differences = split_by_response(response, noise[-1])
-    if count == 1:
+    reference, differences = split_by_constraints(
+        response, np.empty((count, 0)) if nulled is None else nulled, noise[-1]
+    )
+    if not len(differences):
         weights, (leftover, kept) = np.tile(reference, (len(modes), 1)), np.zeros((2, len(modes)))
     else:
         weights, leftover, kept = _pool(

@@ -164,10 +164,16 @@ def _one_map(given: Any, alone: bool, findings: Findings) -> Any:
     return given
 
 
+def is_polarised(component: Component) -> bool:
+    return (
+        component.kind in _POLARISED_KINDS if component.polarisation is None else bool(component.polarisation)
+    )
+
+
 def _polarised_components(run: Run, findings: Findings) -> tuple[Component, ...] | None:
     found, known = [], len(findings.problems)
     for component in run.components:
-        if component.polarisation or (component.polarisation is None and component.kind in _POLARISED_KINDS):
+        if is_polarised(component):
             with findings.about(f"component {component.name or component.kind!r}"):
                 own = _own_keys(component)
                 spectrum = own.pop("spectrum", None)

@@ -11,6 +11,7 @@ from daskmem.run.model import Component, Local, Run
 from daskmem.run.resolve.channels import open_sources, resolve_channel, trimmed
 from daskmem.run.resolve.components import fields_of
 from daskmem.run.resolve.coupled import check_coupled
+from daskmem.run.resolve.deprojection import deprojections
 from daskmem.run.resolve.maps import common_frame
 from daskmem.run.resolve.masks import in_frame, open_masks
 from daskmem.run.resolve.names import check_distinct
@@ -109,6 +110,7 @@ def resolve_job(
     if local and reach_of(windows) < 2:
         findings.problem("no channel's beam reaches l = 2, so there is nothing to clean; check the beams")
         return None
+    deprojected = deprojections(run, models, spin, findings)
     nside = run.output.nside or finest
     fwhm = min(m.fwhm_arcmin for m in models) if run.output.fwhm_arcmin is None else run.output.fwhm_arcmin
     beam = gaussian_beam(fwhm, run.lmax)
@@ -137,6 +139,7 @@ def resolve_job(
         unbiased=run.output.unbiased and len(local) < len(fields),
         local=local,
         variance_from_splits=frozenset(m.name for m in models if m.maps.noise_form == "splits"),
+        deprojected=deprojected,
         peaks=run.local.bands,
         zones=run.local.zones or DIVISIONS[spin].zones,
         cmb_mixing=np.array([CMB().reading(c.band, c.unit) for c in channels]),

@@ -34,7 +34,7 @@ def _amended(job: Job, rows: list[dict[str, Any]], findings: Findings) -> Job:
         channels = [_mended(*pair) for pair in zip(channels, rows, strict=True)]
     if any(channel.is_left_out for channel in channels):
         channels = [_ending_at(c, c.top) for c in channels]  # they were trimmed beside the one that has gone
-        if reason := _why_refused(job, rows):
+        if reason := _why_refused(replace(job, channels=tuple(channels)), rows):
             for channel, row in zip(channels, rows, strict=True):
                 if channel.is_left_out:
                     findings.problem(f"channel {channel.name!r}: {row['cause']}")
@@ -47,6 +47,9 @@ def _amended(job: Job, rows: list[dict[str, Any]], findings: Findings) -> Job:
         channels=tuple(channels),
         mixing=job.mixing * gains[:, None],
         cmb_mixing=job.cmb_mixing * gains,
+        deprojected={
+            n: replace(own, mixing=own.mixing * gains[:, None]) for n, own in job.deprojected.items()
+        },
         fit_gains=job.fit_gains or bool(np.any(gains != 1)),
         needs_gains=any(row["action"] in ("doubt gains", "fit gain") for row in rows),
     )
@@ -76,4 +79,9 @@ def _why_refused(job: Job, rows: list[dict[str, Any]]) -> str:
         free and separability(job.mixing[kept][:, free])[1]
     ):
         return "the rest are too few for this run"
+    responses = (job.mixing[:, job.field_names.index(name)] for name in job.deprojected)
+    if any(
+        own.why_unbearable(a, job.windows) for own, a in zip(job.deprojected.values(), responses, strict=True)
+    ):
+        return "the rest are too few for `deproject`"
     return ""
