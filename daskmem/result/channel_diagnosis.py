@@ -1,5 +1,6 @@
 """What a finished run has to say of its channels, from their comparison with each other."""
 
+import math
 from typing import Any
 
 from daskmem.base.errors import Findings
@@ -15,6 +16,7 @@ _OUTCOMES = {
     "gain fitted": "is used with a fitted gain",
     "kept": "is used as it is, and may spoil the result",
 }
+_FAR_TURNED = 10  # degrees
 _OVERSTATED, _UNDERSTATED = 0.4, 4  # the noise power that a channel shows, over the stated one
 
 
@@ -49,6 +51,12 @@ def diagnose_channels(context: Fitting, findings: Findings) -> None:
         stated = [row for row, has_splits in zip(rows, context.job.split, strict=True) if not has_splits]
         _notice_noise([row for row in stated if not row["cause"]], context.job.spin, findings)
         _notice_loss(context, findings)
+        _notice_turns(context.job.channels, findings)
+        if uneven := retention(context).summary["uneven"]:
+            findings.notice(
+                f"on the faintest sky the CMB has only {uneven:.2g} of the power that it has elsewhere, so "
+                "its spectrum is too low. Were the maps apodised, or weighted? Give the originals"
+            )
     if context.has(sky_in_splits):
         _notice_splits(context, findings)
 
@@ -70,6 +78,16 @@ def _notice_noise(rows: list[dict[str, Any]], spin: int, findings: Findings) -> 
         findings.notice(
             f"the stated noise is too low: channels {_listed(high)} show at least so many times its power, "
             "so spectra come out too high and errors too small. Check its unit and its level"
+        )
+
+
+def _notice_turns(channels: tuple[ChannelModel, ...], findings: Findings) -> None:
+    if turned := {
+        c.name: math.degrees(c.angle) for c in channels if abs(math.degrees(c.angle)) > _FAR_TURNED
+    }:
+        findings.notice(
+            f"channels {_listed(turned)} were turned back by so many degrees, which is more than any "
+            "instrument's error; check their conventions"
         )
 
 

@@ -9,6 +9,7 @@ from daskmem.engine import Sealed
 from daskmem.io.tables.theory import cmb_spectrum
 from daskmem.result.channel_diagnosis import agreement_rows
 from daskmem.stages.agreement.table import agreement
+from daskmem.stages.estimates.local_spectra import local_spectra
 from daskmem.stages.estimates.spectra import between_parts, field_spectra
 from daskmem.stages.stage import Fitting
 
@@ -47,6 +48,8 @@ def _notice_negative(spin: Fitting, row: int, findings: Findings) -> None:
     edges = [_FIRST, *(2**k for k in range(5, 20) if 1.5 * 2**k < job.lmax), job.lmax + 1]
     for part in spin.parts if job.lmax > _FIRST else ():
         power, sigma = _spectrum(field_spectra(part), row)
+        if row in job.local:  # the weights' bias, which was taken out, is poorly known where noise rules
+            power += local_spectra(part, job.fields[row].name)["bias"][:].clip(0)
         for start, stop in pairwise(edges):
             level, error = _amplitude(power[start:stop], sigma[start:stop], sigma[start:stop].clip(max=1e30))
             found.append((level / error, 2 * part.part, start, stop))

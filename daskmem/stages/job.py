@@ -226,7 +226,7 @@ class Job(Setup):
     doubts_gains: bool  # the user asked for that fit
     needs_gains: bool = False  # the table of agreement has shown one to be off
     mends_channels: bool  # one that disagrees with the rest gets a gain, or is left out
-    fit_angles: bool
+    fit_angles: bool  # in intensity's job too, as the two share their stages
     deprojected: dict[str, Deprojection]  # by the name of a local field
     peaks: tuple[int, ...] | None  # of the local bands; None: from the data
     zones: int

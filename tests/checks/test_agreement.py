@@ -164,7 +164,7 @@ def test_angles_are_fitted_and_taken_out_when_asked(sky, good):
     assert re.search(r"'95' is used as it is.* turned by -1\.[3-7].*angles = \"fit\"", said)
     result = daskmem.separate(sky.run("QU", maps, angles="fit"))
     value, sigma = np.array([[result.fitted[f"angle.{g}"][key] for g in GHZ] for key in ("value", "sigma")])
-    assert result.notices == () and np.all(np.abs(value - true) < 3 * sigma) and sigma.max() < 0.2
+    assert len(result.notices) == 1 and np.all(np.abs(value - true) < 3 * sigma) and sigma.max() < 0.2
     assert sky.error(result) < 1.02 * sky.error(good["QU"])
     again = daskmem.apply(result, dict(zip(GHZ, maps, strict=True)))
     np.testing.assert_allclose(again.map("cmb"), result.map("cmb"), atol=1e-5)
@@ -197,3 +197,28 @@ def test_the_errors_of_gains_and_angles_against_monte_carlo():
         np.degrees(difference.mean()) == pytest.approx(5, abs=0.1)
         and 0.4 < difference.std() / sigma.mean() < 1
     )
+
+
+@pytest.mark.parametrize("gain", [0.905, 0.95, 1.09])
+def test_a_gain_of_several_percent_is_fitted_in_full(sky, good, gain):
+    result, said = outcome(sky.run("I", sky.with_maps({4: lambda maps: gain * maps})))
+    assert result.fitted["gain.150"]["value"] == pytest.approx(gain, abs=0.002) and "beam of" not in said
+    assert sky.error(result) < 1.5 * sky.error(good["I"])
+
+
+@pytest.mark.parametrize(
+    ("stokes", "kept", "factor"),
+    [("I", [2, 4, 6], 0.8), ("QU", [1, 3, 4, 6], 0.7), ("I", [2, 4, 6], 1e3), ("I", [1, 3, 4, 6], 0.85)],
+)
+def test_with_few_channels_the_wrong_one_is_named_and_no_other_is_left_out(sky, stokes, kept, factor):
+    run = sky.run(stokes, sky.with_maps({4: lambda maps: factor * maps}))
+    result, said = outcome(run.replace(channels=[run.channels[i] for i in kept]))
+    assert "'150'" in said and all(
+        name == "150" for name, row in rows(result).items() if row["action"] == "left out"
+    )
+
+
+def test_angles_in_a_run_with_intensity_too(sky, good):
+    result, said = outcome(sky.run("IQU", sky.with_maps({2: lambda maps: turned(maps, 80)}), angles="fit"))
+    assert "'68' (80) were turned back" in said
+    assert np.std(result.map("cmb")[1:] - good["QU"].map("cmb")) < 0.01 * sky.cmb[1:].std()

@@ -136,3 +136,28 @@ def test_sky_beyond_the_pixels_that_turns_e_into_b(sky_top, fwhm, is_aliased):
         )
     else:
         assert text == "" and real < 0.05
+
+
+@pytest.mark.parametrize("floor", [0.05, 0.4])
+def test_a_taper_that_does_not_reach_zero(sky, floor):
+    taper = floor + (1 - floor) * np.sin(np.pi / 2 * np.clip(latitude(32) / 18 - 0.7, 0, 1)) ** 2
+    assert "Were the maps apodised" in outcome(sky.run("I", sky.maps * taper))[1]
+
+
+@pytest.mark.parametrize(
+    ("stokes", "factors", "sigmas", "words"),
+    [
+        ("QU", [[[1], [1], [-1]]] * 2 + [1, 1], [1] * 4, "do not hold the same sky"),
+        ("I", [0.8, 0.8, 1, 1], [1] * 4, "do not hold the same sky"),
+        ("I", [1] * 3, [1, 2, 1], "has 1.5 times the noise power"),
+        ("QU", [1] * 5, [1] * 5, ""),
+    ],
+)
+def test_many_splits_that_differ_in_a_way_that_their_half_difference_hides(
+    sky, stokes, factors, sigmas, words
+):
+    splits = np.array(
+        [sky.skies * own + sigma * sky.noise() for own, sigma in zip(factors, sigmas, strict=True)]
+    )
+    text = said(sky.run(stokes, each=lambda i: {"map": None, "splits": list(splits[:, i])}))
+    assert words in text if words else text == ""

@@ -166,3 +166,15 @@ def test_the_polarised_detectors_bandpass_and_the_masks_of_each_spin(data, folde
     run = drafted(command, folder, "--instrument", "planck2018", "--stokes", "IQU")
     assert run["channel"][0]["bandpass"]["extension"] == "BANDPASS_PSB353"
     assert "Mask-Int" in run["mask"] and "Mask-Pol" in run["mask_p"]
+
+
+@pytest.mark.quick
+def test_files_as_acts(folder, command):
+    names = (
+        f"act_dr6.02_std_AA_night_pa5_f{f}_4way_set{n}_map_healpix" for f in ("090", 150) for n in range(4)
+    )
+    noise_files(folder, *names, "act_dr6.02_std_AA_night_pa5_f090_rcond")
+    assert [(c["frequency_ghz"], len(c["splits"])) for c in drafted(command, folder)["channel"]] == [
+        (90, 4),
+        (150, 4),
+    ]

@@ -11,6 +11,7 @@ from daskmem.kernels.agreement.reference import BandSky, gain_against, reference
 _SIGMAS, _BIASES = 5, 2  # a departure counts beyond so many errors from chance, plus so many bounds on bias
 _OVERLAP = 1.3  # neighbouring bands share modes, which raises the error of their mean
 _FINE_TOLERANCE, _FINE = 0.002, 0.01
+_FEW, _TRIED = 5, np.geomspace(0.4, 2.5, 33)  # channels, among which so many gains are tried as rivals
 _MOST_FOR_PAIRS = 20  # channels; with more, not every pair is tried for leaving out
 
 
@@ -43,10 +44,15 @@ class Gain(NamedTuple):
 
 
 class Consensus(NamedTuple):
-    """The `core` of channels that agree is empty if no CMB was found. `gains` has one for every channel."""
+    """The `core` of channels that agree is empty if no CMB was found. `gains` has one for every channel.
+
+    With few channels, an error in any one of several `rivals` may explain why they disagree. The likeliest
+    comes first. Each has the gain that it would need.
+    """
 
     core: list[int]
     gains: list[Gain]
+    rivals: list[tuple[int, float]]
 
 
 class Comparison(NamedTuple):
@@ -63,12 +69,42 @@ class Comparison(NamedTuple):
 
     def consensus(self, suspects: Sequence[int] = ()) -> Consensus:
         """The `suspects` are known to be wrong. They are measured, but are never in the core."""
-        for candidates in _subsets([c for c in self.order if c not in suspects]):
+        channels = [c for c in self.order if c not in suspects]
+        for candidates in _subsets(channels):
             for clarity, core in sorted(((self._clarity(own), own) for own in candidates), reverse=True):
-                if clarity and (gains := self._if_agreed(core)) is not None:
-                    others = {c: self._gain(c, core) for c in self.order if c not in core}
-                    return Consensus(core, [own for _, own in sorted((gains | others).items())])
-        return Consensus([], [self._gain(c, []) for c in self.order])
+                if clarity and (agreed := self._if_agreed(core)) is not None:
+                    gains = [agreed.get(c) or self._gain(c, core) for c in sorted(self.order)]
+                    odd = [c for c in channels if c not in core]
+                    is_unsure = len(odd) == 1 and len(channels) <= _FEW
+                    return Consensus(core, gains, self._rivals(channels, odd[0]) if is_unsure else [])
+        return Consensus([], [self._gain(c, []) for c in self.order], [])
+
+    def _rivals(self, channels: list[int], odd: int) -> list[tuple[int, float]]:
+        """The other channels on which some gain would make the `odd` one right, and all agree.
+
+        An error of 20% in a CMB channel can look like one of 500% in a dust channel. The smaller is likelier.
+        """
+        core, found = [c for c in channels if c != odd], []
+        for rival in core:
+            left = np.array([self._with_gain(rival, g)._gain(odd, core).mean() for g in _TRIED])
+            miss = np.where(np.isfinite(left[:, 1]), left[:, 0] - 1, np.nan)
+            for i in np.flatnonzero(miss[:-1] * miss[1:] < 0):
+                gain = float(np.average(_TRIED[i : i + 2], weights=np.abs(miss[[i + 1, i]])))
+                if self._with_gain(rival, gain)._if_agreed(channels) is not None:
+                    found.append((rival, gain))
+                    break
+        found += [(odd, float(self._gain(odd, core).mean().value))] * bool(found)
+        return sorted(found, key=lambda own: abs(np.log(own[1])) if own[1] > 0 else np.inf)
+
+    def _with_gain(self, channel: int, gain: float) -> "Comparison":
+        scale = np.where(np.arange(len(self.order)) == channel, 1 / gain, 1)
+        bands = [
+            BandSky(
+                own.covariance * np.outer(scale, scale), own.noise * scale**2, own.doubt * scale**2, own.modes
+            )
+            for own in self.bands
+        ]
+        return self._replace(bands=bands)
 
     def odd_one(self, core: list[int]) -> tuple[int, Gain] | None:
         """The one channel of this `core` that is off while all the rest agree, if there is just one."""
@@ -86,7 +122,7 @@ class Comparison(NamedTuple):
 
     def _clarity(self, core: list[int]) -> float:
         """The number of modes in which these channels certainly see a CMB."""
-        found = (reference_cmb(band, np.array(core), self.laws, self.tolerance) for band in self.bands)
+        found = (reference_cmb(band, np.array(core, int), self.laws, self.tolerance) for band in self.bands)
         return sum(
             band.modes * (cmb.least_power / cmb.variance) ** 2
             for band, cmb in zip(self.bands, found, strict=True)

@@ -21,7 +21,7 @@ _ROLE_WORDS: dict[Role, str] = {
 }
 _ROLE_OF_POWER: dict[int, Role] = {2: "variance", -2: "inverse variance"}
 _TABLE_WORDS = {"beam": r"bl|wl|beams?", "bandpass": r"bandpass(es)?|passband"}
-_NO_CHANNEL = r"compmap|.*correction"
+_NO_CHANNEL = r"compmap|.*correction|rcond"
 _SPLIT = re.compile(r"(HALFMISSION|RINGHALF|HALF|HM|SPLIT|SET)_?(\d\d?)(?![0-9A-Z])|(ODD|EVEN)_?(RING)S?")
 _SUBSET = re.compile(  # of a survey's data, or one simulation of many
     rf"{_SPLIT.pattern}|(?<![0-9A-Z])(?:(?:YEAR|SURVEY|SEASON|DETSET|DS|SIM|SEED|MC|RUN)_?\d+|DAY|NIGHT)(?![A-Z])"
@@ -92,6 +92,7 @@ class Found:
     def ghz_in_name(self) -> float | None:
         pattern = r"(?i)(\d+(?:[.p]\d+|_\d)?)[_ -]?GHz"
         found = re.findall(pattern, self.path.name) or re.findall(pattern, self.path.parent.name)
+        found = found or [word[1:] for word in self.words if re.fullmatch(r"F\d{3}", word)]
         return float(re.sub("[pP_]", ".", found[0])) if len(found) == 1 else None
 
     def detector(self, preset: tuple[Detector, ...]) -> Detector | None:
@@ -111,6 +112,7 @@ class Found:
 
 def identify(path: Path, stokes: str = "I") -> Found:
     words = [word.lower() for word in Found(path, {}).words]
+    words = [word for word in words[:-2] if word != "std"] + words[-2:]  # ACT's "standard" maps have it early
     tables = {key: None for key, names in _TABLE_WORDS.items() if any(re.fullmatch(names, w) for w in words)}
     if not is_fits(path):
         return Found(path, dict(tables))

@@ -58,7 +58,7 @@ def write_run_file(paths: list[Path], instrument: str | None, out: Path, stokes:
 
     text = f"# Written by `daskmem init`{f' with the preset {instrument}' if instrument else ''}.\n"
     text += f'# Put a value in place of each "{QUESTION}". `daskmem check` lists them.\n' * bool(questions)
-    text += "".join(f"# Not used, as its role or its channel is unclear: {name}\n" for name in unused)
+    text += "".join(f"# Not used, as it is not needed or could not be placed: {name}\n" for name in unused)
     text += "\n[[channel]]\n".join("".join(_text(line, out) for line in section) for section in sections)
     _create(out, text + _FOREGROUNDS)
     said = [f"Wrote {out}, with {len(sections) - 1} channels.", *(f"Not used: {name}" for name in unused)]

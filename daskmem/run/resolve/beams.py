@@ -36,6 +36,8 @@ def _one_beam(given: Any, ghz: float, lmax: int, spin: int, findings: Findings) 
         beam = _own_row(beam, spin) if beam.ndim != 1 else beam
     if len(beam) < 3 or not np.isfinite(beam).all():
         raise InputError(f"{where} must hold finite values of b_l, to l = 2 at least")
+    if not beam.any():
+        raise InputError(f"{where} holds only zeros{' for E' * bool(spin)}; is that column empty?")
     if np.all(np.diff(beam) == 1):
         raise InputError(f"{where} holds l, and no b_l; is that column empty?")
     message = f"{where} starts at {(start := _start_of(beam)):.4g}, where a beam window b_l starts at 1"

@@ -18,7 +18,7 @@ from daskmem.stages.job import ChannelModel
 _BELOW, _ABOVE_IF_WHITE = 0.5, 3.0  # the map's small-scale rms over the stated noise's
 _PLANCK, _DEEPEST = 33, 1  # uK_CMB arcmin
 _QUIET_SHARE = 0.02
-_RULED_BY_THE_RIM = 0.4
+_RULED_BY_THE_RIM, _UNEQUAL_NOISE = 0.4, 0.12
 
 
 def check_pixels(
@@ -28,6 +28,7 @@ def check_pixels(
         with findings.about(f"channel {channel.name!r}"):
             _check_counts(channel, scans[channel.name], findings)
             _check_noise_level(channel, scans[channel.name], findings)
+            _check_splits(scans[channel.name], findings)
             _check_depth(channel, scans[channel.name], findings)
             _check_ordering(channel.maps.sources[0], scans[channel.name]["disorder"], findings)
     if channels and not findings.problems:
@@ -88,6 +89,16 @@ def _check_counts(channel: ChannelModel, scan: Summary, findings: Findings) -> N
     if scan["fractional"]:
         findings.notice(
             "a mask has fractional values; every pixel above 0 is kept at full weight, not apodised"
+        )
+
+
+def _check_splits(scan: Summary, findings: Findings) -> None:
+    if scan["unequal_sky"]:
+        findings.notice("its splits do not hold the same sky; give them one calibration, beam and convention")
+    elif abs((ratio := scan["noise_in_difference"]) - 1) > _UNEQUAL_NOISE:
+        findings.notice(
+            f"its splits differ in noise, so their difference has {ratio:.2g} times the noise power of their "
+            "mean, which biases spectra; give an even number of splits"
         )
 
 

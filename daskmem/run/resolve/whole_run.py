@@ -146,7 +146,7 @@ def resolve_job(
         fit_gains=(run.calibration or ("fit" if local else "given")) == "fit",
         doubts_gains=run.calibration == "fit",
         mends_channels=run.calibration != "given",
-        fit_angles=bool(spin) and run.angles == "fit",
+        fit_angles="Q" in run.stokes and run.angles == "fit",
         smooth_fill=(run.fill or ("smooth" if local else "zero")) == "smooth",
         subtract=run.subtract,
         method=run.solver.method,

@@ -28,7 +28,7 @@ def amended_jobs(run: Fitting) -> list[Job]:
 
 def _amended(job: Job, rows: list[dict[str, Any]], findings: Findings) -> Job:
     channels = list(job.channels)
-    if job.fit_angles:
+    if job.spin and job.fit_angles:
         channels = [replace(c, angle=np.radians(row["angle"])) for c, row in zip(channels, rows, strict=True)]
     if job.mends_channels:
         channels = [_mended(*pair) for pair in zip(channels, rows, strict=True)]

@@ -13,10 +13,20 @@ from daskmem.kernels.agreement.reference import BandSky, reference_cmb
 from daskmem.kernels.local.needlets import Needlet
 from daskmem.stages.agreement.faint_sky import BandCovariance
 from daskmem.stages.agreement.pairs import Pairs, Stranger
-from daskmem.stages.agreement.verdicts import LARGE, Suspect, Verdict, on_angle, on_stranger
+from daskmem.stages.agreement.verdicts import (
+    LARGE,
+    Suspect,
+    Verdict,
+    on_angle,
+    on_rivals,
+    on_stranger,
+    on_unit,
+)
 
 TOLERANCE = 0.02  # the gain errors that the other channels may have
 _NEIGHBOUR = 2  # a ratio of frequencies within which two channels must be alike
+_ALIKE, _ROOM = 0.5, 20  # a correlation; and a margin on the ratio of two channels' brightness
+_PRECISE, _MANY = 0.04, 7  # a small error counts if its gain is this precise, or so many channels agree
 _PAST_THE_BUMP = 20  # the l from which the CMB has far less B than E
 
 
@@ -46,15 +56,24 @@ class Judge:
     def table(self, pairs: Pairs, found: list[BandCovariance]) -> Summary:
         """Faults of sign, angle and frame come first, so that those channels never enter the reference."""
         angles = self._angles(pairs.strangers, found)
-        if self.fits_angles:
+        if self.spin and self.fits_angles:
             found = [own._replace(covariance=turned(own.covariance, angles.value)) for own in found]
-        verdicts = self._on_likeness(angles)
+        verdicts = self._on_units(pairs) | self._on_likeness(angles)
         comparison = comparison_of(self._skies(found, 0), self.suspects, self.laws)
-        core, gains = comparison.consensus([c for c, own in verdicts.items() if own.action != "keep"])
+        core, gains, rivals = comparison.consensus([c for c, own in verdicts.items() if own.action != "keep"])
         verdicts = self._with_gains(verdicts, gains, bool(core), pairs)
-        if core and (odd := comparison.finer().odd_one([c for c in comparison.order if c not in verdicts])):
-            channel, gains[odd[0]] = odd
-            verdicts[channel] = self.suspects[channel].on_small_error(odd[1], self._centres, self.fits_gains)
+        if rivals:
+            verdicts = {c: own for c, own in verdicts.items() if c not in dict(rivals)}
+            (channel, value), *_ = rivals
+            gains[channel] = Gain(*np.array([[value], [TOLERANCE], [0]]))
+            verdicts[channel] = on_rivals(rivals, self.suspects)
+        elif core and (odd := comparison.finer().odd_one([c for c in comparison.order if c not in verdicts])):
+            channel, gain = odd
+            if gain.mean().sigma < _PRECISE or len(core) >= _MANY:
+                gains[channel] = gain
+                verdicts[channel] = self.suspects[channel].on_small_error(
+                    gain, self._centres, self.fits_gains
+                )
         covariances = [own.covariance[-1, :, -1] for own in found]
         noise = noise_shown(
             covariances, [own.noise for own in found], [own.modes for own in found], self.unevenness
@@ -100,6 +119,31 @@ class Judge:
         others = np.setdiff1d(np.arange(len(start)), [c for own in remaining for c in own.channels])
         covariances, modes = [own.covariance for own in found], [own.modes for own in found]
         return _Angles(*fit_angles(covariances, modes, start, others.astype(int)), remaining)
+
+    def _on_units(self, pairs: Pairs) -> dict[int, Verdict]:
+        """Channels that see one sky differ in brightness only as some law allows. That needs no CMB."""
+        laws, size = (
+            np.abs(np.column_stack([self.laws, np.ones(len(self.laws))])) + 1e-300,
+            pairs.size / self.response,
+        )
+        order, verdicts = np.argsort([own.ghz for own in self.suspects], kind="stable").tolist(), {}
+
+        def partners(c: int) -> list[int]:
+            sides = order[: order.index(c)][::-1], order[order.index(c) + 1 :]
+            found = (next((d for d in side if pairs.correlation[c, d] > _ALIKE), None) for side in sides)
+            return [d for d in found if d is not None]
+
+        def is_possible(c: int, d: int) -> bool:
+            ratios = laws[c] / laws[d]
+            return bool(ratios.min() / _ROOM < size[c] / size[d] < ratios.max() * _ROOM)
+
+        for c in order:
+            if (others := partners(c)) and not any(is_possible(c, d) for d in others):
+                is_clear = len(others) > 1 or any(is_possible(others[0], d) for d in partners(others[0]))
+                verdicts[c] = on_unit(size[c] / size[others[0]], self.suspects[others[0]], is_clear)
+        # A channel whose only partner is wrong for certain is innocent.
+        sure = {c for c, own in verdicts.items() if own.action != "keep"}
+        return {c: own for c, own in verdicts.items() if c in sure or not sure & {*partners(c)}}
 
     def _on_likeness(self, angles: _Angles) -> dict[int, Verdict]:
         turns = enumerate(map(on_angle, angles.value, angles.sigma))

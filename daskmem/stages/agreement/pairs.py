@@ -32,13 +32,12 @@ class Stranger(NamedTuple):
 class Pairs(NamedTuple):
     sky: FaintSky
     correlation: np.ndarray  # (channel, channel)
+    size: np.ndarray  # (channel): the rms of its map, in its own unit
     strangers: list[Stranger]
     loners: list[int]  # these show a sky, but one that is like no other channel's
 
     def best_correlation(self, channel: int) -> float:
-        """With the channel that it is most like, or most opposite to."""
-        others = np.delete(self.correlation[channel], channel)
-        return float(others[np.abs(others).argmax()])
+        return float(np.delete(self.correlation[channel], channel).max())
 
 
 @dataclass(frozen=True)
@@ -94,7 +93,7 @@ class PairComparison:
                     loners += group
         patches = PATCH_NSIDE // (1 if share < 0.5 or top == _TOP else 2 if top >= 32 else 4)
         sky = FaintSky.of(maps, taper, self._nside, patches, self.patterns)
-        return Pairs(sky, likeness.plain.real, strangers, loners)
+        return Pairs(sky, likeness.plain.real, np.sqrt(power @ count), strangers, loners)
 
     def _frames(
         self, alm: np.ndarray, others: np.ndarray, taper: np.ndarray, least: float

@@ -16,6 +16,7 @@ LARGE = 0.1  # a gain this far from 1 is a fault. Smaller errors are for the fit
 _FITTED = (0.2, 5.0)  # the range of gains that are fitted; beyond it the unit is wrong
 _FITTED_SIGMA = 0.1  # of the gain, at most
 _NAMED, _DRIFT = 0.02, 0.04  # smaller errors are named from these on: a gain, and one that drifts with l
+_BEYOND_THE_FIT = 0.03  # from this error on, that fit needs a start
 _ANGLE_NAMED, _ANGLE_BORNE, _ANGLE_SIGMAS = np.radians(1), np.radians(10), 6
 
 Action = Literal["keep", "doubt gains", "fit gain", "leave out", "refuse"]
@@ -54,7 +55,8 @@ class Suspect:
         is_seen = mean.differs_from(0, 0)
         if is_seen and not np.any(known & (gain.value > _FITTED[0]) & (gain.value < _FITTED[1])):
             return Verdict("leave out", f"{holds}, which no gain explains; check its `unit`")
-        if gain.differs_from(value, LARGE * abs(value) / 2).any() or not mean.differs_from(1, LARGE):
+        is_rising = np.ptp(gain.value[known]) > LARGE and not mean.differs_from(1, LARGE)
+        if is_rising or gain.differs_from(value, LARGE * abs(value) / 2).any():
             return Verdict("leave out", self._drift(gain, ell))
         if not is_seen:
             return self.on_other_sky(holds)
@@ -64,14 +66,15 @@ class Suspect:
         return Verdict("fit gain" if sigma < _FITTED_SIGMA * value else "leave out", cause)
 
     def on_small_error(self, gain: Gain, ell: np.ndarray, fits_gains: bool) -> Verdict:
-        """For one that is off by less than LARGE. That is left to the fit of all the gains."""
+        """For one that is off by less than LARGE. The fit of all the gains takes that out in silence."""
         mean = gain.mean()
         if gain.differs_from(float(mean.value), _DRIFT / 2).any():
             return Verdict("keep", self._drift(gain, ell) if gain.differs_from(1, _DRIFT).any() else "")
+        if fits_gains and mean.differs_from(1, _BEYOND_THE_FIT):
+            return Verdict("fit gain")
         cure = "check its calibration" if fits_gains else 'set calibration = "fit"'
-        return Verdict(
-            "doubt gains", f"{_holds(mean)} (its gain); {cure}" * bool(abs(mean.value - 1) > _NAMED)
-        )
+        is_named = abs(mean.value - 1) > max(_NAMED, 3 * mean.sigma)
+        return Verdict("doubt gains", f"{_holds(mean)} (its gain); {cure}" if is_named else "")
 
     def _drift(self, gain: Gain, ell: np.ndarray) -> str:
         """A Gaussian beam of the wrong width gives ln g = a - l^2 (sigma_true^2 - sigma^2) / 2."""
@@ -97,6 +100,18 @@ class Suspect:
 
 def _holds(gain: Gain) -> str:
     return f"it holds {float(gain.value):.3g} +- {float(gain.sigma):.2g} times the CMB that the others see"
+
+
+def on_rivals(rivals: list[tuple[int, float]], suspects: list[Suspect]) -> Verdict:
+    """For the first of them."""
+    others = ", or ".join(f"channel {suspects[c].name!r} one of {gain:.3g}" for c, gain in rivals[1:])
+    cause = f"it seems to have a gain of {rivals[0][1]:.3g}, or else {others}"
+    return Verdict("fit gain", f"{cause}. So few channels cannot tell which; check each")
+
+
+def on_unit(ratio: float, other: Suspect, is_clear: bool) -> Verdict:
+    cause = f"in CMB units it is {ratio:.2g} times as bright as channel {other.name!r}, which no sky gives"
+    return Verdict("leave out" if is_clear else "keep", f"{cause}; check its `unit`")
 
 
 def on_stranger(stranger: Stranger, suspects: list[Suspect], spin: int) -> Verdict:

@@ -23,13 +23,15 @@ from daskmem.stages.channels.alm import cross_spectra
 from daskmem.stages.channels.map_set import DATA
 from daskmem.stages.local.bands import needlets
 from daskmem.stages.local.calibration import gains
-from daskmem.stages.local.cells import FAINTEST, faint_cells
+from daskmem.stages.local.cells import FAINTEST, faint_cells, read_cells
 from daskmem.stages.local.weighting import band_cells, cell_weights
 from daskmem.stages.spectra.cross_spectra import CrossSpectra
 from daskmem.stages.stage import Fitting, stage
 
 _SPECTRA = cross_spectra(DATA)
 _STURDY = 0.1  # the gain errors that the reference must bear, when the cleaned map is compared with it
+_BLAMED = 0.003  # a gain error that is worth naming, once the CMB is known to be lost
+_UNEVEN = 0.65  # the CMB's power in the faintest zone, over that in a middle one
 _LOST = 0.04  # of the CMB, in any band
 
 _NEEDS = needlets, gains, band_cells, cell_weights, _SPECTRA
@@ -37,7 +39,8 @@ _NEEDS = needlets, gains, band_cells, cell_weights, _SPECTRA
 
 @stage("checks", "retention", *_NEEDS, when=agreement.when, filler=True)
 def retention(context: Fitting) -> list[Product]:
-    """No arrays. The summary has the `causes` of channels that are off, and any `loss` of the CMB."""
+    """No arrays. The summary has the `causes` of channels that are off, any `loss` of the CMB,
+    and how `uneven` its power is."""
     job, part, bands = context.job, context.parts[0], needlets(context)
     windows, coarse = trusted_windows(job), [c.nside < job.input_nsides[-1] for c in job.channels]
     trusted = [
@@ -69,7 +72,11 @@ class _Check:
             scaled = spectra[: band.top + 1][:, own][:, :, own] * band.gain.T[:, None]
             covariance = np.einsum("il,lij->ij", count * band.gain, scaled)
             skies.append(self._sky(j, covariance, band.noise, fraction * band.modes))
-        return {"causes": self._causes(comparison_of(skies, self.suspects, self.laws)), "loss": None}
+        return {
+            "causes": self._causes(comparison_of(skies, self.suspects, self.laws)),
+            "loss": None,
+            "uneven": None,
+        }
 
     def of_cells(self, products: list[Sealed], weights: StoredArray | None) -> dict[str, Any]:
         skies, losses = [], []
@@ -87,7 +94,31 @@ class _Check:
         return {
             "causes": self._causes(comparison),
             "loss": self._loss(comparison, losses) if losses else None,
+            "uneven": self._uneven(products) if weights and not losses else None,
         }
+
+    def _uneven(self, products: list[Sealed]) -> float | None:
+        """The CMB is alike everywhere, unless the maps were multiplied by a taper."""
+        ratios = []
+        for j, (covariance, noise, modes) in enumerate(map(read_cells, products)):
+            own, weights = (
+                np.array(self.bands[j].channels),
+                (modes + 1e-30) / np.sum(modes + 1e-30, 1, keepdims=True),
+            )
+            skies = [
+                self._sky(
+                    j, np.tensordot(weights[z], covariance[z], 1), weights[z] @ noise[z], modes[z].sum()
+                )
+                for z in (-1, len(modes) // 2)
+            ]
+            faint, middle = (reference_cmb(sky, own, self.laws, _STURDY) for sky in skies)
+            if faint and middle:
+                chance = (
+                    5 * np.sqrt(sum(2 / sky.modes for sky in skies)) * middle.variance / middle.least_power
+                )
+                ratio = (faint.power + faint.noise_doubt) / middle.least_power
+                ratios += [ratio] if ratio < min(_UNEVEN, np.exp(-chance)) else []
+        return min(ratios, default=None)
 
     def _sky(self, j: int, covariance: np.ndarray, noise: np.ndarray, modes: float) -> BandSky:
         """From the values for the channels of band j, in their own units."""
@@ -95,19 +126,22 @@ class _Check:
         return BandSky.of(spread.T @ covariance @ spread, noise @ spread**2, max(modes, 1))
 
     def _causes(self, comparison: Comparison) -> list[str]:
-        ell, found = np.array([band.centre for band in self.bands]), comparison.consensus().gains
+        """With `rivals`, the channel that seems off may be innocent."""
+        ell, (_, found, rivals) = np.array([band.centre for band in self.bands]), comparison.consensus()
         return [
-            suspect.on_gain(gain, ell).cause if gain.is_off(LARGE) else ""
+            suspect.on_gain(gain, ell).cause if gain.is_off(LARGE) and not rivals else ""
             for suspect, gain in zip(self.suspects, found, strict=True)
         ]
 
     def _loss(self, comparison: Comparison, losses: list[tuple[float, int]]) -> dict[str, Any]:
-        """The least share that is retained, its band, and the channel that agrees least in that band."""
+        """The least share that is retained, its band, and the channel that agrees least where it is lost."""
         kept, j = min(losses)
-        fine = comparison._replace(bands=[comparison.bands[j]]).finer()
-        core, by_band = fine.consensus()
+        fine = comparison._replace(bands=[comparison.bands[own] for _, own in losses]).finer()
+        core, by_band, _ = fine.consensus()
         found = [gain.mean() for gain in by_band]
         outside = [c for c in range(len(found)) if c not in core] or core
         worst = max(outside, key=lambda c: abs(found[c].value - 1) / (found[c].sigma + 1e-30))
-        blamed = [worst, float(found[worst].value)] if core else None
+        blamed = (
+            [worst, float(found[worst].value)] if core and abs(found[worst].value - 1) > _BLAMED else None
+        )
         return {"retained": kept, "ell": self.bands[j].centre, "blamed": blamed}

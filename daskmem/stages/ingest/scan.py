@@ -18,6 +18,7 @@ rms             of a sample of the seen pixels
 good_weight     1 / variance in a well observed pixel; None if the noise is uniform
 rim_weight      that below which pixels are a survey's rim, or 0
 trends, disorder, faded   see sample.py
+unequal_sky, noise_in_difference   see splits.py
 """
 
 import math
@@ -47,7 +48,7 @@ from daskmem.stages.ingest.blocks import (
 )
 from daskmem.stages.ingest.sample import Sample, disorder, faded_share, sampled_pixels, trends
 from daskmem.stages.ingest.sentinels import ABSURD, Census, Sentinels, more_sentinels
-from daskmem.stages.ingest.splits import are_distinct
+from daskmem.stages.ingest.splits import are_distinct, noise_in_difference, unequal_sky
 from daskmem.stages.job import ChannelMaps
 
 _CAUTIOUS_CHUNK = 2**18  # pixels, when there is no plan
@@ -84,7 +85,9 @@ def scan(channel: ChannelMaps, sentinels: Sentinels, plan: Plan | None) -> Delay
     files = {(s.header.path, s.header.checksums): s for s in channel.sources if isinstance(s, FileSource)}
     complaints = [task(_complaint, source) for (_, checksums), source in files.items() if checksums]
     inputs = key_of(channel), sentinels, channel.nside, channel.noise_scale
-    return planned(plan, channel, task(_summarise, *inputs, parts=parts, complaints=complaints))
+    return planned(
+        plan, channel, task(_summarise, *inputs, len(channel.skies), parts=parts, complaints=complaints)
+    )
 
 
 def still_holds(found: Summary, channel: ChannelMaps) -> bool:
@@ -179,6 +182,7 @@ def _summarise(
     sentinels: Sentinels,
     nside: int,
     noise_scale: float,
+    splits: int,
     parts: list[Any],
     complaints: list[str],
 ) -> Summary | InputError:
@@ -200,6 +204,8 @@ def _summarise(
             ),
         )
     sample = Sample(*(np.mean(each, axis=0) for each in zip(*(own.sample for own in tallies), strict=True)))
+    steps = np.array([own.sample.even - own.sample.following for own in tallies])
+    by_stokes = steps.reshape(splits, -1, steps.shape[1]).swapaxes(0, 1)
     known = np.ravel([own.sample.even for own in tallies])
     known = known[~np.isnan(known)]
     too_good = min(_WEIGHT_RANGE * np.median(weights), ABSURD) if len(weights) else ABSURD
@@ -219,6 +225,8 @@ def _summarise(
         "roughness": np.sqrt(np.median(power, axis=1) * weight_scale).tolist() if is_judged else None,
         "quiet": _quiet_share(*power * weight_scale) if is_judged else 0.0,
         "faded": faded_share(sample.even, sample.following, weights),
+        "unequal_sky": any(map(unequal_sky, by_stokes)),
+        "noise_in_difference": noise_in_difference(by_stokes[0]),
         "usual_noise": float((weight_scale * (np.median(weights) if len(weights) else 1)) ** -0.5)
         if is_judged
         else None,

@@ -25,7 +25,7 @@ def fitted_values(run: Fitting) -> dict[str, dict[str, Any]]:
     for spin in run.spins:
         values |= {name + spin.job.suffix: entry for name, entry in fitted_parameters(spin).items()}
         values |= _gains(spin) if spin.has(fitted_gains) else {}
-        values |= _angles(spin) if spin.job.fit_angles and spin.has(agreement) else {}
+        values |= _angles(spin) if spin.job.spin and spin.job.fit_angles and spin.has(agreement) else {}
         values |= tensor_posterior(spin).summary["fitted"] if spin.has(tensor_posterior) else {}
     return values
 
