@@ -15,7 +15,7 @@ from daskmem.kernels.sphere.diffusion import SWEEPS
 from daskmem.kernels.sphere.latitudes import cached_bytes
 from daskmem.kernels.sphere.modes import first_mode, mode_count
 from daskmem.kernels.sphere.spin import PARTS
-from daskmem.stages.job import Job, Setup
+from daskmem.stages.job import AGREEMENT_TOP, Job, Setup
 
 _BASE_BYTES = 330e6  # the interpreter, the libraries, and Numba's compiler at its peak
 _REPORT_BYTES = 140e6  # Matplotlib and the reduced maps, on top of what the tasks left behind
@@ -41,6 +41,11 @@ def task_bytes(job: Setup, plan: Plan) -> float:
         2 if job.has_splits or job.unbiased else 1
     ) + (3 if job.coupled_iterations else 1) * _table_bytes(job)
     heaviest = max((170 if job.spin else 110) * pixels, transform, solving, 3 * _table_bytes(job))
+    if isinstance(job, Job):  # every channel's large scales, as alm and as a band's maps
+        top = min(job.lmax, AGREEMENT_TOP)
+        heaviest = max(
+            heaviest, (2 if job.spin else 1) * channels * (16 * mode_count(top) + 96 * grid_for(top) ** 2)
+        )
     if (splits := max(len(channel.maps.skies) for channel in job.channels)) > 2:
         heaviest = max(heaviest, (110 + 24 * splits) * (2 if job.spin else 1) * pixels)
     if job.smooth_fill:

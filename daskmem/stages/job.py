@@ -20,6 +20,8 @@ from daskmem.sky.units import Unit
 from daskmem.stages.deprojection import Deprojection
 from daskmem.stages.requests import SpectraRequest, TensorRequest
 
+AGREEMENT_TOP = 256  # channels are compared up to this l: past the first peak, where the CMB stands out most
+
 NoiseForm = Literal["uniform", "variance", "inverse variance", "hits", "splits"]
 
 

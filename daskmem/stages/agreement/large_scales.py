@@ -11,15 +11,13 @@ from daskmem.kernels.sphere.modes import Span, first_mode, mode_count, within
 from daskmem.stages.channels.alm import measured_alm, plain_alm
 from daskmem.stages.channels.map_set import DATA
 from daskmem.stages.channels.stored import StoredChannel
-from daskmem.stages.job import Job
+from daskmem.stages.job import AGREEMENT_TOP, Job
 from daskmem.stages.stage import Fitting, stage, view
-
-_TOP = 256  # past the first acoustic peak, where the CMB outshines the foregrounds most
 
 
 def top_of(job: Job) -> int:
     """The highest l that is compared. Beyond 2 nside the pixels alias."""
-    return min(job.lmax, _TOP, 2 * job.input_nsides[-1])
+    return min(job.lmax, AGREEMENT_TOP, 2 * job.input_nsides[-1])
 
 
 @dataclass(frozen=True)
