@@ -6,7 +6,7 @@ from dask.delayed import Delayed
 from daskmem.engine import Draft, Product, Sealed, task
 from daskmem.kernels.local.needlets import Needlet
 from daskmem.kernels.sphere.rings import pixel_area
-from daskmem.stages.agreement.faint_sky import BandCovariance, FaintSky, bands_for
+from daskmem.stages.agreement.faint_sky import BandCovariance, bands_for
 from daskmem.stages.agreement.judge import Judge
 from daskmem.stages.agreement.large_scales import LargeScales, large_scales, top_of
 from daskmem.stages.agreement.laws import cmb_response, possible_laws
@@ -31,16 +31,10 @@ def _is_possible(job: Job) -> bool:
     return len(job.channels) > 1 and top_of(job) >= _LEAST_TOP
 
 
-@stage(
-    "agreement",
-    "agreement",
-    large_scales,
-    channel_noise,
-    ring_sums,
-    ring_summaries,
-    cut_taper,
-    when=_is_possible,
-)
+_NEEDS = large_scales, channel_noise, ring_sums, ring_summaries, cut_taper
+
+
+@stage("agreement", "agreement", *_NEEDS, when=_is_possible)
 def agreement(context: Fitting) -> list[Product]:
     """No arrays. The summary has a row for each of the `channels`. See docs/store.md."""
     job, top = context.job, top_of(context.job)
@@ -75,4 +69,4 @@ def _compare(draft: Draft, scales: LargeScales, comparison: PairComparison, judg
 
 
 def _measure(band: Needlet, lmax: int, pairs: Pairs, alm: list[np.ndarray]) -> BandCovariance:
-    return FaintSky.measure(pairs.sky, band, lmax, alm)
+    return pairs.sky.measure(band, lmax, alm)

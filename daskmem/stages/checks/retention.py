@@ -15,6 +15,7 @@ from daskmem.kernels.agreement.consensus import Comparison
 from daskmem.kernels.agreement.reference import BandSky, reference_cmb
 from daskmem.kernels.agreement.retention import Cleaned, retained
 from daskmem.kernels.local.needlets import Needlet
+from daskmem.kernels.local.pooling import Cells
 from daskmem.stages.agreement.judge import comparison_of
 from daskmem.stages.agreement.laws import cmb_response, possible_laws
 from daskmem.stages.agreement.table import agreement, trusted_windows
@@ -57,6 +58,10 @@ def retention(context: Fitting) -> list[Product]:
     return [context.product("", in_one_task, {}, check.of_cells, cells, weights)]
 
 
+def _shares(cells: Cells) -> np.ndarray:
+    return (cells.modes + 1e-30) / np.sum(cells.modes + 1e-30)
+
+
 @dataclass(frozen=True)
 class _Check:
     suspects: list[Suspect]
@@ -79,46 +84,52 @@ class _Check:
         }
 
     def of_cells(self, products: list[Sealed], weights: StoredArray | None) -> dict[str, Any]:
-        skies, losses = [], []
-        for j, product in enumerate(products):
-            covariance, noise, modes = faint_cells(product)
-            shares, own = (modes + 1e-30) / np.sum(modes + 1e-30), list(self.bands[j].channels)
-            skies.append(self._sky(j, np.tensordot(shares, covariance, 1), shares @ noise, modes.sum() / 2))
-            if weights and (cmb := reference_cmb(skies[j], np.array(own), self.laws, _STURDY)):
-                used = weights[j, FAINTEST].reshape(len(shares), -1)
-                shared = np.einsum("zij,zj->zi", covariance, used[:, own]) @ np.eye(len(self.response))[own]
-                means = shares @ used * self.response, shares @ shared / self.response
-                kept = retained(skies[j], Cleaned(*means, shares @ np.sum(shared * used, axis=1)), cmb)
-                losses += [(float(kept.value), j)] if kept.differs_from(1, _LOST) and kept.value < 1 else []
-        comparison = comparison_of(skies, self.suspects, self.laws)
+        """`weights` are those of a local CMB, if there is one."""
+        faint = list(map(faint_cells, products))
+        skies = [self._of_zones(j, cells._replace(modes=cells.modes / 2)) for j, cells in enumerate(faint)]
+        comparison, losses, uneven = comparison_of(skies, self.suspects, self.laws), [], None
+        if weights:
+            kept = (self._retained(j, skies[j], cells, weights[j, FAINTEST]) for j, cells in enumerate(faint))
+            losses = [(share, j) for j, share in enumerate(kept) if share < 1]
+            uneven = min(self._evenness(j, read_cells(own)) for j, own in enumerate(products))
         return {
             "causes": self._causes(comparison),
             "loss": self._loss(comparison, losses) if losses else None,
-            "uneven": self._uneven(products) if weights and not losses else None,
+            "uneven": uneven if uneven != 1 and not losses else None,
         }
 
-    def _uneven(self, products: list[Sealed]) -> float | None:
-        """The CMB is alike everywhere, unless the maps were multiplied by a taper."""
-        ratios = []
-        for j, (covariance, noise, modes) in enumerate(map(read_cells, products)):
-            own, weights = (
-                np.array(self.bands[j].channels),
-                (modes + 1e-30) / np.sum(modes + 1e-30, 1, keepdims=True),
-            )
-            skies = [
-                self._sky(
-                    j, np.tensordot(weights[z], covariance[z], 1), weights[z] @ noise[z], modes[z].sum()
-                )
-                for z in (-1, len(modes) // 2)
-            ]
-            faint, middle = (reference_cmb(sky, own, self.laws, _STURDY) for sky in skies)
-            if faint and middle:
-                chance = (
-                    5 * np.sqrt(sum(2 / sky.modes for sky in skies)) * middle.variance / middle.least_power
-                )
-                ratio = (faint.power + faint.noise_doubt) / middle.least_power
-                ratios += [ratio] if ratio < min(_UNEVEN, np.exp(-chance)) else []
-        return min(ratios, default=None)
+    def _retained(self, j: int, sky: BandSky, cells: Cells, weights: np.ndarray) -> float:
+        """The share of the CMB that these cells' `weights` keep in band j; 1 unless it is surely less."""
+        own, shares = list(self.bands[j].channels), _shares(cells)
+        if not (cmb := reference_cmb(sky, np.array(own), self.laws, _STURDY)):
+            return 1.0
+        weights = weights.reshape(len(shares), -1)
+        shared = np.einsum("zij,zj->zi", cells.covariance, weights[:, own]) @ np.eye(len(self.response))[own]
+        means = shares @ weights * self.response, shares @ shared / self.response
+        kept = retained(sky, Cleaned(*means, shares @ np.sum(shared * weights, axis=1)), cmb)
+        return float(kept.value) if kept.differs_from(1, _LOST) else 1.0
+
+    def _evenness(self, j: int, cells: Cells) -> float:
+        """The CMB's power in the faintest zone over that in a middle one; 1 unless it is surely far less.
+
+        The CMB is alike everywhere, but not in maps that were multiplied by a taper.
+        """
+        skies = [self._of_zones(j, Cells(*(own[z] for own in cells))) for z in (-1, len(cells.modes) // 2)]
+        faint, middle = (
+            reference_cmb(sky, np.array(self.bands[j].channels), self.laws, _STURDY) for sky in skies
+        )
+        if not (faint and middle):
+            return 1.0
+        chance = np.sqrt(sum(2 / sky.modes for sky in skies)) * middle.variance / middle.least_power
+        ratio = (faint.power + faint.noise_doubt) / middle.least_power
+        return float(ratio) if ratio < min(_UNEVEN, np.exp(-5 * chance)) else 1.0
+
+    def _of_zones(self, j: int, cells: Cells) -> BandSky:
+        """The mean of these cells, which lie along one axis."""
+        shares = _shares(cells)
+        return self._sky(
+            j, np.tensordot(shares, cells.covariance, 1), shares @ cells.noise, cells.modes.sum()
+        )
 
     def _sky(self, j: int, covariance: np.ndarray, noise: np.ndarray, modes: float) -> BandSky:
         """From the values for the channels of band j, in their own units."""
