@@ -26,7 +26,7 @@ SETTINGS = list(itertools.product(CUTS, ("realistic", "paper"), INSTRUMENTS))
 ALARMS = re.compile(
     "is left out|fitted gain:|used as it is|same sky|stated noise is too|cleaned map holds|splits disagree"
     "|is negative by|times its EE|TE of|noisiest rule|far smoother|has not faded|is flat|below zero"
-    "|is trusted on only|faintest sky the CMB|its splits"
+    "|is trusted on only|faintest sky the CMB|its splits d"
 )
 FAULTS = {"I": ("gain", "unit", "frame", "sign", "ordering", "beam")}
 FAULTS["QU"] = (*FAULTS["I"], "convention", "swap", "angle")

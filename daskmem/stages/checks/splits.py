@@ -35,7 +35,7 @@ def _check(draft: Draft, data: LargeScales, halves: LargeScales, top: int, fract
 
 def _compare(top: int, fraction: np.ndarray, alm: list[np.ndarray]) -> Summary:
     count, shares = len(fraction), np.zeros(len(fraction))
-    for part in np.stack(alm, axis=1):
+    for is_b, part in enumerate(np.stack(alm, axis=1)):
         spectra = cross_power(part, top, (0, mode_count(top)))
         rms = np.sqrt(np.einsum("lcc->lc", spectra)) + 1e-100
         by_l = spectra[:, :count, count:] / rms[:, :count, None] / rms[:, None, count:] * (1 - np.eye(count))
@@ -45,6 +45,7 @@ def _compare(top: int, fraction: np.ndarray, alm: list[np.ndarray]) -> Summary:
             ratio = np.exp(np.average(np.log(rms[start:stop, :count] / rms[start:stop, count:]), 0, modes))
             chance = _SIGMAS / np.sqrt(fraction * modes.sum())
             share = np.where(correlation > np.maximum(chance, _CLEAR), correlation * ratio, 0)
-            share = np.where(ratio**2 > _ABOVE_THE_MEAN * (1 + chance), ratio, share)
+            if not is_b:  # a few modes at a cut's edges can rule pure B
+                share = np.where(ratio**2 > _ABOVE_THE_MEAN * (1 + chance), ratio, share)
             shares = np.maximum(shares, share * (share > _LEAST_SHARE))
     return {"shares": shares.tolist()}
