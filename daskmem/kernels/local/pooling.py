@@ -130,7 +130,7 @@ def _pool(
         leftover = (max(K, 0) + sum f u) (1 + f_last),    bias = K - _CANCELLED sum u
 
     u is the variance of c, and K is the foreground variance that noise keeps the weights from cancelling.
-    f_last is the mean of the two least f, and 0 for polarisation. Where intensity's foregrounds fill every
+    f_last is the `_weakest_share`, and 0 for polarisation. Where intensity's foregrounds fill every
     difference, they have more spectra than the channels can show. What those leave cannot be measured, and
     is taken to be as much again.
     `miscalibration` (channel, any) is the change in the field's response for each gain error.
@@ -178,9 +178,19 @@ def _pool(
     kept = np.sum(
         ((foreground - share * c) ** 2 - (1 - share) ** 2 * doubt) / np.maximum(share, 1e-9), axis=1
     )
-    unseen = share[:, -2:].mean(axis=1) if shape[0] == 1 else 0
+    unseen = _weakest_share(share, modes) if shape[0] == 1 else 0
     leftover = (np.maximum(kept, 0) + np.sum(share * doubt, axis=1)) * (1 + unseen)
     return reference - np.einsum("nic,ni->nc", null, c), leftover, kept - _CANCELLED * doubt.sum(axis=1)
+
+
+def _weakest_share(share: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """Return the mean (cell) of the two least shares of foreground, less three sigma of chance.
+
+    Any Galaxy fills the first two differences, so those are passed over.
+    """
+    weakest = share[:, 2:][:, -2:]
+    beyond_chance = (weakest - 3 * (1 - weakest) * np.sqrt(2 / modes)[:, None]).clip(0)
+    return beyond_chance.sum(axis=1) / max(beyond_chance.shape[1], 1)
 
 
 def _conditioned(design: np.ndarray, chance: np.ndarray) -> np.ndarray:

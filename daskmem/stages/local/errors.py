@@ -72,7 +72,9 @@ def _map_errors(
         sums.append(pair @ seen)
     both = noise + leftover_scale @ left
     bearable = _bearable(maps.pooled, noise_scale, leftover_scale, variance)
-    trusted = (both <= bearable) & (_excess(brightness, places) < np.log(_BRIGHTEST))
+    # Each band's own zones are smooth. The finest band's would make a ragged mask, which mixes multipoles.
+    smooth = noise + leftover_scale @ maps.leftover_at(places)
+    trusted = (smooth <= bearable) & (_excess(brightness, places) < np.log(_BRIGHTEST))
     for name, values in {"noise": np.sqrt(noise), "total": np.sqrt(both), "trusted": trusted}.items():
         out[name].put(pixels, values)
     return np.hstack([seen.sum(), *sums, left @ seen, *(weights @ seen for weights in maps.weights(pixels))])

@@ -82,6 +82,9 @@ class WeightMaps:
         places = self.places.span(pixels).copy()
         if not self.spin:
             places[:, 0] = places[-1, 0]
+        return self.leftover_at(places)
+
+    def leftover_at(self, places: np.ndarray) -> np.ndarray:
         logarithms = np.log(np.maximum(self.pooled["leftover"][:], 1e-300))
         return np.exp(list(map(at_places, logarithms, places)))
 
