@@ -84,7 +84,8 @@ def test_a_cluster_gives_the_local_result(cluster, job, command, tmp_path):
     )
     assert status == 0 and (tmp_path / "report.html").exists()
     assert_same(daskmem.Result(tmp_path), job[1])
-    assert sum(int(rest.split()[0]) for rest in progress.split("transforms: ")[1:]) > 20 * 4
+    # The log counts the tapered transforms, which come first. Each channel's is in many blocks.
+    assert int(progress.split("transforms: ")[1].split()[0]) > 10 * 4
 
 
 @pytest.mark.parametrize("keys", [{}, {"subtract": "dipole"}])

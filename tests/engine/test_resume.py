@@ -39,6 +39,7 @@ STAGES = [
 # The earliest stage that shares a graph with each, and so may be unfinished too.
 SHARING_A_GRAPH = {"ring sums": "cut", "weights": "prior", "spectra": "prior", "errors": "solve"}
 SHARING_A_GRAPH |= {"coupled": "errors", "synthesis": "errors", "local spectra": "solve", "checks": "files"}
+SHARING_A_GRAPH |= {"agreement": "transforms"}  # the untapered transforms of a cut sky come after it
 
 # Runs with blocked transforms, and kills itself halfway through the stage named.
 DOOMED = """
