@@ -39,7 +39,8 @@ STAGES = [
 # The earliest stage that shares a graph with each, and so may be unfinished too.
 SHARING_A_GRAPH = {"ring sums": "cut", "weights": "prior", "spectra": "prior", "errors": "solve"}
 SHARING_A_GRAPH |= {"coupled": "errors", "synthesis": "errors", "local spectra": "solve", "checks": "files"}
-SHARING_A_GRAPH |= {"agreement": "transforms"}  # the untapered transforms of a cut sky come after it
+# A cut sky's untapered transforms come after the agreement, in one graph with the cross-spectra.
+BEFORE_THE_LAST_TRANSFORMS = {"agreement", "cross-spectra"}
 
 # Runs with blocked transforms, and kills itself halfway through the stage named.
 DOOMED = """
@@ -104,7 +105,8 @@ def test_kill_minus_nine(long_run, tmp_path, stage, monkeypatch):
     monkeypatch.setattr(coupled._Step, "line_search", lambda *a: steps.append(1) or search(*a))
     result = daskmem.separate(run, tmp_path, report=False)
     assert_same(result, unbroken, 1e-8)
-    assert not set(redone(result)) & set(STAGES[: STAGES.index(SHARING_A_GRAPH.get(stage, stage))])
+    done = set(STAGES[: STAGES.index(SHARING_A_GRAPH.get(stage, stage))])
+    assert not set(redone(result)) & done - ({"transforms"} if stage in BEFORE_THE_LAST_TRANSFORMS else set())
     assert stage != "coupled" or len(steps) == 2
     assert not [
         path
