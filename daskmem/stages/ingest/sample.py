@@ -81,15 +81,14 @@ def faded_share(values: np.ndarray, following: np.ndarray, weights: np.ndarray) 
 
     In any true sky, the pixels whose value and whose step to the next are both under a small bound grow in
     number as its square. A taper, or unobserved zeros that were smoothed, gives far too many of the smallest.
-    A deep field would too, so pixels with very large `weights` are passed over. So would a template of one
-    foreground, which is never negative.
+    A deep field would too, so pixels with very large `weights` are passed over.
     """
+    if not (values < 0).any():  # a template of one foreground, which may truly fade to zero
+        return 0.0
     following, values = following[~np.isnan(values)], values[~np.isnan(values)]
     kept = (values != 0) & (following != 0) & ~np.isnan(following)
     kept &= weights < _DEEP * np.median(weights) if len(weights) == len(kept) > 0 else True
     sizes = np.abs([values[kept], (values - following)[kept]])
-    if not (values < 0).any():
-        return 0.0
     if kept.sum() < _FEWEST or not (usual := np.quantile(sizes, 0.75, axis=1, keepdims=True)).all():
         return 0.0
     smallest, small = (np.count_nonzero(np.max(sizes / usual, axis=0) < bound) for bound in (0.02, 0.1))
