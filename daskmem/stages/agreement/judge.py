@@ -36,9 +36,12 @@ class _Angles(NamedTuple):
     strangers: list[Stranger]  # that remain: a turn is no fault if the angles are fitted
 
 
+def _by_frequency(suspects: list[Suspect]) -> list[int]:
+    return np.argsort([own.ghz for own in suspects], kind="stable").tolist()
+
+
 def comparison_of(skies: list[BandSky], suspects: list[Suspect], laws: np.ndarray) -> Comparison:
-    order = np.argsort([own.ghz for own in suspects], kind="stable").tolist()
-    return Comparison(skies, laws, order, TOLERANCE, LARGE)
+    return Comparison(skies, laws, _by_frequency(suspects), TOLERANCE, LARGE)
 
 
 @dataclass(frozen=True)
@@ -126,7 +129,7 @@ class Judge:
             np.abs(np.column_stack([self.laws, np.ones(len(self.laws))])) + 1e-300,
             pairs.size / self.response,
         )
-        order, verdicts = np.argsort([own.ghz for own in self.suspects], kind="stable").tolist(), {}
+        order, verdicts = _by_frequency(self.suspects), {}
 
         def partners(c: int) -> list[int]:
             sides = order[: order.index(c)][::-1], order[order.index(c) + 1 :]

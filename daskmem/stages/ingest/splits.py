@@ -27,7 +27,7 @@ def half_difference(splits: list[np.ndarray]) -> np.ndarray:
 
 def are_distinct(splits: list[np.ndarray]) -> np.ndarray:
     """Where no two of them have the same value."""
-    return np.all([a != b for i, a in enumerate(splits) for b in splits[:i]], axis=0)
+    return np.all([a != b for a, b in combinations(splits, 2)], axis=0)
 
 
 def unequal_sky(steps: np.ndarray) -> bool:
