@@ -50,6 +50,10 @@ def _local_prior(job: Job, field: str) -> str:
     )
 
 
+def _prior(job: Job, is_free: bool) -> str:
+    return "fitted over the sky" if job.local_priors else "fitted" if is_free else "given"
+
+
 def _print_job(job: Job) -> None:
     rows = []
     for c in job.channels:
@@ -72,7 +76,7 @@ def _print_job(job: Job) -> None:
             f.name,
             f.unit,
             f"{f.reference_ghz:g} GHz" if f.reference_ghz else "",
-            _local_prior(job, f.name) if i in job.local else "fitted" if i in free else "given",
+            _local_prior(job, f.name) if i in job.local else _prior(job, i in free),
         ]
         for i, f in enumerate(job.fields)
     ]
@@ -82,7 +86,8 @@ def _print_job(job: Job) -> None:
         if free
         else "no free fields"
     )
-    _print_facts({"condition number": conditioning})
+    if not job.local_priors:
+        _print_facts({"condition number": conditioning})
 
 
 def _spin_facts(result: Result, part: Part) -> dict[str, str]:
@@ -92,6 +97,8 @@ def _spin_facts(result: Result, part: Part) -> dict[str, str]:
             f"rms error {result.map_error(name, part.stokes[0]):.3g} {result.unit(name)} over the seen sky; "
             f"{run['local']['fields'][name]['trusted_fraction']:.1%} of the sky is trusted"
         )
+    for name in part.names("under_priors"):
+        facts[f"{name}{of}"] = f"rms error {result.map_error(name, part.stokes[0]):.3g} {result.unit(name)}"
     for letter, fit in run["parts"].items() if part.has_model else ():
         end = f", {letter}" if part.spin else ""
         facts[f"chi^2 per mode{end}"] = f"{fit['chi2_per_mode']:.4g} ({fit['chi2_expected']:.4g} expected)"
@@ -127,7 +134,8 @@ def print_result(result: Result, with_report: bool) -> None:
         facts["note"] = (
             'near a cut the maps are far worse than their stated error; fill = "smooth" mends much of that'
         )
-    facts["maps"] = f"{result.folder}/maps: {', '.join(result._mapped + result.parameters) or 'none'}"
+    sums = tuple(name for name in result.sums if {*result._terms(name)} <= {*result._mapped})
+    facts["maps"] = f"{result.folder}/maps: {', '.join(result._mapped + sums + result.parameters) or 'none'}"
     facts["spectra"] = f"{result.folder}/spectra"
     if result._top.has("bandpowers"):
         facts["bandpowers"] = f"{result.folder}/bandpowers.fits"
@@ -135,6 +143,8 @@ def print_result(result: Result, with_report: bool) -> None:
         facts["half-differences"] = f"{result.folder}/half_differences"
     if result.local:
         facts["error maps"] = f"{result.folder}/errors, with masks in {result.folder}/confidence"
+    elif any(own.get("local_priors") for own in runs):
+        facts["error maps"] = f"{result.folder}/errors"
     facts["store"] = result._store.root.address
     if with_report:
         facts["report"] = f"{result.folder}/report.html"

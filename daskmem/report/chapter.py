@@ -45,6 +45,7 @@ class Chapter:
             "spectra": self._spectra(),
             "differences": self._differences(),
             "local": self._local(),
+            "errors": self._errors(),
             "gains": [Picture("Gains", "with 1\u03c3 errors", figures.gains(run["channels"], gains))]
             if gains
             else [],
@@ -55,8 +56,15 @@ class Chapter:
             else [],
         }
         return {
-            # The first release's stores lack the first three.
-            "run": {"local": None, "filled": False, "parts": {"T": run}, **self.result._run, **run},
+            # Older stores lack these first entries.
+            "run": {
+                "local_priors": None,
+                "local": None,
+                "filled": False,
+                "parts": {"T": run},
+                **self.result._run,
+                **run,
+            },
             "spin": self.first.spin,
             "agreement": run.get("agreement", []),
             "has_model": self.first.has_model,
@@ -100,6 +108,8 @@ class Chapter:
             bright = field["reference_ghz"] and not field["order"] and not self.first.spin
             caption = f"at {field['reference_ghz']:g} GHz" if field["reference_ghz"] else ""
             yield field["name"], field["unit"], "intensity" if bright else "signed", caption
+        for name in (name for name in self.first.names("sums") if ("map", name) in self.images):
+            yield name, self.result.unit(name), "signed" if self.first.spin else "intensity", "their sum"
         for parameter in self.first.described["parameters"]:
             yield parameter["name"], parameter["unit"], "parameter", "grey where it is not detected"
 
@@ -129,6 +139,8 @@ class Chapter:
 
     def _spectra(self) -> Iterator[Picture]:
         for field in self.first.described["fields"]:
+            if field["name"] in self.first.names("under_priors"):
+                continue
             letters = [part.letter for part in self.result._parts if field["name"] in part.names("fields")]
             pairs = ["".join(pair) for pair in combinations_with_replacement(letters, 2)]
             for pair in sorted(pairs, key=lambda pair: pair[0] != pair[1]):
@@ -152,6 +164,11 @@ class Chapter:
         curves["error of the map"] = self.result.error_spectrum(name, pair[0])
         picture = spectrum_figures.positive(*estimate, curves, field["unit"], is_cmb and pair == "TT")
         return Picture(name, pair if self.first.spin else "", picture)
+
+    def _errors(self) -> Iterator[Picture]:
+        for kind, name in self.images:
+            if kind == "error":
+                yield from _skies(name, "rms error", self.images[kind, name], self.result.unit(name), "error")
 
     def _local(self) -> Iterator[Picture]:
         run, last, of = (

@@ -71,6 +71,11 @@ def image_tasks(result: Result, first: Part, truth: dict[str, Source]) -> dict[t
         ("half", name): image("half_differences", name) for name in first.names("mapped") if run.get("splits")
     }
     tasks |= {("residual", name): image("residuals", name) for name in first.names("channels")}
+    for name in first.names("under_priors") + first.names("sums"):
+        if first.has(group("error_maps", name)):
+            tasks["error", name] = image("error_maps", name, "total")
+        if first.has(group("sums", name)):
+            tasks["map", name] = image("sums", name)
     for name in first.names("local"):
         tasks |= {(kind, name): image("confidence", name, kind) for kind in ("total", "trusted")}
         places = last.array(group("zones", name), "places")

@@ -41,7 +41,8 @@ def tensors(result: Result) -> dict[str, Any] | None:
 
 def bandpowers(result: Result) -> Iterator[Picture]:
     """Those of each field, but for the null tests TB and EB of the foregrounds."""
-    for name in result.fields if result._top.has("bandpowers") else ():
+    measured = result.local if any(part.names("under_priors") for part in result._spins) else result.fields
+    for name in measured if result._top.has("bandpowers") else ():
         letters = [part.letter for part in result._parts if name in part.names("fields")]
         is_cmb = result._entry(name)[1]["kind"] == "cmb"
         for pair in map("".join, combinations_with_replacement(letters, 2)):

@@ -19,6 +19,9 @@ from daskmem.stages.outputs.synthesis import residual_fwhm
 from daskmem.stages.per_mode.fit import fitted_mixing
 from daskmem.stages.per_mode.prior import regularisation
 from daskmem.stages.per_mode.separator import PerModeSeparator
+from daskmem.stages.priors.bands import prior_needlets
+from daskmem.stages.priors.errors import coarse_fwhm, prior_errors
+from daskmem.stages.priors.fit import fitted_laws
 from daskmem.stages.stage import Fitting
 from daskmem.version import __version__
 
@@ -86,19 +89,33 @@ def _job(context: Fitting) -> dict[str, Any]:
                 "stored_as": f.parameter_name,
                 "unit": f.law.parameters[f.parameter].unit,
             }
-            for f in job.mapped_moments
+            for f in job.mapped_parameters
         ],
         "sky_fraction": footprint(context).fraction,
         "splits": [c.name for c in job.channels if c.maps.has_splits],
         "agreement": agreement_rows(context),
         "filled": job.is_filled,
         "local": _local(context) if job.local else None,
+        "local_priors": _local_priors(context) if job.local_priors else None,
         **fits[context.parts[0].part],
         "parts": fits,
         "unconverged": sum(
             PerModeSeparator.on(DATA).stage(part).summary["unconverged"] for part in context.parts
         ),
         "coupled": CoupledSeparator.on(DATA).stage(context).summary if job.coupled_iterations else None,
+    }
+
+
+def _local_priors(context: Fitting) -> dict[str, Any]:
+    laws, errors = fitted_laws(context).summary, prior_errors(context).summary
+    return {
+        "bands": len(prior_needlets(context)),
+        "alpha": context.job.alpha_of_knee,
+        "parameter_fwhm_arcmin": coarse_fwhm(context.job),
+        "doubts": laws["doubts"],
+        "ratios": laws["ratios"],
+        "sums": errors["sums"],
+        "poor": errors["poor"],
     }
 
 

@@ -10,6 +10,7 @@ from daskmem.engine.products import Summary
 from daskmem.kernels.per_mode.blind import Gap
 from daskmem.result.bandpower_diagnosis import diagnose_bandpowers
 from daskmem.result.channel_diagnosis import diagnose_channels
+from daskmem.result.prior_diagnosis import diagnose_priors
 from daskmem.result.spectrum_diagnosis import diagnose_spectra
 from daskmem.sky.fields import Field
 from daskmem.stages.channels.alm import cross_spectra
@@ -70,6 +71,7 @@ def _diagnose_spin(context: Fitting, findings: Findings) -> None:
             _diagnose_part(part, findings)
     if context.has(spectral_fit):
         _notice_fit(spectral_fit(context).summary, findings)
+    diagnose_priors(context, findings)
     if job.local:
         _notice_local_limits(context, findings)
         _notice_prices(context, findings)

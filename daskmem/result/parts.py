@@ -45,7 +45,15 @@ class Part:
         return (PARTS[self.spin].index(self.letter),) if self.spin else ()
 
     def names(self, listing: str) -> tuple[str, ...]:
-        """Of its channels, fields or parameters; or of its `local` fields, or those that were `mapped`."""
+        """Of its channels, fields, parameters or `sums`.
+
+        Or of some fields: the `local` ones, those `under_priors`, or those that were `mapped`.
+        """
+        if listing == "under_priors":
+            others = (name for name in self.names("fields") if name not in self.names("local"))
+            return tuple(others) if self.described.get("local_priors") else ()
+        if listing == "sums":
+            return tuple((self.described.get("local_priors") or {}).get("sums", ()))
         if listing == "mapped":
             return tuple(entry["name"] for entry in self.described["fields"] if entry.get("mapped", True))
         if listing == "local":
@@ -54,7 +62,7 @@ class Part:
 
     @property
     def has_model(self) -> bool:
-        return self.names("local") != self.names("fields")
+        return self.names("local") != self.names("fields") and not self.names("under_priors")
 
     def path(self, product: str) -> str:
         own = prefix_of(self.spin, self.letter) + product
@@ -89,6 +97,15 @@ class Part:
         alm *= self.output_window()[multipoles(lmax, (0, alm.shape[1]))]
         pixels = synthesise(alm if self.spin else alm[0], self.run["nside"], lmax, CPU_COUNT)
         return pixels.astype(self.described["dtype"], copy=False)
+
+    def error_map(self, name: str, array: str) -> np.ndarray:
+        """Its spin's `total` or `noise` error of a map under local priors."""
+        self.require("prior_errors")
+        if not self.has(group("error_maps", name)):
+            raise InputError(
+                f"[output] fields left {name!r} out, so it has no error map; add it, and run again"
+            )
+        return self.read(group("error_maps", name), array)
 
     def output_window(self) -> np.ndarray:
         """(l)."""

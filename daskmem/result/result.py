@@ -43,9 +43,9 @@ class Result:
         self.stokes: str = description.get("stokes", "I")
         self._parts = Part.all_of(self._store, description)
         self._spins = [part for part in self._parts if part.letter != "B"]
-        self.channels, self.fields, self.parameters, self.local, self._mapped = (
+        self.channels, self.fields, self.parameters, self.sums, self.local, self._mapped = (
             tuple(dict.fromkeys(name for part in self._spins for name in part.names(listing)))
-            for listing in ("channels", "fields", "parameters", "local", "mapped")
+            for listing in ("channels", "fields", "parameters", "sums", "local", "mapped")
         )
         self.fitted: dict[str, dict[str, Any]] = description.get("fitted", {})
         self.alpha, self.chi2_per_mode = (
@@ -61,16 +61,25 @@ class Result:
 
     def map(self, name: str) -> np.ndarray:
         """A field, with zeros for any Stokes parameter that it lacks. Or a parameter (pixel), with UNSEEN
-        where it is not detected. A field that `[output] fields` left out is made now, from its alm."""
-        _index(name, self.fields + self.parameters)
+        where it is not detected. Or one of the `sums` of fields that the channels cannot tell apart.
+
+        A field that `[output] fields` left out is made now, from its alm.
+        """
+        _index(name, self.fields + self.parameters + self.sums)
+        if name in self.sums:
+            return np.sum([weight * self.map(field) for field, weight in self._terms(name).items()], axis=0)
         if name in self.fields:
             return self._stacked("fields", name, lambda part: part.field_map(name))
         part, entry = self._entry(name)
         return _with_unseen(part.read(group("parameters", entry.get("stored_as", name))))
 
     def unit(self, name: str) -> str:
-        """Of a field or a parameter."""
-        return str(self._entry(name)[1]["unit"])
+        """Of a field, a parameter or a sum."""
+        return str(self._entry(next(iter(self._terms(name))) if name in self.sums else name)[1]["unit"])
+
+    def _terms(self, name: str) -> dict[str, float]:
+        """Of a sum: each field's weight."""
+        return next(p.described["local_priors"]["sums"][name] for p in self._spins if name in p.names("sums"))
 
     def alm(self, field: str, part: str | None = None) -> np.ndarray:
         """Of one part. With none, a polarised run's are (part, mode), in healpy's order of T, E and B."""
@@ -92,6 +101,11 @@ class Result:
         pairs = tuple(map("".join, combinations_with_replacement(letters, 2)))
         _index(pair, pairs)
         (own, row), _ = (self._find(field, letter) for letter in pair)
+        if field in own.names("under_priors"):
+            raise InputError(
+                f"{field!r} was solved under local priors, which shrink its map by more in some places than "
+                'in others, so it has no unbiased spectrum. Use priors = "global", or local = true on the CMB'
+            )
         if pair[0] == pair[1]:
             return own.read("spectra", "TT", np.s_[:, row]), own.read("spectra", "sigma", np.s_[:, row])
         own.require("spectra")
@@ -159,8 +173,18 @@ class Result:
         return float(own.described["fields"][row]["error"])
 
     def error_map(self, field: str, noise_only: bool = False) -> np.ndarray:
-        """The rms error in each pixel of a local field's map; UNSEEN in the cut."""
-        return self._confidence(field, "noise" if noise_only else "total")
+        """The rms error in each pixel of a map; UNSEEN in the cut.
+
+        Local fields have one. With local priors so have all other fields, the parameters and the sums.
+        """
+        _index(field, self.fields + self.parameters + self.sums)
+        array = "noise" if noise_only else "total"
+        if field in self.local or not any(part.names("under_priors") for part in self._spins):
+            return self._confidence(field, array)
+        if field in self.parameters:
+            return _with_unseen(self._entry(field)[0].error_map(field, array))
+        listing = "sums" if field in self.sums else "fields"
+        return self._stacked(listing, field, lambda part: part.error_map(field, array))
 
     def confidence_mask(self, field: str) -> np.ndarray:
         """True where a local field's map is trusted, and its spectrum was measured."""
@@ -219,9 +243,8 @@ class Result:
 
     def _modelled(self, letter: str | None, what: str) -> Part:
         if not (part := self._part(letter)).has_model:
-            raise InputError(
-                f"this result has no {what}: all its fields are local, so there was no per-mode solve"
-            )
+            why = "its priors are local" if part.names("under_priors") else "all its fields are local"
+            raise InputError(f"this result has no {what}: {why}, so there was no per-mode solve")
         return part
 
     def _stacked(
@@ -242,9 +265,12 @@ class Result:
 
     def _confidence(self, field: str, array: str) -> np.ndarray:
         _index(field, self.fields)
+        if field not in self.local and any(part.names("under_priors") for part in self._spins):
+            raise InputError(f"{field!r} is not local, so it has no mask; compare its map with its error_map")
         if field not in self.local:
             raise InputError(
-                f"{field!r} is not local, so its error is one number for the whole sky: map_error"
+                f"{field!r} is not local, so its error is one number for the whole sky: map_error. "
+                'With priors = "local" it would have a map'
             )
         return self._stacked("local", field, lambda part: part.read(group("confidence", field), array))
 

@@ -24,6 +24,8 @@ def diagnose_spectra(run: Fitting, findings: Findings) -> None:
     for spin in run.spins:
         with findings.about_spin(spin.job.spin):
             for row, field in enumerate(spin.job.fields):
+                if row in spin.job.under_priors:
+                    continue
                 if field.kind == "cmb" or row in spin.job.local:
                     _notice_negative(spin, row, findings)
                 if field.kind == "cmb" and spin.job.spin:

@@ -12,6 +12,7 @@ from daskmem.run.polarisation_keys import (
     Beta,
     ChannelPolarisation,
     ComponentPolarisation,
+    Doubts,
     Kelvin,
     KneeEll,
     KneeSlope,
@@ -180,6 +181,7 @@ class Component(Model):
     reference_ghz: Frequency | None = None
     fit: tuple[str, ...] = ()
     expand: Orders = Field(default_factory=dict)
+    doubt: Doubts = Field(default_factory=dict)
     spectrum: Spectrum = None
     file: Path | None = None
     column: str | int | None = None
@@ -208,11 +210,16 @@ class Component(Model):
                 "deproject is for a local field; set local = true, or list those laws as components"
             )
         if any(
-            own.local or own.fit or own.spectrum is not None or isinstance(own.polarisation, Model)
+            own.local
+            or own.fit
+            or own.doubt
+            or own.spectrum is not None
+            or isinstance(own.polarisation, Model)
             for own in self.deproject
         ):
             problems.append(
-                "deproject: a law takes its parameters and `expand`, and no fit, prior or table for Q and U"
+                "deproject: a law takes its parameters and `expand`, "
+                "and no fit, doubt, prior or table for Q and U"
             )
         if self.kind == "line" and not (self.lines_ghz or self.responses):
             problems.append("a line needs lines_ghz, or each channel's responses")
@@ -244,9 +251,10 @@ class Output(Model):
 
 
 class Solver(Model):
-    """How the fields are found. See docs/method.md."""
+    """How the fields are found. See docs/method.md, and docs/foregrounds.md for local `priors`."""
 
     method: Literal["mem", "wiener"] = "mem"
+    priors: Literal["global", "local"] = "global"
     alpha: Annotated[float | Literal["evidence"], PlainValidator(_alpha)] = "evidence"
     weights: Literal["per-mode", "isotropic"] = "per-mode"
     coupled_iterations: Annotated[Count, Field(ge=0)] = 0

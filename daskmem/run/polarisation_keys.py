@@ -14,6 +14,7 @@ KneeSlope = Annotated[Number, Field(ge=-8, lt=0)]
 Beta = Annotated[Number, Field(ge=-10, le=10)]
 Kelvin = Annotated[float, in_unit("K"), Field(ge=1, le=1e4)]
 Orders = dict[str, Annotated[Count, Field(ge=0, le=MAX_ORDER)]]
+Doubts = dict[str, Annotated[Number, Field(ge=0)]]
 
 
 class ChannelPolarisation(Model):
@@ -33,4 +34,5 @@ class ComponentPolarisation(Model):
     temperature_k: Kelvin | None = None
     fit: tuple[str, ...] | None = None
     expand: Orders | None = None
+    doubt: Doubts | None = None
     spectrum: Spectra = None  # EE and BB

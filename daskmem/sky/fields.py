@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -70,6 +71,24 @@ def with_parameters(fields: Sequence[Field], values: Mapping[str, float]) -> lis
 def mixing_row(fields: Sequence[Field], band: Band, unit: Unit, channel: str = "") -> np.ndarray:
     """What one unit of each field reads as in a channel."""
     return np.array([field.reading(band, unit, channel) for field in fields])
+
+
+class ChannelBand(NamedTuple):
+    """All that decides what a channel reads of a field."""
+
+    band: Band
+    unit: Unit
+    name: str
+    gain: float
+
+    def row(self, fields: Sequence[Field]) -> np.ndarray:
+        return self.gain * mixing_row(fields, self.band, self.unit, self.name)
+
+
+def weights_of_sum(fields: Sequence[Field]) -> dict[str, float]:
+    """By name, what adds them up to their brightness at the first one's reference frequency."""
+    values = [float(own.law.intensity(np.array([fields[0].reference_ghz]))[0]) for own in fields]
+    return {own.name: value / values[0] for own, value in zip(fields, values, strict=True)}
 
 
 def separability(mixing: np.ndarray) -> tuple[float, list[int]]:

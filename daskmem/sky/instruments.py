@@ -92,3 +92,11 @@ INSTRUMENTS = {
         Detector("857", 857, 5, "91000 uK_CMB arcmin", "MJy/sr"),
     ),
 }
+
+# With the low frequencies that tell the Galaxy's components apart. Haslam's noise is that of Remazeilles et
+# al. 2015.
+INSTRUMENTS["planck_wmap_haslam"] = (
+    *INSTRUMENTS["planck2018"],
+    *INSTRUMENTS["wmap9"][:3],
+    Detector("haslam", 0.408, 56, "0.8 K_RJ deg", "K_RJ"),
+)

@@ -4,7 +4,7 @@ Each class comes in two sizes. The smaller is enough to put maps through a finis
 keeps all of that. The larger adds what is needed to fit one.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, Protocol
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from daskmem.engine import Summary
 from daskmem.io.maps.sources import Source, single_maps
 from daskmem.kernels.coupled import LEAST_SAY
+from daskmem.kernels.per_mode.entropy import GAUSSIAN_ALPHA
 from daskmem.kernels.per_mode.prior_fit import Block
 from daskmem.kernels.sphere.rings import highest_multipole
 from daskmem.sky.bands import Band
@@ -21,6 +22,7 @@ from daskmem.stages.deprojection import Deprojection
 from daskmem.stages.requests import SpectraRequest, TensorRequest
 
 AGREEMENT_TOP = 256  # channels are compared up to this l: past the first peak, where the CMB stands out most
+_MAPPED_PARAMETERS = ("beta", "temperature")
 
 NoiseForm = Literal["uniform", "variance", "inverse variance", "hits", "splits"]
 
@@ -138,6 +140,7 @@ class Setup:
     channels: tuple[ChannelInput, ...]
     fields: tuple[FieldLabel, ...]
     local: tuple[int, ...]  # the fields that are cleaned locally
+    local_priors: bool = False  # the other fields are solved under local priors, and not mode by mode
     variance_from_splits: frozenset[str]  # the names of the channels whose splits give their noise's pattern
     is_cut: bool = False  # known once the maps have been scanned
     smooth_fill: bool
@@ -170,12 +173,22 @@ class Setup:
     @property
     def has_model(self) -> bool:
         """Whether any field is left for the per-mode solve."""
-        return len(self.local) < len(self.fields)
+        return len(self.local) < len(self.fields) and not self.local_priors
+
+    @property
+    def under_priors(self) -> tuple[int, ...]:
+        """The fields that are solved under local priors."""
+        return tuple(row for row in range(len(self.fields)) if self.local_priors and row not in self.local)
+
+    @property
+    def in_needlets(self) -> bool:
+        """Whether any field is made from maps in bands of l."""
+        return bool(self.local) or self.local_priors
 
     @property
     def has_bands(self) -> bool:
         """Whether the channels are made into maps in bands of l."""
-        return bool(self.local)
+        return self.in_needlets
 
     @property
     def has_splits(self) -> bool:
@@ -184,7 +197,7 @@ class Setup:
     @property
     def has_means(self) -> bool:
         """Whether each map's mean is set aside before it is transformed. Q and U have none."""
-        return not self.spin and (self.is_cut or bool(self.local))
+        return not self.spin and (self.is_cut or self.in_needlets)
 
     @property
     def is_filled(self) -> bool:
@@ -230,6 +243,7 @@ class Job(Setup):
     mends_channels: bool  # one that disagrees with the rest gets a gain, or is left out
     fit_angles: bool  # in intensity's job too, as the two share their stages
     deprojected: dict[str, Deprojection]  # by the name of a local field
+    doubts: dict[str, dict[str, float]] = field(default_factory=dict)  # those given, by component
     peaks: tuple[int, ...] | None  # of the local bands; None: from the data
     zones: int
     alpha: float | None  # None: from the evidence
@@ -248,6 +262,27 @@ class Job(Setup):
     def mapped_moments(self) -> list[Field]:
         """The first moments that give a parameter's map, as their amplitude has a map too."""
         return [f for f in self.fields if f.order == 1 and {f.name, f.component} <= self.mapped]
+
+    @property
+    def doubted_moments(self) -> tuple[Field, ...]:
+        """The first moments that local priors solve for, to make maps of the Galaxy's parameters."""
+        fields = (self.fields[row] for row in self.under_priors)
+        return tuple(
+            replace(own, parameter=key, order=1)
+            for own in fields
+            for key, size in (own.law.doubts | self.doubts.get(own.name, {})).items()
+            if size and key in _MAPPED_PARAMETERS and not own.law.is_isotropic
+        )
+
+    @property
+    def mapped_parameters(self) -> list[Field]:
+        """A first moment for each parameter that has a map."""
+        return self.mapped_moments + [own for own in self.doubted_moments if own.component in self.mapped]
+
+    @property
+    def alpha_of_knee(self) -> float | None:
+        """That of local priors, whose powers already maximise the evidence. None is the Wiener limit."""
+        return (self.alpha or GAUSSIAN_ALPHA) if self.method == "mem" else None
 
     @property
     def split(self) -> np.ndarray:

@@ -24,18 +24,15 @@ def _whitening(context: Context) -> np.ndarray:
 
 
 @view(channel_noise, footprint)
-def needlets_of(context: Fitting, shapes: Sequence[np.ndarray]) -> list[Needlet]:
-    """With these windows h (l)."""
+def needlets_of(
+    context: Fitting, shapes: Sequence[np.ndarray], whitenings: Sequence[np.ndarray] = ()
+) -> list[Needlet]:
+    """With these windows h (l). Unless each has a whitening (l) of its own, they make the CMB white."""
     job = context.job
     order = np.argsort([channel.frequency_ghz for channel in job.channels], kind="stable").tolist()
-    channels = (
-        job.windows,
-        channel_noise(context).power,
-        order,
-        footprint(context).fraction,
-        _whitening(context),
-    )
-    return [needlet(window, *channels) for window in shapes]
+    channels = job.windows, channel_noise(context).power, order, footprint(context).fraction
+    whitenings = whitenings or [_whitening(context)] * len(shapes)
+    return [needlet(window, *channels, own) for window, own in zip(shapes, whitenings, strict=True)]
 
 
 @view(needlets_of, footprint)

@@ -72,7 +72,9 @@ def apply(
             explained_failures(Folder.at(out or tempfile.gettempdir()), resumes=out is not None)
         )
         fitted, findings, solver = fitted_products(result), Findings(), result._run["settings"]["solver"]
-        is_modelled = any(part.has_model and not part.has("unit_filters") for part in result._spins)
+        is_modelled = any(
+            p.names("local") != p.names("fields") and not p.has("unit_filters") for p in result._spins
+        )
         if is_modelled and (solver["coupled_iterations"] or solver["method"] == "mem"):
             findings.notice(_NOT_LINEAR)
         bars = stack.enter_context(progress_bars(progress))

@@ -68,6 +68,7 @@ def setup_of(part: Part, maps: list[SkyMaps]) -> Setup:
         channels=tuple(channels),
         fields=tuple(_Field(f["name"], f["unit"], f["reference_ghz"]) for f in run["fields"]),
         local=tuple(map(part.names("fields").index, part.names("local"))),
+        local_priors=bool(part.names("under_priors")),
         variance_from_splits=frozenset(
             own.name for own in maps if part.has(group("split_variance", own.name))
         ),

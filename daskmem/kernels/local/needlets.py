@@ -100,14 +100,14 @@ def default_peaks(windows: np.ndarray, sky_fraction: float) -> list[int]:
     return sorted(peak for peak in peaks if lowest <= peak <= highest)
 
 
-def cosine_windows(peaks: Sequence[int], top: int) -> list[np.ndarray]:
+def cosine_windows(peaks: Sequence[int], top: int, lowest: int = 2) -> list[np.ndarray]:
     """Return h (l) for a band at l = 0 and for one at each peak.
 
-    The last stays at 1 up to `top`. All are zero for l < 2.
+    The last stays at 1 up to `top`. All are zero for l < `lowest`.
     """
     peaks, ell = sorted({0, *(peak for peak in peaks if peak <= top)}), np.arange(top + 1)
     distance = np.abs(np.interp(ell, peaks, np.arange(len(peaks))) - np.arange(len(peaks))[:, None])
-    windows = np.where((distance < 1) & (ell > 1), np.cos(np.pi / 2 * distance), 0)
+    windows = np.where((distance < 1) & (ell >= lowest), np.cos(np.pi / 2 * distance), 0)
     return [np.trim_zeros(window, "b") for window in windows if window.any()]
 
 

@@ -99,7 +99,7 @@ def solve(
 
 
 @helper
-def _entropy_terms(x: Vec) -> tuple[Vec, Vec]:
+def entropy_terms(x: Vec) -> tuple[Vec, Vec]:
     """Return asinh x and its derivative 1 / sqrt(1 + x^2), for the cost of one root and one division.
 
     The C library's asinh would take the lanes one by one.
@@ -212,7 +212,7 @@ def _newton(
         for channel in range(channels):
             pull[channel] = weight[channel] * (_misfit(data, gain, h, channel) if taken else data[channel])
         for i in range(size):
-            asinh, slope = _entropy_terms(h[i] * scale) if taken else (splat(0.0), splat(1.0))
+            asinh, slope = entropy_terms(h[i] * scale) if taken else (splat(0.0), splat(1.0))
             descent, inverse_psi[i] = -alpha * asinh, scale * slope
             for channel in range(channels):
                 descent += gain[channel, i] * pull[channel]

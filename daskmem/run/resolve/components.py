@@ -20,6 +20,7 @@ from daskmem.sky.units import (
 from daskmem.stages.job import ChannelModel
 
 _NEAR_A_LINE = 0.2  # a band centred this near may well hold it
+_MOST_SPREADS = 5
 
 
 def fields_of(component: Component, channels: Sequence[ChannelModel] = ()) -> list[Field]:
@@ -34,7 +35,19 @@ def fields_of(component: Component, channels: Sequence[ChannelModel] = ()) -> li
                 raise InputError(
                     f"{key}: {parameter!r} is no parameter of {component.kind}, which {verb} {choices}"
                 )
+    _check_doubts(component, law)
     return expand(component.name or component.kind, component.kind, law, component.expand)
+
+
+def _check_doubts(component: Component, law: laws.Law) -> None:
+    """A doubt is a small change to a law, so it has a limit."""
+    most = {name: _MOST_SPREADS * own.spread for name, own in law.parameters.items()} | {laws.CHANNEL: 1.0}
+    for key, size in component.doubt.items():
+        if key not in most:
+            raise InputError(f"doubt: {component.kind} has no {key!r}; it takes {' or '.join(most)}")
+        if size > most[key]:
+            hint = "; it is a fraction, so 2% is 0.02" * (key == laws.CHANNEL)
+            raise InputError(f"doubt: {key} can be {most[key]:g} at most, not {size:g}{hint}")
 
 
 def law_of(component: Component, channels: Sequence[ChannelModel] = ()) -> laws.Law:
@@ -52,7 +65,7 @@ def law_of(component: Component, channels: Sequence[ChannelModel] = ()) -> laws.
                 setting("reference_ghz", 30.0), setting("beta", -3.1), setting("curvature", 0.0)
             )
         case "freefree":
-            return laws.PowerLaw(setting("reference_ghz", 30.0), setting("beta", -2.14))
+            return laws.FreeFree(setting("reference_ghz", 30.0), setting("beta", -2.14))
         case "dust":
             return laws.ModifiedBlackbody(
                 setting("reference_ghz", 353.0), setting("temperature_k", 19.6), setting("beta", 1.55)

@@ -13,7 +13,7 @@ def with_output_fields(jobs: list[Job], wanted: tuple[str, ...] | None, findings
         return jobs
     needs = {field.name: {field.name} for job in jobs for field in job.fields}
     for job in jobs:
-        needs |= {f.parameter_name + job.suffix: {f.component, f.name} for f in job.mapped_moments}
+        needs |= {f.parameter_name + job.suffix: {f.component, f.name} for f in job.mapped_parameters}
     for name in (name for name in wanted if name not in needs):
         findings.problem(f"output: fields: there is no {name!r}; {suggestion(name, list(needs))}")
     mapped = {field for name in wanted for field in needs.get(name, ())}

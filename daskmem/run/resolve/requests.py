@@ -50,6 +50,10 @@ def _spectra(given: Spectra, run: Run, jobs: list[Job], findings: Findings) -> S
     )
     if given.channels and (both := fields & channels):
         findings.problem(f"{', '.join(sorted(both))} names both a field and a channel; rename one")
+    if not (given.channels or run.tensors or any(job.local or job.has_model for job in jobs)):
+        findings.problem(
+            "fields under local priors have no bandpowers; set local = true on the CMB, or channels = true"
+        )
     nside = max(job.input_nsides[-1] for job in jobs)
     masks = in_frame(
         open_masks(given.mask, run.ordering, findings, jobs[-1].spin), jobs[0].frame, nside, findings

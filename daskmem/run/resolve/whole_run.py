@@ -12,6 +12,7 @@ from daskmem.run.resolve.channels import open_sources, resolve_channel, trimmed
 from daskmem.run.resolve.components import fields_of
 from daskmem.run.resolve.coupled import check_coupled
 from daskmem.run.resolve.deprojection import deprojections
+from daskmem.run.resolve.local_priors import check_seen, without_unused_keys
 from daskmem.run.resolve.maps import common_frame
 from daskmem.run.resolve.masks import in_frame, open_masks
 from daskmem.run.resolve.names import check_distinct
@@ -69,12 +70,16 @@ def resolve_job(
     run = (
         run if run.components else run.model_copy(update={"components": (Component(kind="cmb", local=True),)})
     )
+    run = without_unused_keys(run, findings)
     fields, prior, free = _fields_and_prior(run, channels, spin, findings)
     local_names = {component.name or component.kind for component in run.components if component.local}
     local = tuple(i for i, field in enumerate(fields) if field.name in local_names)
     _check_local(run, [fields[i].name for i in local if i not in free], findings)
     fields_whole = len(findings.problems) == known
+    local_priors = run.solver.priors == "local" and len(local) < len(fields)
+    free = [i for i in free if i in local or not local_priors]
     names = [f.name for f in fields] + [f.parameter_name for f in fields if f.order == 1]
+    names += [f"{f.name}_{key}" for f in fields if local_priors for key in f.law.parameters]
     endings = ("response", *(_ENDINGS if "Q" in run.stokes else ()))
     check_distinct("component", names + [f"{name}_{end}" for name in set(names) for end in endings], findings)
     for field in (fields[i] for i in free if fields[i].kind == "ksz" and fields_whole):
@@ -95,6 +100,8 @@ def resolve_job(
         return None
 
     mixing = _mixing(fields, channels, findings)
+    if local_priors:
+        check_seen(fields, mixing, findings)
     if 0 < len(free) <= len(channels) and fields_whole and (lost := separability(mixing[:, free])[1]):
         findings.problem(
             f"{' and '.join(fields[free[i]].name for i in lost)}: degenerate in these channels, which cannot "
@@ -105,9 +112,9 @@ def resolve_job(
 
     finest = max(channel.nside for channel in channels)
     residual_nside = run.output.residual_nside or min(finest, _RESIDUAL_NSIDE)
-    models = trimmed(channels, len(local) < len(fields), residual_nside)
+    models = trimmed(channels, len(local) < len(fields) and not local_priors, residual_nside)
     windows = np.stack([model.window for model in models], axis=1)
-    if local and reach_of(windows) < 2:
+    if (local or local_priors) and reach_of(windows) < 2:
         findings.problem("no channel's beam reaches l = 2, so there is nothing to clean; check the beams")
         return None
     deprojected = deprojections(run, models, spin, findings)
@@ -121,7 +128,7 @@ def resolve_job(
             f"above l = 2 nside the pixels of channels {', '.join(coarse)} turn E into B, which can outweigh "
             "lensing; use BB only below that, or give finer maps"
         )
-    if run.subtract != "none" and any(field.order for field in fields):
+    if run.subtract != "none" and (local_priors or any(field.order for field in fields)):
         findings.notice(f'subtract = "{run.subtract}" removes the zero level, which biases parameter maps')
     return Job(
         spin=spin,
@@ -132,12 +139,14 @@ def resolve_job(
         mixing=mixing,
         given_prior=prior,
         blocks=fitted_blocks(fields, free, spin),
-        cut_sky_blocks=_cut_sky_blocks(fields, free, mixing, spin),
+        cut_sky_blocks=() if local_priors else _cut_sky_blocks(fields, free, mixing, spin),
         fitted_parameters=tuple(
             dict.fromkeys((c.name or c.kind, parameter) for c in run.components for parameter in c.fit)
         ),
         unbiased=run.output.unbiased and len(local) < len(fields),
         local=local,
+        local_priors=local_priors,
+        doubts={c.name or c.kind: c.doubt for c in run.components if c.doubt},
         variance_from_splits=frozenset(m.name for m in models if m.maps.noise_form == "splits"),
         deprojected=deprojected,
         peaks=run.local.bands,
@@ -147,7 +156,7 @@ def resolve_job(
         doubts_gains=run.calibration == "fit",
         mends_channels=run.calibration != "given",
         fit_angles="Q" in run.stokes and run.angles == "fit",
-        smooth_fill=(run.fill or ("smooth" if local else "zero")) == "smooth",
+        smooth_fill=(run.fill or ("smooth" if local or local_priors else "zero")) == "smooth",
         subtract=run.subtract,
         method=run.solver.method,
         alpha=None if run.solver.alpha == "evidence" else float(run.solver.alpha),

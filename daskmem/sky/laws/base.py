@@ -11,6 +11,7 @@ from daskmem.sky.units import UK_RJ, Unit, rayleigh_jeans_intensity
 
 Value = Any  # of a parameter: a float, or an array, perhaps complex, that broadcasts against frequency
 
+CHANNEL = "channel"
 _POINTS_ON_CIRCLE = 32
 
 
@@ -25,10 +26,18 @@ class Parameter:
 
 @dataclass(frozen=True)
 class Law(ABC):
-    """A law's parameters are attributes with the names in `parameters`. It is analytic in them."""
+    """A law's parameters are attributes with the names in `parameters`. It is analytic in them.
+
+    The other class attributes are for local priors. `doubts` says how wrong the law may be: the rms of each
+    parameter over the sky, and under CHANNEL the rms of an independent relative error in each channel. An
+    isotropic component has one power over the whole sky, and at large scales C_l ~ l^`slope` if it has one.
+    """
 
     unit: ClassVar[str]
     parameters: ClassVar[dict[str, Parameter]] = {}
+    doubts: ClassVar[dict[str, float]] = {}
+    is_isotropic: ClassVar[bool] = False
+    slope: ClassVar[float | None] = None
 
     @abstractmethod
     def intensity(self, ghz: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from daskmem.sky.units import UK_CMB, cmb_intensity
 @dataclass(frozen=True)
 class CMB(Law):
     unit: ClassVar[str] = str(UK_CMB)
+    is_isotropic: ClassVar[bool] = True
 
     def intensity(self, ghz: np.ndarray) -> np.ndarray:
         return UK_CMB.scale * cmb_intensity(ghz)

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from daskmem.sky.constants import KELVIN_PER_GHZ
-from daskmem.sky.laws.base import GalacticLaw, Parameter, Value
+from daskmem.sky.laws.base import CHANNEL, GalacticLaw, Parameter, Value
 
 _TEMPERATURE = Parameter("K", 2.0, (1.0, 1e4))
 
@@ -29,6 +29,7 @@ class ModifiedBlackbody(_Dust):
     """Intensity goes as frequency^beta x a blackbody."""
 
     parameters: ClassVar[dict[str, Parameter]] = {"temperature": _TEMPERATURE, "beta": Parameter("", 0.3)}
+    doubts: ClassVar[dict[str, float]] = {"temperature": 2.0, "beta": 0.06, CHANNEL: 0.006}
     beta: Value
 
     def shape(self, ghz: np.ndarray) -> np.ndarray:
@@ -44,6 +45,7 @@ class TwoComponentDust(_Dust):
     """
 
     parameters: ClassVar[dict[str, Parameter]] = {"temperature": _TEMPERATURE}
+    doubts: ClassVar[dict[str, float]] = {"temperature": 2.0, CHANNEL: 0.02}
 
     def shape(self, ghz: np.ndarray) -> np.ndarray:
         u = ghz / 2997.92458

@@ -7,7 +7,7 @@ import numpy as np
 
 from daskmem.sky.bands import Band
 from daskmem.sky.constants import LIGHT_SPEED
-from daskmem.sky.laws.base import Law
+from daskmem.sky.laws.base import CHANNEL, Law
 from daskmem.sky.units import Unit, rayleigh_jeans_intensity
 
 CO_LINES = {115.271: 1.0, 230.538: 0.62, 345.796: 0.29}  # GHz: strength over the first's
@@ -21,6 +21,7 @@ class Lines(Law):
     """
 
     unit: ClassVar[str] = "K km/s"
+    doubts: ClassVar[dict[str, float]] = {CHANNEL: 0.06}
     ghz: np.ndarray
     ratios: np.ndarray
     responses: dict[str, float]

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from daskmem.sky.laws.base import GalacticLaw, Parameter, Value
+from daskmem.sky.laws.base import CHANNEL, GalacticLaw, Parameter, Value
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,13 @@ class PowerLaw(GalacticLaw):
 
 
 @dataclass(frozen=True)
+class FreeFree(PowerLaw):
+    """Its index hardly depends on the gas's temperature."""
+
+    doubts: ClassVar[dict[str, float]] = {CHANNEL: 0.01}
+
+
+@dataclass(frozen=True)
 class CurvedPowerLaw(PowerLaw):
     """The index is beta + curvature x log(frequency / reference)."""
 
@@ -27,6 +34,7 @@ class CurvedPowerLaw(PowerLaw):
         **PowerLaw.parameters,
         "curvature": Parameter("", 0.1, (-1.0, 1.0)),
     }
+    doubts: ClassVar[dict[str, float]] = {"beta": 0.08, CHANNEL: 0.02}
     curvature: Value = 0.0
 
     def shape(self, ghz: np.ndarray) -> np.ndarray:

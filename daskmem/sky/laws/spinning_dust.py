@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from daskmem.sky.laws.base import GalacticLaw, Parameter, Value
+from daskmem.sky.laws.base import CHANNEL, GalacticLaw, Parameter, Value
 
 
 @dataclass(frozen=True)
@@ -16,6 +16,7 @@ class SpinningDust(GalacticLaw):
         "peak": Parameter("GHz", 3.0, (1.0, 1000.0)),
         "width": Parameter("", 0.1, (0.1, 3.0)),
     }
+    doubts: ClassVar[dict[str, float]] = {"peak": 3.0, "width": 0.05, CHANNEL: 0.16}
     peak: Value
     width: Value
 

@@ -20,6 +20,8 @@ class ThermalSZ(Law):
 
     unit: ClassVar[str] = "y"
     parameters: ClassVar[dict[str, Parameter]] = {"temperature": Parameter("keV", 5.0, (-20.0, 50.0))}
+    is_isotropic: ClassVar[bool] = True
+    slope: ClassVar[float] = -1.0
     temperature: Value = 0.0
 
     def intensity(self, ghz: np.ndarray) -> np.ndarray:

@@ -1,10 +1,11 @@
 """A spectral law given as a table."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
-from daskmem.sky.laws.base import GalacticLaw
+from daskmem.sky.laws.base import CHANNEL, GalacticLaw
 
 
 @dataclass(frozen=True)
@@ -14,6 +15,7 @@ class Tabulated(GalacticLaw):
     Between two positive rows the law is a power law; between any others, a straight line.
     """
 
+    doubts: ClassVar[dict[str, float]] = {CHANNEL: 0.05}
     ghz: np.ndarray
     intensities: np.ndarray
 

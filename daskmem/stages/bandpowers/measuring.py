@@ -45,7 +45,7 @@ def _local_fields(context: Fitting) -> list[Source]:
 def _channels(context: Fitting) -> list[Source]:
     job, fitted = context.job, None
     assert job.spectra
-    fields = [i for i in range(len(job.fields)) if i not in job.local]
+    fields = [i for i in range(len(job.fields)) if job.has_model and i not in job.local]
     if fields:
         blocks = with_templates(context, job.cut_sky_blocks or job.blocks) if job.spectra.is_tapered else ()
         fitted = Model(

@@ -28,7 +28,7 @@ def plain_alm(maps: MapSet) -> Stage:
     @maps.stage("transforms", _ALM, maps.channels, when=lambda job: not job.is_filled)
     def products(context: Context) -> list[Product]:
         job, channels = context.job, maps.channels(context)
-        inputs = job.lmax, bool(job.local), job.single
+        inputs = job.lmax, job.in_needlets, job.single
         if maps is not DATA:
             return [context.product("", _transform_all, channels, *inputs)]
         longest_first = sorted(zip(job.channel_names, channels, strict=True), key=lambda pair: -pair[1].top)

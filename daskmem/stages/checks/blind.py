@@ -22,11 +22,11 @@ _SPECTRA = cross_spectra(DATA)
 
 
 def _modelled_cmb(job: Job) -> list[int]:
-    """The row of the first CMB, unless that is local."""
+    """The row of the first CMB, if the per-mode solve finds it."""
     return [
         row
         for row in [i for i, field in enumerate(job.fields) if field.kind == "cmb"][:1]
-        if row not in job.local
+        if job.has_model and row not in job.local
     ]
 
 

@@ -1,7 +1,8 @@
 """After the cleaning, and at every l: do the channels still agree, and is their CMB in the cleaned map?
 
 The table of agreement stops at large scales, where a wrong beam may not show yet. This check reads
-covariances that the run has made anyway: those of the local cells, or else the cross-spectra.
+covariances that the run has made anyway: those of the local cells, of the local priors' nodes, or else the
+cross-spectra.
 """
 
 from dataclasses import dataclass
@@ -26,6 +27,7 @@ from daskmem.stages.local.bands import needlets
 from daskmem.stages.local.calibration import gains
 from daskmem.stages.local.cells import FAINTEST, faint_cells, read_cells
 from daskmem.stages.local.weighting import band_cells, cell_weights
+from daskmem.stages.priors.bands import StoredBand, read_band, stored_bands
 from daskmem.stages.spectra.cross_spectra import CrossSpectra
 from daskmem.stages.stage import Fitting, stage
 
@@ -35,14 +37,17 @@ _BLAMED = 0.003  # a gain error that is worth naming, once the CMB is known to b
 _UNEVEN = 0.65  # the CMB's power in the faintest zone, over that in a middle one
 _LOST = 0.04  # of the CMB, in any band
 
-_NEEDS = needlets, gains, band_cells, cell_weights, _SPECTRA
+_NEEDS = needlets, gains, band_cells, cell_weights, stored_bands, _SPECTRA
 
 
 @stage("checks", "retention", *_NEEDS, when=agreement.when, filler=True)
 def retention(context: Fitting) -> list[Product]:
     """No arrays. The summary has the `causes` of channels that are off, any `loss` of the CMB,
     and how `uneven` its power is."""
-    job, part, bands = context.job, context.parts[0], needlets(context)
+    job, part, nodes = context.job, context.parts[0], []
+    if job.local_priors and not job.local:  # without the first band, which holds the zero levels
+        nodes = stored_bands(part)[1:] or stored_bands(part)
+    bands = [band for band, _ in nodes] or needlets(context)
     windows, coarse = trusted_windows(job), [c.nside < job.input_nsides[-1] for c in job.channels]
     trusted = [
         (windows[band.top] > 0) & ~(coarse & (band.top > 2 * np.array([c.nside for c in job.channels])))
@@ -50,6 +55,8 @@ def retention(context: Fitting) -> list[Product]:
     ]
     suspects, response = [Suspect.of(c, job) for c in job.channels], cmb_response(job) * gains(context)
     check = _Check(suspects, bands, trusted, response, possible_laws(job))
+    if nodes:
+        return [context.product("", in_one_task, {}, check.of_nodes, nodes)]
     if not job.local:
         return [context.product("", in_one_task, {}, check.of_spectra, _SPECTRA(part))]
     cmb = [job.fields[row].name for row in job.local if job.fields[row].kind == "cmb"]
@@ -77,11 +84,19 @@ class _Check:
             scaled = spectra[: band.top + 1][:, own][:, :, own] * band.gain.T[:, None]
             covariance = np.einsum("il,lij->ij", count * band.gain, scaled)
             skies.append(self._sky(j, covariance, band.noise, fraction * band.modes))
-        return {
-            "causes": self._causes(comparison_of(skies, self.suspects, self.laws)),
-            "loss": None,
-            "uneven": None,
-        }
+        return self._only_causes(skies)
+
+    def of_nodes(self, stored: list[StoredBand]) -> dict[str, Any]:
+        skies = []
+        for j, data in enumerate(map(read_band, stored)):
+            noise, shares = data.band.noise, (data.seen + 1e-30) / np.sum(data.seen + 1e-30)
+            covariance = np.tensordot(shares, data.covariance, 1) * np.sqrt(np.outer(noise, noise))
+            skies.append(self._sky(j, covariance, shares @ data.noise * noise, data.modes.sum()))
+        return self._only_causes(skies)
+
+    def _only_causes(self, skies: list[BandSky]) -> dict[str, Any]:
+        causes = self._causes(comparison_of(skies, self.suspects, self.laws))
+        return {"causes": causes, "loss": None, "uneven": None}
 
     def of_cells(self, products: list[Sealed], weights: StoredArray | None) -> dict[str, Any]:
         """`weights` are those of a local CMB, if there is one."""

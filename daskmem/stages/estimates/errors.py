@@ -14,17 +14,29 @@ from daskmem.stages.local.errors import local_errors
 from daskmem.stages.per_mode.linearisation import Linearisation, linearisation
 from daskmem.stages.per_mode.prior import unit_filters
 from daskmem.stages.per_mode.separator import PerModeSeparator
+from daskmem.stages.priors.errors import prior_errors
 from daskmem.stages.stage import Context, Stage, stage, view
 
 _SOLUTION, _SPECTRA = PerModeSeparator.on(DATA).stage, cross_spectra(DATA)
 
 
-@stage("errors", "errors", local_errors, linearisation, unit_filters, _SOLUTION, _SPECTRA, per="part")
+@stage(
+    "errors",
+    "errors",
+    local_errors,
+    prior_errors,
+    linearisation,
+    unit_filters,
+    _SOLUTION,
+    _SPECTRA,
+    per="part",
+)
 def field_errors(context: Context) -> list[Product]:
     """TT and response (l, field), and with a model chi2 and chi2_expected (l), and its `blame`."""
     job, local = context.job, of_local_fields(context, local_errors)
     if not job.has_model:
-        return [stacked(context, local, ("TT", "response"))]
+        others = prior_errors(context) if context.has(prior_errors) else None
+        return [stacked(context, local, ("TT", "response"), others)]
     layouts = dict.fromkeys(("TT", "response"), whole(ell=job.lmax + 1, field=len(job.fields)))
     layouts |= dict.fromkeys(("chi2", "chi2_expected"), whole(ell=job.lmax + 1))
     layouts["blame"] = whole(ell=job.lmax + 1, channel_or_all=len(job.channels) + 1)
@@ -41,14 +53,29 @@ def of_local_fields(context: Context, source: Stage) -> dict[int, Sealed]:
     return {row: source(context, context.job.fields[row].name) for row in context.job.local}
 
 
-def stacked(context: Context, local: dict[int, Sealed], names: tuple[str, ...]) -> Product:
-    """These arrays of theirs as (l, field), for a job that has no other fields."""
-    layouts = dict.fromkeys(names, whole(ell=context.job.lmax + 1, field=len(local)))
-    return context.product("", in_one_task, layouts, _stack, local, names)
+def stacked(
+    context: Context, local: dict[int, Sealed], names: tuple[str, ...], others: Sealed | None = None
+) -> Product:
+    """These arrays of theirs as (l, field), for a job with no per-mode solve.
+
+    The fields under local priors have those of the `others`, which are (part, l, these fields), or else NaN.
+    """
+    job = context.job
+    layouts = dict.fromkeys(names, whole(ell=job.lmax + 1, field=len(job.fields)))
+    rest = {name: others[name].at(context.part_index) for name in names} if others else {}
+    inputs = local, rest, list(job.under_priors), names, job.lmax
+    return context.product("", in_one_task, layouts, _stack, *inputs)
 
 
-def _stack(local: dict[int, Sealed], names: tuple[str, ...]) -> dict[str, np.ndarray]:
-    return {name: np.column_stack([product[name][:] for product in local.values()]) for name in names}
+def _stack(
+    local: dict[int, Sealed], rest: dict[str, StoredArray], rows: list[int], names: tuple[str, ...], lmax: int
+) -> dict[str, np.ndarray]:
+    tables = {name: np.empty((lmax + 1, len(local) + len(rows))) for name in names}
+    for name, table in tables.items():
+        table[:, rows] = rest[name][:] if rest else np.nan
+        for row, product in local.items():
+            table[:, row] = product[name][:].ravel()
+    return tables
 
 
 def _errors(

@@ -46,7 +46,8 @@ def part_pairs(run: Context) -> Iterator[tuple[str, Context, Context, list[str]]
     """Each product of `between_parts`: its name, its two parts, and its fields."""
     for first, second in combinations([part for spin in run.spins for part in spin.parts], 2):
         pair, local = first.part + second.part, second.job.local_names
-        if modelled := [f for f in second.job.field_names if f in first.job.field_names and f not in local]:
+        modelled = [f for f in second.job.field_names if f in first.job.field_names and f not in local]
+        if modelled and second.job.has_model:
             yield pair, first, second, modelled
         yield from ((f"{pair} {field}", first, second, [field]) for field in local)
 

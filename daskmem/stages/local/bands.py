@@ -8,7 +8,7 @@ from dask.delayed import Delayed
 from daskmem.engine import Draft, Product, Reader, barrier, synthesis
 from daskmem.io.store.arrays import StoredArray
 from daskmem.kernels.local.needlets import Needlet
-from daskmem.kernels.sphere.modes import Span
+from daskmem.kernels.sphere.modes import Span, multipoles, within
 from daskmem.sky.beams import gaussian_beam
 from daskmem.stages.channels.map_set import DATA
 from daskmem.stages.filling.fill import alm_of
@@ -18,6 +18,7 @@ from daskmem.stages.spectra.cut_tapers import cut_taper
 from daskmem.stages.stage import Context, Fitting, stage, view
 
 _EDGE = 7  # the FWHM in radians over which a cut's filling reaches into a band, times its highest l
+BandAlm = tuple[StoredArray, np.ndarray]  # of a band's map, and the band's `undo`
 BAND_NEEDS = alm_of(DATA), footprint, cut_taper, cut_alm
 
 
@@ -62,6 +63,17 @@ def band_tasks(
         synthesis(draft, read, lmax, window, nside, partial(out.put, row=row), single=True)
         for row, (read, window) in enumerate(zip(readers, gain, strict=True))
     ]
+
+
+def sum_of_bands(parts: list[BandAlm], lmax: int, modes: Span) -> np.ndarray:
+    """A field's alm (these modes)."""
+    ell = multipoles(lmax, modes)
+    alm = np.zeros(len(ell), complex)
+    for part, undo in parts:
+        here, there = within(lmax, modes, len(undo) - 1)
+        if len(here):
+            alm[here] += undo[ell[here]] * part.span((int(there[0]), int(there[-1]) + 1))[there - there[0]]
+    return alm
 
 
 def _write_weight(seen: Reader, out: StoredArray, pixels: Span, smoothed: np.ndarray) -> None:

@@ -11,10 +11,10 @@ from daskmem.engine import Draft, Plan, Product, Reader, Writer, analysis, barri
 from daskmem.engine.transforms import analyse_here, synthesise_here
 from daskmem.io.store.arrays import StoredArray
 from daskmem.kernels.local.zones import add_weighted, weighted_sum
-from daskmem.kernels.sphere.modes import Span, multipoles, within
+from daskmem.kernels.sphere.modes import Span, multipoles
 from daskmem.stages.channels.map_set import DATA
 from daskmem.stages.job import Setup
-from daskmem.stages.local.bands import band_maps, band_tasks
+from daskmem.stages.local.bands import BandAlm, band_maps, band_tasks, sum_of_bands
 from daskmem.stages.local.filters import BandFilter, LocalFilter, local_filter
 from daskmem.stages.separator import Separator
 from daskmem.stages.stage import Context, Need
@@ -116,20 +116,10 @@ def _correction(maps: StoredArray, places: StoredArray, weights: np.ndarray, pix
     return weighted_sum(maps.span(pixels), places.span(pixels), weights)
 
 
-def _add_up(
-    data: list[Reader],
-    write: Writer,
-    modes: Span,
-    common: np.ndarray,
-    parts: list[tuple[StoredArray, np.ndarray]],
-) -> None:
+def _add_up(data: list[Reader], write: Writer, modes: Span, common: np.ndarray, parts: list[BandAlm]) -> None:
     ell = multipoles(lmax := common.shape[1] - 1, modes)
-    alm = np.zeros(len(ell), complex)
+    alm = sum_of_bands(parts, lmax, modes)
     for read, weights in zip(data, common, strict=True):
         if (weights := weights[ell]).any():
             alm += weights * read(modes)
-    for part, undo in parts:
-        here, there = within(lmax, modes, len(undo) - 1)
-        if len(here):
-            alm[here] += undo[ell[here]] * part.span((int(there[0]), int(there[-1]) + 1))[there - there[0]]
     write(modes, alm)

@@ -36,7 +36,9 @@ def _tables(context: Fitting) -> Iterator[Table]:
         name = field.name + end
         title = f"Power spectrum of {name}, without beam or noise, with 1-sigma errors{label}"
         title += f". {NOT_FOR_R}" * (field.kind == "cmb" and context.part == "B")
-        yield f"spectra/{name}.txt", title, field.unit, {"C_l": spectra["TT"], "sigma": spectra["sigma"]}, i
+        if i not in context.job.under_priors:
+            columns = {"C_l": spectra["TT"], "sigma": spectra["sigma"]}
+            yield f"spectra/{name}.txt", title, field.unit, columns, i
         title = f"Response of the map of {name}: its cross-spectrum with the truth, over the truth's{label}"
         yield f"spectra/{name}_response.txt", title, "1", {"response": errors["response"]}, i
         title = f"Power spectrum of the error in {name}, without beam{label}"

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import astuple, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,30 +12,19 @@ from daskmem.io.store.layout import whole
 from daskmem.kernels.linear import prior_factor
 from daskmem.kernels.per_mode.parameter_fit import Data, Unknown, fit_parameters
 from daskmem.kernels.spectra.estimates import signal_spectra
-from daskmem.sky.bands import Band
-from daskmem.sky.fields import Field, mixing_row, with_parameters
-from daskmem.sky.units import Unit
+from daskmem.sky.fields import ChannelBand, Field, with_parameters
 from daskmem.stages.channels.alm import cross_spectra
 from daskmem.stages.channels.map_set import DATA
 from daskmem.stages.channels.stored import StoredChannel, stored_channels
 from daskmem.stages.local.calibration import gain_errors, gains
 from daskmem.stages.noise.splits import channel_noise
+from daskmem.stages.priors.fit import fitted_laws
 from daskmem.stages.regrid import at_centres
 from daskmem.stages.spectra.cross_spectra import CrossSpectra
 from daskmem.stages.stage import Context, Fitting, stage, view
 
 _REACH = 4  # spreads from its start, beyond which a field has become some other emission
 _SAMPLE_NSIDE = 64
-
-
-class _Channel(NamedTuple):
-    band: Band
-    unit: Unit
-    name: str
-    gain: float
-
-    def row(self, fields: Sequence[Field]) -> np.ndarray:
-        return self.gain * mixing_row(fields, self.band, self.unit, self.name)
 
 
 _SPECTRA = cross_spectra(DATA)
@@ -57,7 +46,7 @@ def spectral_fit(context: Fitting) -> list[Product]:
     fixed[:, free] = fixed[:, :, free] = 0
     doubt = gain_errors(context, job.doubts_gains)
     data = Data(np.empty(0), noise.power, job.windows, prior_factor(fixed), free, 1, doubt)
-    channels = [_Channel(c.band, c.unit, c.name, c.gain) for c in job.channels]
+    channels = [ChannelBand(c.band, c.unit, c.name, c.gain) for c in job.channels]
     inputs = _SPECTRA(context.parts[0]), data, noise.white, gains(context), channels, job.fields
     layouts = {"mixing": whole(channel=len(channels), field=len(job.fields))}
     return [
@@ -67,16 +56,25 @@ def spectral_fit(context: Fitting) -> list[Product]:
     ]
 
 
-@view(spectral_fit, gains)
+@view(spectral_fit, fitted_laws, gains)
 def fitted_mixing(context: Fitting) -> np.ndarray:
     """(channel, field), with the parameters and the gains as fitted."""
+    if context.has(fitted_laws):
+        return fitted_laws(context)["mixing"][:]
     mixing = spectral_fit(context)["mixing"][:] if context.has(spectral_fit) else context.job.mixing
     return mixing * gains(context)[:, None]
 
 
-@view(spectral_fit)
+@view(spectral_fit, fitted_laws)
 def fitted_parameters(context: Context) -> dict[str, dict[str, Any]]:
-    """Each one's value and sigma, and whether it was measured."""
+    """Each one's value and sigma, and whether it was measured. Under local priors sigma is its doubt."""
+    if context.has(fitted_laws):
+        laws = fitted_laws(context).summary
+        return {
+            f"{name}.{key}": {"value": value, "sigma": laws["doubts"][name][key], "measured": True}
+            for name, means in laws["means"].items()
+            for key, value in means.items()
+        }
     return spectral_fit(context).summary["values"] if context.has(spectral_fit) else {}
 
 
@@ -85,7 +83,7 @@ def _fit(
     data: Data,
     white: np.ndarray,
     gain: np.ndarray,
-    channels: list[_Channel],
+    channels: list[ChannelBand],
     fields: Sequence[Field],
     parameters: Sequence[tuple[str, str]],
     stored: list[StoredChannel],

@@ -18,6 +18,7 @@ from daskmem.stages.filling.fill import alm_of
 from daskmem.stages.local.separator import LocalSeparator
 from daskmem.stages.per_mode.prior import response
 from daskmem.stages.per_mode.problem import ModeProblem, Tables, mode_problem
+from daskmem.stages.priors.separator import LocalPriorSeparator
 from daskmem.stages.separator import Separator
 from daskmem.stages.stage import Fitting, Need
 
@@ -25,9 +26,9 @@ _DATA_LOCAL = LocalSeparator.on(DATA).fields
 
 
 class PerModeSeparator(Separator):
-    """With no model it only gathers the local fields. For the data it also keeps what the fields leave."""
+    """With no model it only gathers the others' fields. For the data it also keeps what the fields leave."""
 
-    label, follows = "solve", LocalSeparator
+    label, follows = "solve", LocalPriorSeparator
     makes: ClassVar = {"data": "solution", "differences": "half_difference", "given": "solution"}
 
     def __init__(self, maps: MapSet) -> None:
@@ -41,17 +42,16 @@ class PerModeSeparator(Separator):
 
     def products(self, context: Fitting) -> list[Product]:
         """T (field, mode). The data's also has residual (channel, mode) and residual_power (l, channel)."""
-        job, is_data = context.job, self.maps is DATA
-        maps = _Maps(
-            self.alm(context) if job.has_model or is_data else [], list(self.known(context).values())
-        )
+        job, is_data, known = context.job, self.maps is DATA, self.known(context)
+        maps = _Maps(self.alm(context) if job.has_model or is_data else [], list(known.values()))
+        rows = tuple(map(job.field_names.index, known))
         problem = mode_problem(context, maps.channels) if job.has_model else None
         matrix = response(context) if is_data else problem.model["response"][:] if problem else None
-        of_local = [] if matrix is None else list(matrix[:, :, list(job.local)].T.copy())
+        of_local = [] if matrix is None else list(matrix[:, :, list(rows)].T.copy())
         centre = None
         if self.maps.kind == "differences" and problem and job.method == "mem" and not job.unbiased:
             centre = _Maps(alm_of(DATA)(context), list(_DATA_LOCAL(context).values()))
-        solver = _Solver(job.lmax, job.local, of_local, problem, centre)
+        solver = _Solver(job.lmax, rows, of_local, problem, centre)
         # Residuals are kept only as far in m as their maps reach.
         kept = first_mode(job.lmax, job.residual_top + 1) if is_data else 0
         return [context.product("", _solution, solver, maps, len(job.fields), kept)]
@@ -75,7 +75,7 @@ class _Solver:
     def solve(self, maps: _Maps, modes: Span, tables: Tables) -> mem.Solution:
         data, problem = read_rows(maps.channels, modes), self.problem
         if problem is None:
-            return mem.Solution(self._take_out(maps.local, data, modes), data, 0)
+            return mem.Solution(self._take_out(maps.local, data, modes)[np.argsort(self.local)], data, 0)
         unbiased, local = problem.unbiased(modes, tables, data), self._take_out(maps.local, data, modes)
         solve = partial(problem.solve, modes, tables, tables.factor)
         if self.centre:

@@ -1,0 +1,36 @@
+"""The needlets of local priors. They are wider than the local method's, and their grids are finer.
+
+Here whole fields are analysed from the band maps, not small corrections. The first band keeps l = 0 and 1:
+with its mean, a Galactic map is faint where the sky is.
+"""
+
+import math
+
+import numpy as np
+
+from daskmem.kernels.local.needlets import cosine_windows, reach_of
+
+_PEAKS = (12, 25, 50, 100, 180, 300, 500, 800, 1200, 1800)
+_LATER_RATIO, _NEAR = 1.5, 1.3  # between later peaks; and the least from the last one to the end
+COARSE_BANDS = 6  # the laws are fitted to these, which end at l = 300
+MOMENT_BANDS = 7  # moments are solved in these, which hold all that a beam of a degree leaves
+_LEAST_NSIDE = 64  # the sum over pixels is then right to 1e-4 at low l
+
+
+def prior_windows(windows: np.ndarray, lowest: int) -> list[np.ndarray]:
+    """h (l) of each band from l = `lowest` on, for the channels' `windows` (l, channel)."""
+    top, peaks = reach_of(windows), list(_PEAKS)
+    while peaks[-1] < top:
+        peaks.append(round(peaks[-1] * _LATER_RATIO))
+    return cosine_windows([peak for peak in peaks if peak * _NEAR <= top], top, lowest)
+
+
+def prior_grid(top: int, lmax: int) -> int:
+    """The nside for a band that ends at `top`. The costly ones, where the beam has faded, get the least."""
+    nside = max(top / (2.5 if top > 1000 else 2), min(_LEAST_NSIDE, lmax))
+    return 4 * math.ceil(nside / 4)
+
+
+def whitening(number: int, lmax: int) -> np.ndarray:
+    """(l): it flattens a Galactic spectrum across the band of that number. The first is left as it is."""
+    return np.arange(lmax + 1) + 8.0 if number else np.ones(lmax + 1)

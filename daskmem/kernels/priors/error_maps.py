@@ -1,0 +1,63 @@
+"""Error maps, from the errors of all bands.
+
+The bands' variances cannot simply be added. A wrong law's error is as local as the emission itself: it adds
+up from band to band in the Galactic plane, and cancels where a coarse band only rings. So what a Galactic
+source leaves is summed as a share of its power, and then scaled by the square of its own map.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskmem.kernels.priors.errors import BandErrors
+from daskmem.kernels.priors.nodes import Corners
+
+PLACE_NSIDE = 16  # of the grid on which the bands' errors are found
+
+
+class ErrorSums:
+    """Sums over the bands, each times its share of the variance of a map with one beam."""
+
+    def __init__(self) -> None:
+        self.noise = self.leaks = self.power = np.zeros(())
+
+    def add(self, share: float, errors: BandErrors, power: np.ndarray) -> None:
+        self.noise, self.leaks = self.noise + share * errors.noise, self.leaks + share * errors.leaks
+        self.power = self.power + share * power
+
+
+@dataclass(frozen=True)
+class ErrorMaps:
+    """`brightness` (Galactic source, pixel) is each one's mean square, and `power` (place, Galactic source)
+    its fitted power, both with one beam. That of the `sums` may be another."""
+
+    sums: ErrorSums
+    is_isotropic: np.ndarray
+    brightness: np.ndarray
+    power: np.ndarray
+    around: Corners  # the places around each pixel
+
+    def noise(self, weights: np.ndarray) -> np.ndarray:
+        """The noise's variance (pixel) in the sum of the outputs with these `weights` (output)."""
+        return self.around.interpolate((self.sums.noise @ weights @ weights)[:, None])[:, 0]
+
+    def variance(self, weights: np.ndarray) -> np.ndarray:
+        """The same for the whole error."""
+        even, shares = self._by_place()
+        shares = self.around.interpolate(
+            np.column_stack([even @ weights @ weights, shares @ weights @ weights])
+        )
+        return shares[:, 0] + np.sum(shares[:, 1:] * self.brightness.T, axis=1)
+
+    def mean_covariance(self, region: np.ndarray) -> np.ndarray:
+        """(output, output), over the pixels that are true in `region`."""
+        (even, shares), places = self._by_place(), len(self.power)
+        total = np.tensordot(self.around.sums(region, places), even, 1)
+        for source, own in enumerate(self.brightness):
+            total += np.tensordot(self.around.sums(region * own, places), shares[:, source], 1)
+        return total / max(region.sum(), 1)
+
+    def _by_place(self) -> tuple[np.ndarray, np.ndarray]:
+        """What does not follow the Galaxy; and what does, for a brightness of 1."""
+        even = self.sums.noise + self.sums.leaks[:, self.is_isotropic].sum(axis=1)
+        return even, self.sums.leaks[:, ~self.is_isotropic] / np.maximum(self.power, 1e-300)[:, :, None, None]

@@ -1,0 +1,54 @@
+"""The errors of the solution, in its Wiener limit.
+
+An output is W d, with W = sum_k p_k cov(output, d)_k Sigma^-1. Each term of a source leaves in it the error
+W reading - output. That counts what is missed of the field itself, what leaks in from the others, and all of
+their doubts.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from daskmem.kernels.priors.sources import Sources
+
+POOR, _HARMED = 0.7, 0.1  # an error, over its map's rms
+_CONFUSED = -0.5  # errors that are correlated below this cancel in a sum
+
+
+class BandErrors(NamedTuple):
+    """Covariances between the outputs' errors, and what each output holds of the truth."""
+
+    noise: np.ndarray  # (place, output, output)
+    leaks: np.ndarray  # (place, source, output, output): from each source, at its power
+    found: np.ndarray  # (place, output): the covariance of the output with its true value
+    true: np.ndarray  # (place, output): the variance of that value
+
+
+def band_errors(sources: Sources, power: np.ndarray, noise: np.ndarray) -> BandErrors:
+    """At places with the powers p (place, source) and the noise n (place, channel)."""
+    cross = np.tensordot(power, sources.covariance(sources.outputs, sources.readings), 1)
+    weights = cross @ sources.precision(power, noise)
+    wrong = sources.readings @ weights.mT - sources.outputs
+    return BandErrors(
+        weights * noise[:, None] @ weights.mT,
+        power[:, :, None, None] * sources.covariance(wrong, wrong),
+        np.sum(weights * cross, axis=2),
+        power[:, sources.owner] @ sources.outputs**2,
+    )
+
+
+def confused_groups(covariances: np.ndarray, ratios: np.ndarray, can_add: np.ndarray) -> list[list[int]]:
+    """The groups of fields whose errors cancel in their sum, of which one is poor and another is harmed.
+
+    `covariances` (region, field, field) are those of the errors, and `ratios` (field) are the errors over
+    the maps' rms. Only fields that `can_add` (field) are grouped.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    rms = np.sqrt(np.einsum("rii->ri", covariances))
+    cancel = np.any(covariances < _CONFUSED * rms[:, :, None] * rms[:, None], axis=0)
+    count, labels = connected_components(cancel & np.outer(can_add, can_add))
+    groups = (np.flatnonzero(labels == label) for label in range(count))
+    return [
+        group.tolist() for group in groups if max(ratios[group]) > POOR and sum(ratios[group] > _HARMED) > 1
+    ]

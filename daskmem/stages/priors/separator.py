@@ -1,0 +1,112 @@
+"""The fields under local priors: each band's maps are solved pixel by pixel, and the bands are added up."""
+
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+from dask.delayed import Delayed
+
+from daskmem.engine import Draft, Product, Reader, Writer, analysis, barrier, shared, task
+from daskmem.io.store.arrays import StoredArray
+from daskmem.kernels.priors.bands import MOMENT_BANDS
+from daskmem.kernels.priors.nodes import corners
+from daskmem.kernels.priors.solve import solve
+from daskmem.kernels.sphere.modes import Span
+from daskmem.stages.channels.map_set import DATA
+from daskmem.stages.job import Setup
+from daskmem.stages.local.bands import BandAlm, band_tasks, sum_of_bands
+from daskmem.stages.local.separator import LocalSeparator
+from daskmem.stages.priors.bands import prior_band_maps
+from daskmem.stages.priors.fit import BandPrior, band_priors
+from daskmem.stages.separator import Separator
+from daskmem.stages.stage import Context, Need
+
+
+class LocalPriorSeparator(Separator):
+    """A local field is a source like any other here. Its map stays the local method's."""
+
+    label, when, follows = "solve", "local_priors", LocalSeparator
+    makes: ClassVar = {"data": "prior_alm", "differences": "difference_prior", "given": "other_prior"}
+
+    def fitted(self) -> list[Need]:
+        return [band_priors] if self.maps.kind == "given" else [band_priors, prior_band_maps]
+
+    def names(self, job: Setup) -> list[str]:
+        return [job.field_names[row] for row in job.under_priors]
+
+    def products(self, context: Context) -> list[Product]:
+        """T (field, mode). The data's also has moments (moment, mode), which end at a lower l."""
+        job, bands, is_data = context.job, band_priors(context), self.maps is DATA
+        is_centred = self.maps.kind == "differences" and bands[0].alpha
+        stored = [prior_band_maps(context, j)["T"] for j in range(len(bands)) if is_data or is_centred]
+        moments = list(range(len(bands[0].sources), bands[0].sources.outputs.shape[1])) * is_data
+        inputs = None if is_data else self.alm(context), stored, list(job.under_priors), moments
+        return [context.product("", _separate, bands, job.lmax, *inputs)]
+
+
+def _separate(
+    draft: Draft,
+    bands: list[BandPrior],
+    lmax: int,
+    alm: list[Reader] | None,
+    stored: list[StoredArray],
+    fields: list[int],
+    moments: list[int],
+) -> Delayed:
+    """The maps are the channels' `alm`, or else the `stored` band maps. With both, those are the centre."""
+    plan, parts, done = draft.plan, {output: list[BandAlm]() for output in fields + moments}, []
+    for j, band in enumerate(bands):
+        maps, ready = (stored[j], None) if alm is None else _band_maps(draft, alm, lmax, band)
+        centre, outputs = stored[j] if alm and stored else None, fields + moments * (j < MOMENT_BANDS)
+        band, top = band._replace(sources=band.sources.solving_for(outputs)), len(band.undo) - 1
+        solved, prior = (
+            draft.scratch(plan.map_layout(band.nside, np.float32, field=len(outputs))),
+            shared(band),
+        )
+        spans = plan.pixel_spans(band.nside)
+        ready = barrier([task(_solve, maps, centre, solved, span, band=prior, after=ready) for span in spans])
+        analysed = []
+        for output, read in zip(outputs, solved.rows(), strict=True):
+            parts[output].append((own := draft.scratch(plan.mode_layout(top, np.complex64)), band.undo))
+            analysed.append(analysis(draft, read, band.nside, top, own.put, ready, single=True))
+        done += [task(StoredArray.clear, own, after=analysed) for own in (solved, *[maps] * bool(alm))]
+
+    def added(name: str, outputs: list[int], top: int, after: Delayed, **rows: int) -> list[Delayed]:
+        out, shares = draft.array(name, plan.mode_layout(top, **rows)), [shared(parts[o]) for o in outputs]
+        return [
+            task(_add_up, partial(out.put, row=row), top, modes, parts=own, after=after)
+            for row, own in enumerate(shares)
+            for modes in plan.mode_spans(top)
+        ]
+
+    tasks, top = added("T", fields, lmax, after := barrier(done), field=len(fields)), moment_top(bands)
+    return barrier(tasks + (added("moments", moments, top, after, moment=len(moments)) if moments else []))
+
+
+def moment_top(bands: list[BandPrior]) -> int:
+    """The highest l of the moments."""
+    return len(bands[:MOMENT_BANDS][-1].undo) - 1
+
+
+def _band_maps(draft: Draft, alm: list[Reader], lmax: int, band: BandPrior) -> tuple[StoredArray, Delayed]:
+    maps = draft.scratch(draft.plan.map_layout(band.nside, np.float32, channel=len(band.channels)))
+    readers = [alm[channel] for channel in band.channels]
+    return maps, barrier(band_tasks(draft, readers, lmax, band.gain, band.nside, maps))
+
+
+def _solve(
+    maps: StoredArray, centre: StoredArray | None, out: StoredArray, pixels: Span, band: BandPrior
+) -> None:
+    """Maximum entropy is not linear. So noise is solved as (f(centre + it) - f(centre - it)) / 2."""
+    around, scale = corners(band.node_nside, band.nside, pixels), np.float32(1 / band.noise_rms[:, None])
+    solved, data = partial(solve, band.sources, band.roots(), around, alpha=band.alpha), maps.span(pixels)
+    data *= scale
+    if centre is None:
+        out.put(pixels, solved(data))
+    else:
+        own = centre.span(pixels) * scale
+        out.put(pixels, (solved(own + data) - solved(own - data)) / 2)
+
+
+def _add_up(write: Writer, lmax: int, modes: Span, parts: list[BandAlm]) -> None:
+    write(modes, sum_of_bands(parts, lmax, modes))
