@@ -20,7 +20,7 @@ from daskmem.stages.per_mode.fit import fitted_mixing
 from daskmem.stages.per_mode.prior import regularisation
 from daskmem.stages.per_mode.separator import PerModeSeparator
 from daskmem.stages.priors.bands import prior_needlets
-from daskmem.stages.priors.errors import coarse_fwhm, prior_errors
+from daskmem.stages.priors.errors import parameter_fwhm, prior_errors
 from daskmem.stages.priors.fit import fitted_laws
 from daskmem.stages.stage import Fitting
 from daskmem.version import __version__
@@ -111,7 +111,7 @@ def _local_priors(context: Fitting) -> dict[str, Any]:
     return {
         "bands": len(prior_needlets(context)),
         "alpha": context.job.alpha_of_knee,
-        "parameter_fwhm_arcmin": coarse_fwhm(context.job),
+        "parameter_fwhm_arcmin": parameter_fwhm(context.job),
         "doubts": laws["doubts"],
         "ratios": laws["ratios"],
         "sums": errors["sums"],

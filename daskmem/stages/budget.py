@@ -10,6 +10,9 @@ from daskmem.engine import Plan
 from daskmem.engine.plan import PIXEL_QUANTUM, format_bytes
 from daskmem.engine.resources import Resources
 from daskmem.kernels.local.needlets import cosine_windows, default_peaks, gain_windows, grid_for, reach_of
+from daskmem.kernels.priors.bands import prior_grid, prior_windows
+from daskmem.kernels.priors.error_maps import COARSE_NSIDE, PLACE_NSIDE
+from daskmem.kernels.priors.nodes import FINEST_NSIDE
 from daskmem.kernels.spectra.bandpowers import default_edges
 from daskmem.kernels.sphere.diffusion import SWEEPS
 from daskmem.kernels.sphere.latitudes import cached_bytes
@@ -60,7 +63,18 @@ def task_bytes(job: Setup, plan: Plan) -> float:
         job.local and (job.has_splits or not isinstance(job, Job)) and not plan.blocked
     ):  # a band's sum and its cells
         heaviest = max(heaviest, transform + 12 * len(job.local) * 12 * grid_for(job.lmax) ** 2)
-    return heaviest
+    return max(heaviest, _prior_task_bytes(job, plan)) if job.local_priors else heaviest
+
+
+def _prior_task_bytes(job: Setup, plan: Plan) -> float:
+    """Solving a chunk of a band's pixels; or the errors, with their covariances and their coarse maps."""
+    sources, outputs = len(job.fields) + 1, len(job.fields) + 4
+    pixels = min(plan.pixel_chunk, 12 * prior_grid(job.lmax, job.lmax) ** 2)
+    solving = pixels * (40 + (4 * len(job.channels) + 4 * outputs) * (3 if job.has_splits else 1))
+    if not isinstance(job, Job):
+        return solving
+    covariances = 12 * PLACE_NSIDE**2 * 8 * outputs * (5 * sources * outputs + 12 * len(job.channels))
+    return max(solving, covariances + 12 * min(job.nside, COARSE_NSIDE) ** 2 * (40 + 4 * job.spin) * outputs)
 
 
 def _table_bytes(job: Setup) -> int:
@@ -199,6 +213,10 @@ def disk_needed(job: Job, plan: Plan) -> int:
     if job.has_bands:
         kept, passing = _local_bytes(job, plan, pixels)
         harmonic, scratch = harmonic + kept + 16 * modes * len(job.local), max(scratch, passing)
+    if job.local_priors:
+        kept, passing = _prior_bytes(job, plan, pixels)
+        harmonic += kept + 16 * modes * fields * (1 + job.has_splits)
+        scratch = max(scratch, passing + job.has_splits * kept)
     if job.has_splits:  # the half-differences take the same way, and may need a variance map
         harmonic += 16 * modes * ((1 + job.is_cut) * channels + 2 * fields)
         inputs += 8 * sum(pixels(c.nside) for c in job.channels if c.maps.noise_form == "splits")
@@ -237,3 +255,16 @@ def _local_bytes(job: Job, plan: Plan, pixels: Callable[[int], int]) -> tuple[in
     return kept + 21 * len(job.local) * pixels(job.nside), max(
         channels * legs, local * (16 * in_bands + 2 * legs)
     )
+
+
+def _prior_bytes(job: Job, plan: Plan, pixels: Callable[[int], int]) -> tuple[int, int]:
+    """The same for local priors: their band maps and nodes, and the maps of errors, sums and parameters."""
+    ends = [len(window) for window in prior_windows(job.windows, job.spin)]
+    channels, outputs = len(job.channels), len(job.fields) + len(job.doubted_moments)
+    in_bands = sum(pixels(prior_grid(end, job.lmax)) for end in ends)
+    nodes = sum(min(end**2, 12 * FINEST_NSIDE**2) for end in ends) * 8 * channels * (channels + 3)
+    maps = outputs * (24 * pixels(job.nside) + 24 * 12 * min(job.nside, COARSE_NSIDE) ** 2)
+    legs = plan.blocked * sum(32 * prior_grid(end, job.lmax) * end for end in ends)
+    alm = sum(8 * max(mode_count(end), plan.mode_chunk) for end in ends)
+    passing = max(channels * legs, outputs * (4 * in_bands + legs + alm))
+    return 4 * in_bands * (channels + job.is_cut) + nodes + maps, passing

@@ -10,10 +10,10 @@ import numpy as np
 
 from daskmem.kernels.local.needlets import cosine_windows, reach_of
 
-_PEAKS = (12, 25, 50, 100, 180, 300, 500, 800, 1200, 1800)
+_PEAKS = (40, 100, 180, 300, 500, 800, 1200, 1800)
 _LATER_RATIO, _NEAR = 1.5, 1.3  # between later peaks; and the least from the last one to the end
-COARSE_BANDS = 6  # the laws are fitted to these, which end at l = 300
-MOMENT_BANDS = 7  # moments are solved in these, which hold all that a beam of a degree leaves
+COARSE_BANDS = 4  # the laws are fitted to these, which end at l = 300
+MOMENT_BANDS = 5  # moments are solved in these, which hold all that a beam of a degree leaves
 _LEAST_NSIDE = 64  # the sum over pixels is then right to 1e-4 at low l
 
 

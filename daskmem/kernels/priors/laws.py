@@ -14,7 +14,7 @@ from daskmem.kernels.priors.sources import Sources
 from daskmem.kernels.sphere.modes import spans
 
 _ROUNDS, _FIRST_STEPS, _LATER_STEPS = 20, 30, 8
-_WORTH = 0.63  # a band of M modes counts as this times sqrt(M)
+_WORTH, _POWER = 7, 0.25  # a band of M modes counts as 7 M^0.25
 _POWER_DAMPING = 0.05  # on the curvature in log p, for one mode
 _NUDGE, _SETTLED = 1e-4, 0.02  # in x
 _NODES_AT_ONCE = 128
@@ -71,7 +71,10 @@ def _scores(
     """The slope of a band's log likelihood in x, and Fisher's matrix with the nodes' own powers left free."""
     own = data.view_of(sources)
     changes = np.stack([data.view_of(other).templates - own.templates for other in nudged], axis=1) / _NUDGE
-    weight, count = _WORTH * data.modes / np.sqrt(data.modes.sum() + 1) / 2, np.sum(~own.is_isotropic)
+    weight, count = (
+        _WORTH * data.modes * (data.modes.sum() + 1) ** (_POWER - 1) / 2,
+        np.sum(~own.is_isotropic),
+    )
     slope, curvature, seen = np.zeros(len(nudged)), np.zeros((len(nudged),) * 2), np.flatnonzero(weight)
     for span in spans(len(seen), _NODES_AT_ONCE):
         nodes = seen[slice(*span)]

@@ -13,7 +13,7 @@ from daskmem.kernels.jit import kernel
 from daskmem.kernels.sphere.modes import Span
 from daskmem.kernels.sphere.rings import rings_of
 
-_MODES_A_NODE = 40
+_MODES_A_NODE = 25
 FINEST_NSIDE = 32  # of the nodes
 
 

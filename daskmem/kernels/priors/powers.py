@@ -27,7 +27,7 @@ STEPS = 60
 _DAMPING = 0.9
 _GALACTIC_SLOPE = -2.5  # of C_l, by which one band's powers foretell the next one's
 _FORECAST_MODES = 0.25  # what that forecast is worth
-_FLAT_BELOW = 10  # the l below which a power law is taken to level off
+_FLAT_BELOW = 30  # the l below which a power law is taken to level off, as that of galaxies does
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ from daskmem.stages.outputs.confidence import confidence_maps
 from daskmem.stages.outputs.foregrounds import doubted_parameter_maps, error_maps, mapped_sums, sum_maps
 from daskmem.stages.outputs.parameters import parameter_maps
 from daskmem.stages.outputs.synthesis import field_maps, residual_fwhm, residual_maps
-from daskmem.stages.priors.errors import coarse_fwhm
+from daskmem.stages.priors.errors import parameter_fwhm
 from daskmem.stages.spectra.taper import SoftTaper
 from daskmem.stages.stage import Context, Fitting, view
 
@@ -94,7 +94,7 @@ def _maps_of_priors(context: Fitting) -> Iterator[Map]:
         yield Map(f"maps/{name}.fits", sum_maps(context, name)["T"], cards_of(name, fields[first]), "own")
         yield _error_map(name, error_maps(context, name), cards_of(name, fields[first]), "own")
     for moment in job.mapped_parameters:
-        name, cards = _parameter_cards(job, moment, coarse_fwhm(job))
+        name, cards = _parameter_cards(job, moment, parameter_fwhm(job))
         yield Map(
             f"maps/{name}.fits", doubted_parameter_maps(context, moment.parameter_name)["T"], cards, "none"
         )

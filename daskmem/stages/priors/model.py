@@ -10,14 +10,16 @@ import numpy as np
 
 from daskmem.kernels.priors.sources import Sources
 from daskmem.sky.fields import ChannelBand, Field
-from daskmem.sky.laws import CHANNEL, CMB, Law, SpinningDust
+from daskmem.sky.laws import CHANNEL, CMB, Law
 from daskmem.sky.units import UK_RJ, rayleigh_jeans_intensity
 from daskmem.stages.job import Job
 
-_REACH = 4  # rms of its prior, beyond which no unknown goes
-_WIDENING, _CHANNEL_WIDENING = 0.5, 1.5  # the prior's rms, of the logarithm of a doubt
-_LARGEST_CHANNEL_DOUBT = 0.5
-_SPINNING_OVER_DUST = 0.5  # the prior's mean and rms, for uK_RJ at 30 GHz over uK_RJ at 353 GHz
+_REACH = 8  # rms of its prior, beyond which no mean or ratio goes
+_MEAN_SHARE = 0.5  # the prior's rms of a parameter's mean over the sky, as a share of its doubt
+_WIDENING, _CHANNEL_WIDENING = 0.5, 3.0  # the prior's rms, of the logarithm of a doubt
+_MOST_WIDENING, _LARGEST_CHANNEL_DOUBT = 1.0, 0.5  # of that logarithm; and of the doubt itself
+# The prior's mean and rms for the part that follows the dust, in uK_RJ at 30 GHz over uK_RJ at 353 GHz.
+_OVER_DUST = {"spinning_dust": (0.5, 0.5), "freefree": (0.0, 0.3), "synchrotron": (0.0, 0.3)}
 _DUST_KINDS = ("dust", "dust_fds")
 
 
@@ -75,12 +77,14 @@ class SkyModel:
                 limits = -math.inf, math.log(_LARGEST_CHANNEL_DOUBT / size) / _CHANNEL_WIDENING
                 if key != CHANNEL:
                     ends = (np.array(field.law.parameters[key].limits) - getattr(field.law, key)) / size
+                    ends /= _MEAN_SHARE
                     found.append(Unknown("mean", i, key, tuple(ends.clip(-_REACH, _REACH))))
-                    limits = 0, _REACH
+                    limits = 0, _MOST_WIDENING / _WIDENING
                 if key not in self.given.get(field.name, {}):
                     found.append(Unknown("doubt", i, key, limits))
-            if isinstance(field.law, SpinningDust) and self.dust is not None:
-                found.append(Unknown("ratio", i, "", (-1, 2 * _REACH)))
+            if field.kind in _OVER_DUST and self.dust is not None:
+                mean, rms = _OVER_DUST[field.kind]
+                found.append(Unknown("ratio", i, "", (-mean / rms, _REACH)))
         return found
 
     def laws_at(self, x: np.ndarray) -> Laws:
@@ -89,14 +93,14 @@ class SkyModel:
         for (role, i, key, _), value in zip(self.unknowns(), x.tolist(), strict=True):
             field = laws.fields[i]
             if role == "mean":
-                mean = getattr(field.law, key) + value * self.doubts_of(field)[key]
+                mean = getattr(field.law, key) + value * _MEAN_SHARE * self.doubts_of(field)[key]
                 laws.fields[i] = replace(field, law=field.law.with_parameter(key, mean))
             elif role == "doubt":
                 laws.doubts[i][key] *= math.exp(value * (_CHANNEL_WIDENING if key == CHANNEL else _WIDENING))
             else:
-                dust = self.components[self.dust or 0].law
+                (mean, rms), dust = _OVER_DUST[field.kind], self.components[self.dust or 0].law
                 unit = _brightness(dust, 353) / _brightness(self.components[i].law, 30)
-                laws.ratios[i] = _SPINNING_OVER_DUST * (1 + value) * unit
+                laws.ratios[i] = (mean + rms * value) * unit
         return laws
 
     def seen_by(self, channels: Sequence[ChannelBand]) -> Callable[[np.ndarray], Sources]:

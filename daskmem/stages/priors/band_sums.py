@@ -1,0 +1,49 @@
+"""The errors of every band and part, added up for each beam and by multipole."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from daskmem.kernels.local.needlets import Needlet, by_multipole
+from daskmem.kernels.priors.error_maps import PLACE_NSIDE, ErrorSums
+from daskmem.kernels.priors.errors import band_errors
+from daskmem.kernels.priors.nodes import corners
+from daskmem.kernels.priors.solve import ROOT
+from daskmem.stages.footprint.footprint import Footprint
+from daskmem.stages.priors.fit import BandPrior
+
+Bands = list[tuple[Needlet, BandPrior]]
+
+
+class BandSums(NamedTuple):
+    """The tables are (part, l, output), and means over the seen sky."""
+
+    by_beam: list[ErrorSums]
+    power: np.ndarray  # C_l of the error
+    response: np.ndarray
+
+
+def sum_over_bands(parts: list[Bands], beams: list[np.ndarray], sky: Footprint, lmax: int) -> BandSums:
+    places = 0, 12 * PLACE_NSIDE**2
+    seen = sky.centres_seen(PLACE_NSIDE, places) + 1e-6
+    sums, powers, responses = [ErrorSums() for _ in beams], [], []
+    for part in parts:
+        power, response = np.zeros((lmax + 1, 1)), []
+        for band, prior in part:
+            levels = corners(prior.node_nside, PLACE_NSIDE, places).interpolate(prior.roots()) ** ROOT
+            own, noise = np.hsplit(levels, [len(prior.sources)])
+            errors = band_errors(prior.sources, own, noise)
+            spectrum = np.pad(band.spectrum_of_unit_variance(), (0, lmax - band.top))
+            for total, beam in zip(sums, beams, strict=True):
+                total.add(map_variance(spectrum, beam) / len(parts), errors, own)
+            variance = np.einsum("pii->pi", errors.noise + errors.leaks.sum(axis=1))
+            power = power + np.outer(spectrum, np.average(variance, axis=0, weights=seen))
+            response.append(seen @ errors.found / np.maximum(seen @ errors.true, 1e-300))
+        powers.append(power)
+        responses.append(by_multipole([band for band, _ in part], np.array(response), lmax))
+    return BandSums(sums, np.array(powers), np.array(responses))
+
+
+def map_variance(spectra: np.ndarray, beam: np.ndarray) -> np.ndarray:
+    """Of maps with these `spectra` (l, ...) and that `beam` (l)."""
+    return (2 * np.arange(len(beam)) + 1) / (4 * np.pi) * beam**2 @ spectra[: len(beam)]
