@@ -12,23 +12,14 @@ import numpy as np
 import daskmem
 
 result = daskmem.Result(sys.argv[1])
-figure = plt.figure(figsize=(10, 6.4))
+figure = plt.figure(figsize=(11, 5.2))
 scale = {"unit": "µK", "min": -300, "max": 300, "cmap": "RdBu_r"}
-seen = 1e6 * hp.read_map(f"{result.folder}/sky/sky_100.fits")
-hp.mollview(seen, sub=(2, 2, 1), title="100 GHz, one of nine channels", **scale)
-hp.mollview(result.map("cmb"), sub=(2, 2, 2), title="CMB, with no model", **scale)
-hp.mollview(result.error_map("cmb"), sub=(2, 2, 3), title="Its stated error", unit="µK", min=0, max=8)
-
-ell = np.arange(result.lmax + 1)
-to_d, (power, sigma) = ell * (ell + 1) / (2 * np.pi), result.spectrum("cmb")
-truth = np.loadtxt(f"{result.folder}/sky/truth/cmb.txt")[:, 1]
-centre, found, variance, true = (
-    v[1:].reshape(-1, 16).mean(axis=1) for v in (ell, to_d * power, (to_d * sigma) ** 2, to_d * truth)
-)
-axes = figure.add_axes(
-    (0.59, 0.09, 0.38, 0.35), title="CMB spectrum", xlabel=r"$\ell$", ylabel=r"$D_\ell$ [µK$^2$]"
-)
-axes.plot(centre, true, color="0.3", lw=1, label="input")
-axes.errorbar(centre, found, np.sqrt(variance / 16), fmt="o", ms=3, label="recovered")
-axes.legend(frameon=False)
-figure.savefig(sys.argv[2], dpi=90)
+seen = 1e6 * hp.read_map(f"{result.folder}/sky/sky_070.fits")
+hp.mollview(seen, sub=(2, 3, 1), title="70 GHz, one of 13 channels", **scale)
+hp.mollview(result.map("cmb"), sub=(2, 3, 2), title="CMB", **scale)
+hp.mollview(result.error_map("cmb"), sub=(2, 3, 3), title="Its stated error", unit="µK", min=0, max=8)
+for place, (name, ghz) in enumerate({"synchrotron": 30, "spinning_dust": 30, "dust": 353}.items(), start=4):
+    scale = {"unit": "µK", "min": 3, "max": 3000, "norm": "log", "cmap": "inferno", "format": "%g"}
+    title = f"{name.replace('_', ' ').capitalize()} at {ghz} GHz"
+    hp.mollview(np.maximum(result.map(name), 3), sub=(2, 3, place), title=title, **scale)
+figure.savefig(sys.argv[2], dpi=90, bbox_inches="tight")

@@ -1,6 +1,7 @@
-"""A small sky, simulated, separated and reported."""
+"""A small sky, simulated, separated into the CMB and its foregrounds, and reported."""
 
 from pathlib import Path
+from typing import Any
 
 from daskmem.api.separation import separate
 from daskmem.io.store.failures import explained_failures
@@ -12,7 +13,8 @@ from daskmem.result.result import Result
 from daskmem.run.reading import read_run
 from daskmem.simulator.files import simulate
 
-_NSIDE, _LMAX = 256, 512
+_NSIDE, _LMAX = 128, 256
+_SURVEY: dict[str, Any] = {"sky": "realistic", "instrument": "planck_wmap_haslam", "gain_rms": 0.005}
 
 
 def run_demo(out: Path) -> Result:
@@ -21,5 +23,5 @@ def run_demo(out: Path) -> Result:
     with explained_failures(store.out):
         refuse_if_foreign(store)
         with writing_to(store):
-            simulate(out / "sky", nside=_NSIDE, lmax=_LMAX, sky="realistic", gain_rms=0.005)
-    return separate(read_run(out / "sky" / "run.toml"), out, progress=True)
+            simulate(out / "sky", nside=_NSIDE, lmax=_LMAX, **_SURVEY)
+    return separate(read_run(out / "sky" / "run_foregrounds.toml"), out, progress=True)

@@ -25,7 +25,7 @@ def diagnose_priors(context: Fitting, findings: Findings) -> None:
 
 def _errors(ratios: dict[str, float]) -> str:
     sizes = [f"{ratio:.2g}" if ratio < 10 else "over 10" for ratio in ratios.values()]
-    return f"the error of {_listed(list(ratios))} is {_listed(sizes)} times the map's own rms"
+    return f"the error of {_listed(list(ratios))} may be {_listed(sizes)} times the map's own rms"
 
 
 def _listed(words: list[str]) -> str:

@@ -23,7 +23,7 @@ from daskmem.run.polarisation_keys import MAX_ORDER
 from daskmem.run.reading import plain, read_run
 from daskmem.simulator.galaxies import GALAXIES
 from daskmem.simulator.polarised import POLARISED
-from daskmem.simulator.realistic import RealisticSky
+from daskmem.simulator.realistic import RealisticSky, co_response
 from daskmem.simulator.sky import COMPONENTS, Sky, model_fields
 from daskmem.simulator.survey import NOISE_PATTERNS, Survey, latitude_cut, true_prior
 from daskmem.simulator.templates import load_templates
@@ -127,7 +127,10 @@ def simulate(
             _write_truth(
                 folder, survey, model_fields([Component(kind=kind) for kind in RealisticSky.with_truth])
             )
-            runs = {"run.toml": {**run, "component": []}}
+            runs = {
+                "run.toml": {**run, "component": []},
+                "run_foregrounds.toml": _with_foregrounds(survey, run),
+            }
         for name, content in runs.items():
             title = f"# Simulated by daskmem: {instrument} instrument, seed {seed}."
             folder.write(name, f"{title}\n{_toml(content)}".encode())
@@ -142,7 +145,7 @@ def _claim(folder: Folder) -> None:
             f"{folder.address} is not empty and holds no simulation; choose a new or empty folder"
         )
     folder.write(_MARKER, b"")
-    for name in ("run.toml", "run_true_priors.toml", "mask.fits", "truth"):
+    for name in ("run.toml", "run_true_priors.toml", "run_foregrounds.toml", "mask.fits", "truth"):
         folder.remove(name)
 
 
@@ -256,14 +259,22 @@ def _runs_with_the_right_model(
     }
 
 
+def _with_foregrounds(survey: Survey, run: dict[str, Any]) -> dict[str, Any]:
+    """The realistic sky's run with a local CMB, and all else under local priors."""
+    tables: list[dict[str, Any]] = [{"kind": "cmb", "local": True}]
+    tables += [{"kind": kind} for kind in RealisticSky.with_truth if kind not in ("cmb", "co")]
+    if lines := {own.name: f"{size} uK_RJ" for own in survey.detectors if (size := co_response(own.ghz))}:
+        tables.append({"kind": "co", "responses": lines})
+    return {**run, "solver": {"priors": "local"}, "component": tables}
+
+
 def _toml(run: dict[str, Any]) -> str:
     """With a [[table]] for each channel and component, so that more can be appended."""
     text = tomli_w.dumps({key: value for key, value in run.items() if not isinstance(value, list)})
     for section in ("channel", "component"):
         for table in run[section]:
-            text += f"\n[[{section}]]\n" + tomli_w.dumps(
-                {key: value for key, value in table.items() if key != "expand"}
-            )
-            for parameter, order in table.get("expand", {}).items():
-                text += f"expand = {{ {parameter} = {order} }}\n"
+            inline = {key: value for key, value in table.items() if isinstance(value, dict)}
+            text += f"\n[[{section}]]\n" + tomli_w.dumps({k: v for k, v in table.items() if k not in inline})
+            for key, entries in inline.items():
+                text += f"{key} = {{ {', '.join(tomli_w.dumps(entries).splitlines())} }}\n" * bool(entries)
     return text

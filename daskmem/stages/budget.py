@@ -23,6 +23,7 @@ from daskmem.stages.job import AGREEMENT_TOP, Job, Setup
 _BASE_BYTES = 330e6  # the interpreter, the libraries, and Numba's compiler at its peak
 _REPORT_BYTES = 140e6  # Matplotlib and the reduced maps, on top of what the tasks left behind
 _SLACK = 1.25  # for memory that the allocator has not given back
+_MOST_MOMENTS = 4  # that local priors usually solve for
 _TASKS_FOR_A_CLUSTER = 16  # pieces of one map, at least
 _QUICK_LMAX, _CHANNELS_A_THREAD = 3072, 3  # a transform of about a second; enough of them to share out evenly
 
@@ -63,18 +64,28 @@ def task_bytes(job: Setup, plan: Plan) -> float:
         job.local and (job.has_splits or not isinstance(job, Job)) and not plan.blocked
     ):  # a band's sum and its cells
         heaviest = max(heaviest, transform + 12 * len(job.local) * 12 * grid_for(job.lmax) ** 2)
-    return max(heaviest, _prior_task_bytes(job, plan)) if job.local_priors else heaviest
+    if job.local_priors:  # a chunk of a band's maps and of its fields, and their nodes
+        rows = (channels + fields + _MOST_MOMENTS) * (3 if job.has_splits else 1)
+        heaviest = max(
+            heaviest, (40 + 4 * rows) * min(plan.pixel_chunk, 12 * prior_grid(job.lmax, job.lmax) ** 2)
+        )
+    return heaviest
 
 
-def _prior_task_bytes(job: Setup, plan: Plan) -> float:
-    """Solving a chunk of a band's pixels; or the errors, with their covariances and their coarse maps."""
-    sources, outputs = len(job.fields) + 1, len(job.fields) + 4
-    pixels = min(plan.pixel_chunk, 12 * prior_grid(job.lmax, job.lmax) ** 2)
-    solving = pixels * (40 + (4 * len(job.channels) + 4 * outputs) * (3 if job.has_splits else 1))
-    if not isinstance(job, Job):
-        return solving
-    covariances = 12 * PLACE_NSIDE**2 * 8 * outputs * (5 * sources * outputs + 12 * len(job.channels))
-    return max(solving, covariances + 12 * min(job.nside, COARSE_NSIDE) ** 2 * (40 + 4 * job.spin) * outputs)
+def _prior_error_bytes(job: Setup) -> float:
+    """In the one task that finds the errors under local priors: their covariances, and the coarse maps."""
+    if not (isinstance(job, Job) and job.local_priors):
+        return 0
+    sources = len(job.fields) + 1
+    outputs = sources + len(job.doubted_moments)
+    covariances = 12 * PLACE_NSIDE**2 * 8 * outputs * (6 * sources * outputs + 12 * len(job.channels))
+    return covariances + 12 * min(job.nside, COARSE_NSIDE) ** 2 * (40 + 4 * job.spin) * outputs
+
+
+def _busiest_bytes(jobs: Sequence[Setup], plan: Plan, workers: int) -> float:
+    """The most that so many tasks hold together."""
+    usual = [max(task_bytes(job, plan) for job in jobs)] * workers
+    return sum(sorted([*usual, *map(_prior_error_bytes, jobs)])[-workers:])
 
 
 def _table_bytes(job: Setup) -> int:
@@ -104,7 +115,7 @@ def memory_needed(jobs: Sequence[Setup], plan: Plan, report: bool) -> float:
         + cached_bytes(max(job.largest_nside for job in jobs))
         + 2 * sum(len(PARTS[job.spin]) * _table_bytes(job) for job in jobs)
         + max(
-            _SLACK * plan.workers * max(task_bytes(job, plan) for job in jobs),
+            _SLACK * _busiest_bytes(jobs, plan, plan.workers),
             _SLACK * bandpower_bytes(jobs)[0],
         )
     )
@@ -154,7 +165,7 @@ def cluster_plan(jobs: Sequence[Setup], threads: int, bytes_per_thread: float) -
         )
     if lmax <= _QUICK_LMAX and threads * _CHANNELS_A_THREAD <= min(len(job.channels) for job in jobs):
         whole = replace(_whole_plan(lmax, threads, threads=1), by_channel=True)
-        if _SLACK * max(task_bytes(job, whole) for job in jobs) <= bytes_per_thread:
+        if _SLACK * _busiest_bytes(jobs, whole, 1) <= bytes_per_thread:
             return whole
 
     def at_most(limit: int, total: int, least: int) -> int:
@@ -169,7 +180,7 @@ def cluster_plan(jobs: Sequence[Setup], threads: int, bytes_per_thread: float) -
         order_block=at_most(128, lmax + 1, 16),
     )
     for _ in range(5):
-        if (needed := _SLACK * max(task_bytes(job, plan) for job in jobs)) <= bytes_per_thread:
+        if (needed := _SLACK * _busiest_bytes(jobs, plan, 1)) <= bytes_per_thread:
             return plan
         plan = plan.halved()
     raise InputError(

@@ -11,7 +11,8 @@ import numpy as np
 
 from daskmem.kernels.priors.sources import Sources
 
-POOR, _HARMED = 0.7, 0.1  # an error, over its map's rms
+POOR, _HARMED = 0.8, 0.1  # an error, over its map's rms
+_RIVAL = 0.25
 _CONFUSED = -0.5  # errors that are correlated below this cancel in a sum
 
 
@@ -35,6 +36,17 @@ def band_errors(sources: Sources, power: np.ndarray, noise: np.ndarray) -> BandE
         np.sum(weights * cross, axis=2),
         power[:, sources.owner] @ sources.outputs**2,
     )
+
+
+def rival_powers(sources: Sources, power: np.ndarray) -> np.ndarray:
+    """p (place, source), with each Galactic source raised to a share of the most that the channels allow.
+
+    Where two laws are alike the fit gives their power to either, and then seems sure of both. The errors
+    under these powers show whether the channels themselves tell them apart.
+    """
+    variances = np.einsum("kcc->kc", sources.templates) * ~sources.is_isotropic[:, None]
+    largest = np.max(variances / np.maximum(power @ variances, 1e-300)[:, None], axis=2)
+    return np.maximum(power, np.divide(_RIVAL, largest, out=np.zeros_like(power), where=largest > 1e-100))
 
 
 def confused_groups(covariances: np.ndarray, ratios: np.ndarray, can_add: np.ndarray) -> list[list[int]]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from daskmem.kernels.local.needlets import Needlet, by_multipole
 from daskmem.kernels.priors.error_maps import PLACE_NSIDE, ErrorSums
-from daskmem.kernels.priors.errors import band_errors
+from daskmem.kernels.priors.errors import band_errors, rival_powers
 from daskmem.kernels.priors.nodes import corners
 from daskmem.kernels.priors.solve import ROOT
 from daskmem.stages.footprint.footprint import Footprint
@@ -19,6 +19,7 @@ class BandSums(NamedTuple):
     """The tables are (part, l, output), and means over the seen sky."""
 
     by_beam: list[ErrorSums]
+    of_rivals: ErrorSums  # with the second beam, and under `rival_powers`
     power: np.ndarray  # C_l of the error
     response: np.ndarray
 
@@ -26,7 +27,7 @@ class BandSums(NamedTuple):
 def sum_over_bands(parts: list[Bands], beams: list[np.ndarray], sky: Footprint, lmax: int) -> BandSums:
     places = 0, 12 * PLACE_NSIDE**2
     seen = sky.centres_seen(PLACE_NSIDE, places) + 1e-6
-    sums, powers, responses = [ErrorSums() for _ in beams], [], []
+    sums, of_rivals, powers, responses = [ErrorSums() for _ in beams], ErrorSums(), [], []
     for part in parts:
         power, response = np.zeros((lmax + 1, 1)), []
         for band, prior in part:
@@ -36,12 +37,14 @@ def sum_over_bands(parts: list[Bands], beams: list[np.ndarray], sky: Footprint, 
             spectrum = np.pad(band.spectrum_of_unit_variance(), (0, lmax - band.top))
             for total, beam in zip(sums, beams, strict=True):
                 total.add(map_variance(spectrum, beam) / len(parts), errors, own)
+            if (share := map_variance(spectrum, beams[1]) / len(parts)) > 0:
+                of_rivals.add(share, band_errors(prior.sources, rival_powers(prior.sources, own), noise), own)
             variance = np.einsum("pii->pi", errors.noise + errors.leaks.sum(axis=1))
             power = power + np.outer(spectrum, np.average(variance, axis=0, weights=seen))
             response.append(seen @ errors.found / np.maximum(seen @ errors.true, 1e-300))
         powers.append(power)
         responses.append(by_multipole([band for band, _ in part], np.array(response), lmax))
-    return BandSums(sums, np.array(powers), np.array(responses))
+    return BandSums(sums, of_rivals, np.array(powers), np.array(responses))
 
 
 def map_variance(spectra: np.ndarray, beam: np.ndarray) -> np.ndarray:

@@ -111,7 +111,8 @@ class _Estimator:
         for number, row in enumerate(rows):
             maps[row] = stored.span((0, pixels), number)
         coarse = ErrorMaps.of(bands.by_beam[1], sources, maps)
-        fine, (poor, sums) = replace(coarse, sums=bands.by_beam[0]), self._judged(coarse, maps, seen)
+        fine = replace(coarse, sums=bands.by_beam[0])
+        poor, sums = self._judged(replace(coarse, sums=bands.of_rivals), maps, seen)
         weights = {field.name: each[row] for row, field in self.fields.items()}
         weights |= {name: np.dot([*own.values()], [weights[n] for n in own]) for name, own in sums.items()}
         errors = {name: fine.rms(own) for name, own in weights.items()}
