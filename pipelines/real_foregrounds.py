@@ -49,16 +49,16 @@ def real_run(folder: Path, zero_levels: dict[str, float]) -> daskmem.Run:
     return run.replace(channels=channels, components=components, solver=solver, subtract="none")
 
 
-def print_regions(result: daskmem.Result) -> None:
-    """Each region's brightness at 30 GHz in uK_RJ, less that of the plain sky."""
-    print(f"\n| region | {' | '.join(GALAXY[:3])} |\n|---|--:|--:|--:|")
+def regions(result: daskmem.Result) -> dict[str, list[float]]:
+    """Each region's brightness in the three fields at 30 GHz, less that of the plain sky."""
+    maps, found = [result.map(name) for name in GALAXY[:3]], {}
     for title, ((*centre, radius), beside) in REGIONS.items():
         on, off = (
             hp.query_disc(result.nside, hp.ang2vec(*place, lonlat=True), np.radians(size))
             for place, size in ((centre, radius), (beside, 4))
         )
-        cells = (f"{result.map(name)[on].mean() - result.map(name)[off].mean():.0f}" for name in GALAXY[:3])
-        print(f"| {title} | {' | '.join(cells)} |")
+        found[title] = [pixels[on].mean() - pixels[off].mean() for pixels in maps]
+    return found
 
 
 def draw(result: daskmem.Result, path: Path) -> None:
@@ -88,5 +88,7 @@ if __name__ == "__main__":
     )
     for parameter, entry in found.fitted.items():
         print(f"{parameter}: {entry['value']:.3f} +- {entry['sigma']:.3f}")
-    print_regions(found)
+    print(f"\n| region | {' | '.join(GALAXY[:3])} |\n|---|--:|--:|--:|")
+    for region, values in regions(found).items():
+        print(f"| {region} | {' | '.join(f'{value:.0f}' for value in values)} |")
     draw(found, options.out / "foregrounds.png")

@@ -147,6 +147,13 @@ def assert_same(result, other, tolerance=1e-11):
         assert np.all(np.abs(power - expected)[2:] < 10 * tolerance * sigma[2:])
 
 
+def assert_same_under_priors(result, other):
+    """Band maps are in single precision, so the maps agree to a small share of their errors."""
+    for name in other.fields:
+        np.testing.assert_allclose(result.map(name), other.map(name), atol=1e-3 * other.map_error(name))
+        np.testing.assert_allclose(result.error_map(name), other.error_map(name), rtol=1e-3)
+
+
 def contents(folder):
     return {path: hashlib.sha1(path.read_bytes()).hexdigest() for path in folder.rglob("*") if path.is_file()}
 

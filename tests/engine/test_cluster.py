@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from distributed import Client
 from polar_toy import PolarToy, assert_same_polarisation
-from toy import Toy, assert_same, latitude, write
+from toy import Toy, assert_same, assert_same_under_priors, latitude, write
 
 import daskmem
 from daskmem.api import separation
@@ -58,6 +58,11 @@ def job(tmp_path_factory):
     write(folder / "mask.fits", latitude(32) > 10)
     run = Toy(32, 48).files(folder, mask="mask.fits", solver={"coupled_iterations": 1})
     return run, daskmem.separate(run, scheduler="threads")
+
+
+def test_local_priors_on_a_cluster(cluster, toy):
+    run = toy.run(solver={"priors": "local"}, mask=latitude(toy.nside) > 10)
+    assert_same_under_priors(daskmem.separate(run, scheduler=cluster[0]), daskmem.separate(run))
 
 
 def test_splits_and_other_maps_on_a_cluster(cluster, tmp_path):

@@ -204,6 +204,11 @@ def polarised(run, folder):
     return run.replace(channels=channels, components=components, **keys)
 
 
+def with_doubts(run):
+    dust = {"kind": "dust", "doubt": {"temperature": 2}, "polarisation": {"doubt": {"temperature": 3}}}
+    return run.replace(components=[{"kind": "cmb"}, dust], solver={"priors": "local"}, prior=None)
+
+
 def with_bandpowers(run, folder):
     spectrum = run.components[0].polarisation.spectrum[0]
     theory = {"lensing_spectrum": spectrum, "tensor_spectrum": spectrum.replace(column=2)}
@@ -348,6 +353,10 @@ def test_after_a_change_of_any_key_resumed_equals_fresh(first_run, tmp_path, sky
     first = 3 if key in LATER_KEYS else 2 * (cls is daskmem.Local or key in ("local", "deproject"))
     if cls in POLARISED_MODELS or key in POLARISED_KEYS:
         starts, first = [polarised(starts[1], folder / "inputs")], 0
+    if key == "doubt":
+        starts, first = [with_doubts(starts[0] if cls in POLARISED_MODELS else uncoupled)], 0
+    if key == "priors":
+        starts, first = [with_doubts(uncoupled)], 0
     if cls in BINNED_MODELS or (cls is daskmem.Run and key in ("spectra", "tensors")):
         starts, first = [with_bandpowers(polarised(uncoupled, folder / "inputs"), folder / "inputs")], 0
     for start in starts[first:]:  # no one run can have every key

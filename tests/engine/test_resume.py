@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import zarr
 from polar_toy import PolarToy, assert_same_polarisation
-from toy import assert_same, contents, latitude, redone, save, write
+from toy import assert_same, assert_same_under_priors, contents, latitude, redone, save, write
 
 import daskmem
 from daskmem.engine.runner import Runner
@@ -124,6 +124,17 @@ def test_kill_minus_nine_in_a_local_run(local_run, tmp_path, stage):
     assert_same(result, unbroken, 1e-4)
     assert not set(redone(result)) & set(stages[: stages.index(SHARING_A_GRAPH.get(stage, stage))])
     assert not list(tmp_path.rglob("scratch"))
+
+
+@pytest.mark.parametrize("stage", ["priors", "solve"])
+def test_kill_minus_nine_under_local_priors(toy, tmp_path, stage):
+    run, out = toy.files(tmp_path, solver={"priors": "local"}), tmp_path / "out"
+    killed = subprocess.run([sys.executable, "-c", DOOMED, run, out, stage], capture_output=True)
+    assert killed.returncode == -signal.SIGKILL, killed.stderr
+    result = daskmem.separate(run, out, report=False)
+    assert_same_under_priors(result, daskmem.separate(run))
+    assert not {"transforms", "bands"} & set(redone(result))
+    assert not list(out.rglob("scratch"))
 
 
 def truncate(path):

@@ -25,9 +25,12 @@ class ErrorSums:
     def __init__(self) -> None:
         self.noise = self.leaks = self.power = np.zeros(())
 
-    def add(self, share: float, errors: BandErrors, power: np.ndarray) -> None:
-        self.noise, self.leaks = self.noise + share * errors.noise, self.leaks + share * errors.leaks
-        self.power = self.power + share * power
+    def add(self, errors: BandErrors, power: np.ndarray, shares: np.ndarray) -> None:
+        """`shares` (source + channel) turn a variance in the band's maps into one in that map."""
+        of_sources, of_channels = np.split(shares, [power.shape[1]])
+        self.noise = self.noise + errors.noise * of_channels @ errors.noise.mT
+        self.leaks = self.leaks + of_sources[:, None, None] * errors.leaks
+        self.power = self.power + of_sources * power
 
 
 @dataclass(frozen=True)

@@ -17,10 +17,10 @@ _CONFUSED = -0.5  # errors that are correlated below this cancel in a sum
 
 
 class BandErrors(NamedTuple):
-    """Covariances between the outputs' errors, and what each output holds of the truth."""
+    """The outputs' errors, and what each output holds of the truth."""
 
-    noise: np.ndarray  # (place, output, output)
-    leaks: np.ndarray  # (place, source, output, output): from each source, at its power
+    noise: np.ndarray  # (place, output, channel): the rms that each channel's adds
+    leaks: np.ndarray  # (place, source, output, output): the covariance that each source adds
     found: np.ndarray  # (place, output): the covariance of the output with its true value
     true: np.ndarray  # (place, output): the variance of that value
 
@@ -31,7 +31,7 @@ def band_errors(sources: Sources, power: np.ndarray, noise: np.ndarray) -> BandE
     weights = cross @ sources.precision(power, noise)
     wrong = sources.readings @ weights.mT - sources.outputs
     return BandErrors(
-        weights * noise[:, None] @ weights.mT,
+        weights * np.sqrt(noise)[:, None],
         power[:, :, None, None] * sources.covariance(wrong, wrong),
         np.sum(weights * cross, axis=2),
         power[:, sources.owner] @ sources.outputs**2,

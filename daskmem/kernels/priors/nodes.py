@@ -73,7 +73,7 @@ def _find_corners(
             size = np.uint32(node_start[own + 1] - node_start[own])
             # A pole has the mean of its ring's four nodes. This side takes the two that are further away.
             is_pole, is_beside_pole = own != below - 1 + side, below in (0, last + 1)
-            origin = (phi0[ring] - node_phi0[own]) / (2 * math.pi) * size + size + 2 * is_pole
+            origin = (phi0[ring] - node_phi0[own]) / (2 * math.pi) * size + size
             step = size / (start[ring + 1] - start[ring])
             for pixel in range(max(start[ring], offset), min(start[ring + 1], offset + len(nodes))):
                 place = origin + step * (pixel - start[ring])
@@ -81,7 +81,9 @@ def _find_corners(
                 for east in range(2):
                     weight = share * (place - west if east else 1 + west - place)
                     weight = share / 4 if is_pole else weight + is_beside_pole * (1 - share) / 4
-                    nodes[pixel - offset, 2 * side + east] = node_start[own] + np.uint32(west + east) % size
+                    nodes[pixel - offset, 2 * side + east] = (
+                        node_start[own] + np.uint32(west + east + 2 * is_pole) % size
+                    )
                     weights[pixel - offset, 2 * side + east] = weight
 
 

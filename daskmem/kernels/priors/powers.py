@@ -25,7 +25,7 @@ from daskmem.kernels.simd import LANES, aligned_zeros, splat, vectors
 
 STEPS = 60
 _DAMPING = 0.9
-_GALACTIC_SLOPE = -2.5  # of C_l, by which one band's powers foretell the next one's
+GALACTIC_SLOPE = -2.5  # of C_l, by which one band's powers foretell the next one's
 _FORECAST_MODES = 0.25  # what that forecast is worth
 _FLAT_BELOW = 30  # the l below which a power law is taken to level off, as that of galaxies does
 
@@ -49,11 +49,24 @@ class BandData:
         return sources.in_band(self.band.channels, np.sqrt(self.band.noise))
 
 
+def _power_law(top: int, slope: float | np.ndarray) -> np.ndarray:
+    return (np.arange(top + 1.0) + _FLAT_BELOW) ** np.asarray(slope)[..., None]
+
+
 def band_variance(band: Needlet, slope: float | np.ndarray) -> np.ndarray:
     """Of the band's map of a field whose C_l is about l^slope."""
-    ell = np.arange(band.top + 1)
-    shape = (ell + float(_FLAT_BELOW)) ** np.asarray(slope)[..., None]
-    return shape @ ((2 * ell + 1) * (band.window * band.common) ** 2) / (4 * np.pi)
+    modes = (2 * np.arange(band.top + 1) + 1) / (4 * np.pi)
+    return _power_law(band.top, slope) @ (modes * (band.window * band.common) ** 2)
+
+
+def spectra_of_unit_variance(band: Needlet, slopes: np.ndarray) -> np.ndarray:
+    """The band's share (l, source + channel) of the C_l of things whose band maps have a variance of 1.
+
+    Those are sources with these `slopes`, and then each channel's noise, which is taken to be white.
+    """
+    modes = (2 * np.arange(band.top + 1) + 1) / (4 * np.pi)
+    signal = band.window**2 * _power_law(band.top, slopes) / band_variance(band, slopes)[:, None]
+    return np.vstack([signal, (band.gain / band.common) ** 2 / (band.gain**2 @ modes)[:, None]]).T
 
 
 def fit_bands(
@@ -66,7 +79,7 @@ def fit_bands(
     """Yield p (node, source) of each band, from the coarsest on. `held` is as for `fit_powers`, by band."""
     before = None
     for number, (data, fixed) in enumerate(zip(bands, held, strict=True)):
-        forecast, scale = np.array(np.inf), band_variance(data.band, _GALACTIC_SLOPE)
+        forecast, scale = np.array(np.inf), band_variance(data.band, GALACTIC_SLOPE)
         if before:
             forecast = scale * corners(before[0], data.nside, (0, len(data.seen))).interpolate(before[1])
         power = fit_powers(data, sources, fixed, forecast, starts[number] if starts else None, steps)

@@ -8,6 +8,7 @@ from daskmem.kernels.local.needlets import Needlet, by_multipole
 from daskmem.kernels.priors.error_maps import PLACE_NSIDE, ErrorSums
 from daskmem.kernels.priors.errors import band_errors, rival_powers
 from daskmem.kernels.priors.nodes import corners
+from daskmem.kernels.priors.powers import spectra_of_unit_variance
 from daskmem.kernels.priors.solve import ROOT
 from daskmem.stages.footprint.footprint import Footprint
 from daskmem.stages.priors.fit import BandPrior
@@ -24,8 +25,11 @@ class BandSums(NamedTuple):
     response: np.ndarray
 
 
-def sum_over_bands(parts: list[Bands], beams: list[np.ndarray], sky: Footprint, lmax: int) -> BandSums:
-    places = 0, 12 * PLACE_NSIDE**2
+def sum_over_bands(
+    parts: list[Bands], slopes: np.ndarray, beams: list[np.ndarray], sky: Footprint
+) -> BandSums:
+    """The sources' spectra have these `slopes` within a band. The first beam reaches lmax."""
+    places, lmax = (0, 12 * PLACE_NSIDE**2), len(beams[0]) - 1
     seen = sky.centres_seen(PLACE_NSIDE, places) + 1e-6
     sums, of_rivals, powers, responses = [ErrorSums() for _ in beams], ErrorSums(), [], []
     for part in parts:
@@ -34,13 +38,16 @@ def sum_over_bands(parts: list[Bands], beams: list[np.ndarray], sky: Footprint, 
             levels = corners(prior.node_nside, PLACE_NSIDE, places).interpolate(prior.roots()) ** ROOT
             own, noise = np.hsplit(levels, [len(prior.sources)])
             errors = band_errors(prior.sources, own, noise)
-            spectrum = np.pad(band.spectrum_of_unit_variance(), (0, lmax - band.top))
-            for total, beam in zip(sums, beams, strict=True):
-                total.add(map_variance(spectrum, beam) / len(parts), errors, own)
-            if (share := map_variance(spectrum, beams[1]) / len(parts)) > 0:
-                of_rivals.add(share, band_errors(prior.sources, rival_powers(prior.sources, own), noise), own)
-            variance = np.einsum("pii->pi", errors.noise + errors.leaks.sum(axis=1))
-            power = power + np.outer(spectrum, np.average(variance, axis=0, weights=seen))
+            spectra = np.pad(spectra_of_unit_variance(band, slopes), ((0, lmax - band.top), (0, 0)))
+            shares = [map_variance(spectra, beam) / len(parts) for beam in beams]
+            for total, share in zip(sums, shares, strict=True):
+                total.add(errors, own, share)
+            if shares[1].any():
+                of_rivals.add(
+                    band_errors(prior.sources, rival_powers(prior.sources, own), noise), own, shares[1]
+                )
+            variances = np.hstack([np.einsum("pkii->pki", errors.leaks), errors.noise.mT**2])
+            power = power + spectra @ np.average(variances, axis=0, weights=seen)
             response.append(seen @ errors.found / np.maximum(seen @ errors.true, 1e-300))
         powers.append(power)
         responses.append(by_multipole([band for band, _ in part], np.array(response), lmax))

@@ -16,6 +16,7 @@ from daskmem.io.store.arrays import StoredArray
 from daskmem.io.store.layout import Axis, Layout, whole
 from daskmem.kernels.priors.error_maps import COARSE_NSIDE, ErrorMaps, parameter_change
 from daskmem.kernels.priors.errors import POOR, confused_groups
+from daskmem.kernels.priors.powers import GALACTIC_SLOPE
 from daskmem.sky.beams import for_spin, gaussian_beam
 from daskmem.sky.fields import Field, weights_of_sum
 from daskmem.stages.channels.map_set import DATA
@@ -25,6 +26,7 @@ from daskmem.stages.job import Job
 from daskmem.stages.priors.band_sums import Bands, map_variance, sum_over_bands
 from daskmem.stages.priors.bands import prior_needlets
 from daskmem.stages.priors.fit import band_priors, fitted_laws
+from daskmem.stages.priors.model import SkyModel
 from daskmem.stages.priors.separator import LocalPriorSeparator, moment_top
 from daskmem.stages.stage import Fitting, stage
 
@@ -80,7 +82,11 @@ def prior_errors(context: Fitting) -> list[Product]:
         for own in job.doubted_moments
     }
     fields, grid = {row: job.fields[row] for row in job.under_priors}, min(job.nside, COARSE_NSIDE)
-    estimator = _Estimator(parts, fields, parameters, [job.output_window, *beams], footprint(context), grid)
+    # The CMB's T falls about as the Galaxy does, and its E and B are nearly white.
+    model = SkyModel.of(job)
+    usual = [0 if job.spin and own.law.is_isotropic else GALACTIC_SLOPE for own in model.components]
+    slopes, beams = np.where(np.isnan(model.slopes), usual, model.slopes), [job.output_window, *beams]
+    estimator = _Estimator(parts, fields, parameters, slopes, beams, footprint(context), grid)
     return [context.product("", _estimate, estimator, maps, job.spin)]
 
 
@@ -92,6 +98,7 @@ class _Estimator:
     parts: list[Bands]
     fields: dict[int, Field]  # by their rows among the outputs
     parameters: dict[str, tuple[int, float, float]]  # the amplitude's row, the mean and the doubt
+    slopes: np.ndarray  # (source), of their spectra
     beams: list[np.ndarray]  # the output's, the coarse one, and the parameters'
     sky: Footprint
     nside: int
@@ -105,7 +112,7 @@ class _Estimator:
         sources, rows, pixels = self.parts[0][0][1].sources, list(self.fields), 12 * self.nside**2
         each, seen = np.eye(sources.outputs.shape[1]), self.sky.centres_seen(self.nside, (0, pixels))
         seen = seen if seen.any() else ~seen
-        bands = sum_over_bands(self.parts, self.beams, self.sky, len(self.beams[0]) - 1)
+        bands = sum_over_bands(self.parts, self.slopes, self.beams, self.sky)
 
         maps = np.zeros((len(each), len(self.parts), pixels), np.float32)
         for number, row in enumerate(rows):
