@@ -1,8 +1,10 @@
-"""Two blind methods on a simulation's folder, for comparison. Each writes the CMB at 15 arcmin, in uK.
+"""Other methods on a simulation's folder, for comparison. Each writes one map at 15 arcmin.
 
-For a simulation of Q and U, the needlet ILC writes those, at the sharpest channel's beam.
+    python benchmarks/peers.py {hilc,broom,y,y-moment,gnilc} SKY OUT.fits [ILC_BIAS [PEAK ...]]
 
-    python benchmarks/peers.py {hilc,broom} SKY OUT.fits [ILC_BIAS [PEAK ...]]
+hilc and broom give the CMB in uK. For a simulation of Q and U, broom writes those, at the sharpest channel's
+beam. y nulls the CIB, and y-moment also its derivative in beta. gnilc gives the Galaxy at 353 GHz in uK_CMB,
+and needs the same sky without it in SKY/nuisance.
 
 This file imports no daskmem, so it also runs in an environment made for cmbroom.
 """
@@ -12,6 +14,7 @@ import sys
 import tempfile
 import tomllib
 from collections.abc import Iterator
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from types import SimpleNamespace
@@ -52,7 +55,7 @@ def harmonic_ilc(sky: Path, run: dict) -> np.ndarray:
     return hp.alm2map(sum(map(hp.almxfl, alm, weights)), hp.get_nside(pixels))
 
 
-def needlet_ilc(sky: Path, run: dict, bias: float = 0.001, *peaks: float) -> np.ndarray:
+def needlet_ilc(sky: Path, run: dict, bias: float = 0.001, *peaks: float, **changes) -> np.ndarray:
     """cmbroom's, with cosine needlets. `bias` sets the size of its regions; the default is its demo's."""
     import broom
 
@@ -73,6 +76,10 @@ def needlet_ilc(sky: Path, run: dict, bias: float = 0.001, *peaks: float) -> np.
         "adapt_nside": True,
         "save_needlets": False,
     }
+    method |= changes
+    inputs = SimpleNamespace(total=maps)
+    if "nuisance" in method:
+        inputs.nuisance = np.array(list(maps_in_uk(sky / "nuisance", run["channel"])))
     method["needlet_config"] = [{"needlet_windows": "cosine"}, {"ell_peaks": edges}]
     with tempfile.TemporaryDirectory() as scratch:
         Path(scratch, "instrument.yaml").write_text(json.dumps({"simulated": instrument}))
@@ -93,12 +100,32 @@ def needlet_ilc(sky: Path, run: dict, bias: float = 0.001, *peaks: float) -> np.
             "path_outputs": scratch,
             "compsep": [method],
         }
-        return np.squeeze(
-            broom.component_separation(broom.Configs(config=settings), SimpleNamespace(total=maps)).total
-        )
+        return np.squeeze(broom.component_separation(broom.Configs(config=settings), inputs).total)
 
+
+def y_without_cib(sky: Path, run: dict, *settings: float, moments: tuple[str, ...] = ("0d",)) -> np.ndarray:
+    """cmbroom's dust law serves, with the CIB's parameters. Its y is in units of 1 uK / T_CMB."""
+    constraints = {"components": list(moments), "beta_d": 1.7, "T_d": 10.7}
+    return (
+        needlet_ilc(sky, run, *settings, method="cilc", component_out="tsz", constraints=constraints)
+        / 2.7255e6
+    )
+
+
+def gnilc(sky: Path, run: dict, *settings: float) -> np.ndarray:
+    at_353 = [channel["frequency_ghz"] for channel in run["channel"]].index(353)
+    return needlet_ilc(sky, run, *settings, method="gilc", nuisance="nuisance", channels_out=[at_353])
+
+
+METHODS = {
+    "hilc": harmonic_ilc,
+    "broom": needlet_ilc,
+    "y": y_without_cib,
+    "y-moment": partial(y_without_cib, moments=("0d", "1bd")),
+    "gnilc": gnilc,
+}
 
 if __name__ == "__main__":
-    separate, folder = {"hilc": harmonic_ilc, "broom": needlet_ilc}[sys.argv[1]], Path(sys.argv[2])
-    cmb = separate(folder, tomllib.loads((folder / "run.toml").read_text()), *map(float, sys.argv[4:]))
-    hp.write_map(sys.argv[3], cmb, dtype=np.float32, overwrite=True)
+    separate, folder = METHODS[sys.argv[1]], Path(sys.argv[2])
+    found = separate(folder, tomllib.loads((folder / "run.toml").read_text()), *map(float, sys.argv[4:]))
+    hp.write_map(sys.argv[3], found, dtype=np.float32, overwrite=True)

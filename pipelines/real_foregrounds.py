@@ -2,7 +2,7 @@
 
     python pipelines/real_foregrounds.py FOLDER --out out/real_foregrounds
 
-FOLDER must hold the files that real_sky.py needs, and two more from hnofi/ELC_Paper1, degraded by Nofi et al.:
+FOLDER must hold the files that real_sky.py needs, and two more of Nofi et al. (hnofi/ELC_Paper1):
 
     h408_dgsm_128_1deg.fits    Haslam et al.'s 408 MHz survey, as reprocessed by Remazeilles et al.
     d240_dgsm_128_1deg.fits    COBE's DIRBE at 240 microns

@@ -77,7 +77,8 @@ def prior_errors(context: Fitting) -> list[Product]:
     parameters = {
         own.parameter_name + job.suffix: (
             job.field_names.index(own.component),
-            *(laws[key][own.component][own.parameter] for key in ("means", "doubts")),
+            laws["means"][own.component][own.parameter],
+            laws["doubts"][own.component][own.parameter],
         )
         for own in job.doubted_moments
     }
@@ -139,11 +140,9 @@ class _Estimator:
         # The errors' spectra are scaled to their maps, so that both give one rms.
         stated = map_variance(bands.power.mean(axis=0), self.beams[0])
         power = bands.power * np.diag(fine.mean_covariance(seen)) / np.maximum(stated, 1e-300)
-        return {
-            **{"total": table[0], "noise": table[1], "parameters": values},
-            **{"TT": power[..., rows], "response": bands.response[..., rows]},
-            **{"rows": list(errors), "sums": sums, "poor": poor},
-        }
+        arrays = {"total": table[0], "noise": table[1], "parameters": values}
+        arrays |= {"TT": power[..., rows], "response": bands.response[..., rows]}
+        return arrays | {"rows": list(errors), "sums": sums, "poor": poor}
 
     def _judged(
         self, errors: ErrorMaps, maps: np.ndarray, seen: np.ndarray

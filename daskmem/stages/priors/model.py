@@ -126,7 +126,9 @@ class SkyModel:
             owner = [*range(len(terms)), *(i for i, own in enumerate(terms) for _ in own[1:])]
             table = np.vstack([*(own[0] for own in terms), *(own[1:] for own in terms)])
             is_isotropic = np.array([own.law.is_isotropic for own in self.components])
-            return Sources(np.array(owner), *np.hsplit(table, [len(channels)]), is_isotropic)
+            return Sources(
+                np.array(owner), table[:, : len(channels)], table[:, len(channels) :], is_isotropic
+            )
 
         return sources_at
 
