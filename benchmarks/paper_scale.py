@@ -17,7 +17,6 @@ from measure import run_process, run_separation, transform_times
 import daskmem
 
 SCORE_ARCMIN = 15
-UNDER_PRIORS = ("cmb", "tsz", "cib", "radio", "synchrotron", "freefree", "spinning_dust", "dust")
 
 
 def main() -> None:
@@ -34,17 +33,12 @@ def main() -> None:
     text = (sky / "run.toml").read_text()
     (sky / "cmb.toml").write_text(text + '\n[output]\nfields = ["cmb"]\n')
     (sky / "local.toml").write_text(text[: text.index("[[component]]")])
-    tables = "".join(f'[[component]]\nkind = "{kind}"\n' for kind in UNDER_PRIORS)
-    (sky / "priors.toml").write_text(
-        text[: text.index("[[component]]")] + tables + '[solver]\npriors = "local"\n'
-    )
     ours = {
         "daskmem, 8 fields": [sky / "run.toml"],
         "with one noise pattern": [alike / "run.toml"],
         "with the CMB's map alone": [sky / "cmb.toml"],
         "daskmem, local CMB": [sky / "local.toml"],
         "the same in 900 MB": [sky / "local.toml", "--memory", "900MB"],
-        "local priors, 8 fields, in 1 GB": [sky / "priors.toml", "--memory", "1GB"],
     }
     floors, runs, maps, stages = [], {title: [] for title in ours}, {}, {}
     for _ in range(4):  # the first warms the caches

@@ -22,7 +22,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-_PRESETS = "planck2018, wmap9, litebird, so_sat or paper."
+_PRESETS = "planck2018, wmap9, litebird, so_sat, planck_wmap_haslam or paper."
 Stokes = Annotated[str, typer.Option(help="I, QU or IQU.")]
 RunFile = Annotated[Path, typer.Argument(metavar="RUN.toml", help="The run file.")]
 Workers = Annotated[int | None, typer.Option(help="Local threads. Default: one for each core.")]
@@ -48,7 +48,7 @@ def _options(version: Annotated[bool, typer.Option("--version", help="Print the 
 def demo(
     out: Annotated[Path, typer.Option(help="Folder for the result and its sky.")] = Path("daskmem-demo"),
 ) -> None:
-    """Simulate a realistic sky, clean it and write a report. Needs no network."""
+    """Simulate a realistic sky, separate the CMB and its foregrounds, and write a report. Needs no network."""
     from daskmem.command.demo import run_demo
     from daskmem.command.printing import print_result
 
