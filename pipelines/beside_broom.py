@@ -3,7 +3,8 @@
     python pipelines/beside_broom.py TEMPLATES --out out/beside_broom --broom-python ENV/bin/python
 
 TEMPLATES is the folder that template_sky.py needs. The channels are Planck's, and the figures are rms errors
-at 15 arcmin, about their mean. BROOM is at the best of several settings for each figure.
+at 15 arcmin, less the monopole and dipole, which BROOM leaves out. It is at the best of four settings for
+each figure. It is slow, so its maps in --out are used again.
 """
 
 import argparse
@@ -57,7 +58,7 @@ def row(templates: dict[str, np.ndarray], seed: int, folder: Path, python: str) 
     to_rj, galaxy = cmb_intensity(353) / rayleigh_jeans_intensity(353), galaxy_at_353(run, nuisance)
     errors["dust, uK_RJ: GNILC"] = [to_rj * (own - galaxy) for own in broom_maps(python, "gnilc", folder)]
     return {
-        name + where: min(error[region].std() for error in tries)
+        name + where: min(np.asarray(hp.remove_dipole(error))[region].std() for error in tries)
         for where, region in (("", faint_sky(run)), (", whole sky", ...))
         for name, tries in errors.items()
     }
@@ -68,7 +69,7 @@ def main() -> None:
     parser.add_argument("templates", type=Path)
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--broom-python", required=True, help="an interpreter that has cmbroom")
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=1)
     options = parser.parse_args()
     warnings.simplefilter("ignore", daskmem.Notice)
     columns: dict[str, list[dict[str, float]]] = {"simulator": [], "template": []}

@@ -7,7 +7,7 @@ import healpy as hp
 import numpy as np
 import pytest
 import real_foregrounds as real
-from toy import latitude
+from toy import Toy, latitude
 
 import daskmem
 from daskmem.simulator.realistic import RealisticSky
@@ -144,6 +144,17 @@ def test_wiener_is_the_limit_of_maximum_entropy(toy):
     wiener = dust(method="wiener")
     assert rms(dust(alpha=1e4) - wiener) < 1e-5 * rms(wiener)
     assert rms(dust(alpha=0.1) - wiener) > 1e-3 * rms(wiener)
+
+
+def test_exact_laws_and_next_to_no_noise_give_the_truth():
+    toy, exact = Toy(sigma=1e-6), {"beta": 0, "channel": 0}
+    components = [
+        {"kind": "synchrotron", "doubt": exact},
+        {"kind": "dust", "doubt": exact | {"temperature": 0}},
+    ]
+    result = daskmem.separate(toy.run(components=components, solver={"priors": "local"}))
+    for name in result.fields:
+        assert rms(result.map(name) - toy.truth(name)) < 0.015 * rms(toy.truth(name))
 
 
 def test_apply_gives_the_same_maps_and_is_linear_for_wiener(run, result):

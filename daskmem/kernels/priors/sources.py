@@ -6,6 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+_ROUNDING = 1e-11  # in variance. No law holds better in single precision, and Sigma stays invertible
+
 
 @dataclass(frozen=True)
 class Sources:
@@ -34,7 +36,9 @@ class Sources:
     @cached_property
     def templates(self) -> np.ndarray:
         """T (source, channel, channel)."""
-        return self.covariance(self.readings, self.readings)
+        return self.covariance(self.readings, self.readings) * (
+            1 + _ROUNDING * np.eye(self.readings.shape[1])
+        )
 
     def covariance(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """(..., source, left's, right's), for unit power, of two things that are (..., term, any)."""

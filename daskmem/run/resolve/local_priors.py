@@ -7,14 +7,17 @@ from daskmem.run.model import Run
 from daskmem.sky.fields import Field
 
 
-def without_unused_keys(run: Run, findings: Findings) -> Run:
+def without_unused_keys(run: Run, spin: int, findings: Findings) -> Run:
     """A law's doubts do the work of `expand` and `fit`, so a run file for the per-mode solve still serves."""
     if run.solver.priors != "local":
         if doubted := [own.name or own.kind for own in run.components if own.doubt]:
             findings.notice(f'the `doubt` of {", ".join(doubted)} has no effect without priors = "local"')
         return run
     if all(own.local for own in run.components):
-        findings.notice('priors = "local" has no effect, as every component has local = true; name others')
+        if not (spin and "I" in run.stokes):  # intensity may have others, which are not polarised
+            findings.notice(
+                'priors = "local" has no effect, as every component has local = true; name others'
+            )
         return run
     refused = {
         "[prior]": run.prior,

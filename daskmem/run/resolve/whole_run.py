@@ -70,7 +70,7 @@ def resolve_job(
     run = (
         run if run.components else run.model_copy(update={"components": (Component(kind="cmb", local=True),)})
     )
-    run = without_unused_keys(run, findings)
+    run = without_unused_keys(run, spin, findings)
     fields, prior, free = _fields_and_prior(run, channels, spin, findings)
     local_names = {component.name or component.kind for component in run.components if component.local}
     local = tuple(i for i, field in enumerate(fields) if field.name in local_names)
