@@ -7,6 +7,7 @@ is at |b| > 20 degrees, and then on the whole sky; for the stated errors, at |b|
 """
 
 import argparse
+import re
 import warnings
 from collections import defaultdict
 from pathlib import Path
@@ -16,7 +17,7 @@ import numpy as np
 import template_sky
 
 import daskmem
-from daskmem.simulator.realistic import co_response
+from daskmem.simulator.realistic import RealisticSky, co_response
 
 GALAXY = ("synchrotron", "freefree", "spinning_dust", "dust", "co")
 NSIDE, LMAX, FWHM = 256, 256, 60.0  # the sky reaches l = 512, and the run stops where the beam has faded
@@ -32,6 +33,8 @@ def simulate(
     maps |= {} if sources else {"radio": np.zeros(12 * NSIDE**2)}
     options = {"instrument": "planck_wmap_haslam", "sky": "realistic", "templates": maps} | options
     run = daskmem.simulate(out, nside=NSIDE, seed=seed, **options)
+    made = RealisticSky(NSIDE, run.lmax, seed, {"dust": 1.0, "synchrotron": 0.1}, maps)
+    np.savez(run.truth / "parameters.npz", **made.maps)
     return run.replace(lmax=LMAX, output=daskmem.Output(fwhm_arcmin=FWHM))
 
 
@@ -73,18 +76,22 @@ def scores(run: daskmem.Run, names=GALAXY) -> dict[str, dict[str, np.ndarray]]:
             found[name]["stated / real"] = rms(result.error_map(name), (HIGH, ~HIGH)) / rms(
                 error, (HIGH, ~HIGH)
             )
-            is_warned = any(name in notice and name not in result.sums for notice in result.notices)
+            is_warned = name not in result.sums and any(
+                name in re.split(r"\W", own) for own in result.notices
+            )
             found[name]["share warned"] = np.array([is_warned])
     return found
 
 
 def with_per_mode(run: daskmem.Run) -> dict[str, dict[str, np.ndarray]]:
-    """Beside each field's least error among three models of the per-mode solve."""
+    """Beside the per-mode solve: of the same components, and each field's best of three models with moments."""
     found, kinds = scores(with_local_priors(run)), ("cmb", "tsz", *GALAXY)
+    same = scores(run.replace(components=components(run)))
     models = (components(run, kinds, list(MOMENTS)[:count]) for count in (1, 2, 3))
     rivals = [scores(run.replace(components=model)) for model in models]
     for name in GALAXY:
-        found[name]["per-mode error"] = np.min([own[name]["error"] for own in rivals], axis=0)
+        found[name]["per mode"] = same[name]["error"]
+        found[name]["per mode, with moments"] = np.min([own[name]["error"] for own in rivals], axis=0)
     return found
 
 
@@ -92,7 +99,12 @@ def planck_alone(run: daskmem.Run) -> dict[str, dict[str, np.ndarray]]:
     return scores(with_local_priors(run.replace(channels=run.channels[:9])))
 
 
-def hard(run: daskmem.Run) -> dict[str, dict[str, np.ndarray]]:
+def with_local_cmb(run: daskmem.Run) -> dict[str, dict[str, np.ndarray]]:
+    cmb, *others = components(run)
+    return scores(with_local_priors(run).replace(components=[cmb.replace(local=True), *others]))
+
+
+def with_radio(run: daskmem.Run) -> dict[str, dict[str, np.ndarray]]:
     return scores(with_local_priors(run, kinds=("cmb", "tsz", "cib", "radio", *GALAXY)))
 
 
@@ -100,10 +112,26 @@ def polarised(run: daskmem.Run) -> dict[str, dict[str, np.ndarray]]:
     return scores(with_local_priors(run, kinds=("cmb", "synchrotron", "dust")), ("synchrotron", "dust"))
 
 
+def parameters(run: daskmem.Run) -> dict[str, dict[str, np.ndarray]]:
+    """Where each is given. Its true value is weighted by its component's amplitude across the beam."""
+    result, found = daskmem.separate(with_local_priors(run)), {}
+    with np.load(run.truth / "parameters.npz") as sky:
+        for name in result.parameters:
+            amplitude, beam = sky[name.partition("_")[0]], np.radians(30_000 / LMAX / 60)
+            true = hp.smoothing(amplitude * sky[name], beam) / hp.smoothing(amplitude, beam)
+            held = [result.map(name) != hp.UNSEEN]
+            error = rms(result.map(name) - true, held)
+            found[name] = {"share of the sky": np.mean(held, axis=1), "true scatter": [true[held[0]].std()]}
+            found[name] |= {"error": error, "stated / real": rms(result.error_map(name), held) / error}
+    return found
+
+
 CASES = {
     "all channels": (with_per_mode, {}),
     "Planck alone": (planck_alone, {}),
-    "point sources and wrong gains": (hard, {"sources": True, "gain_rms": 0.01}),
+    "gain errors of 1%": (with_local_cmb, {"gain_rms": 0.01}),
+    "point sources": (with_radio, {"sources": True}),
+    "parameters": (parameters, {}),
     "Q and U": (polarised, {"stokes": "QU"}),
 }
 
@@ -115,8 +143,13 @@ def print_table(title: str, rows: dict[tuple[str, str], list[dict[str, np.ndarra
         means = (np.mean([own.get(column, [np.nan]) for own in seeds], axis=0) for column in columns)
         cells = (", ".join(f"{float(f'{value:.2g}'):g}" for value in mean) for mean in means)
         print(f"| {' | '.join([*key, *cells])} |".replace(" nan ", " "))
-    ratios = np.array([own["stated / real"] for seeds in rows.values() for own in seeds])
-    print(f"\nOver all seeds, stated / real runs from {ratios.min():.2f} to {ratios.max():.2f}.", flush=True)
+    ratios = np.array(
+        [own["stated / real"] for key, seeds in rows.items() for own in seeds if "+" not in key[1]]
+    )
+    print(
+        f"\nOver all seeds and without the sums, stated / real runs from {ratios.min():.2f} to {ratios.max():.2f}.",
+        flush=True,
+    )
 
 
 def main() -> None:

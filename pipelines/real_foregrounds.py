@@ -70,11 +70,9 @@ def draw(result: daskmem.Result, path: Path) -> None:
         hp.mollview(np.arcsinh(result.map(name) / 10), sub=(3, 2, number), title=title, **scale)
         bar = plt.colorbar(plt.gca().images[0], orientation="horizontal", shrink=0.5, pad=0.03)
         bar.set_ticks(np.arcsinh(ticks / 10), labels=[*ticks[:-1], f"{ticks[-1]} µK"])
-    hp.mollview(
-        result.map("dust_temperature"), sub=(3, 2, 5), title="dust temperature", unit="K", format="%.1f"
-    )
+    hp.mollview(result.map("dust_temperature"), sub=(3, 2, 5), title="dust temperature, K", format="%.1f")
     hp.mollview(result.map("synchrotron_beta"), sub=(3, 2, 6), title="synchrotron index", format="%.2f")
-    figure.savefig(path, dpi=90)
+    figure.savefig(path, dpi=90, bbox_inches="tight")
 
 
 if __name__ == "__main__":

@@ -154,7 +154,7 @@ def test_exact_laws_and_next_to_no_noise_give_the_truth():
     ]
     result = daskmem.separate(toy.run(components=components, solver={"priors": "local"}))
     for name in result.fields:
-        assert rms(result.map(name) - toy.truth(name)) < 0.015 * rms(toy.truth(name))
+        assert rms(result.map(name) - toy.truth(name)) < 0.02 * rms(toy.truth(name))
 
 
 def test_apply_gives_the_same_maps_and_is_linear_for_wiener(run, result):

@@ -11,7 +11,7 @@ import numpy as np
 
 from daskmem.kernels.priors.sources import Sources
 
-POOR, _HARMED = 0.8, 0.1  # an error, over its map's rms
+POOR, _HARMED = 0.8, 0.2  # an error, over its map's rms
 _RIVAL = 0.25
 _CONFUSED = -0.5  # errors that are correlated below this cancel in a sum
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-_ROUNDING = 1e-11  # in variance. No law holds better in single precision, and Sigma stays invertible
+_ROUNDING = 1e-8  # in variance. The transforms keep no law better than this, even with no doubt or noise
 
 
 @dataclass(frozen=True)
