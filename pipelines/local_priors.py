@@ -84,7 +84,7 @@ def scores(run: daskmem.Run, names=GALAXY) -> dict[str, dict[str, np.ndarray]]:
 
 
 def with_per_mode(run: daskmem.Run) -> dict[str, dict[str, np.ndarray]]:
-    """Beside the per-mode solve: of the same components, and each field's best of three models with moments."""
+    """Beside the per-mode solve of the same components, and the best of three models with moments."""
     found, kinds = scores(with_local_priors(run)), ("cmb", "tsz", *GALAXY)
     same = scores(run.replace(components=components(run)))
     models = (components(run, kinds, list(MOMENTS)[:count]) for count in (1, 2, 3))
@@ -147,7 +147,7 @@ def print_table(title: str, rows: dict[tuple[str, str], list[dict[str, np.ndarra
         [own["stated / real"] for key, seeds in rows.items() for own in seeds if "+" not in key[1]]
     )
     print(
-        f"\nOver all seeds and without the sums, stated / real runs from {ratios.min():.2f} to {ratios.max():.2f}.",
+        f"\nWithout the sums, stated / real is from {ratios.min():.2f} to {ratios.max():.2f}.",
         flush=True,
     )
 

@@ -22,7 +22,8 @@ from daskmem.run.resolve.precision import with_precision
 from daskmem.run.resolve.requests import with_known_cuts, with_requests
 from daskmem.run.resolve.spins import run_for_spin, spins_of
 from daskmem.run.resolve.whole_run import resolve_channels, resolve_job
-from daskmem.stages.budget import bandpower_bytes, disk_needed, plan_for
+from daskmem.stages.budget import bandpower_bytes, plan_for
+from daskmem.stages.disk import disk_needed
 from daskmem.stages.ingest.scan import scan, still_holds
 from daskmem.stages.ingest.sentinels import Sentinels
 from daskmem.stages.job import ChannelModel, Job

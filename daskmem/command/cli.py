@@ -48,7 +48,7 @@ def _options(version: Annotated[bool, typer.Option("--version", help="Print the 
 def demo(
     out: Annotated[Path, typer.Option(help="Folder for the result and its sky.")] = Path("daskmem-demo"),
 ) -> None:
-    """Simulate a realistic sky, separate the CMB and its foregrounds, and write a report. Needs no network."""
+    """Simulate a sky, separate the CMB and its foregrounds, and write a report. Needs no network."""
     from daskmem.command.demo import run_demo
     from daskmem.command.printing import print_result
 

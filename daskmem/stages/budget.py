@@ -1,22 +1,21 @@
-"""Chunk sizes that keep a run inside its memory budget, and the disk that it needs."""
+"""Chunk sizes that keep a run inside its memory budget."""
 
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 from daskmem.base.errors import InputError
 from daskmem.engine import Plan
 from daskmem.engine.plan import PIXEL_QUANTUM, format_bytes
 from daskmem.engine.resources import Resources
-from daskmem.kernels.local.needlets import cosine_windows, default_peaks, gain_windows, grid_for, reach_of
-from daskmem.kernels.priors.bands import prior_grid, prior_windows
+from daskmem.kernels.local.needlets import grid_for
+from daskmem.kernels.priors.bands import prior_grid
 from daskmem.kernels.priors.error_maps import COARSE_NSIDE, PLACE_NSIDE
-from daskmem.kernels.priors.nodes import FINEST_NSIDE
 from daskmem.kernels.spectra.bandpowers import default_edges
 from daskmem.kernels.sphere.diffusion import SWEEPS
 from daskmem.kernels.sphere.latitudes import cached_bytes
-from daskmem.kernels.sphere.modes import first_mode, mode_count
+from daskmem.kernels.sphere.modes import mode_count
 from daskmem.kernels.sphere.spin import PARTS
 from daskmem.stages.job import AGREEMENT_TOP, Job, Setup
 
@@ -43,8 +42,8 @@ def task_bytes(job: Setup, plan: Plan) -> float:
         transform = 2 * transform + 100 * pixels
     solving = modes * (72 * channels + (160 if job.coupled_iterations else 40) * fields) * (
         2 if job.has_splits or job.unbiased else 1
-    ) + (3 if job.coupled_iterations else 1) * _table_bytes(job)
-    heaviest = max((170 if job.spin else 110) * pixels, transform, solving, 3 * _table_bytes(job))
+    ) + (3 if job.coupled_iterations else 1) * table_bytes(job)
+    heaviest = max((170 if job.spin else 110) * pixels, transform, solving, 3 * table_bytes(job))
     if isinstance(job, Job):  # every channel's large scales, as alm and as a band's maps
         top = min(job.lmax, AGREEMENT_TOP)
         heaviest = max(
@@ -88,7 +87,7 @@ def _busiest_bytes(jobs: Sequence[Setup], plan: Plan, workers: int) -> float:
     return sum(sorted([*usual, *map(_prior_error_bytes, jobs)])[-workers:])
 
 
-def _table_bytes(job: Setup) -> int:
+def table_bytes(job: Setup) -> int:
     """Matrices by l, which every solve task reads."""
     return 8 * (job.lmax + 1) * (len(job.channels) + len(job.fields)) ** 2
 
@@ -113,7 +112,7 @@ def memory_needed(jobs: Sequence[Setup], plan: Plan, report: bool) -> float:
         _BASE_BYTES
         + report * _REPORT_BYTES * len(jobs)
         + cached_bytes(max(job.largest_nside for job in jobs))
-        + 2 * sum(len(PARTS[job.spin]) * _table_bytes(job) for job in jobs)
+        + 2 * sum(len(PARTS[job.spin]) * table_bytes(job) for job in jobs)
         + max(
             _SLACK * _busiest_bytes(jobs, plan, plan.workers),
             _SLACK * bandpower_bytes(jobs)[0],
@@ -186,96 +185,3 @@ def cluster_plan(jobs: Sequence[Setup], threads: int, bytes_per_thread: float) -
     raise InputError(
         f"the cluster's workers are too small; this run needs {format_bytes(needed)} for each thread"
     )
-
-
-def disk_needed(job: Job, plan: Plan) -> int:
-    """Bytes in the output folder at their peak, if every channel's scratch array were there at once."""
-
-    def padded(length: int, chunk: int) -> int:
-        return length if length <= chunk else -(-length // chunk) * chunk
-
-    def pixels(nside: int) -> int:
-        return padded(12 * nside**2, plan.pixel_chunk)
-
-    def leg(nside: int) -> int:
-        return 16 * padded(4 * nside, plan.ring_block) * padded(job.lmax + 1, plan.order_block) * plan.blocked
-
-    channels, fields, modes = (
-        len(job.channels),
-        len(job.fields),
-        padded(mode_count(job.lmax), plan.mode_chunk),
-    )
-    sources = [source for c in job.channels for source in (*c.maps.skies, c.maps.noise) if source]
-    inputs = sum(pixels(source.nside) * source.dtype.itemsize for source in sources)
-    cut = job.is_cut * (13 * sum(map(pixels, job.input_nsides)) + 16 * modes * (channels + 2))
-    residuals = 8 * channels * padded(first_mode(job.lmax, job.residual_top + 1), plan.mode_chunk)
-    harmonic = modes * (24 * channels + 16 * fields) + residuals + 4 * _table_bytes(job)
-    maps = len(job.mapped) + len(job.mapped_moments)
-    outputs = 2 * job.map_dtype.itemsize * (maps * pixels(job.nside) + channels * pixels(job.residual_nside))
-    scratch = max(
-        (1 + job.is_cut) * sum(leg(c.nside) for c in job.channels), len(job.mapped) * leg(job.nside)
-    )
-    if job.coupled_iterations:
-        scratch += modes * (80 * channels + 112 * fields) + 8 * sum(pixels(c.nside) for c in job.channels)
-    if job.is_cut and (job.smooth_fill or job.coupled_iterations):
-        scratch = max(
-            scratch, sum(22 * pixels(c.nside) + leg(c.nside) for c in job.channels) + 16 * modes * channels
-        )
-    if job.has_bands:
-        kept, passing = _local_bytes(job, plan, pixels)
-        harmonic, scratch = harmonic + kept + 16 * modes * len(job.local), max(scratch, passing)
-    if job.local_priors:
-        kept, passing = _prior_bytes(job, plan, pixels)
-        harmonic += kept + 16 * modes * fields * (1 + job.has_splits)
-        scratch = max(scratch, passing + job.has_splits * kept)
-    if job.has_splits:  # the half-differences take the same way, and may need a variance map
-        harmonic += 16 * modes * ((1 + job.is_cut) * channels + 2 * fields)
-        inputs += 8 * sum(pixels(c.nside) for c in job.channels if c.maps.noise_form == "splits")
-        outputs += 2 * job.map_dtype.itemsize * len(job.mapped) * pixels(job.nside)
-        scratch += _local_bytes(job, plan, pixels)[0] if job.local else 0
-    if job.spectra:  # the analysis taper, and all that is measured under it
-        cut += 32 * pixels(job.input_nsides[-1]) + 16 * modes * (1 + job.has_splits) * (
-            channels + len(job.local) + 1
-        )
-        scratch = max(scratch, (1 + job.spin) * channels * (16 * modes + leg(job.input_nsides[-1])))
-    if job.spin:  # all else is there twice
-        inputs += (
-            sum(3 * pixels(c.nside) * c.maps.noise.dtype.itemsize for c in job.channels if c.maps.noise) // 2
-        )
-        cut += job.is_cut * (24 * pixels(job.input_nsides[-1]) * (1 + len(job.local)) + 40 * modes * channels)
-        scratch *= 1 + job.is_cut
-    return int(len(PARTS[job.spin]) * (inputs + cut + harmonic + outputs + scratch) + 10e6)
-
-
-def _local_bytes(job: Job, plan: Plan, pixels: Callable[[int], int]) -> tuple[int, int]:
-    """On disk, for bands, cells and error maps: what stays, and the most scratch. `pixels` counts padding."""
-    top, channels, local = reach_of(job.windows), len(job.channels), max(len(job.local), 1)
-    peaks = default_peaks(job.windows, 1) if job.peaks is None else job.peaks
-    windows = (cosine_windows(peaks, top) if job.local else []) + (
-        gain_windows(job.windows) if job.fit_gains else []
-    )
-    ends = [len(window) for window in windows]
-    in_bands, coarse = sum(pixels(grid_for(end)) for end in ends), 12 * min(job.input_nsides[-1], 256) ** 2
-    kept = (
-        4 * in_bands * (channels + job.is_cut + 2 * local) + (channels + local * (8 * len(ends) + 9)) * coarse
-    )
-    legs = plan.blocked * sum(32 * grid_for(end) * end for end in ends)
-    kept += len(job.local) * (
-        4 * pixels(max(job.input_nsides[-1], job.lmax // 2)) + 32 * mode_count(job.lmax)
-    )
-    return kept + 21 * len(job.local) * pixels(job.nside), max(
-        channels * legs, local * (16 * in_bands + 2 * legs)
-    )
-
-
-def _prior_bytes(job: Job, plan: Plan, pixels: Callable[[int], int]) -> tuple[int, int]:
-    """The same for local priors: their band maps and nodes, and the maps of errors, sums and parameters."""
-    ends = [len(window) for window in prior_windows(job.windows, job.spin)]
-    channels, outputs = len(job.channels), len(job.fields) + len(job.doubted_moments)
-    in_bands = sum(pixels(prior_grid(end, job.lmax)) for end in ends)
-    nodes = sum(min(end**2, 12 * FINEST_NSIDE**2) for end in ends) * 8 * channels * (channels + 3)
-    maps = outputs * (24 * pixels(job.nside) + 24 * 12 * min(job.nside, COARSE_NSIDE) ** 2)
-    legs = plan.blocked * sum(32 * prior_grid(end, job.lmax) * end for end in ends)
-    alm = sum(8 * max(mode_count(end), plan.mode_chunk) for end in ends)
-    passing = max(channels * legs, outputs * (4 * in_bands + legs + alm))
-    return 4 * in_bands * (channels + job.is_cut) + nodes + maps, passing

@@ -33,6 +33,7 @@ FLOWS = {
             "job",
             "regrid",
             "budget",
+            "disk",
             "stage",
             "schedule",
             "ingest",

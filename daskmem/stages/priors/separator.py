@@ -54,33 +54,56 @@ def _separate(
     moments: list[int],
 ) -> Delayed:
     """The maps are the channels' `alm`, or else the `stored` band maps. With both, those are the centre."""
-    plan, parts, done = draft.plan, {output: list[BandAlm]() for output in fields + moments}, []
+    parts, done = {output: list[BandAlm]() for output in fields + moments}, []
     for j, band in enumerate(bands):
-        maps, ready = (stored[j], None) if alm is None else _band_maps(draft, alm, lmax, band)
-        centre, outputs = stored[j] if alm and stored else None, fields + moments * (j < MOMENT_BANDS)
-        band, top = band._replace(sources=band.sources.solving_for(outputs)), len(band.undo) - 1
-        solved, prior = (
-            draft.scratch(plan.map_layout(band.nside, np.float32, field=len(outputs))),
-            shared(band),
-        )
-        spans = plan.pixel_spans(band.nside)
-        ready = barrier([task(_solve, maps, centre, solved, span, band=prior, after=ready) for span in spans])
-        analysed = []
-        for output, read in zip(outputs, solved.rows(), strict=True):
-            parts[output].append((own := draft.scratch(plan.mode_layout(top, np.complex64)), band.undo))
-            analysed.append(analysis(draft, read, band.nside, top, own.put, ready, single=True))
-        done += [task(StoredArray.clear, own, after=analysed) for own in (solved, *[maps] * bool(alm))]
+        outputs = fields + moments * (j < MOMENT_BANDS)
+        band = band._replace(sources=band.sources.solving_for(outputs))
+        if alm is None:
+            found, last = _solve_band(draft, band, stored[j])
+        else:
+            maps, ready = _band_maps(draft, alm, lmax, band)
+            found, last = _solve_band(draft, band, maps, stored[j] if stored else None, ready)
+            last = task(StoredArray.clear, maps, after=last)
+        done.append(last)
+        for output, own in zip(outputs, found, strict=True):
+            parts[output].append((own, band.undo))
+    after = barrier(done)
+    tasks = _sum_bands(draft, "T", "field", [parts[output] for output in fields], lmax, after)
+    if moments:
+        tasks += _sum_bands(draft, "moments", "moment", [parts[o] for o in moments], moment_top(bands), after)
+    return barrier(tasks)
 
-    def added(name: str, outputs: list[int], top: int, after: Delayed, **rows: int) -> list[Delayed]:
-        out, shares = draft.array(name, plan.mode_layout(top, **rows)), [shared(parts[o]) for o in outputs]
-        return [
-            task(_add_up, partial(out.put, row=row), top, modes, parts=own, after=after)
-            for row, own in enumerate(shares)
-            for modes in plan.mode_spans(top)
-        ]
 
-    tasks, top = added("T", fields, lmax, after := barrier(done), field=len(fields)), moment_top(bands)
-    return barrier(tasks + (added("moments", moments, top, after, moment=len(moments)) if moments else []))
+def _solve_band(
+    draft: Draft,
+    band: BandPrior,
+    maps: StoredArray,
+    centre: StoredArray | None = None,
+    after: Delayed | None = None,
+) -> tuple[list[StoredArray], Delayed]:
+    """The alm of each of its outputs, and the last task."""
+    plan, top, count, prior = draft.plan, len(band.undo) - 1, band.sources.outputs.shape[1], shared(band)
+    solved = draft.scratch(plan.map_layout(band.nside, np.float32, field=count))
+    spans = plan.pixel_spans(band.nside)
+    ready = barrier([task(_solve, maps, centre, solved, pixels, band=prior, after=after) for pixels in spans])
+    alm = [draft.scratch(plan.mode_layout(top, np.complex64)) for _ in range(count)]
+    analysed = [
+        analysis(draft, read, band.nside, top, own.put, ready, single=True)
+        for read, own in zip(solved.rows(), alm, strict=True)
+    ]
+    return alm, task(StoredArray.clear, solved, after=analysed)
+
+
+def _sum_bands(
+    draft: Draft, name: str, axis: str, rows: list[list[BandAlm]], lmax: int, after: Delayed
+) -> list[Delayed]:
+    """Into an array of that name, (axis, mode)."""
+    out = draft.array(name, draft.plan.mode_layout(lmax, complex, 0, **{axis: len(rows)}))
+    return [
+        task(_add_up, partial(out.put, row=row), lmax, modes, parts=parts, after=after)
+        for row, parts in enumerate(map(shared, rows))
+        for modes in draft.plan.mode_spans(lmax)
+    ]
 
 
 def moment_top(bands: list[BandPrior]) -> int:
