@@ -61,6 +61,8 @@ LATER_KEYS |= {"lines_ghz", "ratios", "responses"}
 POLARISED_MODELS = model.ChannelPolarisation, model.ComponentPolarisation
 BINNED_MODELS = model.Spectra, model.Tensors
 POLARISED_KEYS = {"spectra", "tensors", "angles", "stokes", "convention", "mask_p", "depth_p", "polarisation"}
+# Their keys reach the stages only as laws, priors and windows, in the same way on any sky.
+WHATEVER_THE_CUT = model.Component, run_values.BandpassFile, run_values.BeamFile, run_values.SpectrumFile
 CHANGES_NO_NUMBER = {"Run.truth", "FileRef.column"}  # the last is that of a .npy file
 
 
@@ -337,6 +339,7 @@ def first_run(tmp_path_factory):
         if sky == "cut" or not (cls is run_values.SourceHoles or (cls, key) == (run_values.MapFile, "frame"))
         if sky == "full"
         or not (cls in POLARISED_MODELS + BINNED_MODELS or key in POLARISED_KEYS)  # those bring their own cut
+        if sky == "full" or cls not in WHATEVER_THE_CUT
     ],
 )
 def test_after_a_change_of_any_key_resumed_equals_fresh(first_run, tmp_path, sky, cls, key):

@@ -86,6 +86,7 @@ def test_every_preset_gives_the_simulators_own_errors(folder, command, instrumen
         if detector.depth_p or stokes == "IQU":
             WRITERS.get(instrument, a_file_each)(folder, detector, read(channel.map), read(channel.variance))
     drafted(command, folder, "--instrument", instrument, "--stokes", stokes)
+    run = run.replace(channels=sorted(run.channels, key=lambda channel: channel.frequency_ghz))
     found, expected = (
         daskmem.separate(own.replace(lmax=run.lmax, stokes=stokes))
         for own in (daskmem.read_run(folder.parent / "run.toml"), run)
