@@ -62,7 +62,7 @@ POLARISED_MODELS = model.ChannelPolarisation, model.ComponentPolarisation
 BINNED_MODELS = model.Spectra, model.Tensors
 POLARISED_KEYS = {"spectra", "tensors", "angles", "stokes", "convention", "mask_p", "depth_p", "polarisation"}
 # Their keys reach the stages only as laws, priors and windows, in the same way on any sky.
-WHATEVER_THE_CUT = model.Component, run_values.BandpassFile, run_values.BeamFile, run_values.SpectrumFile
+WHATEVER_THE_CUT = model.Component, run_values.BandpassFile, run_values.BeamFile, run_values.SpectrumRef
 CHANGES_NO_NUMBER = {"Run.truth", "FileRef.column"}  # the last is that of a .npy file
 
 
