@@ -14,6 +14,7 @@ from daskmem.io.store.reading import Store, group, prefix_of
 from daskmem.run.model import Run
 from daskmem.run.reading import RunLike, load_run
 from daskmem.run.resolve.aliasing import notice_aliasing
+from daskmem.run.resolve.coverage import with_coverage
 from daskmem.run.resolve.names import check_portable
 from daskmem.run.resolve.offsets import without_known_offsets
 from daskmem.run.resolve.outputs import with_output_fields
@@ -73,20 +74,17 @@ def check_run(
             check_pixels([c for c in own if c.name in found], found, runs[spin], findings)
     findings.raise_problems()
     assert jobs and plan
-    jobs = [with_precision(without_known_offsets(_scanned(job, scans[job.spin]), findings)) for job in jobs]
-    jobs = with_known_cuts(jobs)
+    jobs = with_coverage([replace(job, scans=scans[job.spin]) for job in jobs], run, findings)
+    findings.raise_problems()
+    jobs = with_known_cuts([with_precision(without_known_offsets(job, findings)) for job in jobs])
+    if any(job.has_regions for job in jobs):
+        plan = plan_for(jobs, resources, report)
     with findings.about_spin(jobs[-1].spin):
         notice_aliasing(jobs[-1], run.pixel_window, findings)
     disk = sum(disk_needed(job, plan) for job in jobs) + int(bandpower_bytes(jobs)[1])
     if store:
         _check_disk(store, disk)
     return Checked(run, jobs, plan, disk)
-
-
-def _scanned(job: Job, scans: dict[str, Summary]) -> Job:
-    return replace(
-        job, scans=scans, is_cut=any(scans[c.name]["seen"] < 12 * c.nside**2 for c in job.channels)
-    )
 
 
 def _resolved(

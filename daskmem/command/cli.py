@@ -86,6 +86,8 @@ def simulate(
     galaxy: Annotated[
         str, typer.Option(help="Harder Q and U: two-clouds, curved-synchrotron, spinning-dust or two-grains.")
     ] = "plain",
+    ground: Annotated[str | None, typer.Option(help="Add act_dr6 or so_lat, on a fifth of the sky.")] = None,
+    filter_ell: Annotated[float, typer.Option(help="The ground survey has no signal below this l.")] = 60.0,
 ) -> None:
     """Write a seeded Planck-like sky: FITS maps, the truth, and a run.toml that works as it is."""
     from daskmem.simulator.files import simulate as simulate_sky
@@ -112,6 +114,8 @@ def simulate(
         stokes=stokes,
         r=r,
         galaxy=galaxy,
+        ground=ground,
+        filter_ell=filter_ell,
     )
     print(f"Wrote {out / 'run.toml'}, its maps, and {out / 'truth'}")
 

@@ -120,17 +120,31 @@ def analyse_here(plan: Plan, read: Reader, nside: int, lmax: int, write: Writer)
     Transform(nside, lmax, highest_multipole(nside, lmax), plan, np.complex64).analyse(read, write)
 
 
-def alm_recipe(draft: Draft, read: Reader, nside: int, lmax: int) -> Delayed:
+def alm_recipe(draft: Draft, read: Reader, nside: int, lmax: int, single: bool = False) -> Delayed:
     """T (mode), the transform of the pixels that `read` gives."""
-    return analysis(draft, read, nside, lmax, draft.array("T", draft.plan.mode_layout(lmax)).put)
+    out = draft.array("T", draft.plan.mode_layout(lmax, np.complex64 if single else complex))
+    return analysis(draft, read, nside, lmax, out.put, single=single)
 
 
 def map_recipe(
-    draft: Draft, read: Reader, lmax: int, window: np.ndarray, nside: int, dtype: Any, single: bool, spin: int
+    draft: Draft,
+    read: Reader,
+    lmax: int,
+    window: np.ndarray,
+    nside: int,
+    dtype: Any,
+    single: bool,
+    spin: int,
+    seen: Reader | None = None,
 ) -> Delayed:
-    """T (pixel), from the alm that `read` gives."""
+    """T (pixel), from the alm that `read` gives. It is NaN wherever it is not `seen`."""
     out = draft.array("T", draft.plan.map_layout(nside, dtype, spin))
-    return synthesis(draft, read, lmax, window, nside, out.put, single=single, spin=spin)
+    write = partial(put_seen, seen, out) if seen else out.put
+    return synthesis(draft, read, lmax, window, nside, write, single=single, spin=spin)
+
+
+def put_seen(seen: Reader, out: StoredArray, pixels: Span, values: np.ndarray) -> None:
+    out.put(pixels, np.where(seen(pixels), values, np.nan))
 
 
 def _runs(chunks: list[Span], covering: Callable[[Span], Span], block: int) -> list[Span]:

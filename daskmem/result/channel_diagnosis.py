@@ -108,7 +108,8 @@ def _notice_loss(context: Fitting, findings: Findings) -> None:
 
 
 def _notice_splits(context: Fitting, findings: Findings) -> None:
-    shares = zip(context.job.channel_names, sky_in_splits(context).summary["shares"], strict=True)
+    names = [context.job.channel_names[number] for number in context.job.shared]
+    shares = zip(names, sky_in_splits(context).summary["shares"], strict=True)
     if found := {name: share for name, share in shares if share}:
         findings.notice(
             f"the splits disagree: the half-differences of channels {_listed(found)} hold these shares of "

@@ -1,5 +1,6 @@
 """The record of a finished run, which the store keeps as its `run` attribute. See docs/store.md."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from daskmem.stages.coupled.separator import CoupledSeparator
 from daskmem.stages.estimates.errors import map_errors
 from daskmem.stages.estimates.local_spectra import local_tapered
 from daskmem.stages.footprint.cut import footprint
+from daskmem.stages.footprint.own import own_footprint
+from daskmem.stages.footprint.regions import stored_regions
 from daskmem.stages.local.bands import needlets
 from daskmem.stages.outputs.export import fitted_values
 from daskmem.stages.outputs.synthesis import residual_fwhm
@@ -92,6 +95,7 @@ def _job(context: Fitting) -> dict[str, Any]:
             for f in job.mapped_parameters
         ],
         "sky_fraction": footprint(context).fraction,
+        "coverage": _coverage(context) if job.has_regions else None,
         "splits": [c.name for c in job.channels if c.maps.has_splits],
         "agreement": agreement_rows(context),
         "filled": job.is_filled,
@@ -103,6 +107,15 @@ def _job(context: Fitting) -> dict[str, Any]:
             PerModeSeparator.on(DATA).stage(part).summary["unconverged"] for part in context.parts
         ),
         "coupled": CoupledSeparator.on(DATA).stage(context).summary if job.coupled_iterations else None,
+    }
+
+
+def _coverage(context: Fitting) -> dict[str, Any]:
+    job = context.job
+    return asdict(job.coverage) | {
+        "is_cut": job.is_cut,
+        "regions": stored_regions(context).summary["regions"],
+        "sky_fractions": [own_footprint(context, number).fraction for number in range(len(job.channels))],
     }
 
 

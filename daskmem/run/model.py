@@ -37,6 +37,7 @@ from daskmem.run.values import (
     Spectrum,
     Splits,
     StokesMap,
+    Transfer,
     UnitName,
     Width,
     flag_or_table,
@@ -110,6 +111,7 @@ class Channel(Model):
     bandpass: Bandpass = None
     fwhm_arcmin: Width | None = None
     beam: Beam = None
+    transfer: Transfer = None
     smoothed_to_arcmin: Width | None = None
     variance: StokesMap = None
     inverse_variance: StokesMap = None
@@ -316,6 +318,7 @@ class Run(Model):
     components: tuple[Component, ...] = Field((), validation_alias=AliasChoices("component", "components"))
     stokes: Literal["I", "QU", "IQU"] = "I"
     convention: Convention | None = None
+    coverage: Literal["common", "each"] = "common"
     mask: Masks = None
     mask_p: Masks = None
     ordering: Ordering | None = None

@@ -5,7 +5,18 @@ from typing import Annotated
 from pydantic import Field
 
 from daskmem.run.schema import Model
-from daskmem.run.values import Beam, Convention, Count, Level, Number, Spectra, Spectrum, StokesMap, in_unit
+from daskmem.run.values import (
+    Beam,
+    Convention,
+    Count,
+    Level,
+    Number,
+    Spectra,
+    Spectrum,
+    StokesMap,
+    Transfer,
+    in_unit,
+)
 
 MAX_ORDER = 12
 
@@ -26,6 +37,7 @@ class ChannelPolarisation(Model):
     knee_slope: KneeSlope | None = None
     noise_spectrum: Spectrum = None
     beam: Beam = None
+    transfer: Transfer = None
     convention: Convention | None = None
 
 

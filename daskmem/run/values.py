@@ -62,6 +62,11 @@ class BeamFile(FileRef):
     normalise: bool | None = None
 
 
+class TransferFile(FileRef):
+    extension: str | int | None = None
+    squared: bool = False
+
+
 class BandpassFile(FileRef):
     extension: str | int | None = None
     weighting: Literal["intensity", "rj"] | None = None
@@ -209,5 +214,6 @@ Masks = Annotated[Any, PlainValidator(_masks)]
 Beam = Annotated[Any, PlainValidator(_beam)]
 Bandpass = Annotated[Any, PlainValidator(_bandpass)]
 Spectrum = Annotated[Any, _given_as(SpectrumRef)]
+Transfer = Annotated[Any, _given_as(TransferFile)]
 Covariance = Annotated[Any, _given_as(FileRef)]
 Splits = Annotated[Any, PlainValidator(_splits)]

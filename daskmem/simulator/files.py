@@ -34,6 +34,7 @@ from daskmem.sky.units import parse_unit
 
 _MARKER = ".daskmem-simulation"
 _SKIES: dict[str, type[Sky]] = {"paper": Sky, "realistic": RealisticSky}
+_GROUND = ("act_dr6", "so_lat")
 _MAX_NSIDE = 4096  # the simulator holds whole maps
 
 
@@ -58,6 +59,8 @@ def simulate(
     stokes: str = "I",
     r: float = 0.0,
     galaxy: str = "plain",
+    ground: str | None = None,
+    filter_ell: float = 60.0,
 ) -> Run:
     """Write a simulated survey to the folder `out`, and return the run in its run.toml.
 
@@ -65,7 +68,8 @@ def simulate(
     `noise` is "scan", "scan-per-channel", "uniform" or "patch"; `sky` is "paper" or "realistic"; `stokes` is
     "I", "QU" or "IQU". `templates` maps the name of an ingredient to a file or array that replaces it.
     `galaxy` makes the realistic sky's polarisation harder: "two-clouds", "curved-synchrotron",
-    "spinning-dust" or "two-grains". See docs/simulator.md.
+    "spinning-dust" or "two-grains". `ground` adds the channels of "act_dr6" or "so_lat" on a fifth of the
+    sky, with no signal below `filter_ell`. See docs/simulator.md.
     """
     lmax = 2 * nside if lmax is None else lmax
     cut_degrees, dust_temperature_rms = number_in("deg", cut_degrees), number_in("K", dust_temperature_rms)
@@ -83,6 +87,7 @@ def simulate(
         ("dust_order", dust_order, 0, MAX_ORDER),
         ("gain_rms", gain_rms, 0, 0.1),
         ("knee_ell", knee_ell or 0, 0, 1e6),
+        ("filter_ell", filter_ell if ground else 0, 0, int(lmax / 1.5)),
         ("r", r, 0, 10),
         ("knee_slope", knee_slope, -8, -0.01),
     ):
@@ -94,6 +99,7 @@ def simulate(
         ("sky", sky, _SKIES),
         ("stokes", stokes, ("I", "QU", "IQU")),
         ("galaxy", galaxy, GALAXIES),
+        ("ground", ground or _GROUND[0], _GROUND),
     ):
         if choice not in choices:
             findings.problem(f"{name} must be one of {', '.join(choices)}, not {choice!r}")
@@ -101,6 +107,8 @@ def simulate(
         findings.problem(
             'a harder galaxy changes Q and U of the realistic sky; set sky = "realistic", and stokes'
         )
+    if ground and instrument in _GROUND:
+        findings.problem(f"a ground survey joins a satellite, such as planck2018, and not {instrument}")
     findings.raise_problems()
     maps = load_templates(templates or {}, (*_SKIES[sky].ingredients, "hits"), nside, stokes != "I", findings)
     findings.raise_problems()
@@ -108,13 +116,24 @@ def simulate(
     rms = {"dust": dust_temperature_rms, "synchrotron": synchrotron_beta_rms}
     knee = None if knee_ell is None else (knee_ell, knee_slope)
     detectors = tuple(detector for detector in INSTRUMENTS[instrument] if detector.depth_p or "I" in stokes)
+    added = INSTRUMENTS[ground] if ground else ()
     survey = Survey(
-        _SKIES[sky](nside, lmax, seed, rms, maps, r), detectors, noise, gain_rms, knee, splits, stokes, galaxy
+        _SKIES[sky](nside, lmax, seed, rms, maps, r),
+        detectors + added,
+        noise,
+        gain_rms,
+        knee,
+        splits,
+        stokes,
+        galaxy,
+        len(added),
+        filter_ell,
     )
     folder = Folder.at(out)
     with explained_failures(folder):
         _claim(folder)
         run: dict[str, Any] = {"lmax": lmax, "truth": "truth"} | ({} if stokes == "I" else {"stokes": stokes})
+        run |= {"coverage": "each"} if ground else {}
         if cut_degrees:
             run["mask"] = _write(folder, "mask.fits", latitude_cut(nside, cut_degrees), "")
         run["channel"] = [_write_channel(folder, survey, index) for index in range(len(survey.detectors))]
@@ -132,7 +151,8 @@ def simulate(
                 "run_foregrounds.toml": _with_foregrounds(survey, run),
             }
         for name, content in runs.items():
-            title = f"# Simulated by daskmem: {instrument} instrument, seed {seed}."
+            joined = f" and {ground}" * bool(ground)
+            title = f"# Simulated by daskmem: {instrument} instrument{joined}, seed {seed}."
             folder.write(name, f"{title}\n{_toml(content)}".encode())
     return read_run(Path(folder.path("run.toml")))
 
@@ -172,6 +192,13 @@ def _write_channel(folder: Folder, survey: Survey, index: int) -> dict[str, Any]
         _write(folder, f"sky_{c.name}{ending}.fits", pixels, str(unit), c.fwhm_arcmin, c.frequency_ghz)
         for ending, pixels in zip(endings, c.splits or [c.map], strict=True)
     ]
+    keys: dict[str, Any] = {"polarisation": plain(c.polarisation)} if c.polarisation else {}
+    if c.transfer is not None:
+        keys["transfer"], rows = (
+            "transfer.txt",
+            (f"{ell} {value:.8f}\n" for ell, value in enumerate(c.transfer)),
+        )
+        folder.write(keys["transfer"], "".join(["# l transfer\n", *rows]).encode())
     return {
         "name": c.name,
         **({"splits": files} if c.splits else {"map": files[0]}),
@@ -179,13 +206,14 @@ def _write_channel(folder: Folder, survey: Survey, index: int) -> dict[str, Any]
         **({"knee_ell": c.knee_ell, "knee_slope": c.knee_slope} if c.knee_ell else {}),
         "frequency_ghz": c.frequency_ghz,
         "fwhm_arcmin": c.fwhm_arcmin,
+        **keys,
     }
 
 
 def _write_truth(folder: Folder, survey: Survey, fields: list[Field]) -> np.ndarray:
     """Maps at the run's resolution, and their spectra. Returns the alm (field, mode) of intensity."""
     sky, found = survey.sky, list[np.ndarray]()
-    fwhm = min(detector.fwhm_arcmin for detector in survey.detectors)
+    fwhm = min(detector.fwhm_arcmin for detector in survey.detectors[: -survey.ground or None])
     for field in fields:
         alm = {0: sky.truth(field)} if "I" in survey.stokes else {}
         found += alm.values()

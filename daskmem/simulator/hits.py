@@ -10,6 +10,7 @@ from daskmem.kernels.sphere.rings import containing_pixels, directions
 OPENING_DEGREES = 85.0  # between the spin axis and the line of sight
 _NOD_DEGREES, _NODS = 7.0, 4
 _PATCH_CENTRE, _PATCH_AREA = (260.0, -68.0), 0.22
+_GROUND_CENTRE, _GROUND_AREA, _GROUND_RIM = (280.0, -35.0), 0.2, np.radians(2)
 _FINEST_NSIDE = 128  # the pattern has no finer structure
 _SAMPLES = 40  # steps round the year, and round each spin, for each unit of nside
 
@@ -54,3 +55,11 @@ def patch_hits(nside: int) -> np.ndarray:
 
     cosine = directions(nside, (0, 12 * nside**2)) @ healpy.ang2vec(*_PATCH_CENTRE, lonlat=True)
     return np.clip(1 - (1 - cosine) / (2 * _PATCH_AREA), 0, None) ** 2
+
+
+def ground_hits(nside: int) -> np.ndarray:
+    """A large telescope's: a fifth of the sky, across the plane, and even but for its last 2 degrees."""
+    import healpy
+
+    cosine = directions(nside, (0, 12 * nside**2)) @ healpy.ang2vec(*_GROUND_CENTRE, lonlat=True)
+    return np.clip((np.arccos(1 - 2 * _GROUND_AREA) - np.arccos(cosine.clip(-1, 1))) / _GROUND_RIM, 0, 1)

@@ -15,7 +15,7 @@ from daskmem.kernels.sphere.spin import leading
 from daskmem.run.model import Channel
 from daskmem.run.resolve.priors import fitted_blocks
 from daskmem.run.resolve.spins import spins_of
-from daskmem.simulator.hits import OPENING_DEGREES, hit_map, patch_hits
+from daskmem.simulator.hits import OPENING_DEGREES, ground_hits, hit_map, patch_hits
 from daskmem.simulator.polarised import PolarisedSky
 from daskmem.simulator.sky import Sky
 from daskmem.sky.bands import Band
@@ -38,6 +38,17 @@ class Survey:
     splits: bool = False
     stokes: str = "I"
     galaxy: str = "plain"
+    ground: int = 0  # so many of the last detectors see only a patch. Then `knee` is for those alone
+    filter_ell: float = 0.0  # below this they have no signal
+
+    def is_on_the_ground(self, index: int) -> bool:
+        return index >= len(self.detectors) - self.ground
+
+    def transfer(self, index: int) -> np.ndarray | None:
+        """(l), if the detector is filtered. It reaches 1 at one and a half times `filter_ell`."""
+        if not (self.filter_ell and self.is_on_the_ground(index)):
+            return None
+        return np.sin(np.pi * np.clip(np.arange(self.sky.lmax + 1) / self.filter_ell - 1, 0, 0.5)) ** 2
 
     def gain(self, index: int) -> float:
         """What the sky is multiplied by in a detector. Its noise is not."""
@@ -54,8 +65,13 @@ class Survey:
         """What a detector measures of the survey's."""
         return self.stokes if self.detectors[index].depth_p else self.stokes.removesuffix("QU")
 
-    def knee_of(self, index: int) -> tuple[float, float] | None:
-        return knee if (knee := self.knee or self.detectors[index].knee) and knee[0] else None
+    def knee_of(self, index: int, spin: int = 0) -> tuple[float, float] | None:
+        detector, given = (
+            self.detectors[index],
+            self.knee if self.is_on_the_ground(index) or not self.ground else None,
+        )
+        knee = given or (detector.knee_p if spin else None) or detector.knee
+        return knee if knee and knee[0] else None
 
     def channel(self, index: int) -> Channel:
         """One detector's map or splits, and the variance of its white noise, as float32 arrays."""
@@ -65,11 +81,14 @@ class Survey:
             np.squeeze(np.vstack(rows)).astype(np.float32) for rows in zip(*by_spin, strict=True)
         )
         keys |= zip(("knee_ell", "knee_slope"), self.knee_of(index) or (), strict=False)
+        if "Q" in self.stokes_of(index) and (knee := self.knee_of(index, 2)) != self.knee_of(index):
+            keys["polarisation"] = dict(zip(("knee_ell", "knee_slope"), knee or (), strict=True))
         keys |= {"splits": skies} if self.splits else {"map": skies[0]}
         return Channel(
             name=detector.name,
             **keys,
             variance=variance,
+            transfer=self.transfer(index),
             unit=detector.unit,
             frequency_ghz=detector.ghz,
             fwhm_arcmin=detector.fwhm_arcmin,
@@ -84,7 +103,8 @@ class Survey:
             self._pattern(index) * (depth * band.conversion(depth_unit, unit)) ** 2 * 3 * sky.nside**2 / np.pi
         )
         emission = (self.polarised if spin else sky).emission(band, unit)
-        pixels = sky.synthesise(emission, self.gain(index) * self.window(detector.fwhm_arcmin, spin))
+        window, transfer = self.gain(index) * self.window(detector.fwhm_arcmin, spin), self.transfer(index)
+        pixels = sky.synthesise(emission, window if transfer is None else window * transfer)
         pixels += np.sqrt(variance) * self.unit_noise("noise", index, spin)
         skies = [pixels]
         if self.splits:
@@ -96,7 +116,7 @@ class Survey:
         """(pixel), or Q and U, whose white part has a variance of 1. The knee's part ends at lmax."""
         sky, stream = self.sky, f"{stream}_p" if spin else stream
         noise = sky.random(stream, index).normal(size=(*leading(spin), 12 * sky.nside**2))
-        if knee := self.knee_of(index):
+        if knee := self.knee_of(index, spin):
             power, stream = pixel_area(sky.nside) * (knee_shape(sky.lmax, *knee) - 1), f"{stream} knee"
             alm = (
                 sky.polarised_gaussian(stream, power, power, index)
@@ -108,6 +128,8 @@ class Survey:
 
     def _pattern(self, index: int) -> np.ndarray:
         """Variance (pixel) over its mean. Detectors across a focal plane sweep slightly different circles."""
+        if self.is_on_the_ground(index):
+            return _variance_of(ground_hits(self.sky.nside))
         if self.noise == "scan-per-channel" and "hits" not in self.sky.templates:
             return _variance_of(hit_map(self.sky.nside, OPENING_DEGREES - 1 + 0.4 * index))
         return self._shared_pattern

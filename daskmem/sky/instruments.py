@@ -14,6 +14,7 @@ class Detector(NamedTuple):
     depth_p: str | None = None  # of Q and U, if it has them
     knee: tuple[float, float] | None = None  # its l and slope
     sigma0_p: str | None = None  # the noise of one hit in Q or U
+    knee_p: tuple[float, float] | None = None  # of Q and U, if it is another
 
 
 def _from_polarisation(rows: str) -> tuple[Detector, ...]:
@@ -37,6 +38,23 @@ def _with_polarisation(depths: list[float], *detectors: Detector) -> tuple[Detec
     """Of the first few, in uK_CMB arcmin."""
     return tuple(
         d._replace(depth_p=_depth(depth) if depth else None) for d, depth in zip_longest(detectors, depths)
+    )
+
+
+def _large_telescope(rows: str, slope: float, slope_p: float) -> tuple[Detector, ...]:
+    """From lines of the nominal and the real GHz, FWHM, the depth of I, and the knees of I and of Q and U."""
+    return tuple(
+        Detector(
+            f"f{band:03.0f}",
+            ghz,
+            fwhm,
+            _depth(depth),
+            "uK_CMB",
+            depth_p=_depth(depth * 2**0.5),
+            knee=(knee, slope),
+            knee_p=(knee_p, slope_p),
+        )
+        for band, ghz, fwhm, depth, knee, knee_p in (map(float, row.split()) for row in rows.split(","))
     )
 
 
@@ -77,6 +95,18 @@ INSTRUMENTS = {
     "so_sat": _from_polarisation(
         "27 91 46 15 -2.4, 39 63 28 15 -2.4, 93 30 3.5 25 -2.5, 145 17 4.4 25 -3, 225 11 8.4 35 -3,"
         "280 9 21 40 -3"
+    ),
+    # ACT's sixth release (Naess et al. 2025, arXiv:2503.14451): typical values for all arrays together.
+    "act_dr6": _large_telescope(
+        "90 98 2.07 14 2100 475, 150 150 1.42 14 3000 475, 220 220 1.01 64 3800 640", -3, -3
+    ),
+    # The Simons Observatory's large telescope at baseline sensitivity (arXiv:1808.07445). Intensity's knees
+    # are where its atmospheric term equals the white noise.
+    "so_lat": _large_telescope(
+        "30 27 7.4 71 410 700, 40 39 5.1 36 460 700, 90 93 2.2 8 1800 700, 150 145 1.4 10 2700 700,"
+        "220 225 1.0 22 3400 700, 280 280 0.9 54 2500 700",
+        -3.5,
+        -1.4,
     ),
     # Approximate: Planck as planned when the paper was written. The paper gives only the 100 GHz weight.
     "paper": _with_polarisation(

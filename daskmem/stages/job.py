@@ -18,6 +18,7 @@ from daskmem.kernels.sphere.rings import highest_multipole
 from daskmem.sky.bands import Band
 from daskmem.sky.fields import Field
 from daskmem.sky.units import Unit
+from daskmem.stages.coverage import Coverage
 from daskmem.stages.deprojection import Deprojection
 from daskmem.stages.requests import SpectraRequest, TensorRequest
 
@@ -142,7 +143,8 @@ class Setup:
     local: tuple[int, ...]  # the fields that are cleaned locally
     local_priors: bool = False  # the other fields are solved under local priors, and not mode by mode
     variance_from_splits: frozenset[str]  # the names of the channels whose splits give their noise's pattern
-    is_cut: bool = False  # known once the maps have been scanned
+    is_cut: bool = False  # the `shared` channels miss some of the sky. Known once the maps have been scanned
+    coverage: Coverage = field(default_factory=Coverage)  # likewise
     smooth_fill: bool
     subtract: str
     method: str
@@ -191,13 +193,33 @@ class Setup:
         return self.in_needlets
 
     @property
+    def has_regions(self) -> bool:
+        """Whether the channels have different footprints, and each keeps its own."""
+        return bool(self.coverage.groups)
+
+    @property
+    def shared(self) -> list[int]:
+        """The channels whose cross-spectra are measured, on the sky that they all see."""
+        return list(self.coverage.shared or range(len(self.channels)))
+
+    @property
+    def is_shared(self) -> np.ndarray:
+        """(channel)."""
+        return np.isin(np.arange(len(self.channels)), self.shared)
+
+    @property
+    def unguided(self) -> list[int]:
+        """The channels whose alm need no wider survey's."""
+        return [number for number in range(len(self.channels)) if not self.coverage.is_guided(number)]
+
+    @property
     def has_splits(self) -> bool:
         return any(channel.maps.has_splits for channel in self.channels)
 
     @property
     def has_means(self) -> bool:
         """Whether each map's mean is set aside before it is transformed. Q and U have none."""
-        return not self.spin and (self.is_cut or self.in_needlets)
+        return not self.spin and (self.is_cut or self.in_needlets or self.has_regions)
 
     @property
     def is_filled(self) -> bool:
@@ -278,6 +300,13 @@ class Job(Setup):
     def mapped_parameters(self) -> list[Field]:
         """A first moment for each parameter that has a map."""
         return self.mapped_moments + [own for own in self.doubted_moments if own.component in self.mapped]
+
+    @property
+    def analysed(self) -> list[int]:
+        """The channels whose spectra the bandpowers or r need. The analysis mask is where they all see."""
+        if self.tensors or (self.spectra and self.spectra.of_channels):
+            return list(range(len(self.channels)))
+        return self.shared if self.spectra and self.has_model else []
 
     @property
     def alpha_of_knee(self) -> float | None:

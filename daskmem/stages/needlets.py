@@ -1,11 +1,19 @@
 """The needlets of a run's channels."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from daskmem.io.tables.theory import cmb_spectrum
-from daskmem.kernels.local.needlets import Needlet, cosine_windows, default_peaks, needlet, reach_of
+from daskmem.kernels.local.needlets import (
+    Needlet,
+    cosine_windows,
+    default_peaks,
+    lowest_multipole,
+    needlet,
+    reach_of,
+)
 from daskmem.stages.footprint.cut import footprint
 from daskmem.stages.noise.splits import channel_noise
 from daskmem.stages.stage import Context, Fitting, view
@@ -25,19 +33,31 @@ def _whitening(context: Context) -> np.ndarray:
 
 @view(channel_noise, footprint)
 def needlets_of(
-    context: Fitting, shapes: Sequence[np.ndarray], whitenings: Sequence[np.ndarray] = ()
+    context: Fitting,
+    shapes: Sequence[np.ndarray],
+    whitenings: Sequence[np.ndarray] = (),
+    among: Any = slice(None),
 ) -> list[Needlet]:
-    """With these windows h (l). Unless each has a whitening (l) of its own, they make the CMB white."""
+    """With these windows h (l). Unless each has a whitening (l) of its own, they make the CMB white.
+
+    `among` is an index of the channels to use, which are then known by their places in it.
+    """
     job = context.job
-    order = np.argsort([channel.frequency_ghz for channel in job.channels], kind="stable").tolist()
-    channels = job.windows, channel_noise(context).power, order, footprint(context).fraction
+    order = np.argsort(np.array([c.frequency_ghz for c in job.channels])[among], kind="stable").tolist()
+    channels = (
+        job.windows[:, among],
+        channel_noise(context).power[:, among],
+        order,
+        footprint(context).fraction,
+    )
     whitenings = whitenings or [_whitening(context)] * len(shapes)
     return [needlet(window, *channels, own) for window, own in zip(shapes, whitenings, strict=True)]
 
 
 @view(needlets_of, footprint)
-def needlets_at(context: Fitting, peaks: Sequence[int] | None) -> list[Needlet]:
+def needlets_at(context: Fitting, peaks: Sequence[int] | None, among: Any = slice(None)) -> list[Needlet]:
     """With no `peaks`, they follow from the data."""
-    windows = context.job.windows
+    windows = context.job.windows[:, among]
     peaks = default_peaks(windows, footprint(context).fraction) if peaks is None else peaks
-    return needlets_of(context, cosine_windows(peaks, reach_of(windows)))
+    shapes = cosine_windows(peaks, reach_of(windows), max(lowest_multipole(windows), 2))
+    return needlets_of(context, shapes, (), among)

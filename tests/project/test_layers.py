@@ -30,6 +30,7 @@ FLOWS = {
         *(
             "requests",
             "deprojection",
+            "coverage",
             "job",
             "regrid",
             "budget",
@@ -44,6 +45,7 @@ FLOWS = {
         ),
         *(
             "needlets",
+            "shares",
             "agreement",
             "filling",
             "separator",

@@ -11,6 +11,7 @@ from daskmem.io.store.reading import group, kind_of
 from daskmem.kernels.sphere.rings import highest_multipole
 from daskmem.result.parts import Part
 from daskmem.result.result import Result
+from daskmem.stages.coverage import Coverage
 from daskmem.stages.job import ChannelInput, Setup, SkyMaps
 from daskmem.stages.outputs.export import applied_files
 from daskmem.stages.pipeline import GOALS
@@ -55,7 +56,7 @@ def _sealed(result: Result, path: str) -> Sealed:
 def setup_of(part: Part, maps: list[SkyMaps]) -> Setup:
     """That of this part's spin, with other `maps` for its channels."""
     run, settings, coupled = part.described, part.run["settings"], part.described["coupled"] or {}
-    solver, lmax = settings["solver"], run["lmax"]
+    solver, lmax, coverage = settings["solver"], run["lmax"], run.get("coverage")
     channels = (
         ChannelInput(
             own, entry.get("top", highest_multipole(entry["nside"], lmax)), angle=entry.get("angle", 0)
@@ -72,7 +73,8 @@ def setup_of(part: Part, maps: list[SkyMaps]) -> Setup:
         variance_from_splits=frozenset(
             own.name for own in maps if part.has(group("split_variance", own.name))
         ),
-        is_cut=run["sky_fraction"] < 1,
+        is_cut=coverage["is_cut"] if coverage else run["sky_fraction"] < 1,
+        coverage=Coverage.from_record(coverage) if coverage else Coverage(),
         smooth_fill=run.get("filled", False),
         subtract="none" if part.spin else settings["subtract"],
         method=solver["method"],

@@ -36,6 +36,7 @@ _DEFINES_SQUARE = re.compile(r"(?i)W[_(]?l\)?\s*=\s*B[_(]?l\)?\s*(\^|\*\*)\s*2|\
 _POLARISED = r"(b|bl|bell|beam)?(e|b|p|pol|ee|bb|te)(2\w\w)?(?<!^b)|gradient|curl|polari[sz]ation"
 _INTENSITY = r"(b|bl|bell|beam)?(t|i|temp|temperature)"
 _OF_E = r"(b|bl|bell|beam)?(e|p|pol|ee|pp|q|qu|spin2)|gradient|polari[sz]ation"
+_TRANSFER = r"(t|tf|f)(l|ell)?|tt|.*transfer.*|.*filter.*"
 _TRANSMISSION = r"trans.*|response|weights?|bandpass|passband|throughput|tau|gain|t|s21|spectrum"
 
 
@@ -77,6 +78,22 @@ def read_beam(
     end = len(np.trim_zeros(~np.isnan(values), "b")) or len(values)
     values = np.interp(np.arange(int(ell[end - 1]) + 1), ell[:end], values[:end])
     return Beam(values, _is_squared(table, index), table.name, doubt)
+
+
+def read_transfer(
+    path: Path, ghz: float, column: str | int | None, extension: str | int | None, spin: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """A transfer function's multipoles and values. With a `spin`, a column for E stands in for T's."""
+    table = _extension(path, r"TRANSFER_F?(\d+)", ghz, extension) if is_fits(path) else read_table(path)
+    axis = table.multipole_column()
+    if column is None and spin:
+        column = table.find(_OF_E)
+    by_frequency = [name for name in map(simplified, table.names) if _is_for(name, ghz)]
+    values = table.numbers(table.value_column(column, axis, *by_frequency, _TRANSFER, unfit=_POLARISED))
+    if axis is None:
+        return np.arange(len(values)), values
+    ell, order = table.multipoles(axis)
+    return ell, values[order]
 
 
 def _like_columns(table: Table, axis: int | None, index: int) -> list[int]:

@@ -21,6 +21,7 @@ from daskmem.kernels.linear import loose_ilc
 _PEAKS = (12, 25, 50, 100, 200, 400, 640, 900, 1200, 1600, 2000, 2560)
 _LATER_RATIO = 1.28  # between peaks beyond those
 _NEAR = 1.15  # peaks closer than this ratio serve as one
+_RISE = 1.35  # the ratio between the two peaks at which a filtered channel comes in
 _COSTLY = 1000  # from here on, bands take most of a run's time, so they are fewer and their grids coarser
 _FEWEST_MODES = 100  # seen, in the first band
 FADED = 1e-3  # of the sharpest window: a channel below this is left out of a band
@@ -75,19 +76,40 @@ class Needlet:
         return self.undo**2 * 4 * np.pi / ((2 * ell + 1) @ self.window**2)
 
 
+def unfiltered(windows: np.ndarray) -> np.ndarray:
+    """Return the `windows` (l, channel), with that of a filtered channel made to fall steadily from l = 0.
+
+    A filtered channel's window is zero at some l below its last. It is raised to its maximum over higher l.
+    """
+    falling = np.maximum.accumulate(windows[::-1], axis=0)[::-1]
+    return np.where(np.any((windows == 0) & (falling > 0), axis=0), falling, windows)
+
+
+def signal_starts(windows: np.ndarray) -> np.ndarray:
+    """Return the first l (channel) at which each of the `windows` (l, channel) is above zero, or else 0."""
+    return np.argmax(windows > 0, axis=0)
+
+
+def lowest_multipole(windows: np.ndarray) -> int:
+    """The first l at which any of the `windows` (l, channel) is above zero."""
+    return int(np.argmax(np.any(windows > 0, axis=1)))
+
+
 def reach_of(windows: np.ndarray) -> int:
     """The highest l up to which some channel of `windows` (l, channel) sees without a gap."""
-    return int(np.cumprod(windows > _GONE, axis=0).sum(axis=0).max()) - 1
+    return int(np.cumprod(unfiltered(windows) > _GONE, axis=0).sum(axis=0).max()) - 1
 
 
 def default_peaks(windows: np.ndarray, sky_fraction: float) -> list[int]:
     """Return the l at which the bands peak, for the channels' `windows` (l, channel).
 
-    There are fewer at low l if little sky is seen, and two where a channel's window or grid ends abruptly.
+    There are fewer at low l if little sky is seen, and two where a channel's window or grid ends abruptly,
+    or where a filtered channel starts.
     """
     top, peaks = reach_of(windows), list(_PEAKS)
     while peaks[-1] < top:
         peaks.append(round(peaks[-1] * _LATER_RATIO))
+    peaks, windows = _with_starts(peaks, signal_starts(windows)), unfiltered(windows)
     ends: list[int] = []
     lasts = np.cumprod(windows > 0, axis=0).sum(axis=0) - 1
     for end, channel in sorted((int(last), channel) for channel, last in enumerate(lasts)):
@@ -98,6 +120,19 @@ def default_peaks(windows: np.ndarray, sky_fraction: float) -> list[int]:
     lowest = math.sqrt(_FEWEST_MODES / sky_fraction)
     highest = min(top, max(top / _NEAR, _COSTLY))
     return sorted(peak for peak in peaks if lowest <= peak <= highest)
+
+
+def _with_starts(peaks: list[int], starts: np.ndarray) -> list[int]:
+    """So that the first band which has a filtered channel begins at its start, and rises quickly."""
+    done: list[int] = []
+    for start in sorted({*starts.tolist()}, reverse=True):
+        if start > _PEAKS[0] / 2 and not any(own < start * _RISE**2 for own in done):
+            done.append(start)
+            peaks = [
+                peak for peak in peaks if peak in done or not start / _RISE < peak < start * _RISE * _NEAR
+            ]
+            peaks += [start, round(start * _RISE)]
+    return peaks
 
 
 def cosine_windows(peaks: Sequence[int], top: int, lowest: int = 2) -> list[np.ndarray]:
@@ -133,35 +168,47 @@ def needlet(
         modes = [sum_l (2 l + 1) p]^2 / sum_l (2 l + 1) p^2,    p = (h B_sharpest)^2
 
     B is `windows` and N is `noise`, both (l, channel). p is the band's spectrum of a CMB that `whitening` (l)
-    has made white, as it nearly does. `order` lists the channels by rising frequency.
+    has made white, as it nearly does. `order` lists the channels by rising frequency. A channel is left out
+    if it has faded by the band's end, or has no signal at some l of the band.
     """
     top, ell = len(window) - 1, np.arange(len(window))
-    weakest = windows[: top + 1].min(axis=0)
+    beams, windows, inside = unfiltered(windows)[: top + 1], windows[: top + 1], window > 0
+    weakest = beams.min(axis=0) * np.all(windows[inside] > 0, axis=0)
     channels = [channel for channel in order if weakest[channel] > FADED * weakest.max()]
-    sharpest = windows[: top + 1, weakest.argmax()]
+    sharpest = beams[:, weakest.argmax()]
     common = sharpest * whitening[: top + 1]
-    gain, power = window * common / windows[: top + 1, channels].T, (window * sharpest) ** 2
+    gain, power = window * common / np.where(inside, windows[:, channels].T, 1), (window * sharpest) ** 2
     return Needlet(
         window,
         sharpest,
         common,
         tuple(channels),
         gain,
-        noise=(gain**2 * noise[: top + 1, channels].T) @ (2 * ell + 1) / (4 * np.pi),
+        noise=(gain**2 * np.where(inside, noise[: top + 1, channels].T, 0)) @ (2 * ell + 1) / (4 * np.pi),
         modes=float(((2 * ell + 1) @ power) ** 2 / ((2 * ell + 1) @ power**2)),
         nside=grid_for(top, sky_fraction),
     )
 
 
 def gain_windows(windows: np.ndarray) -> list[np.ndarray]:
-    """h (l) of the bands for measuring gains: at the first acoustic peak, and lower for wide beams."""
-    fading = np.minimum(np.cumprod(windows > _BRIGHT, axis=0).sum(axis=0) - 1, _GAIN_TOP)
+    """h (l) of the bands for measuring gains: at the first acoustic peak, and lower for wide beams.
+
+    Channels that are filtered there get a band just above their start.
+    """
+    fading = np.minimum(np.cumprod(unfiltered(windows) > _BRIGHT, axis=0).sum(axis=0) - 1, _GAIN_TOP)
     found = []
     while len(fading := fading[fading >= 4]):
         top = int(fading[fading >= fading.max() / _GAIN_STEP].min())
         found.append(cosine_windows([top // 4, top // 2, top], top)[-2])
         fading = fading[fading < top]
-    return found
+    lows, reach = [int(np.argmax(own > 0)) for own in found], reach_of(windows)
+    covered = max(lows, default=0)
+    for start in sorted({*signal_starts(windows).tolist()}, reverse=True):
+        if covered < start < reach / _RISE and not any(start <= low < 2 * start for low in lows):
+            top = min(max(2 * start, _GAIN_TOP), reach)
+            found.append(cosine_windows([start, (start + top) // 2, top], top)[-2])
+            lows.append(start)
+    return [own for own in found if np.all(windows[: len(own)][own > 0] > 0, axis=0).any()]
 
 
 def by_multipole(bands: list[Needlet], values: np.ndarray, lmax: int) -> np.ndarray:

@@ -58,11 +58,19 @@ class Weights(NamedTuple):
     bias: np.ndarray  # the foreground that noise keeps them from cancelling, less what they cancel by chance
 
 
+class Loan(NamedTuple):
+    """The covariance of these `channels` rests on more `modes` (part, band, zone, tint): see lending.py."""
+
+    channels: list[int]
+    modes: np.ndarray
+
+
 def pooled_weights(
     parts: Sequence[Sequence[Cells]],
     response: np.ndarray,
     gain_errors: np.ndarray,
     nulled: np.ndarray | None = None,
+    loan: Loan | None = None,
 ) -> Weights:
     """Return the weights of every cell, for a field with this `response` (channel).
 
@@ -81,14 +89,18 @@ def pooled_weights(
     modes = np.maximum(modes, 1e-6)
     # A cell with hardly any modes may show no noise in some direction, but it is there.
     covariance = covariance + (3 * noise / modes[:, None])[:, :, None] * np.eye(count)
-    reference, differences = split_by_constraints(
-        response, np.empty((count, 0)) if nulled is None else nulled, noise[-1]
-    )
+    nulled, lent = np.empty((count, 0)) if nulled is None else nulled, None
+    reference, differences = split_by_constraints(response, nulled, noise[-1])
+    if loan:
+        own = loan.channels
+        rows = split_by_constraints(response[own], nulled[own], noise[-1, own])[1] @ np.eye(count)[own]
+        whitened = whitener(rows @ covariance @ rows.mT) @ rows
+        lent = whitened * np.sqrt(1 - modes / np.maximum(loan.modes.ravel(), modes))[:, None, None]
     if not len(differences):
         weights, (leftover, kept) = np.tile(reference, (len(modes), 1)), np.zeros((2, len(modes)))
     else:
         weights, leftover, kept = _pool(
-            covariance, noise, modes, reference, differences, response[:, None] * gain_errors, shape
+            covariance, noise, modes, reference, differences, response[:, None] * gain_errors, shape, lent
         )
     variance = quadratic_form(weights[:, None], covariance)[:, 0]
     beyond_noise = (variance - np.sum(weights**2 * noise, axis=1)).reshape(shape)
@@ -111,6 +123,7 @@ def _pool(
     differences: np.ndarray,
     miscalibration: np.ndarray,
     shape: tuple[int, ...],
+    lent: np.ndarray | None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the weights (cell, channel), and the leftover and bias (cell) of `Weights`.
 
@@ -133,7 +146,9 @@ def _pool(
     f_last is the `_weakest_share`, and 0 for polarisation. Where intensity's foregrounds fill every
     difference, they have more spectra than the channels can show. What those leave cannot be measured, and
     is taken to be as much again.
-    `miscalibration` (channel, any) is the change in the field's response for each gain error.
+    `miscalibration` (channel, any) is the change in the field's response for each gain error. `lent` (cell,
+    any, channel) are whitened differences, times the root of the share of their chance variance that a loan
+    of modes removes.
     """
     whiten = whitener(differences @ covariance @ differences.T)
     null = whiten @ differences
@@ -147,6 +162,8 @@ def _pool(
     variance = (reference @ covariance @ reference - np.sum(measured**2, axis=1)).reshape(shape)
     floor = _of_faintest(np.abs(variance), modes.reshape(shape))
     chance = (np.maximum(variance, floor).ravel() / modes)[:, None]
+    if lent is not None:
+        chance = chance * (1 - np.sum((null @ covariance @ lent.mT) ** 2, axis=2)).clip(1e-3)
 
     narrow_strictness, by_part = _STRICTNESS[shape[0]]
     own_strictness = np.repeat(by_part, len(modes) // shape[0])[:, None]

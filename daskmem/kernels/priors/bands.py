@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from daskmem.kernels.local.needlets import cosine_windows, reach_of
+from daskmem.kernels.local.needlets import cosine_windows, lowest_multipole, reach_of
 
 _PEAKS = (40, 100, 180, 300, 500, 800, 1200, 1800)
 _LATER_RATIO, _NEAR = 1.5, 1.3  # between later peaks; and the least from the last one to the end
@@ -22,7 +22,9 @@ def prior_windows(windows: np.ndarray, lowest: int) -> list[np.ndarray]:
     top, peaks = reach_of(windows), list(_PEAKS)
     while peaks[-1] < top:
         peaks.append(round(peaks[-1] * _LATER_RATIO))
-    return cosine_windows([peak for peak in peaks if peak * _NEAR <= top], top, lowest)
+    return cosine_windows(
+        [peak for peak in peaks if peak * _NEAR <= top], top, max(lowest, lowest_multipole(windows))
+    )
 
 
 def prior_grid(top: int, lmax: int) -> int:

@@ -29,11 +29,17 @@ _MOST_PASSES = 2000
 
 
 def solve(
-    sources: Sources, roots: np.ndarray, around: Corners, data: np.ndarray, alpha: float | None
+    sources: Sources,
+    roots: np.ndarray,
+    around: Corners,
+    data: np.ndarray,
+    alpha: float | None,
+    noise_factors: np.ndarray | None = None,
 ) -> np.ndarray:
     """Return the outputs (output, pixel), from the band maps `data` (channel, pixel).
 
     `roots` (node, source + channel) are those of p and of n. With no `alpha` this is the Wiener filter.
+    n is multiplied by any `noise_factors` (channel, pixel).
     """
     count, channels = len(sources), len(data)
     out = np.empty((sources.outputs.shape[1], data.shape[1]), np.float32)
@@ -45,7 +51,8 @@ def solve(
     )
     shapes = (count + channels,), (channels, channels), (count + 1, channels), (2, count), (len(out),)
     work = tuple(aligned_zeros(*shape, LANES) for shape in shapes)
-    _solve(*model, roots, *around, data, math.sqrt(2 * alpha) if alpha else 0.0, *work, out)
+    factors = np.empty((0, 0), np.float32) if noise_factors is None else noise_factors.astype(np.float32)
+    _solve(*model, roots, *around, data, factors, math.sqrt(2 * alpha) if alpha else 0.0, *work, out)
     return out
 
 
@@ -82,6 +89,7 @@ def _solve(
     nodes: np.ndarray,
     weights: np.ndarray,
     data: np.ndarray,
+    factors: np.ndarray,
     knee: float,
     level_lanes: np.ndarray,
     factor_lanes: np.ndarray,
@@ -104,6 +112,8 @@ def _solve(
                 level_lanes[k, lane] = (root * root) * (root * root)
             for i in range(channels):
                 row_lanes[sources, i, lane] = data[i, pixel]
+            for i in range(len(factors)):
+                level_lanes[sources + i, lane] *= factors[i, pixel]
         factorise(templates, levels, factor)
         for k in range(sources + 1):
             if k < sources:

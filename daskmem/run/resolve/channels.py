@@ -8,13 +8,14 @@ from daskmem.base.errors import Findings, InputError
 from daskmem.io.maps.column_roles import Role
 from daskmem.io.maps.sources import Source
 from daskmem.io.tables.instrument_files import read_bandpass
-from daskmem.kernels.local.needlets import FADED
+from daskmem.kernels.local.needlets import FADED, unfiltered
 from daskmem.kernels.sphere.rings import highest_multipole
 from daskmem.run.model import Channel
 from daskmem.run.resolve.beams import beam_of
 from daskmem.run.resolve.map_units import sky_unit
 from daskmem.run.resolve.maps import notice_checksums, notice_ordering, open_map
 from daskmem.run.resolve.noise import noise_of
+from daskmem.run.resolve.transfers import transfer_of
 from daskmem.run.values import BandpassFile
 from daskmem.sky.bands import Band
 from daskmem.sky.beams import for_spin, gaussian_beam, half_power_fwhm, pixel_window
@@ -63,6 +64,8 @@ def resolve_channel(
         band = band_of(channel, findings)
     with findings.about("beam"):
         beam = beam_of(channel, lmax, findings, spin)
+    with findings.about("transfer"):
+        filtering = transfer_of(channel, lmax, spin, findings)
     unopened = [key for key in _MAP_KEYS if getattr(channel, key) is not None and key not in sources]
     if unopened or len(skies) < len(channel.splits or ()) or len(findings.problems) > known:
         return None
@@ -86,6 +89,7 @@ def resolve_channel(
         window = for_spin(gaussian_beam(fwhm, lmax), spin) * pixels
         alive &= (window > _SMOOTHED_AWAY * beam) & (beam > _SMOOTHED_AWAY * window)
         transfer[alive] = (window[alive] / beam[alive]) ** 2
+    window, alive = window * filtering, alive & (filtering > 0)
     transfer = np.where(alive, transfer * noise.colour, np.inf)
     top = highest_multipole(sky.nside, lmax)
     return ChannelModel(maps, top, unit, band, fwhm, smoothed, noise.is_stated, window * alive, transfer)
@@ -93,7 +97,7 @@ def resolve_channel(
 
 def trimmed(channels: list[ChannelModel], has_model: bool, residual_nside: int) -> tuple[ChannelModel, ...]:
     """Each ends where its window is nothing beside the sharpest, unless the residual maps reach further."""
-    windows = np.abs([channel.window for channel in channels])
+    windows = unfiltered(np.abs([channel.window for channel in channels]).T).T
     sharpest = np.minimum.accumulate(windows, axis=1).max(axis=0)
     counts = windows >= (_NEGLIGIBLE if has_model else FADED) * sharpest
     lasts = np.max(counts * np.arange(len(sharpest)), axis=1, initial=3 * residual_nside - 1).tolist()

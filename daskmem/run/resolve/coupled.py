@@ -10,6 +10,7 @@ def check_coupled(run: Run, findings: Findings) -> None:
         "were smoothed (smoothed_to_arcmin); use the unsmoothed maps": lambda c: (
             c.smoothed_to_arcmin is not None
         ),
+        "were filtered (transfer); leave them out": lambda c: c.transfer is not None,
         "have coloured noise (a knee or a noise_spectrum); leave that out": lambda c: (
             c.knee_ell or c.noise_spectrum is not None
         ),

@@ -1,15 +1,12 @@
 """What the first pass over the pixels found: bad values, different cuts, and noise that looks wrong."""
 
-import functools
-import operator
-
 import numpy as np
 
 from daskmem.base.errors import Findings
 from daskmem.engine.products import Summary
 from daskmem.io.maps.sources import FileSource, Source, Stack
 from daskmem.run.model import Run
-from daskmem.run.resolve.coupled import can_be_coupled
+from daskmem.run.resolve.coverage import check_common_cut
 from daskmem.sky.units import UK_CMB
 from daskmem.stages.ingest.sample import is_nested, is_out_of_order
 from daskmem.stages.ingest.sentinels import ABSURD
@@ -31,8 +28,8 @@ def check_pixels(
             _check_splits(scans[channel.name], findings)
             _check_depth(channel, scans[channel.name], findings)
             _check_ordering(channel.maps.sources[0], scans[channel.name]["disorder"], findings)
-    if channels and not findings.problems:
-        _check_cuts(channels, scans, run, findings)
+    if channels and not findings.problems and run.coverage == "common":
+        check_common_cut(channels, scans, run, findings)
 
 
 def _check_counts(channel: ChannelModel, scan: Summary, findings: Findings) -> None:
@@ -159,26 +156,3 @@ def _brightest(channel: ChannelModel, depth: float) -> float:
     return deeper * (
         300 * max(1, 32 / channel.nside) if 20 < ghz < 300 else 500 * max(1, 64 / channel.nside) ** 2
     )
-
-
-def _check_cuts(
-    channels: list[ChannelModel], scans: dict[str, Summary], run: Run, findings: Findings
-) -> None:
-    glimpses = [int(scans[channel.name]["glimpse"], 16) for channel in channels]
-    if all(glimpses) and not functools.reduce(operator.and_, glimpses):
-        findings.problem(
-            "the channels' cuts together leave no sky that all see; leave out a channel, or widen its mask"
-        )
-    cut = {channel.name: 1 - scans[channel.name]["seen"] / (12 * channel.nside**2) for channel in channels}
-    shapes = {(channel.nside, scans[channel.name]["cut_checksum"]) for channel in channels}
-    if max(cut.values()) - min(cut.values()) > 1e-12 or len(shapes) > len({nside for nside, _ in shapes}):
-        shares = ", ".join(f"{name} {100 * share:.3g}%" for name, share in cut.items() if share)
-        effect = "so the maps hold no data there"
-        if run.solver.coupled_iterations:
-            effect = "so spectra and errors leave it out; in the coupled maps each channel keeps its own"
-        elif can_be_coupled(run):
-            effect += "; coupled_iterations fills a hole from the other channels"
-        findings.notice(
-            f"the channels have different cuts ({shares}). Their union (mask.fits) "
-            f"is applied to every channel, {effect}"
-        )

@@ -36,7 +36,9 @@ def with_known_cuts(jobs: list[Job]) -> list[Job]:
     """Spectra of a whole sky, with no mask of any kind, need no taper."""
     if not (asked := jobs[0].spectra):
         return jobs
-    is_tapered = bool(asked.masks or asked.on_faint_sky or any(job.is_cut or job.local for job in jobs))
+    is_tapered = bool(
+        asked.masks or asked.on_faint_sky or any(job.is_cut or job.local or job.has_regions for job in jobs)
+    )
     return [replace(job, spectra=replace(asked, is_tapered=is_tapered)) for job in jobs]
 
 

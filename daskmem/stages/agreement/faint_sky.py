@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskmem.kernels.local.needlets import Needlet, cosine_windows, needlet
+from daskmem.kernels.local.needlets import Needlet, cosine_windows, needlet, unfiltered
 from daskmem.kernels.sphere.modes import mode_count, multipoles, within
 from daskmem.kernels.sphere.rings import containing_pixels
 from daskmem.kernels.sphere.transforms import synthesise
@@ -19,9 +19,10 @@ def bands_for(windows: np.ndarray, noise: np.ndarray, spin: int) -> list[Needlet
     """For the channels' `windows` and `noise` (l, channel). Where a window is 0, its channel is left out."""
     top, order = len(windows) - 1, range(windows.shape[1])
     whitening = np.ones(top + 1) if spin else np.arange(top + 1) + 0.5
-    reach = int(np.sort(np.cumprod(windows > 0, axis=0).sum(axis=0))[-2]) - 1  # of two channels
+    reach = int(np.sort(np.cumprod(unfiltered(windows) > 0, axis=0).sum(axis=0))[-2]) - 1  # of two channels
     shapes = cosine_windows([round(share * reach) for share in _PEAKS], reach)[1:] if reach > 5 else []
-    return [needlet(shape, windows, noise, order, 1, whitening) for shape in shapes]
+    bands = (needlet(shape, windows, noise, order, 1, whitening) for shape in shapes)
+    return [band for band in bands if band.channels]
 
 
 def cut_to(alm: np.ndarray, lmax: int, window: np.ndarray) -> np.ndarray:

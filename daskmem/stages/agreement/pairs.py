@@ -53,14 +53,20 @@ class PairComparison:
     patterns: np.ndarray
 
     @property
+    def _lowest(self) -> int:
+        """Filtered channels are waited for, unless they start too late to be compared."""
+        starts = np.argmax(np.isfinite(self.noise), axis=0)
+        return int(np.max(starts, initial=_LOWEST, where=starts <= min(_TOP, self.lmax / 2)))
+
+    @property
     def _window(self) -> np.ndarray:
         """It makes the sky roughly white."""
-        ell = np.arange(min(self.lmax, _TOP) + 1.0)
-        return ell * (ell >= _LOWEST)
+        ell = np.arange(min(self.lmax, max(_TOP, 2 * self._lowest)) + 1.0)
+        return ell * (ell >= self._lowest)
 
     @property
     def _nside(self) -> int:
-        return 32 if self.lmax > 32 else 16
+        return 64 if len(self._window) > _TOP + 1 else 32 if self.lmax > 32 else 16
 
     def _map(self, alm: np.ndarray) -> np.ndarray:
         """I, or Q + i U."""
@@ -77,6 +83,7 @@ class PairComparison:
         modes = share * (power @ count) ** 2 / (power**2 @ count)
         noise = (count * self._window**2) @ np.nan_to_num(self.noise[: top + 1], posinf=0)
         shows_sky = power @ count > _SHOWS_SKY * noise * np.mean(taper**2)
+        shows_sky &= np.isfinite(self.noise[self._lowest])
         likeness = Likeness.of(even := levelled(maps, taper), modes)
         groups, strangers, loners = likeness.groups(), [], []
         for rank, group in enumerate(groups[1:], 1):
@@ -91,7 +98,7 @@ class PairComparison:
                     strangers.append(Stranger(group, groups[0], None, frames))
                 elif len(group) == 1 < len(groups[0]) and np.sort(likeness.plain[first].real)[-2] < _UNLIKE:
                     loners += group
-        patches = PATCH_NSIDE // (1 if share < 0.5 or top == _TOP else 2 if top >= 32 else 4)
+        patches = PATCH_NSIDE // (1 if share < 0.5 or top >= _TOP else 2 if top >= 32 else 4)
         sky = FaintSky.of(maps, taper, self._nside, patches, self.patterns)
         return Pairs(sky, likeness.plain.real, np.sqrt(power @ count), strangers, loners)
 

@@ -23,13 +23,13 @@ from daskmem.stages.stage import Fitting, View, holds, stage, view
 _ALM = {"data": "analysis_alm/{}", "differences": "analysis_difference/{}"}
 
 
+def _is_used(job: Job) -> bool:
+    return bool(job.analysed)
+
+
 def bins_channels(job: Job) -> bool:
     """Whether the bandpowers need them. A model's fields are measured from the channels."""
     return bool(job.spectra and (job.has_model or job.spectra.of_channels))
-
-
-def _is_used(job: Job) -> bool:
-    return bins_channels(job) or bool(job.tensors)
 
 
 def analysed_lmax(job: Job) -> int:
@@ -124,5 +124,8 @@ class TaperedNoise:
 def analysis_noise(context: Fitting) -> TaperedNoise:
     sums, noise = np.array(_noise_sums(context).summary["sums"]), channel_noise(context)
     level = sums[:, 1] / sums[:, 0] * [pixel_area(channel.nside) for channel in context.job.channels]
-    ratio = level / ring_summaries(context, "noise_power")
-    return TaperedNoise(noise.power * ratio, noise.white * ratio, sums)
+    ratio = np.where(level > 0, level, 1) / ring_summaries(context, "noise_power")
+    is_analysed = np.isin(np.arange(len(ratio)), context.job.analysed)
+    return TaperedNoise(
+        np.where(is_analysed, noise.power * ratio, np.inf), noise.white * ratio * is_analysed, sums
+    )

@@ -18,13 +18,13 @@ from daskmem.kernels.sphere.modes import Span
 from daskmem.kernels.sphere.rings import nside_of
 from daskmem.stages.analysis.masks import faint_sky, given_mask
 from daskmem.stages.estimates.local_spectra import field_nside
-from daskmem.stages.footprint.cut import footprint
+from daskmem.stages.footprint.cut import channel_footprint, footprint
 from daskmem.stages.footprint.footprint import Footprint
 from daskmem.stages.ingest.noise_maps import NoisePattern, noise_patterns
 from daskmem.stages.job import Job
 from daskmem.stages.local.errors import is_trusted, local_errors
 from daskmem.stages.regrid import at_centres
-from daskmem.stages.spectra.cut_tapers import cut_taper
+from daskmem.stages.spectra.cut_tapers import channel_taper, cut_taper
 from daskmem.stages.spectra.pure_b import pure_taper, pure_taper_alm, smooth_analysis, stored_taper
 from daskmem.stages.spectra.taper import SoftTaper, Taper, soft_taper, softening
 from daskmem.stages.stage import Fitting, stage, view
@@ -44,6 +44,15 @@ def is_tapered(job: Job) -> bool:
 def _trusted(context: Fitting, nside: int) -> Reader:
     errors = [local_errors(part, field) for part in context.parts for field in context.job.local_names]
     return partial(is_trusted, errors, footprint(context), nside)
+
+
+@view(footprint, channel_footprint, cut_taper, channel_taper)
+def _cuts(context: Fitting) -> list[tuple[Taper, Footprint]]:
+    """Those that the analysis mask must keep out of."""
+    job = context.job
+    groups = [own for own in job.coverage.groups if own[0] in job.analysed]
+    own = [(channel_taper(context, first), channel_footprint(context, first)) for first, *_ in groups]
+    return own or [(cut_taper(context, job.input_nsides[-1]), footprint(context))]
 
 
 @dataclass(frozen=True)
@@ -67,7 +76,7 @@ class _Wanted:
 @stage(
     "analysis mask",
     "analysis/taper",
-    *(given_mask, faint_sky, _trusted, footprint, cut_taper, noise_patterns),
+    *(given_mask, faint_sky, _trusted, _cuts, noise_patterns),
     when=is_tapered,
     per="run",
 )
@@ -81,12 +90,12 @@ def taper_alm(run: Fitting) -> list[Product]:
         nside = nside_of(stored[0]["T"].shape[0]) or nside
     masks: list[Reader] = [partial(at_centres, own["T"], nside) for own in stored]
     masks += [_trusted(spin, nside) for spin in spins if spin.has(_trusted)]
-    wanted, lmax = _Wanted(masks, list(map(footprint, spins)), nside), run.job.lmax
+    cuts = [own for spin in spins for own in _cuts(spin)]
+    wanted, lmax = _Wanted(masks, [sky for _, sky in cuts], nside), run.job.lmax
     if is_apodised:
-        cuts = [(cut_taper(spin, spin.job.input_nsides[-1]), footprint(spin)) for spin in spins]
         return [run.product("", _as_given, masks[0], cuts, nside, lmax, bool(last.job.spin))]
     if last.job.spin:
-        return [run.product("", _pure, wanted, noise_patterns(last), lmax)]
+        return [run.product("", _pure, wanted, noise_patterns(last, last.job.analysed), lmax)]
     soft = softening(last.job.windows)
     return [run.product("", _soft, wanted, soft[soft > 0.01], lmax)]
 
@@ -114,7 +123,9 @@ def _as_given(
     mean = _require_some(draft, mask, nside)
     reached = []
     for taper, sky in (cut for cut in cuts if cut[1].fraction < 1):
-        if _mean(draft, partial(_in_cut, mask, sky, nside), nside) > _OVERLAP * mean * (1 - sky.fraction):
+        if taper not in reached and _mean(
+            draft, partial(_in_cut, mask, sky, nside), nside
+        ) > _OVERLAP * mean * (1 - sky.fraction):
             reached.append(taper)
     read, out = partial(_times, mask, reached, nside), draft.array("alm", draft.plan.mode_layout(lmax))
     if is_pure:
@@ -147,16 +158,17 @@ def _mean(draft: Draft, read: Reader, nside: int) -> float:
 def _require_some(draft: Draft, read: Reader, nside: int) -> float:
     if not (mean := _mean(draft, read, nside)):
         raise InputError(
-            "spectra: no pixel is seen in all Stokes parameters and lies inside the analysis mask"
+            "spectra: no pixel lies inside the analysis mask and is seen in all Stokes parameters, "
+            "by all the channels whose spectra are needed"
         )
     return mean
 
 
-@stage("analysis mask", "analysis/taper{}", taper_alm, footprint, when=is_tapered, per="run")
+@stage("analysis mask", "analysis/taper{}", taper_alm, _cuts, when=is_tapered, per="run")
 def _taper_maps(run: Fitting) -> list[Product]:
     """The arrays of a SoftTaper or a PureTaper, on each grid that has a channel or a local field."""
     nsides = {n for job in run.jobs for n in (*job.input_nsides, *[field_nside(job)] * bool(job.local))}
-    skies = list(map(footprint, run.spins))
+    skies = [sky for spin in run.spins for _, sky in _cuts(spin)]
     return [
         run.product(n, _on_grid, taper_alm(run), _Wanted([], skies, n), run.job.lmax) for n in sorted(nsides)
     ]

@@ -23,18 +23,32 @@ _SPECTRA = {"data": "cross_spectra", "differences": "difference_spectra"}
 
 @cache
 def plain_alm(maps: MapSet) -> Stage:
-    """T (mode) or (channel, mode), of the maps with the cut set to zero, or for local fields to the mean."""
+    """T (mode) or (channel, mode), of the maps with the cut set to zero, or for local fields to the mean.
+
+    Only the job's `unguided` channels are among them.
+    """
 
     @maps.stage("transforms", _ALM, maps.channels, when=lambda job: not job.is_filled)
     def products(context: Context) -> list[Product]:
         job, channels = context.job, maps.channels(context)
-        inputs = job.lmax, job.in_needlets, job.single
+        inputs = job.lmax, job.in_needlets or job.has_regions, job.single
         if maps is not DATA:
-            return [context.product("", _transform_all, channels, *inputs)]
-        longest_first = sorted(zip(job.channel_names, channels, strict=True), key=lambda pair: -pair[1].top)
-        return [context.product(name, _transform, own, *inputs) for name, own in longest_first]
+            return [context.product("", _transform_all, [channels[i] for i in job.unguided], *inputs)]
+        longest_first = sorted(job.unguided, key=lambda i: -channels[i].top)
+        return [
+            context.product(job.channel_names[i], _transform, channels[i], *inputs) for i in longest_first
+        ]
 
     return products
+
+
+def unguided_alm(context: Context, made: Stage) -> list[Reader]:
+    """This part's alm of every channel, from a stage that has the unguided ones. The others get zeros."""
+    job = context.job
+    found = dict(
+        zip(job.unguided, made.alm(context, [job.channel_names[i] for i in job.unguided]), strict=True)
+    )
+    return [found.get(number, zero_alm) for number in range(len(job.channels))]
 
 
 def _transform(draft: Draft, channel: StoredChannel, lmax: int, centred: bool, single: bool) -> Delayed:
@@ -54,27 +68,44 @@ def _transform_all(
 
 @cache
 def measured_alm(maps: MapSet) -> View[TaperedAlm]:
-    """For each channel, the alm of this part from which spectra are measured."""
+    """For each channel, the alm of this part from which spectra are measured.
 
-    @maps.stage(
-        "transforms", _TAPERED, maps.under_taper, when=lambda job: job.is_cut and _is_measured(maps, job)
-    )
+    The data's are those of the shared channels, and zeros for the rest. Noise is measured in every channel.
+    """
+
+    def is_tapered(job: Setup, channel: int) -> bool:
+        return job.is_cut if channel in job.shared else maps is not DATA
+
+    def has_tapered(job: Setup) -> object:
+        return _is_measured(maps, job) and any(is_tapered(job, i) for i in range(len(job.channels)))
+
+    @maps.stage("transforms", _TAPERED, maps.under_taper, when=has_tapered)
     def tapered(context: Context) -> list[Product]:
-        named = zip(context.job.channel_names, maps.under_taper(context), strict=True)
-        return [context.product(name, _under_taper, own, context.job.lmax) for name, own in named if own.sky]
+        job = context.job
+        return [
+            context.product(job.channel_names[i], _under_taper, own, job.lmax)
+            for i, own in enumerate(maps.under_taper(context))
+            if own.sky and is_tapered(job, i)
+        ]
 
     @view(plain_alm(maps), when=lambda job: not job.is_cut)
     def uncut(context: Context) -> list[Reader]:
-        return plain_alm(maps).alm(context, context.job.channel_names)
+        return unguided_alm(context, plain_alm(maps))
 
-    @view(uncut, tapered, maps.under_taper, under_cut_taper, when=partial(_is_measured, maps))
+    @view(tapered, maps.under_taper, when=has_tapered)
+    def cut(context: Context) -> dict[int, Reader]:
+        job = context.job
+        return {
+            i: tapered.alm(context, [job.channel_names[i]])[0]
+            for i, own in enumerate(maps.under_taper(context))
+            if own.sky and is_tapered(job, i)
+        }
+
+    @view(uncut, cut, under_cut_taper, when=partial(_is_measured, maps))
     def measured(context: Context) -> TaperedAlm:
-        if context.has(uncut):
-            return under_cut_taper(context, uncut(context))
-        named = zip(context.job.channel_names, maps.under_taper(context), strict=True)
-        return under_cut_taper(
-            context, [tapered.alm(context, [n])[0] if c.sky else zero_alm for n, c in named]
-        )
+        rows = uncut(context) if context.has(uncut) else [zero_alm] * len(context.job.channels)
+        found = cut(context) if context.has(cut) else {}
+        return under_cut_taper(context, [found.get(i, row) for i, row in enumerate(rows)])
 
     return measured
 
@@ -103,9 +134,10 @@ def cross_spectra(maps: MapSet) -> View[CrossSpectra]:
 
     @maps.stage("cross-spectra", _SPECTRA, alm, ring_summaries, when=alm.when, per="part")
     def products(context: Context) -> list[Product]:
-        job, finest = context.job, int(np.argmax([c.nside for c in context.job.channels]))
+        job = context.job
+        finest = max(job.shared, key=lambda number: job.channels[number].nside)
         sums = {n: ring_summaries(context, n) for n in ("taper_square", "effective_sky_fraction", "edges")}
-        means = ring_summaries(context, "tapered_mean") * (maps is DATA and job.is_cut)
+        means = ring_summaries(context, "tapered_mean") * (maps is DATA and job.is_cut) * job.is_shared
         return [context.product("", measure, alm(context), job.lmax, finest, sums, means)]
 
     return view(products, when=products.when)(lambda context: CrossSpectra(products(context)))

@@ -30,7 +30,7 @@ def _difference_levels(context: Fitting) -> list[Product]:
     """
     job = context.job
     terms = {"levels": OFFSET_TERMS[job.subtract]}
-    if job.is_cut or job.spectra:
+    if job.is_cut or job.spectra or job.has_regions:
         terms["under_taper"] = OFFSET_TERMS["none" if job.spin else "dipole"]
     return [context.product("", _levels, _differences(context), terms, job.has_means)]
 

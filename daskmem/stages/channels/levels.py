@@ -9,6 +9,7 @@ from dask.delayed import Delayed
 from daskmem.engine import Plan, Summary, task, total
 from daskmem.kernels.sphere.modes import Span
 from daskmem.stages.channels.stored import StoredChannel, offset_templates
+from daskmem.stages.spectra.taper import SoftTaper
 
 OFFSET_TERMS = {"none": 0, "monopole": 1, "dipole": 4}
 
@@ -35,7 +36,7 @@ def _sum_offsets(channel: StoredChannel, terms: int, pixels: Span) -> np.ndarray
 
 def _sum_tapered(channel: StoredChannel, terms: int, pixels: Span) -> np.ndarray:
     """The sums of the taper times the map, and times each offset's template, of which the first is 1."""
-    if channel.footprint.fraction == 1 and not terms:
+    if not (isinstance(channel.taper, SoftTaper) or terms):
         return np.array([channel.values(pixels).sum(dtype=float), pixels[1] - pixels[0]])
     taper = channel.taper.at_centres(channel.nside, pixels)
     templates = offset_templates(channel.nside, pixels, max(terms, 1))

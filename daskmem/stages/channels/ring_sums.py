@@ -26,9 +26,9 @@ def ring_sums(context: Context) -> list[Product]:
     A cut pixel counts as 0, or if it is filled, as the mean. `patches` (2, pixel) has the sums of t^2 and of
     t^2 variance over a sample of each coarse pixel, where t is the taper.
     """
-    job = context.job
+    job, terms = context.job, OFFSET_TERMS[context.job.subtract]
     return [
-        context.product(name, _ring_sums, channel, OFFSET_TERMS[job.subtract], job.is_filled, job.has_means)
+        context.product(name, _ring_sums, channel, terms, job.is_filled or job.has_regions, job.has_means)
         for name, channel in zip(job.channel_names, stored_channels(context), strict=True)
     ]
 
@@ -50,7 +50,7 @@ def _sum_noise(channel: StoredChannel, pixels: Span) -> np.ndarray:
     the taper; of t^2 variance and its square; and of the variance under each of t's derivatives, squared."""
     weight, rings, edges = channel.inverse_variance(pixels).astype(float), rings_of(channel.nside), []
     if isinstance(taper := channel.taper, SoftTaper):
-        square = taper.T.span(pixels) ** 2
+        square = taper.T.span(pixels).astype(float, copy=False) ** 2
         variance = 1 / np.where(square > 0, weight, 1)
         edges = [own @ variance for own in taper.derivative_powers(lambda array: array.span(pixels))]
         noise, weight = square * variance, weight * (square > 0)

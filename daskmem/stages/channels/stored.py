@@ -13,13 +13,13 @@ from daskmem.io.store.arrays import StoredArray
 from daskmem.kernels.sphere.modes import Span
 from daskmem.kernels.sphere.rings import directions
 from daskmem.kernels.sphere.spin import leading
-from daskmem.stages.footprint.cut import footprint
+from daskmem.stages.footprint.cut import channel_footprint
 from daskmem.stages.footprint.footprint import Footprint
 from daskmem.stages.ingest.blocks import has_value
 from daskmem.stages.ingest.maps import stored_maps
 from daskmem.stages.ingest.noise_maps import noise_map
 from daskmem.stages.job import ChannelInput
-from daskmem.stages.spectra.cut_tapers import cut_taper
+from daskmem.stages.spectra.cut_tapers import channel_taper
 from daskmem.stages.spectra.taper import Taper
 from daskmem.stages.stage import Context, view
 
@@ -59,7 +59,7 @@ class StoredChannel:
         )
 
     def observed(self, pixels: Span) -> np.ndarray:
-        """Where this channel has data, which may be more than the footprint that all of them share."""
+        """Where this channel has data, which may be more than its footprint."""
         if self.sky and self.footprint.fraction < 1:
             return has_value(self.sky.span(pixels))
         return self.footprint.seen(pixels)
@@ -99,17 +99,17 @@ class StoredChannel:
         return np.full(pixels[1] - pixels[0], self.weight)
 
 
-@view(stored_maps, noise_map, footprint, cut_taper)
+@view(stored_maps, noise_map, channel_footprint, channel_taper)
 def stored_channels(context: Context) -> list[StoredChannel]:
     """The data, with only the offsets that were known beforehand."""
 
-    def stored(c: ChannelInput) -> StoredChannel:
+    def stored(number: int, c: ChannelInput) -> StoredChannel:
         maps, noise = stored_maps(context, c.name), noise_map(context, c.name).arrays.get("inverse_variance")
         arrays = maps["T"], noise or maps.summary["weight_scale"], maps.arrays.get("anisotropy")
-        sky = footprint(context, c.nside), cut_taper(context, c.nside)
+        sky = channel_footprint(context, number), channel_taper(context, number)
         return StoredChannel(c.nside, context.job.spin, c.top, c.single, *arrays, *sky, c.offsets, c.angle)
 
-    return list(map(stored, context.job.channels))
+    return [stored(*numbered) for numbered in enumerate(context.job.channels)]
 
 
 def offset_templates(nside: int, pixels: Span, terms: int) -> np.ndarray:

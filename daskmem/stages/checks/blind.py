@@ -12,7 +12,7 @@ from daskmem.kernels.spectra.coupling import MaskCoupling, by_pairs
 from daskmem.stages.channels.alm import cross_spectra
 from daskmem.stages.channels.map_set import DATA
 from daskmem.stages.job import Job
-from daskmem.stages.noise.splits import channel_noise
+from daskmem.stages.noise.splits import shared_noise
 from daskmem.stages.per_mode.fit import fitted_mixing
 from daskmem.stages.per_mode.linearisation import Linearisation, linearisation
 from daskmem.stages.spectra.cross_spectra import CrossSpectra
@@ -31,12 +31,12 @@ def _modelled_cmb(job: Job) -> list[int]:
 
 
 @stage(
-    "errors", "guard", _SPECTRA, linearisation, channel_noise, fitted_mixing, when=_modelled_cmb, per="part"
+    "errors", "guard", _SPECTRA, linearisation, shared_noise, fitted_mixing, when=_modelled_cmb, per="part"
 )
 def blind_check(context: Fitting) -> list[Product]:
     """No arrays. The summary has the gap in each octave of l."""
     job, spectra, (field,) = context.job, _SPECTRA(context), _modelled_cmb(context.job)
-    inputs = spectra, linearisation(context), field, channel_noise(context).white
+    inputs = spectra, linearisation(context), field, shared_noise(context).white
     given = job.windows, fitted_mixing(context)[:, field], job.output_window * spectra.clear_of_edges()
     return [context.product("", _check, *inputs, *given)]
 

@@ -5,7 +5,8 @@ covariances that the run has made anyway: those of the local cells, of the local
 cross-spectra.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from daskmem.stages.agreement.table import agreement, trusted_windows
 from daskmem.stages.agreement.verdicts import LARGE, Suspect
 from daskmem.stages.channels.alm import cross_spectra
 from daskmem.stages.channels.map_set import DATA
+from daskmem.stages.footprint.regions import regions_of, survey_regions
 from daskmem.stages.local.bands import needlets
 from daskmem.stages.local.calibration import gains
 from daskmem.stages.local.cells import FAINTEST, faint_cells, read_cells
@@ -37,7 +39,7 @@ _BLAMED = 0.003  # a gain error that is worth naming, once the CMB is known to b
 _UNEVEN = 0.65  # the CMB's power in the faintest zone, over that in a middle one
 _LOST = 0.04  # of the CMB, in any band
 
-_NEEDS = needlets, gains, band_cells, cell_weights, stored_bands, _SPECTRA
+_NEEDS = needlets, gains, band_cells, cell_weights, stored_bands, _SPECTRA, regions_of, survey_regions
 
 
 @stage("checks", "retention", *_NEEDS, when=agreement.when, filler=True)
@@ -58,11 +60,31 @@ def retention(context: Fitting) -> list[Product]:
     if nodes:
         return [context.product("", in_one_task, {}, check.of_nodes, nodes)]
     if not job.local:
+        check = check.among(job.shared)
         return [context.product("", in_one_task, {}, check.of_spectra, _SPECTRA(part))]
     cmb = [job.fields[row].name for row in job.local if job.fields[row].kind == "cmb"]
     weights = cell_weights(part, cmb[0])["T"] if cmb else None
     cells = band_cells(part, [*cmb, *job.local_names][0])
-    return [context.product("", in_one_task, {}, check.of_cells, cells, weights)]
+    regions = regions_of(context)
+    checks = [
+        (check.among(regions.channels[own]), own, weights.at(own) if weights and regions.axis else weights)
+        for own in survey_regions(context)
+    ]
+    return [context.product("", in_one_task, {}, _of_surveys, cells, checks)]
+
+
+def _of_surveys(
+    cells: list[Sealed], checks: list[tuple["_Check", int, StoredArray | None]]
+) -> dict[str, Any]:
+    """The first complaint of each kind, from a check in each survey's region."""
+    found = [
+        check.of_cells([read_cells(own, region) for own in cells], weights)
+        for check, region, weights in checks
+    ]
+    causes = [next(filter(None, own), "") for own in zip(*(own["causes"] for own in found), strict=True)]
+    return {"causes": causes} | {
+        key: next(filter(None, (own[key] for own in found)), None) for key in ("loss", "uneven")
+    }
 
 
 def _shares(cells: Cells) -> np.ndarray:
@@ -76,6 +98,10 @@ class _Check:
     trusted: list[np.ndarray]  # for each band, the channels (channel) whose windows are
     response: np.ndarray
     laws: np.ndarray
+
+    def among(self, channels: Sequence[int]) -> "_Check":
+        """With no trust in the other channels."""
+        return replace(self, trusted=[own & np.isin(np.arange(len(own)), channels) for own in self.trusted])
 
     def of_spectra(self, measured: CrossSpectra) -> dict[str, Any]:
         spectra, fraction, skies = measured.values(), measured.coupling().sky_fraction, []
@@ -98,15 +124,15 @@ class _Check:
         causes = self._causes(comparison_of(skies, self.suspects, self.laws))
         return {"causes": causes, "loss": None, "uneven": None}
 
-    def of_cells(self, products: list[Sealed], weights: StoredArray | None) -> dict[str, Any]:
+    def of_cells(self, by_band: list[Cells], weights: StoredArray | None) -> dict[str, Any]:
         """`weights` are those of a local CMB, if there is one."""
-        faint = list(map(faint_cells, products))
+        faint = list(map(faint_cells, by_band))
         skies = [self._of_zones(j, cells._replace(modes=cells.modes / 2)) for j, cells in enumerate(faint)]
         comparison, losses, uneven = comparison_of(skies, self.suspects, self.laws), [], None
         if weights:
             kept = (self._retained(j, skies[j], cells, weights[j, FAINTEST]) for j, cells in enumerate(faint))
             losses = [(share, j) for j, share in enumerate(kept) if share < 1]
-            uneven = min(self._evenness(j, read_cells(own)) for j, own in enumerate(products))
+            uneven = min(self._evenness(j, own) for j, own in enumerate(by_band))
         return {
             "causes": self._causes(comparison),
             "loss": self._loss(comparison, losses) if losses else None,

@@ -22,11 +22,11 @@ _ABOVE_THE_MEAN = 4  # in power. The mean of the splits holds as much noise as t
 
 @stage("checks", "sky_in_splits", large_scales, _DIFFERENCES, ring_summaries, when="has_splits", filler=True)
 def sky_in_splits(context: Fitting) -> list[Product]:
-    """No arrays. The summary has the `shares` (channel) of the sky in the half-differences, or zeros."""
+    """No arrays. The summary has the `shares` of the sky in the shared channels' half-differences."""
     job, rows = context.job, [_DIFFERENCES(part).rows for part in context.parts]
-    halves = LargeScales(list(zip(*rows, strict=True)), job.lmax)
+    halves = LargeScales([tuple(part[number] for part in rows) for number in job.shared], job.lmax)
     fraction = ring_summaries(context, "effective_sky_fraction") / ring_summaries(context, "unevenness")
-    return [context.product("", _check, large_scales(context), halves, top_of(job), fraction)]
+    return [context.product("", _check, large_scales(context), halves, top_of(job), fraction[job.shared])]
 
 
 def _check(draft: Draft, data: LargeScales, halves: LargeScales, top: int, fraction: np.ndarray) -> Delayed:

@@ -11,7 +11,7 @@ from daskmem.kernels.spectra.estimates import filter_errors
 from daskmem.stages.channels.alm import cross_spectra
 from daskmem.stages.channels.map_set import DATA
 from daskmem.stages.local.errors import local_errors
-from daskmem.stages.per_mode.linearisation import Linearisation, linearisation
+from daskmem.stages.per_mode.linearisation import Linearisation, by_region, linearisation
 from daskmem.stages.per_mode.prior import unit_filters
 from daskmem.stages.per_mode.separator import PerModeSeparator
 from daskmem.stages.priors.errors import prior_errors
@@ -26,6 +26,7 @@ _SOLUTION, _SPECTRA = PerModeSeparator.on(DATA).stage, cross_spectra(DATA)
     local_errors,
     prior_errors,
     linearisation,
+    by_region,
     unit_filters,
     _SOLUTION,
     _SPECTRA,
@@ -42,9 +43,9 @@ def field_errors(context: Context) -> list[Product]:
     layouts["blame"] = whole(ell=job.lmax + 1, channel_or_all=len(job.channels) + 1)
     spectra = _SPECTRA(context).stored["TT"]
     # Beside a cut the residuals ring whatever the model, and local fields leave others than the model's.
-    misfit = spectra if job.is_cut or local else _SOLUTION(context)["residual_power"]
+    misfit = spectra if job.is_cut or job.has_regions or local else _SOLUTION(context)["residual_power"]
     unbiased = unit_filters(context) if context.has(unit_filters) else None
-    inputs = linearisation(context), spectra, misfit, local, unbiased
+    inputs = linearisation(context), by_region(context), spectra, misfit, local, unbiased
     return [context.product("", in_one_task, layouts, _errors, *inputs)]
 
 
@@ -80,37 +81,45 @@ def _stack(
 
 def _errors(
     linear: Linearisation,
+    regions: list[tuple[float, Linearisation]],
     spectra: StoredArray,
     misfit: StoredArray,
     local: dict[int, Sealed],
     unbiased: Sealed | None,
 ) -> dict[str, Any]:
     """`misfit` is the residuals' power (l, channel), or the data's cross-spectra (l, channel, channel)."""
-    solve, known = linear.solve(), list(local)
+    solve = linear.solve()
     chi2 = (
         np.sum(misfit[:] / linear.model["noise"][:], axis=1)
         if len(misfit.shape) == 2
         else solve.chi2(misfit[:])
     )
-    matrix, noise, factor = (linear.model[name][:] for name in ("response", "noise", "factor"))
+    filters: Any = [None] * len(regions)
     if unbiased:
-        filters = unbiased["T"][:]
-        power, response = (
-            filter_errors(filters, matrix, noise, factor),
-            np.where(filters.any(axis=2), 1.0, 0.0),
-        )
-    elif local:
-        weights, leftover = (
-            np.stack([e[name][:] for e in local.values()], axis=1) for name in ("weights", "leftover")
-        )
-        rest = linear.solve(known)
-        power, response = rest.error_power_given(matrix[:, :, known], weights, leftover), rest.response()
-    else:
-        power, response = solve.error_power(), solve.response()
+        filters = unbiased["regions"][:] if "regions" in unbiased.arrays else [unbiased["T"][:]]
+    found = [_in_region(own, local, filters[number]) for number, (_, own) in enumerate(regions)]
+    power, response = np.tensordot([share for share, _ in regions], found, 1)
     for field, own in local.items():
         power[:, field], response[:, field] = own["TT"][:], own["response"][:]
     fit = {"chi2": chi2, "chi2_expected": solve.expected_chi2(), "blame": solve.blame(spectra[:])}
     return {"TT": power, "response": response, **fit}
+
+
+def _in_region(
+    linear: Linearisation, local: dict[int, Sealed], filters: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The error's power and the response, both (l, field). `filters` are those of unbiased maps."""
+    matrix, known = linear.model["response"][:], list(local)
+    if filters is not None:
+        power = filter_errors(filters, matrix, linear.real_noise(), linear.model["factor"][:])
+        return power, np.where(filters.any(axis=2), 1.0, 0.0)
+    solve = linear.solve(known)
+    if not local:
+        return solve.error_power(), solve.response()
+    weights, leftover = (
+        np.stack([e[name][:] for e in local.values()], axis=1) for name in ("weights", "leftover")
+    )
+    return solve.error_power_given(matrix[:, :, known], weights, leftover), solve.response()
 
 
 @view(field_errors)

@@ -11,7 +11,7 @@ from daskmem.stages.channels.map_set import DATA
 from daskmem.stages.channels.ring_sums import ring_summaries
 from daskmem.stages.estimates.errors import of_local_fields, stacked
 from daskmem.stages.estimates.local_spectra import local_measured, local_spectra
-from daskmem.stages.noise.splits import channel_noise
+from daskmem.stages.noise.splits import shared_noise
 from daskmem.stages.per_mode.prior import model, with_templates
 from daskmem.stages.spectra.estimators import ModelEstimator
 from daskmem.stages.spectra.pairs import Measured, pair_spectra
@@ -20,12 +20,12 @@ from daskmem.stages.stage import Context, Fitting, stage, view
 _DATA, _DIFFERENCES, _ALM = cross_spectra(DATA), cross_spectra(HALF_DIFFERENCES), measured_alm(DATA)
 
 
-@view(_DATA, _DIFFERENCES, model, channel_noise, ring_summaries, when="has_model")
+@view(_DATA, _DIFFERENCES, model, shared_noise, ring_summaries, when="has_model")
 def _estimator(context: Fitting) -> ModelEstimator:
     job, differences = context.job, [_DIFFERENCES(context)] if context.has(_DIFFERENCES) else []
     # A prior takes up whatever noise is not stated, so it is fitted again if the splits take that out.
     refit = (job.is_cut and job.cut_sky_blocks) or (job.blocks if differences else ())
-    noise = channel_noise(context).white, job.split, ring_summaries(context, "unevenness")
+    noise = shared_noise(context).white, job.split & job.is_shared, ring_summaries(context, "unevenness")
     blocks = with_templates(context, refit or job.blocks)
     return ModelEstimator(_DATA(context), differences, model(context), *noise, blocks, bool(refit))
 

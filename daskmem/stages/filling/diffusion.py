@@ -1,6 +1,6 @@
 """Maps whose cut is filled by diffusion, from ever coarser copies of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any
@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed
 
-from daskmem.engine import Draft, barrier, synthesis, task
+from daskmem.engine import Draft, Reader, barrier, synthesis, task
+from daskmem.engine.keys import key_of
 from daskmem.io.store.arrays import StoredArray
 from daskmem.kernels.sphere.diffusion import Holes, grids, with_margin
 from daskmem.kernels.sphere.modes import Span, multipoles, spans
@@ -17,21 +18,50 @@ from daskmem.stages.channels.stored import StoredChannel
 
 
 @dataclass(frozen=True)
-class RoughCMB:
-    """It is taken out of a channel before the filling, and put back afterwards."""
+class Guess:
+    """A guess at a channel's sky. It is taken out before the filling, and put back afterwards."""
 
-    alm: StoredArray
+    alm: Reader
     lmax: int
-    response: np.ndarray  # (l), of one channel
+    response: np.ndarray  # (l), of that channel to those alm
 
     def add_and_write(self, out: StoredArray, row: int, modes: Span, rest: np.ndarray) -> None:
-        out.put(modes, rest + self.alm.span(modes) * self.response[multipoles(self.lmax, modes)], row)
+        out.put(modes, rest + self.alm(modes) * self.response[multipoles(self.lmax, modes)], row)
 
 
-def filled_maps(
+def filled_alm(
+    draft: Draft,
+    channels: list[StoredChannel],
+    guesses: Sequence[Guess | None],
+    lmax: int,
+    out: StoredArray,
+    single: bool,
+    with_means: bool,
+) -> None:
+    """Write the alm (channel, mode) of the filled maps, and wait for that."""
+    written, used, alike = [], list[StoredArray](), dict[str, list[int]]()
+    for row, channel in enumerate(channels):
+        alike.setdefault(key_of(channel.footprint), []).append(row)
+    for rows in alike.values():
+        filled, done = _filled_maps(
+            draft, [channels[r] for r in rows], [guesses[r] for r in rows], used, single
+        )
+        for index, row in enumerate(rows):
+            guess = guesses[row]
+            write = partial(guess.add_and_write, out, row) if guess else partial(out.put, row=row)
+            write = partial(channels[row].put_with_mean, write) if with_means else write
+            written.append(
+                channels[row].analysis(draft, partial(filled.span, row=index), lmax, write, done, single)
+            )
+    draft.compute(barrier(written))
+    for array in used:
+        array.clear()
+
+
+def _filled_maps(
     draft: Draft, channels: list[StoredChannel], skies: list[Any], used: list[StoredArray], single: bool
 ) -> tuple[StoredArray, Delayed]:
-    """Of channels with one nside, less the rough CMB in each. The scratch arrays are added to `used`."""
+    """Of channels with one footprint, less the guess at each. The scratch arrays are added to `used`."""
 
     def maps(nside: int) -> StoredArray:
         used.append(
@@ -49,9 +79,7 @@ def filled_maps(
         if sky:
             window = sky.response[: channel.top + 1]
             tasks.append(
-                synthesis(
-                    draft, sky.alm.span, sky.lmax, window, channel.nside, write, None, single, channel.spin
-                )
+                synthesis(draft, sky.alm, sky.lmax, window, channel.nside, write, None, single, channel.spin)
             )
         else:
             tasks.append(each(channel.nside, None, _write_rest, channel, holed[0], row))

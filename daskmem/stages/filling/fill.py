@@ -6,7 +6,7 @@ Once that CMB's weights are known, all of it is linear in the maps.
 """
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 from dask.delayed import Delayed
@@ -17,40 +17,90 @@ from daskmem.io.store.layout import whole
 from daskmem.kernels.local.needlets import Needlet, rough_cmb_weights
 from daskmem.kernels.spectra.power import cross_power
 from daskmem.kernels.sphere.modes import Span, multipoles
-from daskmem.stages.channels.alm import plain_alm
+from daskmem.stages.channels.alm import plain_alm, unguided_alm
 from daskmem.stages.channels.map_set import DATA, MapSet
 from daskmem.stages.channels.stored import StoredChannel
-from daskmem.stages.filling.diffusion import RoughCMB, filled_maps
+from daskmem.stages.coverage import Survey
+from daskmem.stages.filling.diffusion import Guess, filled_alm
+from daskmem.stages.filling.guided import PREDICTION_NEEDS, continued, prediction_product
+from daskmem.stages.job import Setup
 from daskmem.stages.needlets import needlets_at
 from daskmem.stages.spectra.cross_spectra import summed_power
 from daskmem.stages.stage import Context, Fitting, View, by_part, stage, view
 
 _REFILLS = 2
 _FILLED = {"differences": "difference_alm", "given": "other_alm"}
+_CONTINUED = {
+    "data": "continued_alm/{}",
+    "differences": "difference_continued/{}",
+    "given": "other_continued/{}",
+}
 
 
 @stage("filling", "filled_alm", DATA.channels, needlets_at, when="is_filled")
 def _filled_data(context: Fitting) -> list[Product]:
-    """T (channel, mode), and the rough CMB's weights and response (l, channel)."""
-    job, inputs = context.job, (DATA.channels(context), needlets_at(context, None))
-    return [context.product("", _fill_and_learn, *inputs, job.windows, job.cmb_mixing, job.single)]
+    """T (channel, mode), and the rough CMB's weights and response (l, channel), of the unguided channels."""
+    job, own = context.job, context.job.unguided
+    inputs = [DATA.channels(context)[i] for i in own], needlets_at(context, None, own), job.windows[:, own]
+    return [context.product("", _fill_and_learn, *inputs, job.cmb_mixing[own], job.single)]
+
+
+@cache
+def _unguided(maps: MapSet) -> View[list[Reader]]:
+    plain = plain_alm(maps)
+
+    @maps.stage("transforms", _FILLED, maps.channels, _filled_data, when=_filled_data.when)
+    def filled_alike(context: Context) -> list[Product]:
+        learnt, channels = _filled_data(context), [maps.channels(context)[i] for i in context.job.unguided]
+        inputs = channels, learnt["response"][:], learnt["weights"], context.job.single
+        return [context.product("", _fill, *inputs)]
+
+    filled = _filled_data if maps is DATA else filled_alike
+    return view(plain, filled)(
+        lambda context: unguided_alm(context, filled if context.has(filled) else plain)
+    )
+
+
+def _guided(job: Setup) -> dict[int, Survey]:
+    return {number: survey for number, survey in enumerate(job.coverage.surveys) if survey.guides}
+
+
+@stage("filling", "predictions/{}", DATA.channels, _unguided(DATA), *PREDICTION_NEEDS, when=_guided)
+def _predictions(context: Fitting) -> list[Product]:
+    alm = [_unguided(DATA)(part) for part in context.parts]
+    return [
+        prediction_product(context, number, DATA.channels(context), alm) for number in _guided(context.job)
+    ]
 
 
 @cache
 def alm_of(maps: MapSet) -> View[list[Reader]]:
     """For each channel, the alm of this part that are separated. Other maps are filled as the data were."""
-    plain = plain_alm(maps)
+    unguided = _unguided(maps)
 
-    @maps.stage("transforms", _FILLED, maps.channels, _filled_data, when=_filled_data.when)
-    def filled_alike(context: Context) -> list[Product]:
-        learnt = _filled_data(context)
-        inputs = maps.channels(context), learnt["response"][:], learnt["weights"], context.job.single
-        return [context.product("", _fill, *inputs)]
+    @maps.stage("filling", _CONTINUED, maps.channels, unguided, _predictions, when=_guided)
+    def guided(context: Context) -> list[Product]:
+        channels, alm = maps.channels(context), [unguided(part) for part in context.parts]
+        return [
+            context.product(
+                number,
+                continued,
+                [channels[i] for i in survey.channels],
+                [[part[i] for i in survey.guides] for part in alm],
+                _predictions(context, number)["T"],
+                context.job.single,
+            )
+            for number, survey in _guided(context.job).items()
+        ]
 
-    filled = _filled_data if maps is DATA else filled_alike
-    return view(plain, filled)(
-        lambda context: (filled if context.has(filled) else plain).alm(context, context.job.channel_names)
-    )
+    @view(unguided, guided)
+    def every_channel(context: Context) -> list[Reader]:
+        found: dict[int, Reader] = {}
+        for number, survey in _guided(context.job).items():
+            found |= zip(survey.channels, context.own(guided(context, number)["T"]).rows(), strict=True)
+        return [found.get(number, own) for number, own in enumerate(unguided(context))]
+
+    return every_channel
 
 
 def _fill_and_learn(
@@ -81,18 +131,20 @@ def _fill(
     learn: Callable[[StoredArray], None] | None = None,
 ) -> Delayed:
     """T (channel, mode). `learn` writes the rough CMB's `weights` from the first pass, if need be."""
-    plan, lmax, spin, cmb = draft.plan, len(response) - 1, channels[0].spin, None
+    plan, lmax, spin = draft.plan, len(response) - 1, channels[0].spin
+    guesses: list[Guess | None] = [None] * len(channels)
     layout = plan.mode_layout(lmax, spin=spin, channel=len(channels))
     for number in range(_REFILLS):
         draft.steps.progress(number, _REFILLS + 1, "")
-        _one_pass(draft, channels, response, cmb, alm := draft.scratch(layout), single, is_last=False)
+        filled_alm(draft, channels, guesses, lmax, alm := draft.scratch(layout), single, with_means=False)
         if learn and number == 0:
             learn(alm)
         cmb = draft.scratch(plan.mode_layout(lmax, spin=spin))
         draft.compute(barrier([task(_average, alm, weights, cmb, modes) for modes in plan.mode_spans(lmax)]))
+        guesses = [Guess(cmb.span, lmax, own.copy()) for own in response.T]
         alm.clear()
     draft.steps.progress(_REFILLS, _REFILLS + 1, "")
-    _one_pass(draft, channels, response, cmb, draft.array("T", layout), single, is_last=True)
+    filled_alm(draft, channels, guesses, lmax, draft.array("T", layout), single, with_means=True)
     draft.steps.progress(_REFILLS + 1, _REFILLS + 1, "")
     return barrier([])
 
@@ -100,33 +152,8 @@ def _fill(
 def diffused(draft: Draft, channels: list[StoredChannel], lmax: int) -> Delayed:
     """T (channel, mode), after diffusion alone."""
     out = draft.array("T", draft.plan.mode_layout(lmax, spin=channels[0].spin, channel=len(channels)))
-    _one_pass(draft, channels, np.zeros((lmax + 1, len(channels))), None, out, single=False, is_last=True)
+    filled_alm(draft, channels, [None] * len(channels), lmax, out, single=False, with_means=True)
     return barrier([])
-
-
-def _one_pass(
-    draft: Draft,
-    channels: list[StoredChannel],
-    response: np.ndarray,
-    cmb: StoredArray | None,
-    out: StoredArray,
-    single: bool,
-    is_last: bool,
-) -> None:
-    lmax, written = len(response) - 1, []
-    used: list[StoredArray] = []
-    for nside in sorted({channel.nside for channel in channels}):
-        rows = [row for row, channel in enumerate(channels) if channel.nside == nside]
-        skies = [RoughCMB(cmb, lmax, response[:, row].copy()) if cmb else None for row in rows]
-        filled, done = filled_maps(draft, [channels[row] for row in rows], skies, used, single)
-        for index, (row, sky) in enumerate(zip(rows, skies, strict=True)):
-            write = partial(sky.add_and_write, out, row) if sky else partial(out.put, row=row)
-            write = partial(channels[row].put_with_mean, write) if is_last else write
-            read = partial(filled.span, row=index)
-            written.append(channels[row].analysis(draft, read, lmax, write, done, single))
-    draft.compute(barrier(written))
-    for array in used:
-        array.clear()
 
 
 def _weigh(

@@ -1,5 +1,6 @@
 """Each channel's map of noise. One that states none gets it from its splits."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import ducc0
@@ -44,11 +45,11 @@ class NoisePattern(NamedTuple):
 
 
 @view(noise_map)
-def noise_patterns(context: Context) -> list[NoisePattern]:
-    """Of the channels whose noise is uneven."""
+def noise_patterns(context: Context, channels: Sequence[int] = ()) -> list[NoisePattern]:
+    """Of those of the `channels` whose noise is uneven. By default they are the job's `shared` ones."""
     return [
         NoisePattern(noise["inverse_variance"], good, noise.summary["rim_weight"], channel.nside)
-        for channel in context.job.channels
+        for channel in map(context.job.channels.__getitem__, channels or context.job.shared)
         if (good := (noise := noise_map(context, channel.name)).summary["good_weight"])
     ]
 

@@ -12,19 +12,23 @@ from daskmem.kernels.sphere.modes import Span, multipoles, within
 from daskmem.sky.beams import gaussian_beam
 from daskmem.stages.channels.map_set import DATA
 from daskmem.stages.filling.fill import alm_of
-from daskmem.stages.footprint.cut import cut_alm, footprint
+from daskmem.stages.footprint.cut import footprint, footprint_alm
 from daskmem.stages.needlets import needlets_at
+from daskmem.stages.shares import shares_in
 from daskmem.stages.spectra.cut_tapers import cut_taper
 from daskmem.stages.stage import Context, Fitting, stage, view
 
 _EDGE = 7  # the FWHM in radians over which a cut's filling reaches into a band, times its highest l
 BandAlm = tuple[StoredArray, np.ndarray]  # of a band's map, and the band's `undo`
-BAND_NEEDS = alm_of(DATA), footprint, cut_taper, cut_alm
+BAND_NEEDS = alm_of(DATA), footprint, cut_taper, footprint_alm
 
 
 @view(needlets_at)
 def needlets(context: Fitting) -> list[Needlet]:
     return needlets_at(context, context.job.peaks)
+
+
+band_shares = shares_in(needlets, "shares/{}", "local")
 
 
 @stage("bands", "bands/{}", needlets, *BAND_NEEDS, when="local", per="part")
@@ -36,10 +40,12 @@ def band_maps(context: Fitting) -> list[Product]:
 def band_product(context: Context, number: int, band: Needlet) -> Product:
     """T (band's channel, pixel). On a cut sky also seen (pixel), a weight for covariances."""
     job, readers, sky, cut = context.job, alm_of(DATA)(context), footprint(context), None
-    if context.has(cut_alm):
+    if context.has(footprint_alm):
         # Polarisation's taper also shuns noise.
-        seen = cut_taper(context, sky.nside).at_centres if job.spin else sky.centres_seen
-        cut = partial(seen, band.nside), cut_alm(context)["T"]
+        seen = (
+            cut_taper(context, sky.nside).at_centres if job.spin and not job.has_regions else sky.centres_seen
+        )
+        cut = partial(seen, band.nside), footprint_alm(context)
     return context.product(number, _band, [readers[i] for i in band.channels], job.lmax, band, cut)
 
 

@@ -1,6 +1,8 @@
 """A band's cells: where they are, and the channels' covariance and noise in each."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -18,6 +20,7 @@ from daskmem.kernels.sphere.rings import containing_pixels, nside_of
 from daskmem.sky.beams import gaussian_beam
 from daskmem.stages.footprint.cut import footprint
 from daskmem.stages.noise.pattern import coarse_noise
+from daskmem.stages.shares import Shares
 from daskmem.stages.stage import Context
 
 _RUN, _RUNS = 16, 4000  # the faint sky is found from runs of neighbouring pixels
@@ -29,25 +32,68 @@ CELL_NEEDS = footprint, coarse_noise
 
 
 def cells_product(
-    context: Context, name: object, maps: Sealed, band: Needlet, mixing: np.ndarray, division: zones.Division
+    context: Context,
+    name: object,
+    maps: Sealed,
+    shares: Shares,
+    band: Needlet,
+    mixing: np.ndarray,
+    division: zones.Division,
 ) -> Product:
-    """places (2, pixel), each one's zone and tint; and the covariance, noise and modes of each cell."""
-    inputs = maps, band, mixing[list(band.channels)], division, footprint(context).fraction
+    """places (2, pixel), each one's zone and tint; and the covariance, noise and modes of each cell.
+
+    A region's cells are measured on all the sky that its channels see, and hold only for those channels.
+    """
+    shares = replace(shares, regions=shares.regions.among(band.channels))
+    inputs = _Band(maps, shares), band, mixing[list(band.channels)], division, footprint(context).fraction
     return context.product(name, _cells, *inputs, coarse_noise(context)["T"])
 
 
-def read_cells(product: Sealed) -> Cells:
-    return Cells(*(product[name][:] for name in Cells._fields))
+def read_cells(product: Sealed, region: int = 0, places: Sequence[int] | None = None) -> Cells:
+    """One region's; with only the channels that stand at these `places` in the band, if any are given."""
+    has_regions = len(product["modes"].shape) > 2
+    cells = Cells(*(product[name][region] if has_regions else product[name][:] for name in Cells._fields))
+    if places is None:
+        return cells
+    own = list(places)
+    return Cells(cells.covariance[..., own, :][..., own], cells.noise[..., own], cells.modes)
 
 
-def faint_cells(product: Sealed) -> Cells:
+def faint_cells(cells: Cells) -> Cells:
     """Those of the faintest zones, along one axis. They overlap, so they have half their sum of modes."""
-    return Cells(*(values[FAINTEST].reshape(-1, *values.shape[2:]) for values in read_cells(product)))
+    return Cells(
+        *(values[FAINTEST].reshape(values[FAINTEST].shape[0] * 2, *values.shape[2:]) for values in cells)
+    )
+
+
+@dataclass(frozen=True)
+class _Band:
+    """A band's maps as tasks read them. The regions' channels are known by their places in the band."""
+
+    maps: Sealed
+    shares: Shares
+
+    @property
+    def zoning_regions(self) -> list[int]:
+        """For each region, that whose channels set the zones. So a patch has its lender's zones."""
+        return [self.shares.regions.first_lender(region) for region in range(len(self.shares.regions))]
+
+    def seen(self, pixels: Span) -> np.ndarray:
+        stored = self.maps.arrays.get("seen")
+        return stored.span(pixels) if stored else np.ones(pixels[1] - pixels[0], np.float32)
+
+    def weights(self, pixels: Span) -> np.ndarray:
+        """(region, pixel), for covariances: little beside the edge of any of the region's channels."""
+        if not self.shares.stored:
+            return self.seen(pixels)[None]
+        return (
+            self.seen(pixels) * (self.shares.regions.sees.astype(np.float32) @ self.shares.span(pixels)) ** 2
+        )
 
 
 def _cells(
     draft: Draft,
-    maps: Sealed,
+    maps: _Band,
     band: Needlet,
     response: np.ndarray,
     division: zones.Division,
@@ -62,8 +108,8 @@ def _cells(
     seen_pixels, layout = fraction * 12 * nside**2, plan.map_layout(nside, np.float32, coordinate=2)
     raw, smooth = draft.scratch(layout), draft.scratch(layout)
     runs = each(_sample_runs, maps, int(seen_pixels / _RUN / _RUNS) | 1)
-    filters = task(_filters, response, band.noise, runs=runs)
-    measured, smoothed = barrier(each(_measure_levels, maps["T"], raw, filters=filters)), []
+    filters = task(_filters, maps, response, band.noise, runs=runs)
+    measured, smoothed = barrier(each(_measure_levels, maps, raw, filters=filters)), []
     top = max(round(_SMOOTH_TOP * band.top), 2)
     window = gaussian_beam(60 * np.degrees(division.smoothing / band.top), top)
     for row in range(2):
@@ -74,49 +120,71 @@ def _cells(
                 draft, alm.span, top, window, nside, partial(smooth.put, row=row), analysed, single=True
             )
         )
-
     stride = int(seen_pixels / _SAMPLE) | 1
     samples = task(_joined, parts=each(_sample_levels, maps, smooth, stride, after=barrier(smoothed)))
     zoning = task(_zoning, division, samples=samples)
     sums = total(each(_sum_cells, maps, smooth, draft.array("places", layout), zoning=zoning))
+    axes = {**maps.shares.regions.axis, "zone": count, "tint": 2}
     layouts = {
-        "covariance": whole(zone=count, tint=2, channel=channels, other_channel=channels),
-        "noise": whole(zone=count, tint=2, channel=channels),
-        "modes": whole(zone=count, tint=2),
+        "covariance": whole(**axes, channel=channels, other_channel=channels),
+        "noise": whole(**axes, channel=channels),
+        "modes": whole(**axes),
     }
     targets = {name: draft.array(name, layout) for name, layout in layouts.items()}
     return task(_finish, targets, band, pattern, zoning=zoning, samples=samples, sums=sums)
 
 
-def _seen(maps: Sealed, pixels: Span) -> np.ndarray:
-    return maps["seen"].span(pixels) if "seen" in maps.arrays else np.ones(pixels[1] - pixels[0], np.float32)
-
-
-def _sample_runs(maps: Sealed, stride: int, pixels: Span) -> np.ndarray:
-    """(channel + 1, run, pixel), of which the last row has the weights. Runs in the cut are left out."""
+def _sample_runs(band: _Band, stride: int, pixels: Span) -> np.ndarray:
+    """(channel + region, run, pixel): the maps, and then the weights. Runs in the cut are left out."""
     chosen = slice(-(pixels[0] // _RUN) % stride, None, stride)
-    seen = _seen(maps, pixels).reshape(-1, _RUN)[chosen]
-    kept = seen.any(axis=1)
-    rows = [maps["T"].span(pixels, row).reshape(-1, _RUN)[chosen][kept] for row in range(maps["T"].shape[0])]
-    return np.array([*rows, seen[kept]])
+    weights = band.weights(pixels).reshape(len(band.shares.regions), -1, _RUN)[:, chosen]
+    kept = weights.any(axis=(0, 2))
+    rows = [read(pixels).reshape(-1, _RUN)[chosen][kept] for read in band.maps["T"].rows()]
+    return np.array([*rows, *weights[:, kept]])
 
 
-def _filters(response: np.ndarray, noise: np.ndarray, runs: list[np.ndarray]) -> np.ndarray:
-    sample = np.concatenate(runs, axis=1)
-    return zones.difference_filters(sample[:-1], sample[-1].astype(float), response, noise)
+def _filters(
+    band: _Band, response: np.ndarray, noise: np.ndarray, runs: list[np.ndarray]
+) -> dict[int, np.ndarray]:
+    """For each of the zoning regions that has any channel."""
+    sample, found = np.concatenate(runs, axis=1), {}
+    for region in set(band.zoning_regions):
+        if own := list(band.shares.regions.channels[region]):
+            seen = sample[len(response) + region].astype(float)
+            found[region] = zones.difference_filters(sample[own], seen, response[own], noise[own])
+    return found
 
 
-def _measure_levels(maps: StoredArray, out: StoredArray, pixels: Span, filters: np.ndarray) -> None:
-    out.put(pixels, zones.brightness_and_colour(maps.span(pixels), filters))
+def _measure_levels(band: _Band, out: StoredArray, pixels: Span, filters: dict[int, np.ndarray]) -> None:
+    """Levels that come from different channels are counted from that of their noise, so that they join."""
+    maps, zoning, channels = band.maps["T"], np.array(band.zoning_regions), band.shares.regions.channels
+
+    def levels(region: int) -> np.ndarray:
+        own = channels[region]
+        values = (
+            maps.span(pixels)
+            if len(own) == maps.shape[0]
+            else np.array([maps.span(pixels, row) for row in own])
+        )
+        return zones.brightness_and_colour(values, filters[region])
+
+    if len(set(zoning)) == 1:
+        out.put(pixels, levels(zoning[0]))
+        return
+    total, shares = np.zeros((2, pixels[1] - pixels[0]), np.float32), band.shares.span(pixels)
+    for region in filters:
+        if (share := shares[zoning == region].sum(axis=0)).any():
+            total += share * (levels(region) - [[math.log(max(len(channels[region]) - 1, 1))], [0]])
+    out.put(pixels, total)
 
 
-def _sample_levels(maps: Sealed, levels: StoredArray, stride: int, pixels: Span) -> np.ndarray:
-    """(4, seen pixel): brightness, colour, weight, and the pixel's number."""
+def _sample_levels(band: _Band, levels: StoredArray, stride: int, pixels: Span) -> np.ndarray:
+    """(3 + region, seen pixel): brightness, colour, the pixel's number, and its weights."""
     chosen = slice(-pixels[0] % stride, None, stride)
     sample = np.vstack(
-        [levels.span(pixels)[:, chosen], _seen(maps, pixels)[chosen], np.arange(*pixels)[chosen]]
+        [levels.span(pixels)[:, chosen], np.arange(*pixels)[chosen], band.weights(pixels)[:, chosen]]
     )
-    return sample[:, sample[2] > 0]
+    return sample[:, sample[3:].any(axis=0)]
 
 
 def _joined(parts: list[np.ndarray]) -> np.ndarray:
@@ -128,10 +196,13 @@ def _zoning(division: zones.Division, samples: np.ndarray) -> zones.Zoning:
 
 
 def _sum_cells(
-    maps: Sealed, levels: StoredArray, out: StoredArray, pixels: Span, zoning: zones.Zoning
+    band: _Band, levels: StoredArray, out: StoredArray, pixels: Span, zoning: zones.Zoning
 ) -> np.ndarray:
     out.put(pixels, places := zoning.places(levels.span(pixels)))
-    return zones.cell_sums(maps["T"].span(pixels), places, _seen(maps, pixels), len(zoning.brightness))
+    maps = band.maps["T"].span(pixels)
+    return np.array(
+        [zones.cell_sums(maps, places, own, len(zoning.brightness)) for own in band.weights(pixels)]
+    )
 
 
 def _finish(
@@ -143,11 +214,12 @@ def _finish(
     sums: np.ndarray,
 ) -> Summary:
     covariance, pixels = zones.unpacked(sums, len(band.channels))
-    shares = zones.cell_shares(zoning.places(samples[:2].astype(np.float32)), len(sums)) * samples[2]
-    where = containing_pixels(band.nside, samples[3].astype(np.int64), nside_of(pattern.shape[1]) or 1)
+    shares = zones.cell_shares(zoning.places(samples[:2].astype(np.float32)), len(zoning.brightness))
+    where = containing_pixels(band.nside, samples[2].astype(np.int64), nside_of(pattern.shape[1]) or 1)
+    variance = pattern[:][list(band.channels)][:, where].T
     # A trace of typical noise in each cell, in case the sample has missed it.
-    relative = (shares @ pattern[:][list(band.channels)][:, where].T + 1e-3) / (
-        shares.sum(axis=2, keepdims=True) + 1e-3
+    relative = np.array(
+        [(shares * own @ variance + 1e-3) / ((shares @ own)[..., None] + 1e-3) for own in samples[3:]]
     )
     for name, values in (
         Cells(covariance, band.noise * relative, band.modes * pixels / (12 * band.nside**2))._asdict().items()

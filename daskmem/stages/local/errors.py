@@ -71,9 +71,9 @@ def _map_errors(
         noise += scale @ pair
         sums.append(pair @ seen)
     both = noise + leftover_scale @ left
-    bearable = _bearable(maps.pooled, noise_scale, leftover_scale, variance)
+    bearable = _bearable(maps, noise_scale, leftover_scale, variance, pixels)
     # Each band's own zones are smooth. The finest band's would make a ragged mask, which mixes multipoles.
-    smooth = noise + leftover_scale @ maps.leftover_at(places)
+    smooth = noise + leftover_scale @ maps.leftover_at(places, pixels)
     trusted = (smooth <= bearable) & (_excess(brightness, places) < np.log(_BRIGHTEST))
     for name, values in {"noise": np.sqrt(noise), "total": np.sqrt(both), "trusted": trusted}.items():
         out[name].put(pixels, values)
@@ -81,14 +81,22 @@ def _map_errors(
 
 
 def _bearable(
-    pooled: Sealed, noise_scale: np.ndarray, leftover_scale: np.ndarray, variance: np.ndarray
+    maps: WeightMaps, noise_scale: np.ndarray, leftover_scale: np.ndarray, variance: np.ndarray, pixels: Span
 ) -> np.ndarray:
     """The largest squared error (pixel) that is trusted, for a relative `variance` (channel, pixel)."""
-    weights, leftover, whole_map = (
-        mean_over_tints(pooled[name][:])[:, -1] for name in ("T", "leftover", "variance")
-    )
-    faintest = np.sum(noise_scale * list(pairs(weights)), axis=0) @ variance + leftover_scale @ leftover
-    return np.maximum(_WORST_ERROR**2 * faintest, _NEGLIGIBLE**2 * leftover_scale @ whole_map)
+
+    def faintest(name: str) -> list[np.ndarray]:
+        """By band, with a last axis for the pixels."""
+        table = [mean_over_tints(own)[:, -1, ..., None] for own in maps.table(name)]
+        return list(maps.blended(lambda region, j: table[region][j], pixels))
+
+    terms = zip(noise_scale, pairs(faintest("T")), strict=True)
+    if len(maps.regions) == 1:
+        noise = sum(scale * pair[:, 0] for scale, pair in terms) @ variance
+    else:
+        noise = sum(scale @ (pair * variance) for scale, pair in terms)
+    leftover, whole_map = (leftover_scale @ faintest(name) for name in ("leftover", "variance"))
+    return np.maximum(_WORST_ERROR**2 * (noise + leftover), _NEGLIGIBLE**2 * whole_map)
 
 
 def _excess(brightness: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -104,7 +112,8 @@ def _average(out: dict[str, StoredArray], maps: WeightMaps, sums: np.ndarray) ->
     products, left, weights = np.split(sums[1:] / sums[0], np.cumsum([(2 * bands - 1) * channels, bands]))
     leftover = left @ maps.leftover_spectra()
     out["leftover"][:] = leftover
-    out["response"][:] = by_multipole(maps.bands, np.ones(bands), ell - 1).round()
+    served = np.dot(maps.regions.shares, maps.is_served)
+    out["response"][:] = by_multipole(maps.bands, served, ell - 1).round(6)
     out["TT"][:] = leftover + maps.noise_spectrum(products.reshape(-1, channels))
     out["weights"][:] = over_windows(
         by_multipole(maps.bands, weights.reshape(bands, -1), ell - 1), maps.windows

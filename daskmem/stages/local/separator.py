@@ -10,7 +10,6 @@ from dask.delayed import Delayed
 from daskmem.engine import Draft, Plan, Product, Reader, Writer, analysis, barrier, shared, task
 from daskmem.engine.transforms import analyse_here, synthesise_here
 from daskmem.io.store.arrays import StoredArray
-from daskmem.kernels.local.zones import add_weighted, weighted_sum
 from daskmem.kernels.sphere.modes import Span, multipoles
 from daskmem.stages.channels.map_set import DATA
 from daskmem.stages.job import Setup
@@ -84,7 +83,7 @@ def _correct(
     if maps is None:
         maps = draft.scratch(draft.plan.map_layout(first.nside, np.float32, channel=len(readers)))
         ready = barrier(band_tasks(draft, readers, lmax, first.gain, first.nside, maps))
-    reads = (partial(_correction, maps, band.places, band.weights) for band in bands)
+    reads = (partial(band.correction, maps) for band in bands)
     return [
         analysis(draft, read, first.nside, len(first.undo) - 1, out.put, ready, single=True)
         for read, out in zip(reads, outs, strict=True)
@@ -100,7 +99,7 @@ def _correct_in_memory(
 
     def add(channel: int, pixels: Span, values: np.ndarray) -> None:
         for band, where, total in zip(bands, places, totals, strict=True):
-            add_weighted(values, where[:, slice(*pixels)], band.weights[..., channel], total[slice(*pixels)])
+            band.add(channel, values, where[:, slice(*pixels)], pixels, total[slice(*pixels)])
 
     for channel, (read, gain) in enumerate(zip(readers, bands[0].gain, strict=True)):
         synthesise_here(plan, read, lmax, gain, nside, partial(add, channel))
@@ -110,10 +109,6 @@ def _correct_in_memory(
 
 def _part_of(values: np.ndarray, pixels: Span) -> np.ndarray:
     return values[slice(*pixels)]
-
-
-def _correction(maps: StoredArray, places: StoredArray, weights: np.ndarray, pixels: Span) -> np.ndarray:
-    return weighted_sum(maps.span(pixels), places.span(pixels), weights)
 
 
 def _add_up(data: list[Reader], write: Writer, modes: Span, common: np.ndarray, parts: list[BandAlm]) -> None:

@@ -1,6 +1,6 @@
 """A local field's weights over the sky, on one grid for all bands, and the noise that they meet."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,8 @@ from daskmem.io.store.layout import Axis, Layout
 from daskmem.kernels.local.needlets import Needlet, by_multipole
 from daskmem.kernels.local.zones import at_places
 from daskmem.kernels.sphere.modes import Span, spans
-from daskmem.stages.local.bands import needlets
+from daskmem.stages.footprint.regions import Regions, regions_of
+from daskmem.stages.local.bands import band_shares, needlets
 from daskmem.stages.local.weighting import band_cells, cell_weights
 from daskmem.stages.noise.pattern import coarse_noise
 from daskmem.stages.noise.splits import channel_noise
@@ -34,19 +35,25 @@ def grid_layout(nside: int, dtype: Any, **rows: int) -> Layout:
     )
 
 
-@local_stage("local errors", "zones/{}", band_cells, filler=True)
+@local_stage("local errors", "zones/{}", band_cells, band_shares, filler=True)
 def _zone_maps(context: Fitting, field: str) -> Product:
-    """places (band, 2, pixel), the zone and tint in every band, on one grid."""
-    return context.product(field, _zones, [c["places"] for c in band_cells(context, field)], _grid(context))
+    """places (band, 2, pixel), the zone and tint in every band; and any regions' shares, on one grid."""
+    places = [cells["places"] for cells in band_cells(context, field)]
+    shares = [stored for j in range(len(places)) if (stored := band_shares(context, j).stored)]
+    return context.product(field, _zones, places, shares, _grid(context))
 
 
-def _zones(draft: Draft, places: list[StoredArray], nside: int) -> Delayed:
-    out = draft.array("places", grid_layout(nside, np.float32, band=len(places), coordinate=2))
-    return barrier([task(_gather, places, nside, out, pixels) for pixels in spans(12 * nside**2, 4 * _CHUNK)])
+def _zones(draft: Draft, places: list[StoredArray], shares: list[StoredArray], nside: int) -> Delayed:
+    outs = [(places, draft.array("places", grid_layout(nside, np.float32, band=len(places), coordinate=2)))]
+    if shares:
+        layout = grid_layout(nside, np.float32, band=len(shares), region=shares[0].shape[0])
+        outs.append((shares, draft.array("shares", layout)))
+    chunks = spans(12 * nside**2, 4 * _CHUNK)
+    return barrier([task(_gather, bands, nside, out, pixels) for bands, out in outs for pixels in chunks])
 
 
-def _gather(places: list[StoredArray], nside: int, out: StoredArray, pixels: Span) -> None:
-    out.put(pixels, np.array([at_centres(band, nside, pixels) for band in places]))
+def _gather(bands: list[StoredArray], nside: int, out: StoredArray, pixels: Span) -> None:
+    out.put(pixels, np.array([at_centres(band, nside, pixels) for band in bands]))
 
 
 @dataclass(frozen=True)
@@ -54,8 +61,9 @@ class WeightMaps:
     """A field's weights over the sky and the noise that they meet, as tasks read them."""
 
     bands: list[Needlet]
+    regions: Regions
     pooled: Sealed
-    places: StoredArray
+    zones: Sealed
     pattern: StoredArray
     windows: np.ndarray  # (l, channel)
     noise: np.ndarray  # N (l, channel)
@@ -65,13 +73,43 @@ class WeightMaps:
     def pixel_spans(self) -> list[Span]:
         return spans(12 * self.nside**2, _CHUNK)
 
+    @property
+    def places(self) -> StoredArray:
+        return self.zones["places"]
+
+    def table(self, name: str) -> np.ndarray:
+        """One of the cells' arrays, as (region, band, zone, tint, ...)."""
+        return self.regions.by_region(self.pooled[name][:])
+
+    @property
+    def is_served(self) -> np.ndarray:
+        """(region, band): whether it has channels enough."""
+        return np.asarray(self.table("T").any(axis=(2, 3, 4)))
+
+    def blended(self, of_region: Callable[[int, int], Any], pixels: Span) -> Iterator[Any]:
+        """For each band, the sum of `of_region(region, band)` (..., pixel) under the regions' shares."""
+        if len(self.regions) == 1:
+            yield from (of_region(0, j) for j in range(len(self.bands)))
+            return
+        for j, shares in enumerate(self.zones["shares"].span(pixels)):
+            yield sum(own * of_region(region, j) for region, own in enumerate(shares) if own.any())
+
+    def _at_places(self, name: str, pixels: Span) -> Iterator[np.ndarray]:
+        table, places = self.table(name), self.places.span(pixels)
+        return self.blended(lambda region, j: at_places(table[region, j], places[j]), pixels)
+
     def weights(self, pixels: Span) -> Iterator[np.ndarray]:
         """Each band's (channel, pixel)."""
-        return map(at_places, self.pooled["T"][:], self.places.span(pixels))
+        return self._at_places("T", pixels)
 
     def bias(self, pixels: Span) -> np.ndarray:
         """(band, pixel): what the weights are known to add to the field's variance, besides noise."""
-        return np.array(list(map(at_places, self.pooled["bias"][:], self.places.span(pixels))))
+        return np.array(list(self._at_places("bias", pixels)))
+
+    def unserved(self, pixels: Span) -> np.ndarray:
+        """(band, pixel): 1 where too few channels reach that band, so that the field lacks it."""
+        is_blank, ones = ~self.is_served, np.ones(pixels[1] - pixels[0])
+        return np.array(list(self.blended(lambda region, j: is_blank[region, j] * ones, pixels)))
 
     def leftover(self, pixels: Span) -> np.ndarray:
         """(band, pixel): the variance that they leave, which rises exponentially from zone to zone.
@@ -82,11 +120,13 @@ class WeightMaps:
         places = self.places.span(pixels).copy()
         if not self.spin:
             places[:, 0] = places[-1, 0]
-        return self.leftover_at(places)
+        return self.leftover_at(places, pixels)
 
-    def leftover_at(self, places: np.ndarray) -> np.ndarray:
-        logarithms = np.log(np.maximum(self.pooled["leftover"][:], 1e-300))
-        return np.exp(list(map(at_places, logarithms, places)))
+    def leftover_at(self, places: np.ndarray, pixels: Span) -> np.ndarray:
+        logarithms = np.log(np.maximum(self.table("leftover"), 1e-300))
+        return np.array(
+            list(self.blended(lambda region, j: np.exp(at_places(logarithms[region, j], places[j])), pixels))
+        )
 
     def variance(self, pixels: Span) -> np.ndarray:
         """(channel, pixel), over the one that N stands for."""
@@ -112,11 +152,12 @@ class WeightMaps:
         return np.einsum("plc,pc->l", self.pair_spectra(), mean_pairs)
 
 
-@view(needlets, cell_weights, _zone_maps, coarse_noise, channel_noise)
+@view(needlets, cell_weights, _zone_maps, coarse_noise, channel_noise, regions_of)
 def weight_maps(context: Fitting, field: str) -> WeightMaps:
-    stored = cell_weights(context, field), _zone_maps(context, field)["places"], coarse_noise(context)["T"]
+    stored = cell_weights(context, field), _zone_maps(context, field), coarse_noise(context)["T"]
     return WeightMaps(
         needlets(context),
+        regions_of(context),
         *stored,
         context.job.windows,
         channel_noise(context).power,

@@ -1,6 +1,5 @@
 """Each local field's cells, and the weights of every one."""
 
-import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -8,20 +7,40 @@ import numpy as np
 
 from daskmem.engine import Product, Sealed, in_one_task
 from daskmem.io.store.layout import whole
-from daskmem.kernels.local.pooling import Weights, pooled_weights
+from daskmem.kernels.local.pooling import Weights
 from daskmem.kernels.local.zones import DIVISIONS
-from daskmem.stages.local.bands import band_maps, needlets
+from daskmem.stages.footprint.regions import regions_of
+from daskmem.stages.local.bands import band_maps, band_shares, needlets
 from daskmem.stages.local.calibration import gain_errors, gains, local_response
-from daskmem.stages.local.cells import CELL_NEEDS, cells_product, read_cells
+from daskmem.stages.local.cells import CELL_NEEDS, cells_product
+from daskmem.stages.local.pools import Pools
 from daskmem.stages.stage import Context, Fitting, local_stage, stage, view
 
 
-@stage("cells", "cells/{}", needlets, band_maps, local_response, *CELL_NEEDS, when="local", per="part")
+@stage(
+    "cells",
+    "cells/{}",
+    needlets,
+    band_maps,
+    band_shares,
+    local_response,
+    *CELL_NEEDS,
+    when="local",
+    per="part",
+)
 def cells(context: Fitting) -> list[Product]:
     job, division = context.job, DIVISIONS[context.job.spin]._replace(zones=context.job.zones)
     bands = [(j, band_maps(context, j), band) for j, band in enumerate(needlets(context))]
     return [
-        cells_product(context, f"{field} {j}", maps, band, local_response(context, field), division)
+        cells_product(
+            context,
+            f"{field} {j}",
+            maps,
+            band_shares(context, j),
+            band,
+            local_response(context, field),
+            division,
+        )
         for j, maps, band in reversed(bands)
         for field in job.local_names
     ]
@@ -32,57 +51,38 @@ def band_cells(context: Fitting, field: str) -> list[Sealed]:
     return [cells(context, f"{field} {j}") for j in range(len(needlets(context)))]
 
 
-@local_stage("cleaning", "cell_weights/{}", band_cells, local_response, gain_errors, gains, per="spin")
+@local_stage(
+    "cleaning", "cell_weights/{}", band_cells, local_response, gain_errors, gains, regions_of, per="spin"
+)
 def _cell_weights(context: Fitting, field: str) -> Product:
-    """T (band, zone, tint, channel), leftover, variance and bias. E and B are pooled together.
+    """T (any region, band, zone, tint, channel), leftover, variance and bias. E and B are pooled together.
 
     With laws to deproject, the summary has each band's mean `noise`, and its `free_noise` without them.
     """
     job, parts = context.job, [band_cells(part, field) for part in context.parts]
-    axes = {**({"part": 2} if job.spin else {}), "band": len(parts[0]), "zone": job.zones, "tint": 2}
+    regions = regions_of(context)
+    axes = {
+        **({"part": 2} if job.spin else {}),
+        **regions.axis,
+        "band": len(parts[0]),
+        "zone": job.zones,
+        "tint": 2,
+    }
     layouts = {"T": whole(**axes, channel=len(job.channels))}
     layouts |= dict.fromkeys(Weights._fields[1:], whole(**axes))
     laws = job.deprojected[field].mixing if field in job.deprojected else np.empty((len(job.channels), 0))
-    inputs = parts, local_response(context, field), gain_errors(context), laws * gains(context)[:, None]
-    return context.product(field, in_one_task, layouts, _weigh, *inputs)
+    pools = Pools(
+        parts, regions, local_response(context, field), gain_errors(context), laws * gains(context)[:, None]
+    )
+    return context.product(field, in_one_task, layouts, _weigh, pools)
 
 
-def _weigh(
-    parts: list[list[Sealed]], mixing: np.ndarray, gain_errors: np.ndarray, nulled: np.ndarray
-) -> dict[str, Any]:
-    found = _pool(parts, mixing, gain_errors, nulled)
-    if nulled.size:
-        free = _pool(parts, mixing, gain_errors, nulled[:, :0])
-        found |= {"noise": _mean_noise(parts, found["T"]), "free_noise": _mean_noise(parts, free["T"])}
+def _weigh(pools: Pools) -> dict[str, Any]:
+    found: dict[str, Any] = dict(zip(("T", *Weights._fields[1:]), pools.weights, strict=True))
+    if pools.nulled.size:
+        free = replace(pools, nulled=pools.nulled[:, :0])
+        found |= {"noise": pools.mean_noise(), "free_noise": free.mean_noise()}
     return found
-
-
-def _mean_noise(parts: list[list[Sealed]], weights: np.ndarray) -> list[float]:
-    """In each band of the last part, over the seen sky."""
-    bands = zip(map(read_cells, parts[-1]), parts[-1], weights[-1], strict=True)
-    return [
-        float(
-            np.average(
-                np.sum(own[..., band.summary["channels"]] ** 2 * cells.noise, axis=2),
-                weights=cells.modes + 1e-30,
-            )
-        )
-        for cells, band, own in bands
-    ]
-
-
-def _pool(
-    parts: list[list[Sealed]], mixing: np.ndarray, gain_errors: np.ndarray, nulled: np.ndarray
-) -> dict[str, Any]:
-    found: list[Weights] = []
-    for channels, alike in itertools.groupby(
-        zip(*parts, strict=True), lambda band: band[0].summary["channels"]
-    ):
-        own = [list(map(read_cells, part)) for part in zip(*alike, strict=True)]
-        pooled = pooled_weights(own, mixing[channels], gain_errors[channels], nulled[channels])
-        found.append(pooled._replace(weights=pooled.weights @ np.eye(len(mixing))[channels]))
-    joined = (np.concatenate(values, axis=1) for values in zip(*found, strict=True))
-    return dict(zip(("T", *Weights._fields[1:]), joined, strict=True))
 
 
 @view(_cell_weights)

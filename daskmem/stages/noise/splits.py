@@ -33,6 +33,13 @@ def channel_noise(context: Fitting) -> Noise:
     return stated_noise(context, split_noise(context)["correction"][:] if context.has(split_noise) else 1.0)
 
 
+@view(channel_noise)
+def shared_noise(context: Fitting) -> Noise:
+    """That in the data's cross-spectra, which only the shared channels are in."""
+    noise, is_shared = channel_noise(context), context.job.is_shared
+    return noise._replace(power=np.where(is_shared, noise.power, np.inf), white=noise.white * is_shared)
+
+
 def _measure(
     parts: list[CrossSpectra],
     noise: np.ndarray,

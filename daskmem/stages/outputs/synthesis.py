@@ -1,7 +1,7 @@
 """Maps in the store: of the fields, and of the channels' residuals."""
 
 import math
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from daskmem.engine.transforms import map_recipe
 from daskmem.sky.beams import for_spin, gaussian_beam
 from daskmem.stages.channels.map_set import DATA, MapSet
 from daskmem.stages.coupled.separator import CoupledSeparator
+from daskmem.stages.footprint.own import own_footprint
 from daskmem.stages.job import Job
 from daskmem.stages.per_mode.separator import PerModeSeparator
 from daskmem.stages.stage import Context, Fitting, Stage, stage
@@ -43,17 +44,33 @@ def field_maps(maps: MapSet) -> Stage:
     return products
 
 
-@stage("synthesis", "residuals/{}", _SOLUTION)
+@stage("synthesis", "residuals/{}", _SOLUTION, own_footprint)
 def residual_maps(context: Fitting) -> list[Product]:
-    """T (pixel)."""
+    """T (pixel). A channel with a footprint of its own has NaN outside it."""
     job, parts = context.job, [_SOLUTION(part)["residual"].rows() for part in context.parts]
     smoothing = for_spin(gaussian_beam(residual_fwhm(job), job.residual_top), job.spin)
     named = zip(job.channel_names, *parts, strict=True)
-    return [_map(context, name, alm, smoothing, job.residual_nside) for name, *alm in named]
+    seen = [
+        partial(own_footprint(context, number).centres_seen, job.residual_nside) if job.has_regions else None
+        for number in range(len(job.channels))
+    ]
+    return [
+        _map(context, name, alm, smoothing, job.residual_nside, own)
+        for (name, *alm), own in zip(named, seen, strict=True)
+    ]
 
 
-def _map(context: Context, name: str, parts: list[Reader], window: np.ndarray, nside: int) -> Product:
+def _map(
+    context: Context,
+    name: str,
+    parts: list[Reader],
+    window: np.ndarray,
+    nside: int,
+    seen: Reader | None = None,
+) -> Product:
     job, read = context.job, all_parts(parts)
     window = window[: max(np.flatnonzero(window > 1e-20)[-1], job.spin) + 1]
     single = job.map_dtype == np.float32  # nothing amplifies its rounding any more
-    return context.product(name, map_recipe, read, job.lmax, window, nside, job.map_dtype, single, job.spin)
+    return context.product(
+        name, map_recipe, read, job.lmax, window, nside, job.map_dtype, single, job.spin, seen
+    )

@@ -17,7 +17,7 @@ from daskmem.stages.channels.alm import cross_spectra
 from daskmem.stages.channels.map_set import DATA
 from daskmem.stages.channels.stored import StoredChannel, stored_channels
 from daskmem.stages.local.calibration import gain_errors, gains
-from daskmem.stages.noise.splits import channel_noise
+from daskmem.stages.noise.splits import shared_noise
 from daskmem.stages.priors.fit import fitted_laws
 from daskmem.stages.regrid import at_centres
 from daskmem.stages.spectra.cross_spectra import CrossSpectra
@@ -28,7 +28,7 @@ _SAMPLE_NSIDE = 64
 
 
 _SPECTRA = cross_spectra(DATA)
-_NEEDS = _SPECTRA, channel_noise, gains, gain_errors, stored_channels
+_NEEDS = _SPECTRA, shared_noise, gains, gain_errors, stored_channels
 
 
 @stage("fit", "spectral_fit", *_NEEDS, when="fitted_parameters")
@@ -37,7 +37,7 @@ def spectral_fit(context: Fitting) -> list[Product]:
 
     Polarisation's are measured on E, and serve B too.
     """
-    job, noise = context.job, channel_noise(context)
+    job, noise = context.job, shared_noise(context)
     # A component whose parameter is fitted is free whatever its prior, which is for the given value.
     moved = {component for component, _ in job.fitted_parameters}
     in_blocks = {index for block in job.blocks for index in block.fields}
@@ -51,7 +51,14 @@ def spectral_fit(context: Fitting) -> list[Product]:
     layouts = {"mixing": whole(channel=len(channels), field=len(job.fields))}
     return [
         context.product(
-            "", in_one_task, layouts, _fit, *inputs, job.fitted_parameters, stored_channels(context)
+            "",
+            in_one_task,
+            layouts,
+            _fit,
+            *inputs,
+            job.fitted_parameters,
+            stored_channels(context),
+            job.shared,
         )
     ]
 
@@ -87,6 +94,7 @@ def _fit(
     fields: Sequence[Field],
     parameters: Sequence[tuple[str, str]],
     stored: list[StoredChannel],
+    shared: list[int],
 ) -> dict[str, Any]:
     coupling, names = measured.coupling(), [".".join(pair) for pair in parameters]
     spectra = signal_spectra(measured.values(), data.noise, white, coupling)
@@ -94,7 +102,9 @@ def _fit(
     at_start = np.array([channel.row(fields) for channel in channels])
     # Each field is traced by the channel in which it is the largest part of the whole.
     whole_power = np.einsum("lcc->c", measured.stored["TT"][2:32])
-    noisiness = _noisiness(stored)[np.argmax(at_start**2 / (whole_power[:, None] + 1e-300), axis=0)]
+    tracers = np.argmax((at_start**2 / (whole_power[:, None] + 1e-300))[shared], axis=0)
+    noisiness = np.ones((len(fields), len(channels)))
+    noisiness[:, shared] = _noisiness([stored[number] for number in shared])[tracers]
     unknowns = [_unknown(fields, noisiness, *pair) for pair in parameters]
 
     def mixing(values: np.ndarray) -> np.ndarray:

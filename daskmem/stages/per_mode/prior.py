@@ -17,8 +17,9 @@ from daskmem.kernels.sphere.modes import multipole_of
 from daskmem.stages.channels.alm import cross_spectra
 from daskmem.stages.channels.map_set import DATA
 from daskmem.stages.channels.ring_sums import ring_summaries
+from daskmem.stages.footprint.regions import regions_of
 from daskmem.stages.local.calibration import gain_errors
-from daskmem.stages.noise.splits import channel_noise
+from daskmem.stages.noise.splits import shared_noise
 from daskmem.stages.per_mode.fit import fitted_mixing
 from daskmem.stages.per_mode.weights import StoredWeights, even_weights, stored_weights
 from daskmem.stages.spectra.cross_spectra import CrossSpectra
@@ -44,10 +45,10 @@ def response(context: Fitting) -> np.ndarray:
     return context.job.windows[:, :, None] * fitted_mixing(context)
 
 
-@stage("prior", "model", _SPECTRA, response, channel_noise, gain_errors, when="has_model", per="part")
+@stage("prior", "model", _SPECTRA, response, shared_noise, gain_errors, when="has_model", per="part")
 def model(context: Fitting) -> list[Product]:
     """The matrices by l that the solve and the estimates share. See docs/store.md."""
-    job, noise = context.job, channel_noise(context)
+    job, noise = context.job, shared_noise(context)
     given = {"response": response(context), "noise": noise.power, "noise_transfer": noise.transfer}
     ell, channels, fields = given["response"].shape
     layouts = {
@@ -115,18 +116,27 @@ def _choose_alpha(lmax: int, spectra: Sealed, fitted: Sealed, weights: StoredWei
     return {"alpha": evidence_alpha(data, sample_weights, ell, sample <= lmax, fitted["gain"][:])}
 
 
-@stage("prior", "unit_filters", model, ring_summaries, when="unbiased", per="part")
+@stage("prior", "unit_filters", model, ring_summaries, regions_of, when="unbiased", per="part")
 def unit_filters(context: Context) -> list[Product]:
-    """T (l, field, channel), which give maps with a response of 1."""
-    job = context.job
-    layouts = {"T": whole(ell=job.lmax + 1, field=len(job.fields), channel=len(job.channels))}
-    return [
-        context.product(
-            "", in_one_task, layouts, _unit_filters, model(context), ring_summaries(context, "noise_power")
+    """T (l, field, channel), which give maps with a response of 1; and the same for any `regions`."""
+    job, regions = context.job, regions_of(context)
+    axes = {"ell": job.lmax + 1, "field": len(job.fields), "channel": len(job.channels)}
+    layouts, used = {"T": whole(**axes)}, {"T": job.is_shared[None]}
+    if job.has_regions:
+        layouts["regions"], used["regions"] = (
+            whole(region=len(regions), **axes),
+            regions.members(len(job.channels)),
         )
-    ]
+    inputs = model(context), ring_summaries(context, "noise_power"), used
+    return [context.product("", in_one_task, layouts, _unit_filters, *inputs)]
 
 
-def _unit_filters(fitted: Sealed, level: np.ndarray) -> dict[str, np.ndarray]:
-    noise = level * fitted["noise_transfer"][:]
-    return {"T": estimates.unit_filters(fitted["response"][:], noise, fitted["factor"][:])}
+def _unit_filters(fitted: Sealed, level: np.ndarray, used: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Each array has filters for some sets of channels, which are `used` (set, channel)."""
+    noise, response, factor = level * fitted["noise_transfer"][:], fitted["response"][:], fitted["factor"][:]
+    return {
+        name: np.array(
+            [estimates.unit_filters(response, np.where(own, noise, np.inf), factor) for own in sets]
+        )
+        for name, sets in used.items()
+    }

@@ -1,7 +1,7 @@
 """The per-mode problem as tasks read it: the data and weights of their modes, and the model by l."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from daskmem.kernels.coupled import Modes, as_table
 from daskmem.kernels.per_mode import mem
 from daskmem.kernels.per_mode.entropy import Penalty
 from daskmem.kernels.sphere.modes import Span, is_real, multipoles
+from daskmem.stages.footprint.regions import regions_of
 from daskmem.stages.per_mode.prior import model, regularisation, unit_filters
 from daskmem.stages.per_mode.weights import StoredWeights, stored_weights
 from daskmem.stages.stage import Context, view
@@ -25,6 +26,7 @@ class Tables:
     factor: np.ndarray
     noise_transfer: np.ndarray  # (channel, l)
     unit_filters: np.ndarray | None
+    response: np.ndarray  # (field, channel, l)
 
     @classmethod
     def read(cls, problem: "ModeProblem", known: Sequence[int] = ()) -> "Tables":
@@ -42,6 +44,7 @@ class Tables:
             l_innermost("factor"),
             fitted["noise_transfer"][:].T.copy(),
             as_table(filters[:]) if filters else None,
+            fitted["response"][:].T,
         )
 
 
@@ -55,6 +58,7 @@ class ModeProblem:
     penalty: Penalty
     model: Sealed
     unit_filters: StoredArray | None  # if the maps are to be unbiased
+    used: np.ndarray  # (channel): the others have no weight
 
     def unbiased(self, modes: Span, tables: Tables, data: np.ndarray) -> np.ndarray | None:
         """The fields with a response of 1, if they are wanted."""
@@ -68,6 +72,7 @@ class ModeProblem:
         for row, transfer in zip(weights, tables.noise_transfer, strict=True):
             if np.any(transfer != 1):
                 row /= transfer[ell]
+        weights[~self.used] = 0
         data = read_rows(self.data, modes) if data is None else data
         return mem.solve(data, weights, ell, is_real(self.lmax, modes), tables.gain, factor, self.penalty)
 
@@ -77,4 +82,18 @@ def mode_problem(context: Context, data: list[Reader]) -> ModeProblem:
     """For these alm of this part."""
     job, filters = context.job, unit_filters(context)["T"] if context.has(unit_filters) else None
     penalty = Penalty.of(job.method, regularisation(context).summary["alpha"])
-    return ModeProblem(job.lmax, data, stored_weights(context), penalty, model(context), filters)
+    return ModeProblem(
+        job.lmax, data, stored_weights(context), penalty, model(context), filters, job.is_shared
+    )
+
+
+@view(mode_problem, unit_filters, regions_of, when=lambda job: job.has_model and job.has_regions)
+def region_problems(context: Context, data: list[Reader]) -> dict[int, ModeProblem]:
+    """The same with the channels of each region, by its number, unless they are the shared ones."""
+    problem = mode_problem(context, data)
+    filters = unit_filters(context)["regions"] if context.has(unit_filters) else None
+    return {
+        number: replace(problem, used=used, unit_filters=filters and filters.at(number))
+        for number, used in enumerate(regions_of(context).members(len(problem.used)))
+        if np.any(used != problem.used)
+    }

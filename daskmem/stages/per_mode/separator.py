@@ -1,8 +1,9 @@
 """All fields of a set of maps: the local ones are taken out, and the rest are solved mode by mode."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar, NamedTuple
+from itertools import product
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from dask.delayed import Delayed
@@ -15,9 +16,11 @@ from daskmem.kernels.spectra.power import auto_power
 from daskmem.kernels.sphere.modes import Span, first_mode, multipoles
 from daskmem.stages.channels.map_set import DATA, MapSet
 from daskmem.stages.filling.fill import alm_of
+from daskmem.stages.local.bands import BandAlm, sum_of_bands
 from daskmem.stages.local.separator import LocalSeparator
+from daskmem.stages.per_mode.blending import BlendBand, blend_bands
 from daskmem.stages.per_mode.prior import response
-from daskmem.stages.per_mode.problem import ModeProblem, Tables, mode_problem
+from daskmem.stages.per_mode.problem import ModeProblem, Tables, mode_problem, region_problems
 from daskmem.stages.priors.separator import LocalPriorSeparator
 from daskmem.stages.separator import Separator
 from daskmem.stages.stage import Fitting, Need
@@ -38,7 +41,7 @@ class PerModeSeparator(Separator):
 
     def fitted(self) -> list[Need]:
         more: dict[str, list[Need]] = {"data": [response], "differences": [alm_of(DATA), _DATA_LOCAL]}
-        return [mode_problem, *more.get(self.maps.kind, [])]
+        return [mode_problem, region_problems, blend_bands, *more.get(self.maps.kind, [])]
 
     def products(self, context: Fitting) -> list[Product]:
         """T (field, mode). The data's also has residual (channel, mode) and residual_power (l, channel)."""
@@ -54,7 +57,12 @@ class PerModeSeparator(Separator):
         solver = _Solver(job.lmax, rows, of_local, problem, centre)
         # Residuals are kept only as far in m as their maps reach.
         kept = first_mode(job.lmax, job.residual_top + 1) if is_data else 0
-        return [context.product("", _solution, solver, maps, len(job.fields), kept)]
+        blend = None
+        if context.has(region_problems) and (problems := region_problems(context, maps.channels)):
+            blend = _Blend(
+                {n: replace(solver, problem=own) for n, own in problems.items()}, blend_bands(context)
+            )
+        return [context.product("", _solution, solver, maps, len(job.fields), kept, blend)]
 
 
 class _Maps(NamedTuple):
@@ -95,16 +103,60 @@ class _Solver:
         return known
 
 
-def _solution(draft: Draft, solver: _Solver, maps: _Maps, count: int, kept: int) -> Delayed:
+@dataclass(frozen=True)
+class _Blend:
+    """What the regions' `solvers` change in the solution, each where its region is."""
+
+    solvers: dict[int, _Solver]
+    bands: list[BlendBand]
+
+    def changes(
+        self, draft: Draft, maps: _Maps, count: int, shared_solve: dict[str, Any]
+    ) -> tuple[dict[int, list[BandAlm]], Delayed]:
+        """For each modelled field, the bands of that change; and the last task."""
+        first = next(iter(self.solvers.values()))
+        lmax, solved, by_region = first.lmax, [], {}
+        for number, solver in self.solvers.items():
+            by_region[number] = out = draft.scratch(draft.plan.mode_layout(lmax, np.complex64, field=count))
+            own = {"own": shared(solver), "own_tables": task(Tables.read, solver.problem, solver.local)}
+            solved += [
+                task(_change, maps, out, modes, **own, **shared_solve)
+                for modes in draft.plan.mode_spans(lmax)
+            ]
+        ready, parts, done = barrier(solved), dict[int, list[BandAlm]](), []
+        for row, band in product(sorted({*range(count)} - {*first.local}), self.bands):
+            part, last = band.blend(draft, {n: own.rows()[row] for n, own in by_region.items()}, lmax, ready)
+            parts.setdefault(row, []).append(part)
+            done.append(last)
+        return parts, barrier(done)
+
+
+def _change(
+    maps: _Maps,
+    out: StoredArray,
+    modes: Span,
+    own: _Solver,
+    own_tables: Tables,
+    solver: _Solver,
+    tables: Tables,
+) -> None:
+    out.put(modes, own.solve(maps, modes, own_tables).fields - solver.solve(maps, modes, tables).fields)
+
+
+def _solution(
+    draft: Draft, solver: _Solver, maps: _Maps, count: int, kept: int, blend: _Blend | None
+) -> Delayed:
     lmax, plan, residual = solver.lmax, draft.plan, None
     fields = draft.array("T", plan.mode_layout(lmax, field=count))
     if kept:
         axes = Axis("channel", len(maps.channels), 1), Axis("residual_mode", kept, plan.mode_chunk)
         residual = draft.array("residual", Layout(np.complex64, axes))
-    inputs = {
+    inputs: dict[str, Any] = {
         "solver": shared(solver),
         "tables": solver.problem and task(Tables.read, solver.problem, solver.local),
     }
+    changes, after = blend.changes(draft, maps, count, inputs) if blend else ({}, None)
+    inputs |= {"changes": shared(changes), "after": after} if blend else {"changes": changes}
     parts = [
         task(_solve, maps, fields, residual, chunks, **inputs)
         for chunks in plan.mode_span_groups(lmax, heavy=True)
@@ -131,10 +183,14 @@ def _solve(
     chunks: list[Span],
     solver: _Solver,
     tables: Tables,
+    changes: dict[int, list[BandAlm]],
 ) -> _Sums | None:
     sums = _Sums(np.zeros((solver.lmax + 1, len(maps.channels))), 0)
     for modes in chunks:
         solved = solver.solve(maps, modes, tables)
+        for row, parts in changes.items():
+            solved.fields[row] += (change := sum_of_bands(parts, solver.lmax, modes))
+            solved.residual[:] -= tables.response[row][:, multipoles(solver.lmax, modes)] * change
         fields.put(modes, solved.fields)
         if residual:
             if (kept := min(modes[1], residual.shape[1]) - modes[0]) > 0:

@@ -24,7 +24,7 @@ UNIFORM = -1  # the pattern of even noise on a full sky, whose w_lm is 1 / (4 pi
 @view(footprint)
 def weighted_fraction(context: Context) -> float:
     """The share of the sky that counts in w_lm."""
-    return 1.0 if context.job.is_filled else footprint(context).fraction
+    return 1.0 if context.job.is_filled or context.job.has_regions else footprint(context).fraction
 
 
 @stage("weights", "weights", ring_sums, ring_summaries, when="has_model", filler=True)

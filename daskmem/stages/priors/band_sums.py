@@ -37,6 +37,8 @@ def sum_over_bands(
         for band, prior in part:
             levels = corners(prior.node_nside, PLACE_NSIDE, places).interpolate(prior.roots()) ** ROOT
             own, noise = np.hsplit(levels, [len(prior.sources)])
+            if (factors := prior.shares.noise_factors(prior.channels, PLACE_NSIDE, places)) is not None:
+                noise = noise * factors.T
             errors = band_errors(prior.sources, own, noise)
             spectra = np.pad(spectra_of_unit_variance(band, slopes), ((0, lmax - band.top), (0, 0)))
             shares = [map_variance(spectra, beam) / len(parts) for beam in beams]

@@ -13,10 +13,12 @@ from daskmem.kernels.priors.bands import prior_grid, prior_windows, whitening
 from daskmem.kernels.priors.nodes import corners, node_nside
 from daskmem.kernels.priors.powers import BandData
 from daskmem.kernels.sphere.modes import spans
+from daskmem.kernels.sphere.regions import noise_factor
 from daskmem.stages.local.bands import BAND_NEEDS, band_product
 from daskmem.stages.needlets import needlets_of
 from daskmem.stages.noise.pattern import coarse_noise
 from daskmem.stages.regrid import at_centres
+from daskmem.stages.shares import Shares, shares_in
 from daskmem.stages.stage import Fitting, stage, view
 
 _IN_THE_CUT = 1e-6  # a pixel's weight there, so that every node has a covariance
@@ -31,6 +33,10 @@ def prior_needlets(context: Fitting) -> list[Needlet]:
     return [replace(band, nside=prior_grid(band.top, job.lmax)) for band in bands]
 
 
+# The per-mode solve joins its regions in these bands too.
+prior_shares = shares_in(prior_needlets, "prior_shares/{}", lambda job: job.local_priors or job.has_model)
+
+
 @stage("bands", "prior_bands/{}", prior_needlets, *BAND_NEEDS, when="local_priors", per="part")
 def prior_band_maps(context: Fitting) -> list[Product]:
     """As `band_maps`."""
@@ -38,7 +44,14 @@ def prior_band_maps(context: Fitting) -> list[Product]:
 
 
 @stage(
-    "priors", "prior_nodes/{}", prior_needlets, prior_band_maps, coarse_noise, when="local_priors", per="part"
+    "priors",
+    "prior_nodes/{}",
+    prior_needlets,
+    prior_band_maps,
+    prior_shares,
+    coarse_noise,
+    when="local_priors",
+    per="part",
 )
 def _measured(context: Fitting) -> list[Product]:
     """The arrays of a kernel's `BandData`."""
@@ -50,12 +63,18 @@ def _measured(context: Fitting) -> list[Product]:
             "noise": whole(node=nodes, channel=channels),
             "seen": whole(node=nodes),
         }
-        inputs = band, prior_band_maps(context, number), coarse_noise(context)["T"]
+        layouts |= {"presence": layouts["noise"]} if prior_shares(context, number).stored else {}
+        inputs = (
+            band,
+            prior_band_maps(context, number),
+            prior_shares(context, number),
+            coarse_noise(context)["T"],
+        )
         products.append(context.product(number, in_one_task, layouts, _measure, *inputs))
     return products[::-1]
 
 
-def _measure(band: Needlet, maps: Sealed, pattern: StoredArray) -> dict[str, Any]:
+def _measure(band: Needlet, maps: Sealed, shares: Shares, pattern: StoredArray) -> dict[str, Any]:
     nside, channels = node_nside(band.modes), len(band.channels)
     count, cut = 12 * nside**2, maps.arrays.get("seen")
     products, total = np.zeros((count, channels, channels)), np.zeros(count)
@@ -74,11 +93,15 @@ def _measure(band: Needlet, maps: Sealed, pattern: StoredArray) -> dict[str, Any
     noise = [
         around.sums(own * weight, count) for own in at_centres(pattern, grid, sample)[list(band.channels)]
     ]
-    return {
+    found = {
         "covariance": covariance,
         "noise": np.transpose(noise / around.sums(weight, count)),
         "seen": around.sums(seen, count) / around.sums(np.ones(sample[1]), count),
     }
+    if shares.stored:
+        present = [around.sums(own * weight, count) for own in shares.presence(band.channels, grid, sample)]
+        found["presence"] = np.transpose(present / around.sums(weight, count))
+    return found
 
 
 StoredBand = tuple[Needlet, Sealed]
@@ -91,4 +114,7 @@ def stored_bands(context: Fitting) -> list[StoredBand]:
 
 def read_band(stored: StoredBand) -> BandData:
     band, nodes = stored
-    return BandData(band, node_nside(band.modes), *(nodes[n][:] for n in ("covariance", "noise", "seen")))
+    factor = noise_factor(nodes["presence"][:]) if "presence" in nodes.arrays else 1
+    return BandData(
+        band, node_nside(band.modes), nodes["covariance"][:], nodes["noise"][:] * factor, nodes["seen"][:]
+    )

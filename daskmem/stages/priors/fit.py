@@ -15,8 +15,9 @@ from daskmem.kernels.priors.solve import ROOT
 from daskmem.kernels.priors.sources import Sources
 from daskmem.sky.fields import ChannelBand
 from daskmem.stages.local.calibration import gains
-from daskmem.stages.priors.bands import StoredBand, read_band, stored_bands
+from daskmem.stages.priors.bands import StoredBand, prior_shares, read_band, stored_bands
 from daskmem.stages.priors.model import SkyModel
+from daskmem.stages.shares import Shares
 from daskmem.stages.stage import Context, Fitting, stage, view
 
 _NODE_CHUNK = 2**12
@@ -126,6 +127,7 @@ class BandPrior(NamedTuple):
     node_nside: int
     first_node: int
     stored_roots: StoredArray
+    shares: Shares
 
     def roots(self) -> np.ndarray:
         """(node, source + these channels)."""
@@ -133,13 +135,22 @@ class BandPrior(NamedTuple):
         return self.stored_roots[nodes].take([*range(count), *(count + c for c in self.channels)], axis=1)
 
 
-@view(fitted_laws, _fitted_powers)
+@view(fitted_laws, _fitted_powers, prior_shares)
 def band_priors(context: Context) -> list[BandPrior]:
     """From the store alone."""
-    sources, stored, found = read_sources(fitted_laws(context)), _fitted_powers(context), []
+    sources, stored, found = read_sources(fitted_laws(context)), _fitted_powers(context), list[BandPrior]()
     for entry, gain, undo in zip(stored.summary["bands"], stored["gain"][:], stored["undo"][:], strict=True):
         channels, rms, ell = entry["channels"], np.array(entry["noise_rms"]), slice(entry["top"] + 1)
         filters = sources.in_band(channels, rms), stored.summary["alpha"], channels, rms
         grids = entry["nside"], entry["node_nside"], entry["first_node"]
-        found.append(BandPrior(*filters, gain[channels, ell], undo[ell], *grids, stored["roots"]))
+        found.append(
+            BandPrior(
+                *filters,
+                gain[channels, ell],
+                undo[ell],
+                *grids,
+                stored["roots"],
+                prior_shares(context, len(found)),
+            )
+        )
     return found

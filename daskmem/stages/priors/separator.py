@@ -122,7 +122,8 @@ def _solve(
 ) -> None:
     """Maximum entropy is not linear. So noise is solved as (f(centre + it) - f(centre - it)) / 2."""
     around, scale = corners(band.node_nside, band.nside, pixels), np.float32(1 / band.noise_rms[:, None])
-    solved, data = partial(solve, band.sources, band.roots(), around, alpha=band.alpha), maps.span(pixels)
+    data, factors = maps.span(pixels), band.shares.noise_factors(band.channels, band.nside, pixels)
+    solved = partial(solve, band.sources, band.roots(), around, alpha=band.alpha, noise_factors=factors)
     data *= scale
     if centre is None:
         out.put(pixels, solved(data))

@@ -47,7 +47,9 @@ class ModelEstimator:
 
     def _less_differences(self) -> np.ndarray:
         """Which leaves the splits' cross-spectra."""
-        return self.data.values() - sum(own.values() for own in self.differences)
+        return self.data.values() - sum(
+            own.values() * np.outer(self.split, self.split) for own in self.differences
+        )
 
     def _without_the_cut(self, share: slice) -> np.ndarray:
         noise, white = np.where(self.split, 0, self.model["noise"][:]), self.white * ~self.split

@@ -5,7 +5,7 @@ removes that on average, but the leak of one sky differs from the average by a t
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -50,9 +50,10 @@ class Taper:
 
 @dataclass(frozen=True)
 class SoftTaper(Taper):
-    """For a scalar field. It rises from 0 in the cut to 1 far from it."""
+    """It rises from 0 in the cut to 1 far from it. With a `spin` it mixes E and B, and is only for noise."""
 
     T: StoredArray  # (pixel)
+    spin: int = field(default=0, kw_only=True)
 
     def at_centres(self, nside: int, pixels: Span) -> np.ndarray:
         return at_centres(self.T, nside, pixels)
@@ -64,7 +65,9 @@ class SoftTaper(Taper):
         self, draft: Draft, read: Reader, nside: int, lmax: int, write: Writer, single: bool, **options: Any
     ) -> Delayed:
         """The alm of the map that `read` gives, under this taper. `options` are those of any analysis."""
-        return analysis(draft, partial(self.times, read), nside, lmax, write, single=single, **options)
+        return analysis(
+            draft, partial(self.times, read), nside, lmax, write, single=single, spin=self.spin, **options
+        )
 
 
 def softening(windows: np.ndarray) -> np.ndarray:
@@ -74,12 +77,19 @@ def softening(windows: np.ndarray) -> np.ndarray:
 
 
 def soft_taper(
-    draft: Draft, seen: Reader, alm: Reader, window: np.ndarray, nside: int, single: bool, after: Any = None
+    draft: Draft,
+    seen: Reader,
+    alm: Reader,
+    window: np.ndarray,
+    nside: int,
+    single: bool,
+    after: Any = None,
+    lmax: int = 0,
 ) -> tuple[SoftTaper, Delayed]:
-    """From a mask and its `alm`, which end with the `window`. It can be read once the task has run."""
+    """From a mask and its `alm`, which end at `lmax` or with the `window`. Read it once the task has run."""
     out = draft.array("T", draft.plan.map_layout(nside, np.float32 if single else float))
     write = partial(_write, seen, out)
-    return SoftTaper(out), synthesis(draft, alm, len(window) - 1, window, nside, write, after, single)
+    return SoftTaper(out), synthesis(draft, alm, lmax or len(window) - 1, window, nside, write, after, single)
 
 
 def _write(seen: Reader, target: StoredArray, pixels: Span, smoothed: np.ndarray) -> None:
