@@ -8,6 +8,8 @@ with white noise unless a row says otherwise. Errors are rms at 15 arcmin. Each 
     inside    more than 5 degrees inside the edge, over the error with the deep channels on the whole sky
     edge      within 5 degrees of the edge, on either side, over the error of Planck alone
     outside   further out, over the error of Planck alone
+
+The first table of each sky is for its faintest 73%, and the second takes in the Galactic plane.
 """
 
 import argparse
@@ -30,7 +32,7 @@ from daskmem.sky.fields import Field
 from daskmem.sky.instruments import INSTRUMENTS
 from daskmem.sky.laws import CMB
 
-ARCMIN, MARGIN, AREA = 15, 5, 0.2
+ARCMIN, MARGIN, AREA, FAINT = 15, 5, 0.2, 0.73
 CENTRES = (280, -35), (350, -50)  # of the two surveys, which both reach the plane
 DEEP = INSTRUMENTS["so_lat"][2:5]
 SECOND = tuple(own._replace(name=f"act {own.name}") for own in INSTRUMENTS["act_dr6"])
@@ -128,17 +130,27 @@ class Trial:
         deep += [own.replace(mask=second) for own in self.channels[12:] if case.has_second]
         return self.errors(self.channels[:9] + deep)
 
-    def ratios(self, case: Case, joint: dict[str, np.ndarray]) -> dict[str, list[float]]:
-        """Inside, at the edge and outside. Two surveys are judged inside where they overlap."""
-        distances = np.array([degrees_inside(self.sky.nside, own) for own in CENTRES[: 1 + case.has_second]])
-        best = self.errors(self.channels) if case.has_second else self.everywhere
+    @cached_property
+    def is_faint(self) -> np.ndarray:
+        """The share of the sky that is faintest at 30 and 353 GHz."""
+        maps = [np.atleast_2d(self.channels[index].map)[0].astype(float) for index in (0, 6)]
+        brightness = hp.smoothing(sum(values / values.std() for values in maps), np.radians(3), iter=0)
+        return brightness < np.quantile(brightness, FAINT)
+
+    def best(self, case: Case) -> dict[str, np.ndarray]:
+        """The errors if that case's deep channels saw the whole sky, and were not filtered."""
         if case.knee[0]:
             survey = replace(self.survey, knee=case.knee)
-            best = self.errors(self.channels[:9] + [survey.channel(index) for index in (9, 10, 11)])
+            return self.errors(self.channels[:9] + [survey.channel(index) for index in (9, 10, 11)])
+        return self.errors(self.channels) if case.has_second else self.everywhere
+
+    def ratios(self, case: Case, joint: dict, best: dict, among: np.ndarray | bool) -> dict[str, list[float]]:
+        """Inside, at the edge and outside. Two surveys are judged inside where they overlap."""
+        distances = np.array([degrees_inside(self.sky.nside, own) for own in CENTRES[: 1 + case.has_second]])
         zones = (
-            (distances.min(axis=0) > MARGIN, best),
-            (np.abs(distances).min(axis=0) <= MARGIN, self.alone),
-            (distances.max(axis=0) < -MARGIN, self.alone),
+            (among & (distances.min(axis=0) > MARGIN), best),
+            (among & (np.abs(distances).min(axis=0) <= MARGIN), self.alone),
+            (among & (distances.max(axis=0) < -MARGIN), self.alone),
         )
         return {
             name: [rms(own[where]) / rms(other[name][where]) for where, other in zones]
@@ -183,6 +195,28 @@ def draw(trial: Trial, joint: dict[str, np.ndarray], path: Path) -> None:
     plt.savefig(path, dpi=90, bbox_inches="tight")
 
 
+def tables(name: str, trial: Trial, cases: list[str], figure: Path | None) -> None:
+    parts = {"faint sky": trial.is_faint, "whole sky": True}
+    inside = degrees_inside(trial.sky.nside, CENTRES[0]) > MARGIN
+    rows = {part: {} for part in parts}
+    for part, among in parts.items():
+        sizes = (
+            [rms(own[key][inside & among]) for own in (trial.alone, trial.everywhere)] for key in trial.alone
+        )
+        rows[part]["error inside: Planck alone, deep everywhere"] = list(sizes)
+    for title in cases:
+        joint, best = trial.joint(CASES[title]), trial.best(CASES[title])
+        for part, among in parts.items():
+            rows[part][title] = trial.ratios(CASES[title], joint, best, among).values()
+        if figure and CASES[title] == Case():
+            draw(trial, joint, figure)
+    for part, table in rows.items():
+        print(f"| {name}, {part} | " + " | ".join(trial.alone) + " |\n|---|" + "--:|" * len(trial.alone))
+        for title, cells in table.items():
+            print(f"| {title} | " + " | ".join(", ".join(f"{v:.2f}" for v in own) for own in cells) + " |")
+        print(flush=True)
+
+
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("templates", type=Path)
@@ -194,25 +228,7 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     warnings.simplefilter("ignore", daskmem.Notice)
     for name, sky in skies(options.templates, options.nside, options.seed).items():
-        trial = Trial(sky, options.stokes)
-        inside = degrees_inside(options.nside, CENTRES[0]) > MARGIN
-        print(f"| {name} | " + " | ".join(trial.alone) + " |\n|---|" + "--:|" * len(trial.alone))
-        sizes = (
-            f"{rms(own[inside]):.2f} and {rms(trial.everywhere[key][inside]):.2f}"
-            for key, own in trial.alone.items()
-        )
-        print("| error inside: Planck alone, and deep everywhere | " + " | ".join(sizes) + " |")
-        for title, case in list(CASES.items())[: options.cases]:
-            ratios = trial.ratios(case, joint := trial.joint(case))
-            print(
-                f"| {title} | "
-                + " | ".join(", ".join(f"{v:.2f}" for v in own) for own in ratios.values())
-                + " |",
-                flush=True,
-            )
-            if options.figure and case == Case():
-                draw(trial, joint, options.figure)
-        print()
+        tables(name, Trial(sky, options.stokes), list(CASES)[: options.cases], options.figure)
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from daskmem.run.resolve.aliasing import notice_aliasing
 from daskmem.run.resolve.coverage import with_coverage
 from daskmem.run.resolve.names import check_portable
 from daskmem.run.resolve.offsets import without_known_offsets
-from daskmem.run.resolve.outputs import with_output_fields
+from daskmem.run.resolve.outputs import with_car_output, with_output_fields
 from daskmem.run.resolve.pixels import check_pixels
 from daskmem.run.resolve.precision import with_precision
 from daskmem.run.resolve.requests import with_known_cuts, with_requests
@@ -57,7 +57,10 @@ def check_run(
         )
     plan = None
     if jobs and complete:
-        jobs = with_requests(with_output_fields(jobs, run.output.fields, findings), run, findings)
+        jobs = with_car_output(
+            with_output_fields(jobs, run.output.fields, findings), run.output.car, findings
+        )
+        jobs = with_requests(jobs, run, findings)
         if store and jobs[0].spectra:
             check_inputs_are_safe(store, jobs[0].spectra.masks, findings)
         with findings.about("memory"):

@@ -138,7 +138,7 @@ class Transform:
 
     def fill_rings(self, read: Reader, leg: StoredArray, rings: Span) -> None:
         rows = self.empty_leg(rings[1] - rings[0], self.top + 1)
-        self._fill_rows(read, rows, rings)
+        self.fill_rows(read, rows, rings)
         leg[..., slice(*rings), :] = rows
 
     def fill_orders(self, read: Reader, leg: StoredArray, orders: Span, window: np.ndarray) -> None:
@@ -160,9 +160,7 @@ class Transform:
             if orders[0] > self.top:
                 return np.zeros((*leading(self.spin), stop - start), complex)
             kept = orders[0], min(orders[1], self.top + 1)
-            alm = transforms.leg_to_alm(
-                leg[..., slice(*kept)], self.nside, self.lmax, self.top, kept, self.threads, self.spin
-            )
+            alm = self.to_alm(leg[..., slice(*kept)], kept)
             if kept == orders:
                 return alm
             return np.concatenate([alm, np.zeros((*alm.shape[:-1], stop - start - alm.shape[-1]))], axis=-1)
@@ -172,13 +170,21 @@ class Transform:
         for chunk, alm in zip(chunks, _recut(stream, first_mode(self.lmax, orders[0]), chunks), strict=True):
             write(chunk, alm)
 
+    def to_alm(self, columns: np.ndarray, orders: Span) -> np.ndarray:
+        return transforms.leg_to_alm(
+            columns, self.nside, self.lmax, self.top, orders, self.threads, self.spin
+        )
+
+    def to_leg(self, alm: np.ndarray, orders: Span, columns: np.ndarray) -> None:
+        transforms.fill_leg(alm, self.nside, self.lmax, self.top, orders, self.threads, self.spin, columns)
+
     def _analyse_through(self, leg: np.ndarray, read: Reader, write: Writer) -> None:
         self._fill_all_rings(read, leg)
         self.write_modes(leg, write, (0, mode_count(self.lmax)))
 
     def _fill_all_rings(self, read: Reader, leg: np.ndarray) -> None:
         if not (caps := self.caps):
-            self._fill_rows(read, leg, (0, self.rings))
+            self.fill_rows(read, leg, (0, self.rings))
             return
         held = np.empty((*leading(self.spin), caps.pixels), leg.real.dtype)
         for block, values in self._ring_blocks(read, (0, self.rings), *caps.belt):
@@ -188,7 +194,7 @@ class Transform:
                 pixels_to_leg(values, self.nside, block, leg[..., slice(*block), :], self.threads)
         pixels_to_leg(held, self.nside, caps.rings, leg, self.threads)
 
-    def _fill_rows(self, read: Reader, rows: np.ndarray, rings: Span) -> None:
+    def fill_rows(self, read: Reader, rows: np.ndarray, rings: Span) -> None:
         for block, values in self._ring_blocks(read, rings):
             pixels_to_leg(values, self.nside, block, rows[..., _within(block, rings), :], self.threads)
 
@@ -210,8 +216,7 @@ class Transform:
         leg = self.empty_leg(self.rings, orders[1] - orders[0])
         for block, pieces in zip(blocks, _regroup(stream, modes[0], wanted), strict=True):
             alm = transforms.windowed(pieces, self.lmax, block, window, self.dtype)
-            columns = leg[..., _within(block, orders)]
-            transforms.fill_leg(alm, self.nside, self.lmax, self.top, block, self.threads, self.spin, columns)
+            self.to_leg(alm, block, leg[..., _within(block, orders)])
         return leg
 
     def _all_pixels(self, leg: np.ndarray) -> Iterator[tuple[Span, np.ndarray]]:

@@ -40,6 +40,11 @@ def analysis(
     job = Transform(nside, lmax, top, plan, np.complex64 if single else complex, spin)
     if not plan.blocked:
         return task(Transform.analyse, job, read, write, after=after)
+    return blocked_analysis(draft, job, read, write, after)
+
+
+def blocked_analysis(draft: Draft, job: Transform, read: Reader, write: Writer, after: Any) -> Delayed:
+    plan, lmax = job.plan, job.lmax
     leg, blocks = draft.scratch(job.leg_layout), spans(job.rings, plan.ring_block)
     rows = barrier([task(Transform.fill_rings, job, read, leg, rings, after=after) for rings in blocks])
     groups = _runs(plan.mode_spans(lmax), lambda modes: orders_covering(lmax, modes), plan.order_block)

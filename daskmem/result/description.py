@@ -61,6 +61,7 @@ def _job(context: Fitting) -> dict[str, Any]:
         "residual_nside": job.residual_nside,
         "residual_fwhm_arcmin": residual_fwhm(job),
         "frame": job.frame,
+        "car": job.car and asdict(job.car),
         "dtype": job.map_dtype.name,
         "channels": [
             {

@@ -37,6 +37,7 @@ from daskmem.run.values import (
     Spectrum,
     Splits,
     StokesMap,
+    Template,
     Transfer,
     UnitName,
     Width,
@@ -250,6 +251,7 @@ class Output(Model):
     residual_nside: Nside | None = None
     unbiased: bool = False
     fields: tuple[str, ...] | None = None
+    car: Template = None
 
 
 class Solver(Model):

@@ -56,6 +56,12 @@ class MapFile(FileRef):
     frame: Frame | None = None
 
 
+class TemplateFile(Model):
+    file: Path
+    extension: str | int | None = None
+    frame: Frame | None = None
+
+
 class BeamFile(FileRef):
     extension: str | int | None = None
     squared: bool | None = None
@@ -104,7 +110,7 @@ def stated_unit(given: Any) -> str | None:
     return given.unit if isinstance(given, MapFile) else None
 
 
-def _file_or_array(model: type[FileRef], value: Any) -> Any:
+def _file_or_array(model: type[FileRef | TemplateFile], value: Any) -> Any:
     if isinstance(value, str | os.PathLike):
         return model(file=Path(value))
     if isinstance(value, Mapping):
@@ -190,6 +196,12 @@ def _bandpass(value: Any) -> Any:
     return _file_or_array(BandpassFile, value)
 
 
+def _template(value: Any) -> Any:
+    if not (value is None or isinstance(value, str | os.PathLike | Mapping | TemplateFile)):
+        raise InputError("should be the name of a CAR map's file, whose grid is taken")
+    return _file_or_array(TemplateFile, value)
+
+
 def _safe_name(name: str) -> str:
     """Names become file names, so none may lead out of the output folder."""
     if (
@@ -214,6 +226,7 @@ Masks = Annotated[Any, PlainValidator(_masks)]
 Beam = Annotated[Any, PlainValidator(_beam)]
 Bandpass = Annotated[Any, PlainValidator(_bandpass)]
 Spectrum = Annotated[Any, _given_as(SpectrumRef)]
+Template = Annotated[Any, PlainValidator(_template)]
 Transfer = Annotated[Any, _given_as(TransferFile)]
 Covariance = Annotated[Any, _given_as(FileRef)]
 Splits = Annotated[Any, PlainValidator(_splits)]

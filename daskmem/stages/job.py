@@ -10,10 +10,12 @@ from typing import Literal, Protocol
 import numpy as np
 
 from daskmem.engine import Summary
-from daskmem.io.maps.sources import Source, single_maps
+from daskmem.io.maps.car_header import CarTemplate
+from daskmem.io.maps.sources import Rotated, Source, grid_of, single_maps
 from daskmem.kernels.coupled import LEAST_SAY
 from daskmem.kernels.per_mode.entropy import GAUSSIAN_ALPHA
 from daskmem.kernels.per_mode.prior_fit import Block
+from daskmem.kernels.sphere.car import CarGrid
 from daskmem.kernels.sphere.rings import highest_multipole
 from daskmem.sky.bands import Band
 from daskmem.sky.fields import Field
@@ -23,9 +25,30 @@ from daskmem.stages.deprojection import Deprojection
 from daskmem.stages.requests import SpectraRequest, TensorRequest
 
 AGREEMENT_TOP = 256  # channels are compared up to this l: past the first peak, where the CMB stands out most
+_WIDE_FADE, _NARROW_FADE, _COSTLY_FADE = 0.5, 0.1, 256  # of lmax; the first, unless it is wider than the last
+_WELL_HELD = 2.4  # times nside: the alm of a HEALPix map converge slowly beyond this
 _MAPPED_PARAMETERS = ("beta", "temperature")
 
 NoiseForm = Literal["uniform", "variance", "inverse variance", "hits", "splits"]
+
+
+@dataclass(frozen=True)
+class Resampling:
+    """How a map changes its grid or its frame. With `pixel_window`, every map has that of its own grid."""
+
+    lmax: int
+    pixel_window: bool
+
+    def top(self, nside: int, grid: CarGrid | None = None) -> int:
+        """The highest l that is carried from any CAR `grid` to that `nside`."""
+        fade = max(min(_WIDE_FADE * self.lmax, _COSTLY_FADE), _NARROW_FADE * self.lmax)
+        held = grid.top if grid else max(round(_WELL_HELD * nside), self.lmax)
+        return max(min(self.lmax + round(fade), 3 * nside - 1, held), 2)
+
+    def fading(self, top: int) -> np.ndarray:
+        """(l): 1 up to lmax, and then falling smoothly to 0 at `top`."""
+        beyond = np.clip((np.arange(top + 1) - self.lmax) / max(top + 1 - self.lmax, 1), 0, 1)
+        return np.cos(np.pi / 2 * beyond) ** 2
 
 
 @dataclass(frozen=True)
@@ -43,6 +66,11 @@ class SkyMaps:
     @property
     def has_splits(self) -> bool:
         return len(self.skies) > 1
+
+    @property
+    def is_resampled(self) -> bool:
+        """Whether it is CAR, or in another frame. Then `skies` read only the nearest pixels."""
+        return isinstance(self.skies[0], Rotated) or bool(grid_of(self.skies[0]))
 
     @property
     def dtype(self) -> np.dtype:
@@ -66,6 +94,7 @@ class ChannelMaps(SkyMaps):
     noise_scale: float
     is_pattern: bool
     masks: tuple[Source, ...]
+    native_masks: tuple[Source, ...] = ()  # if it is resampled: the channel's own, in its own frame
 
     @property
     def sources(self) -> tuple[Source, ...]:
@@ -158,6 +187,8 @@ class Setup:
     fwhm_arcmin: float
     output_window: np.ndarray  # (l)
     frame: str
+    resampling: Resampling
+    car: CarTemplate | None = None  # on whose grid the maps are also written
     mapped: frozenset[str]  # the names of the fields that are made into maps
 
     @property

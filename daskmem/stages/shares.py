@@ -1,6 +1,5 @@
 """Each region's share of every pixel, in a band of l. The coarser the band, the softer the regions' edges."""
 
-import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial

@@ -37,6 +37,7 @@ FLOWS = {
             "disk",
             "stage",
             "schedule",
+            "diffusion",
             "ingest",
             "footprint",
             "spectra",

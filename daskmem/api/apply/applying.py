@@ -44,7 +44,7 @@ _NOT_LINEAR = (
 )
 _ONE_SET = (Run, str, os.PathLike, Mapping)
 Where = str | os.PathLike[str]
-_KEPT = ("solution", "coupled", "fields", "files")  # of the products that it makes
+_KEPT = ("solution", "coupled", "fields", "car_fields", "files")  # of the products that it makes
 
 
 def apply(

@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 from daskmem.base.errors import InputError
 from daskmem.engine.products import Sealed
+from daskmem.io.maps.car_header import CarTemplate
 from daskmem.io.store.ownership import Ledger
 from daskmem.io.store.reading import group, kind_of
+from daskmem.kernels.sphere.car import CarGrid
 from daskmem.kernels.sphere.rings import highest_multipole
 from daskmem.result.parts import Part
 from daskmem.result.result import Result
 from daskmem.stages.coverage import Coverage
-from daskmem.stages.job import ChannelInput, Setup, SkyMaps
+from daskmem.stages.job import ChannelInput, Resampling, Setup, SkyMaps
 from daskmem.stages.outputs.export import applied_files
 from daskmem.stages.pipeline import GOALS
 from daskmem.stages.schedule import stages_behind
@@ -88,5 +90,9 @@ def setup_of(part: Part, maps: list[SkyMaps]) -> Setup:
         fwhm_arcmin=run["fwhm_arcmin"],
         output_window=part.output_window(),
         frame=run["frame"],
+        resampling=Resampling(lmax, settings["pixel_window"]),
+        car=CarTemplate(CarGrid(**car["grid"]), car["frame"], car["cards"])
+        if (car := run.get("car"))
+        else None,
         mapped=frozenset(part.names("mapped")),
     )

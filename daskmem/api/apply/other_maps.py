@@ -2,17 +2,20 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from daskmem.api.apply.finished import setup_of
 from daskmem.base.errors import Findings, InputError
+from daskmem.io.maps.sources import frame_of
 from daskmem.result.parts import Part
 from daskmem.result.result import Result
 from daskmem.run.model import Channel, Run
 from daskmem.run.polarisation_keys import ChannelPolarisation
 from daskmem.run.reading import anchored, read_tables
 from daskmem.run.resolve.channels import band_of
+from daskmem.run.resolve.grids import in_run_frame, with_header
 from daskmem.run.resolve.map_units import sky_unit
 from daskmem.run.resolve.maps import common_frame, notice_ordering, open_map
 from daskmem.run.resolve.spins import intensity_channel, notice_missing_conventions, polarised_channel
@@ -56,11 +59,19 @@ def setups_for(result: Result, given: Maps, findings: Findings) -> list[Setup]:
                     or own.get("ordering", settings.get("ordering"))
                 )
                 picked.append(_for_spin(channel, part.spin, convention, len(result._spins) == 1, findings))
-                found.append(_opened(entry, picked[-1], ordering, "bandpass" in own, findings))
+                maps = _opened(entry, picked[-1], ordering, "bandpass" in own, findings)
+                found.append(_in_frame(maps, settings.get("frame", ""), findings))
         notice_missing_conventions(picked if part.spin else [], findings)
-        common_frame(part.described["frame"] or None, [sky for own in found for sky in own.skies], findings)
+        skies = [sky for own in found for sky in own.skies if not frame_of(sky)]
+        common_frame(part.described["frame"] or None, skies, findings, "rotate the maps to the run's frame")
         setups.append(setup_of(part, found))
     return setups
+
+
+def _in_frame(maps: SkyMaps, frame: str, findings: Findings) -> SkyMaps:
+    """They are rotated if the finished run's `frame` key would have had its own maps rotated."""
+    skies = in_run_frame({f"map{number}": sky for number, sky in enumerate(maps.skies)}, frame, findings)[0]
+    return replace(maps, skies=tuple(skies.values()))
 
 
 def _for_spin(
@@ -112,7 +123,10 @@ def _opened(
 ) -> SkyMaps:
     """The `entry` describes the finished run's channel."""
     nside, ghz, wanted = entry["nside"], entry["frequency_ghz"], parse_unit(entry["unit"])
-    skies = [open_map(given, findings, "sky", ordering) for given in channel.splits or [channel.map]]
+    skies = [
+        with_header(open_map(given, findings, "sky", ordering), nside=nside)
+        for given in channel.splits or [channel.map]
+    ]
     if skies[0].nside != nside:
         raise InputError(f"{skies[0]} has nside {skies[0].nside}, but the run's map had {nside}")
     notice_ordering(skies[0], findings)

@@ -13,6 +13,7 @@ from daskmem.base.errors import InputError
 from daskmem.io.fits_files import Checksums, Hdu, blaming, choose, hdus_of, is_fits, is_gzip
 from daskmem.io.maps.column_roles import Role, default_column, roles_of
 from daskmem.io.maps.frames import frame_in_header
+from daskmem.kernels.sphere.car import CarGrid
 
 MAX_NSIDE = 16384
 _TYPES = {"L": "?", "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
@@ -60,6 +61,8 @@ class MapHeader:
     fwhm_arcmin: float | None  # as this package writes it
     checksums: Checksums | None
     doubts: tuple[str, ...]
+    grid: CarGrid | None = None  # of a CAR image, whose `nside` is that of the grid on which it is read
+    area_power: int = 0  # its values grow as this power of a pixel's area
 
 
 def read_header(

@@ -47,11 +47,11 @@ def read_pixels(header: MapHeader, pixels: Span) -> np.ndarray:
         elif header.nested:
             values = _read_nested(file, header, pixels)
         else:
-            values = _read_entries(file, header, header.column, pixels, dtype_of(header))
+            values = read_entries(file, header, header.column, pixels, dtype_of(header))
     return mark_unseen(values, header.bad_value)
 
 
-def _read_entries(
+def read_entries(
     file: IO[bytes], header: MapHeader, column: Column, span: Span, dtype: np.dtype
 ) -> np.ndarray:
     """A span of a column, in the file's own order."""
@@ -63,7 +63,7 @@ def _read_entries(
             start, before = header.data_start + row * header.row_bytes + column.offset, row * column.repeat
             inside = max(span[0] - before, 0), min(span[1] - before, column.repeat)
             as_table = replace(header, data_start=start, row_bytes=stored.itemsize)
-            parts.append(_read_entries(file, as_table, single, inside, dtype))
+            parts.append(read_entries(file, as_table, single, inside, dtype))
         return np.concatenate(parts)
     values, is_scaled = np.empty((stop - first, column.repeat), dtype), (column.scale, column.zero) != (1, 0)
     for start, end in spans(len(values), max(_READ_BYTES // header.row_bytes, 1)):
@@ -114,7 +114,7 @@ def in_ring_order(nside: int, pixels: Span, runs: list[Span], parts: list[np.nda
 
 def _read_nested(file: IO[bytes], header: MapHeader, pixels: Span) -> np.ndarray:
     runs = nested_runs(header.nside, pixels, _TILE_SIDE)
-    parts = [_read_entries(file, header, header.column, run, dtype_of(header)) for run in runs]
+    parts = [read_entries(file, header, header.column, run, dtype_of(header)) for run in runs]
     return in_ring_order(header.nside, pixels, runs, parts)
 
 
@@ -122,16 +122,16 @@ def _read_partial(file: IO[bytes], header: MapHeader, index_column: Column, pixe
     values = np.full(pixels[1] - pixels[0], np.nan, dtype_of(header))
     listed, count = np.zeros(len(values), bool), 0
     for span in spans(header.rows * index_column.repeat, 2**19):
-        index = _read_entries(file, header, index_column, span, np.dtype(np.int64))
+        index = read_entries(file, header, index_column, span, np.dtype(np.int64))
         if index.min() < 0 or index.max() >= 12 * header.nside**2:
             raise InputError(f"{header.path} lists pixels that do not exist at NSIDE = {header.nside}")
         if header.nested:
             index = ducc0.healpix.Healpix_Base(header.nside, "NEST").nest2ring(index)
         inside = (index >= pixels[0]) & (index < pixels[1])
         if inside.any():
-            values[index[inside] - pixels[0]] = _read_entries(
-                file, header, header.column, span, values.dtype
-            )[inside]
+            values[index[inside] - pixels[0]] = read_entries(file, header, header.column, span, values.dtype)[
+                inside
+            ]
             listed[index[inside] - pixels[0]], count = True, count + int(inside.sum())
     if count > np.count_nonzero(listed):
         raise InputError(f"{header.path} lists some pixels more than once; give each one value")

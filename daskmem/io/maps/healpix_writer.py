@@ -11,6 +11,7 @@ from daskmem.version import __version__
 
 Cards = Mapping[str, tuple[Any, str]]  # keyword: value, comment
 _COLUMNS = {"I": "TEMPERATURE", "Q": "Q_POLARISATION", "U": "U_POLARISATION"}
+POLARISATION_CARDS = {"POLAR": (True, ""), "POLCCONV": ("COSMO", "HEALPix's sign of U, not the IAU's")}
 
 
 def map_cards(name: str, unit: str, frame: str, fwhm_arcmin: float | None, ghz: float | None) -> Cards:
@@ -23,6 +24,12 @@ def map_cards(name: str, unit: str, frame: str, fwhm_arcmin: float | None, ghz: 
         "REFFREQ": (ghz, "[GHz] frequency at which the unit holds"),
     }
     return {key: card for key, card in cards.items() if card[0] is not None}
+
+
+def add_cards(header: Any, cards: Cards) -> None:
+    for key, (value, comment) in cards.items():
+        # FITS holds printable ASCII only; escapes keep the rest of a user's text.
+        header[key] = (value.encode("unicode_escape").decode() if isinstance(value, str) else value, comment)
 
 
 def write_map(
@@ -66,15 +73,8 @@ def write_map(
     )
     if "Q" in stokes:
         units = {f"TUNIT{n + 1}": cards["TUNIT1"] for n in range(len(stokes))}
-        cards = {
-            **units,
-            **cards,
-            "POLAR": (True, ""),
-            "POLCCONV": ("COSMO", "HEALPix's sign of U, not the IAU's"),
-        }
-    for key, (value, comment) in cards.items():
-        # FITS holds printable ASCII only; escapes keep the rest of a user's text.
-        header[key] = (value.encode("unicode_escape").decode() if isinstance(value, str) else value, comment)
+        cards = {**units, **cards, **POLARISATION_CARDS}
+    add_cards(header, cards)
     file.write((fits.PrimaryHDU().header.tostring() + header.tostring()).encode("ascii"))
     for block in blocks:
         if np.isnan(block.min()):

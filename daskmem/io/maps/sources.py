@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import dask
+import ducc0
 import numpy as np
 
 from daskmem.base.errors import InputError
+from daskmem.io.maps.frames import rotation
 from daskmem.io.maps.healpix_header import MapHeader
 from daskmem.io.maps.healpix_reader import (
     dtype_of,
@@ -17,8 +19,14 @@ from daskmem.io.maps.healpix_reader import (
     nested_runs,
     read_pixels,
 )
+from daskmem.io.maps.sampling import gathered, read_rows, sampled_at_pixels, sampled_towards
 from daskmem.io.unpacking import opened
-from daskmem.kernels.sphere.modes import Span
+from daskmem.kernels.sphere.car import CarGrid
+from daskmem.kernels.sphere.modes import Span, spans
+from daskmem.kernels.sphere.rings import directions
+from daskmem.kernels.sphere.rotation import polarisation_turn
+
+_ROTATED_AT_ONCE = 2**19  # pixels
 
 
 @dataclass(frozen=True)
@@ -69,7 +77,7 @@ class FileSource:
 
     def read(self, pixels: Span) -> np.ndarray:
         """A new array of these RING pixels, NaN where there is no value."""
-        return read_pixels(self.header, pixels)
+        return (sampled_at_pixels if self.header.grid else read_pixels)(self.header, pixels)
 
 
 @dataclass(frozen=True)
@@ -184,16 +192,111 @@ class Stack:
         return dask.delayed(Stack, pure=False)(parts, self.is_iau) if is_lazy else self
 
     def read(self, pixels: Span) -> np.ndarray:
-        rows = np.array([member.read(pixels) for member in self.members])
+        return self.stacked([member.read(pixels) for member in self.members])
+
+    def stacked(self, values: list[np.ndarray]) -> np.ndarray:
+        """From like values of each member."""
+        rows = np.array(values)
         if self.is_iau:
             rows[1] *= -1
         return rows
 
 
-Source = FileSource | ArraySource | DrawnMask | Stack
+@dataclass(frozen=True)
+class Rotated:
+    """A map of `own_frame`, read in another `frame` by taking the nearest pixel.
+
+    A Stack holds Q and U if it `is_sky`, and else their covariance, which is read as QQ, QU and UU.
+    """
+
+    source: "Source"
+    own_frame: str
+    frame: str
+    is_sky: bool = False
+
+    def __str__(self) -> str:
+        return str(self.source)
+
+    @property
+    def nside(self) -> int:
+        return self.source.nside
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.source.dtype
+
+    @property
+    def unit(self) -> str:
+        return self.source.unit
+
+    @property
+    def matrix(self) -> np.ndarray:
+        return rotation(self.own_frame, self.frame)
+
+    def for_task(self, pixels: Span) -> Any:
+        """The pixels lie all over its own grid."""
+        whole = self.source.for_task((0, 12 * self.nside**2))
+        if dask.is_dask_collection(whole):
+            return dask.delayed(Rotated, pure=False)(whole, self.own_frame, self.frame, self.is_sky)
+        return self
+
+    def read(self, pixels: Span) -> np.ndarray:
+        parts = spans(pixels[1] - pixels[0], _ROTATED_AT_ONCE)
+        return np.concatenate([self._read((pixels[0] + a, pixels[0] + b)) for a, b in parts], axis=-1)
+
+    def _read(self, pixels: Span) -> np.ndarray:
+        here, matrix = directions(self.nside, pixels), self.matrix
+        if not isinstance(self.source, Stack):
+            return _towards(self.source, here @ matrix)
+        rows = self.source.stacked([_towards(member, here @ matrix) for member in self.source.members])
+        turn = polarisation_turn(here, matrix)
+        if self.is_sky:
+            both = (rows[0] + 1j * rows[1]) * turn
+            return np.array([both.real, both.imag], rows.dtype)
+        mean, uneven = (
+            (rows[0] + rows[-1]) / 2,
+            (rows[0] - rows[-1]) / 2 + (1j * rows[1] if len(rows) > 2 else 0),
+        )
+        uneven = uneven * turn**2
+        return np.array([mean + uneven.real, uneven.imag, mean - uneven.real], rows.dtype)
+
+
+def _towards(source: "Source", vectors: np.ndarray) -> np.ndarray:
+    if isinstance(source, FileSource):
+        return sampled_towards(source.header, vectors)
+    grid = ducc0.healpix.Healpix_Base(source.nside, "RING")
+    return gathered(source.read, grid.npix(), grid.vec2pix(vectors), 2**16)
+
+
+Source = FileSource | ArraySource | DrawnMask | Stack | Rotated
+
+
+def unrotated(source: Source) -> Source:
+    return source.source if isinstance(source, Rotated) else source
 
 
 def single_maps(sources: Iterable[Source]) -> tuple[Source, ...]:
+    """As they were given."""
     return tuple(
-        one for source in sources for one in (source.members if isinstance(source, Stack) else [source])
+        one
+        for source in map(unrotated, sources)
+        for one in (source.members if isinstance(source, Stack) else [source])
     )
+
+
+def frame_of(source: Source) -> str:
+    """That in which it was given, or empty if that is the run's."""
+    return source.own_frame if isinstance(source, Rotated) else ""
+
+
+def grid_of(source: Source) -> CarGrid | None:
+    first = single_maps([source])[0]
+    return first.header.grid if isinstance(first, FileSource) else None
+
+
+def rows_of(source: Source, rows: Span) -> np.ndarray:
+    """(..., row, column) of a source that has a CAR grid."""
+    if isinstance(source := unrotated(source), Stack):
+        return source.stacked([rows_of(member, rows) for member in source.members])
+    assert isinstance(source, FileSource)
+    return read_rows(source.header, rows)

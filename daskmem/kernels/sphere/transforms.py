@@ -27,7 +27,7 @@ from daskmem.kernels.sphere.rings import rings_of
 from daskmem.kernels.sphere.spin import for_ducc, leading
 
 
-def _order_geometry(theta: np.ndarray, lmax: int, top: int, orders: Span) -> dict[str, Any]:
+def order_geometry(theta: np.ndarray, lmax: int, top: int, orders: Span) -> dict[str, Any]:
     # ducc0 wants the index at which l = 0 would lie, which is negative for a block's first m. Unsigned
     # arithmetic wraps it round.
     m = np.arange(*orders, dtype=np.int64)
@@ -50,7 +50,7 @@ def leg_to_alm(
     middle = min(max(BRIGHT_ORDERS, first), last) if fewer else last
 
     def add_up(values: np.ndarray, theta: np.ndarray, own: Span, out: np.ndarray) -> np.ndarray:
-        geometry = _order_geometry(theta, lmax, top, own)
+        geometry = order_geometry(theta, lmax, top, own)
         ducc0.sht.leg2alm(
             leg=for_ducc(values, 2), alm=for_ducc(out, 1), spin=spin, nthreads=threads, **geometry
         )
@@ -93,7 +93,7 @@ def alm_to_leg(
     alm: np.ndarray, nside: int, lmax: int, top: int, orders: Span, threads: int = 1, spin: int = 0
 ) -> np.ndarray:
     """Return the Legendre coefficients (every ring, these m) of the alm of `orders`, in the alm's type."""
-    return _legendre_sums(alm, rings_of(nside).theta, lmax, top, orders, threads, spin)
+    return legendre_sums(alm, rings_of(nside).theta, lmax, top, orders, threads, spin)
 
 
 def fill_leg(
@@ -101,17 +101,17 @@ def fill_leg(
 ) -> None:
     """Write the result of `alm_to_leg` to `leg`. Single precision uses fewer latitudes, where that pays."""
     if alm.dtype == np.complex64 and (fewer := fewer_latitudes(nside, top)):
-        sums = _legendre_sums(alm, fewer.theta, lmax, top, orders, threads, spin)
+        sums = legendre_sums(alm, fewer.theta, lmax, top, orders, threads, spin)
         fewer.to_rings(np.ascontiguousarray(sums), orders[0], leg)
     else:
         leg[...] = alm_to_leg(alm, nside, lmax, top, orders, threads, spin)
 
 
-def _legendre_sums(
+def legendre_sums(
     alm: np.ndarray, theta: np.ndarray, lmax: int, top: int, orders: Span, threads: int, spin: int
 ) -> np.ndarray:
     """In memory each m lies in one piece, which ducc0 fills faster by more than it takes to transpose."""
-    geometry = _order_geometry(theta, lmax, top, orders)
+    geometry = order_geometry(theta, lmax, top, orders)
     leg = np.empty((*leading(spin), orders[1] - orders[0], len(theta)), alm.dtype).mT
     ducc0.sht.alm2leg(alm=for_ducc(alm, 1), leg=for_ducc(leg, 2), spin=spin, nthreads=threads, **geometry)
     return leg

@@ -18,7 +18,11 @@ _FALSE_B = 0.5  # of lensing's BB
 
 
 def notice_aliasing(job: Job, has_pixel_window: bool, findings: Findings) -> None:
-    judged = [c for c in job.channels if job.spin and 50 < c.frequency_ghz < 250 and not c.smoothed]
+    judged = [
+        c
+        for c in job.channels
+        if job.spin and 50 < c.frequency_ghz < 250 and not (c.smoothed or c.maps.is_resampled)
+    ]
     sizes = {c.name: _false_b(c, job.scans[c.name], has_pixel_window) for c in judged}
     found = {name: size for name, size in sizes.items() if size > _FALSE_B}
     if len(found) > len(sizes) / 4:  # one among many may be chance

@@ -6,12 +6,13 @@ import numpy as np
 
 from daskmem.base.errors import Findings, InputError
 from daskmem.io.maps.column_roles import Role
-from daskmem.io.maps.sources import Source
+from daskmem.io.maps.sources import Source, grid_of
 from daskmem.io.tables.instrument_files import read_bandpass
 from daskmem.kernels.local.needlets import FADED, unfiltered
 from daskmem.kernels.sphere.rings import highest_multipole
 from daskmem.run.model import Channel
 from daskmem.run.resolve.beams import beam_of
+from daskmem.run.resolve.grids import with_header
 from daskmem.run.resolve.map_units import sky_unit
 from daskmem.run.resolve.maps import notice_checksums, notice_ordering, open_map
 from daskmem.run.resolve.noise import noise_of
@@ -52,10 +53,13 @@ def resolve_channel(
     lmax: int,
     spin: int,
     with_pixel_window: bool,
-    masks: tuple[Source, ...],
+    masks: tuple[tuple[Source, ...], tuple[Source, ...]],
     findings: Findings,
 ) -> ChannelModel | None:
-    """None if there are problems. Each part is tried, so that all of them are found."""
+    """None if there are problems. Each part is tried, so that all of them are found.
+
+    The `masks` are all that cut it, in the run's frame; and then its own, in the frame of its maps.
+    """
     known, skies = len(findings.problems), tuple(own for key, own in sources.items() if key.startswith("map"))
     with findings.about("splits" if channel.splits else "map"):
         if "map" in sources:
@@ -73,11 +77,13 @@ def resolve_channel(
     sky = sources["map"]
     source = sources.get("variance") or sources.get("inverse_variance") or sources.get("hits")
     noise = noise_of(channel, unit, band, sky.nside, lmax, spin, source, findings)
-    maps = ChannelMaps(channel.name, skies, source, *noise[:3], masks)
+    source = source and with_header(source, area_power=-1 if noise.form == "variance" else 1)
+    maps = ChannelMaps(channel.name, skies, source, *noise[:3], masks[0])
+    maps, grid = replace(maps, native_masks=masks[1] * maps.is_resampled), grid_of(sky)
 
     pixels = for_spin(pixel_window(sky.nside, lmax), spin) if with_pixel_window else np.ones(lmax + 1)
     fwhm = half_power_fwhm(beam) if channel.fwhm_arcmin is None else channel.fwhm_arcmin
-    alive = np.arange(lmax + 1) < min(len(beam), 3 * sky.nside)
+    alive = np.arange(lmax + 1) < min(len(beam), 3 * sky.nside, grid.top + 1 if grid else lmax + 1)
     beam = np.pad(beam[: lmax + 1], (0, max(lmax + 1 - len(beam), 0)))
     window, transfer = beam * pixels, np.ones(lmax + 1)
     if smoothed := channel.smoothed_to_arcmin is not None:
@@ -89,9 +95,13 @@ def resolve_channel(
         window = for_spin(gaussian_beam(fwhm, lmax), spin) * pixels
         alive &= (window > _SMOOTHED_AWAY * beam) & (beam > _SMOOTHED_AWAY * window)
         transfer[alive] = (window[alive] / beam[alive]) ** 2
+    elif grid and with_pixel_window:  # its noise had no window, and goes through the same change as its sky
+        transfer[alive] = (pixels / grid.round_window(lmax))[alive] ** 2
     window, alive = window * filtering, alive & (filtering > 0)
     transfer = np.where(alive, transfer * noise.colour, np.inf)
-    top = highest_multipole(sky.nside, lmax)
+    top = highest_multipole(sky.nside, min(lmax, grid.top) if grid else lmax)
+    if grid and grid.top < lmax:
+        findings.notice(f"the pixels of {sky} hold nothing above l = {grid.top}, so it has no weight there")
     return ChannelModel(maps, top, unit, band, fwhm, smoothed, noise.is_stated, window * alive, transfer)
 
 

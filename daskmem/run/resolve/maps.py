@@ -8,9 +8,10 @@ import numpy as np
 
 from daskmem.base.errors import Findings, InputError
 from daskmem.io.fits_files import is_fits
+from daskmem.io.maps.car_header import read_map_header
 from daskmem.io.maps.column_roles import Role, masks_for
 from daskmem.io.maps.frames import NAMES
-from daskmem.io.maps.healpix_header import MAX_NSIDE, MapHeader, read_header
+from daskmem.io.maps.healpix_header import MAX_NSIDE, MapHeader
 from daskmem.io.maps.sources import ArraySource, FileSource, Source, Stack, single_maps
 from daskmem.io.tables.fits_tables import checksum_complaints
 from daskmem.kernels.sphere.rings import nside_of
@@ -27,6 +28,7 @@ _ALSO: dict[Role, tuple[Role, ...]] = {
     "hits": ("inverse variance",),
     "mask": ("hits", "inverse variance"),
 }
+_ROTATE = "set the run's `frame`, and channels that are in another are rotated to it"
 _HOLDS = {"Q or U": "polarisation", "polarised": "something for polarisation", "index": "pixel numbers"}
 
 
@@ -37,7 +39,7 @@ def open_map(given: Any, findings: Findings, role: Role = "sky", ordering: str |
     if not isinstance(given, MapFile):
         return _open_array(given, role, ordering == "NESTED")
     keys = given.column, given.extension, given.ordering, given.frame
-    header = read_header(given.file, *keys, role, ordering)
+    header = read_map_header(given.file, *keys, role, ordering)
     for doubt in header.doubts:
         findings.notice(doubt)
     is_for_q_and_u = role == "mask" and masks_for([header.column.name], 2)
@@ -48,7 +50,9 @@ def open_map(given: Any, findings: Findings, role: Role = "sky", ordering: str |
 
 def header_of(given: MapFile, role: Role) -> MapHeader:
     """For a look at its columns, before its ordering is settled."""
-    return read_header(given.file, given.column, given.extension, given.ordering, given.frame, role, "RING")
+    return read_map_header(
+        given.file, given.column, given.extension, given.ordering, given.frame, role, "RING"
+    )
 
 
 def notice_ordering(source: Source, findings: Findings) -> None:
@@ -109,8 +113,8 @@ def sliceable(values: Any) -> Any:
     return from_array(values, chunks=(*[1] * (len(values.shape) - 1), 2**20), name=False)
 
 
-def common_frame(given: str | None, sources: list[Source], findings: Findings) -> str:
-    """G, C or E, or empty if nothing tells."""
+def common_frame(given: str | None, sources: list[Source], findings: Findings, remedy: str = _ROTATE) -> str:
+    """G, C or E, or empty if nothing tells. The `remedy` is for a clash."""
     frames: dict[str, object] = {given: "the run's `frame`"} if given else {}
     for source in single_maps(sources):
         frames.setdefault(source.frame, source)
@@ -120,10 +124,7 @@ def common_frame(given: str | None, sources: list[Source], findings: Findings) -
         f"{where} is {NAMES.get(frame, f'in the unknown frame {frame!r}')}" for frame, where in frames.items()
     ]
     if len(frames) > 1:
-        findings.problem(
-            f"coordinate frames (COORDSYS) disagree: {', but '.join(sides)}; "
-            f"rotate the maps to one frame. {cure}"
-        )
+        findings.problem(f"coordinate frames (COORDSYS) disagree: {', but '.join(sides)}; {remedy}. {cure}")
     elif frames.keys() - NAMES.keys():
         findings.notice(f"{sides[0]}, and all maps and masks are taken to be in it; {cure}")
     return next((frame for frame in frames if frame in NAMES), "")

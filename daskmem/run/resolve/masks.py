@@ -8,10 +8,11 @@ import numpy as np
 from daskmem.base.errors import Findings, InputError
 from daskmem.io.maps.column_roles import masks_for, roles_of, stokes_of
 from daskmem.io.maps.frames import NAMES, rotation
-from daskmem.io.maps.sources import DrawnMask, FileSource, Source
+from daskmem.io.maps.sources import DrawnMask, FileSource, Rotated, Source, grid_of, rows_of
 from daskmem.io.tables.catalogues import Catalogue, read_catalogue
 from daskmem.kernels.sphere.modes import spans
 from daskmem.kernels.sphere.rings import directions
+from daskmem.run.resolve.grids import with_header
 from daskmem.run.resolve.maps import header_of, notice_checksums, notice_ordering, open_map
 from daskmem.run.values import MapFile, SourceHoles
 
@@ -53,18 +54,56 @@ def _for_spin(given: Any, spin: int, findings: Findings) -> list[Any]:
     return [given]
 
 
-def in_frame(masks: list[Mask], frame: str, nside: int, findings: Findings) -> tuple[Source, ...]:
-    """For maps of that `nside`."""
+def in_frame(
+    masks: list[Mask], frame: str, nside: int, findings: Findings, as_weights: bool = False
+) -> tuple[Source, ...]:
+    """For maps of that `nside`. A CAR mask keeps its values only `as_weights`."""
     placed: list[Source] = []
     for mask in masks:
         with findings.about("mask"):
             if isinstance(mask, SourceHoles):
                 placed.append(_holes(mask, frame, nside, findings))
-            elif frame and mask.frame not in ("", frame):
-                placed.append(_rotated(mask, frame, max(nside, mask.nside), findings))
             else:
-                placed.append(mask)
+                placed.append(_placed(mask, frame, nside, findings, as_weights))
     return tuple(placed)
+
+
+def turned(masks: tuple[Source, ...], own_frame: str, frame: str, nside: int) -> tuple[Source, ...]:
+    """These masks of `own_frame`, in another."""
+    return tuple(_rotated(mask, own_frame, frame, max(nside, mask.nside)) for mask in masks)
+
+
+def _placed(mask: Source, frame: str, nside: int, findings: Findings, as_weights: bool) -> Source:
+    own_frame, is_car = mask.frame if frame else "", bool(grid_of(mask))
+    if is_elsewhere := own_frame not in ("", frame):
+        if own_frame not in NAMES:
+            raise InputError(
+                f"{mask} is in the unknown frame {own_frame!r}, and the maps are {NAMES[frame]}; "
+                'say what it is in: { file = ..., frame = "C" }'
+            )
+        findings.notice(f"{mask} is {NAMES[own_frame]}, and was rotated to the maps' {NAMES[frame]} frame")
+    if (is_elsewhere or is_car) and isinstance(mask, FileSource) and (complaint := mask.checksum_complaint()):
+        findings.notice(complaint)
+    if is_car and as_weights:
+        mask = with_header(mask, nside=nside)
+        return Rotated(mask, own_frame, frame) if is_elsewhere else mask
+    mask = _drawn_from_car(mask, nside) if is_car else mask
+    return _rotated(mask, own_frame, frame, max(nside, mask.nside)) if is_elsewhere else mask
+
+
+def _drawn_from_car(mask: Source, nside: int) -> DrawnMask:
+    """A pixel is cut if its centre is, or if it holds the centre of a cut one at a hole's edge."""
+    import healpy
+
+    grid, sampled, drawn = grid_of(mask), with_header(mask, nside=nside), DrawnMask.blank(nside, str(mask))
+    assert grid
+    for pixels in spans(12 * nside**2, _CHUNK):
+        drawn.bits[pixels[0] // 8 : -(-pixels[1] // 8)] = np.packbits(~(sampled.read(pixels) > 0))
+    for rows in spans(grid.rows, max(_CHUNK // grid.columns, 1)):
+        is_kept = rows_of(mask, rows) > 0
+        row, column = np.nonzero(~is_kept & (np.roll(is_kept, 1, axis=1) | np.roll(is_kept, -1, axis=1)))
+        drawn.cut(healpy.ang2pix(nside, grid.colatitudes(rows)[row], grid.longitudes()[column]))
+    return drawn
 
 
 def _open_mask(given: Any, ordering: str | None, findings: Findings) -> Source:
@@ -92,19 +131,11 @@ def _open_mask(given: Any, ordering: str | None, findings: Findings) -> Source:
     return source
 
 
-def _rotated(mask: Source, frame: str, nside: int, findings: Findings) -> DrawnMask:
+def _rotated(mask: Source, own_frame: str, frame: str, nside: int) -> DrawnMask:
     """A pixel is cut if its centre is, or if it holds the centre of a cut one: so no small hole is lost."""
     import healpy
 
-    if mask.frame not in NAMES:
-        raise InputError(
-            f"{mask} is in the unknown frame {mask.frame!r}, and the maps are {NAMES[frame]}; "
-            'say what it is in: { file = ..., frame = "C" }'
-        )
-    findings.notice(f"{mask} is {NAMES[mask.frame]}, and was rotated to the maps' {NAMES[frame]} frame")
-    if isinstance(mask, FileSource) and (complaint := mask.checksum_complaint()):
-        findings.notice(complaint)
-    turn, origin = rotation(mask.frame, frame), f"{mask}, rotated"
+    turn, origin = rotation(own_frame, frame), f"{mask}, rotated"
     before, after = DrawnMask.blank(mask.nside, origin), DrawnMask.blank(nside, origin)
     for pixels in spans(12 * mask.nside**2, _CHUNK):
         before.cut(cut := pixels[0] + np.flatnonzero(~(mask.read(pixels) > 0)))

@@ -4,7 +4,7 @@ import numpy as np
 
 from daskmem.base.errors import Findings
 from daskmem.engine.products import Summary
-from daskmem.io.maps.sources import FileSource, Source, Stack
+from daskmem.io.maps.sources import FileSource, Source, Stack, grid_of, unrotated
 from daskmem.run.model import Run
 from daskmem.run.resolve.coverage import check_common_cut
 from daskmem.sky.units import UK_CMB
@@ -34,7 +34,11 @@ def check_pixels(
 
 def _check_counts(channel: ChannelModel, scan: Summary, findings: Findings) -> None:
     maps = channel.maps
-    matrix = ", or QU beyond what QQ and UU allow," if isinstance(maps.noise, Stack) else ""
+    matrix = (
+        ", or QU beyond what QQ and UU allow,"
+        if maps.noise and isinstance(unrotated(maps.noise), Stack)
+        else ""
+    )
     if scan["negative"]:
         findings.problem(
             f"{maps.noise} has negative {maps.noise_form}{matrix} in {scan['negative']} pixels; "
@@ -50,7 +54,7 @@ def _check_counts(channel: ChannelModel, scan: Summary, findings: Findings) -> N
             f"every pixel of {maps.skies[0]} is cut, by UNSEEN or NaN, a mask or its noise map; "
             "0 in a mask is cut"
         )
-    elif isinstance(maps.skies[0], Stack) and scan["roughness"] == [0, 0]:
+    elif isinstance(unrotated(maps.skies[0]), Stack) and scan["roughness"] == [0, 0]:
         findings.problem(f"Q and U of {maps.skies[0]} are blank; set polarisation = false")
     elif any(scan["blank"]) and not all(scan["blank"]):
         which = (
@@ -75,7 +79,9 @@ def _check_counts(channel: ChannelModel, scan: Summary, findings: Findings) -> N
             f"{scan['flagged']} pixels of {maps.noise} have an enormous variance: they are cut as missing"
         )
     share = max(scan["quiet"] * (scan["quiet"] > _QUIET_SHARE), scan["faded"])
-    if share and 20 < channel.frequency_ghz < 300:  # where the CMB is everywhere
+    if (
+        share and not grid_of(maps.skies[0]) and 20 < channel.frequency_ghz < 300
+    ):  # where the CMB is everywhere
         findings.notice(
             f"about {share:.0%} of {maps.skies[0]} is flat, or fades towards zero with its noise, so "
             "spectra are too low. If it was apodised, or unobserved zeros were smoothed, rotated or had a "
@@ -119,6 +125,8 @@ def _check_ordering(sky: Source, disorder: list[float] | None, findings: Finding
 def _check_noise_level(channel: ChannelModel, scan: Summary, findings: Findings) -> None:
     """No map is smoother than its noise. One that is rougher may just be bright, unless it is white."""
     if scan["roughness"] is None or channel.maps.has_splits:  # splits give a better check
+        return
+    if grid_of(channel.maps.skies[0]):  # its own pixels are not those that were scanned
         return
     first, sixth = scan["roughness"]
     pixel = np.sqrt(np.pi / 3) / channel.nside

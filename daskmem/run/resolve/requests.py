@@ -58,7 +58,11 @@ def _spectra(given: Spectra, run: Run, jobs: list[Job], findings: Findings) -> S
         )
     nside = max(job.input_nsides[-1] for job in jobs)
     masks = in_frame(
-        open_masks(given.mask, run.ordering, findings, jobs[-1].spin), jobs[0].frame, nside, findings
+        open_masks(given.mask, run.ordering, findings, jobs[-1].spin),
+        jobs[0].frame,
+        nside,
+        findings,
+        as_weights=True,
     )
     return SpectraRequest(given.bins, masks, given.channels, bool(run.tensors and not masks))
 

@@ -12,9 +12,10 @@ from daskmem.run.resolve.channels import open_sources, resolve_channel, trimmed
 from daskmem.run.resolve.components import fields_of
 from daskmem.run.resolve.coupled import check_coupled
 from daskmem.run.resolve.deprojection import deprojections
+from daskmem.run.resolve.grids import in_run_frame, with_nsides
 from daskmem.run.resolve.local_priors import check_seen, without_unused_keys
 from daskmem.run.resolve.maps import common_frame
-from daskmem.run.resolve.masks import in_frame, open_masks
+from daskmem.run.resolve.masks import in_frame, open_masks, turned
 from daskmem.run.resolve.names import check_distinct
 from daskmem.run.resolve.priors import fitted_blocks, given_covariance, given_spectra
 from daskmem.run.schema import suggestion
@@ -22,7 +23,7 @@ from daskmem.run.values import SourceHoles
 from daskmem.sky.beams import gaussian_beam, map_window
 from daskmem.sky.fields import GALACTIC, Field, mixing_row, separability
 from daskmem.sky.laws import CMB, Tabulated
-from daskmem.stages.job import ChannelModel, Job
+from daskmem.stages.job import ChannelModel, Job, Resampling
 
 _RESIDUAL_NSIDE = 128
 _UNFADED = 0.1  # a window
@@ -37,16 +38,22 @@ def resolve_channels(run: Run, findings: Findings, spin: int = 0) -> tuple[list[
         with findings.about(f"channel {channel.name!r}"):
             sources.append(open_sources(channel, channel.ordering or run.ordering, findings))
             masks.append(open_masks(channel.mask, channel.ordering or run.ordering, findings, spin))
+    sources = with_nsides(sources, run.lmax)
     nsides = {c.name: own["map"].nside for c, own in zip(run.channels, sources, strict=True) if "map" in own}
     framed = [source for own in sources for source in own.values() if source.frame]
-    if not (framed or run.frame):
+    if not framed:
         framed = [mask for own in (shared, *masks) for mask in own if not isinstance(mask, SourceHoles)]
-    frame = common_frame(run.frame, framed, findings)
+    frame = run.frame or common_frame(None, framed, findings)
     for_all = in_frame(shared, frame, min(nsides.values(), default=1), findings)
     for channel, maps, own in zip(run.channels, sources, masks, strict=True):
         with findings.about(f"channel {channel.name!r}"):
-            cuts = for_all + in_frame(own, frame, nsides.get(channel.name, 1), findings)
-            if found := resolve_channel(channel, maps, run.lmax, spin, run.pixel_window, cuts, findings):
+            maps, own_frame = in_run_frame(maps, run.frame or "", findings)
+            nside, own_frame = nsides.get(channel.name, 1), own_frame or frame
+            native = in_frame(own, own_frame, nside, findings)
+            cuts = for_all + (native if own_frame == frame else turned(native, own_frame, frame, nside))
+            if found := resolve_channel(
+                channel, maps, run.lmax, spin, run.pixel_window, (cuts, native), findings
+            ):
                 resolved.append(found)
     check_distinct("channel", [channel.name for channel in run.channels], findings)
     _check_lmax(run.lmax, nsides, findings)
@@ -80,7 +87,7 @@ def resolve_job(
     free = [i for i in free if i in local or not local_priors]
     names = [f.name for f in fields] + [f.parameter_name for f in fields if f.order == 1]
     names += [f"{f.name}_{key}" for f in fields if local_priors for key in f.law.parameters]
-    endings = ("response", *(_ENDINGS if "Q" in run.stokes else ()))
+    endings = ("response", *["car"] * bool(run.output.car), *(_ENDINGS if "Q" in run.stokes else ()))
     check_distinct("component", names + [f"{name}_{end}" for name in set(names) for end in endings], findings)
     for field in (fields[i] for i in free if fields[i].kind == "ksz" and fields_whole):
         findings.problem(
@@ -168,6 +175,7 @@ def resolve_job(
         output_window=map_window(fwhm, nside if run.pixel_window else None, run.lmax, spin),
         residual_nside=residual_nside,
         frame=frame or (intensity.frame if intensity else ""),
+        resampling=Resampling(run.lmax, run.pixel_window),
         mapped=frozenset(field.name for field in fields),
     )
 

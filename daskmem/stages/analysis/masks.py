@@ -9,7 +9,7 @@ from dask.delayed import Delayed
 
 from daskmem.base.errors import InputError
 from daskmem.engine import Draft, Product, Summary, in_one_task, task, total
-from daskmem.io.maps.sources import ArraySource, FileSource, Source
+from daskmem.io.maps.sources import ArraySource, FileSource, Source, unrotated
 from daskmem.io.store.arrays import StoredArray
 from daskmem.io.store.layout import whole
 from daskmem.kernels.sphere.modes import Span
@@ -49,8 +49,8 @@ def _combine(draft: Draft, masks: tuple[Source, ...], nside: int, _: str) -> Del
 
 def _copy(out: StoredArray, pixels: Span, mask: Source) -> float:
     out.put(pixels, values := np.nan_to_num(mask.read(pixels), posinf=0).clip(0))
-    if isinstance(mask, FileSource):
-        mask.require_unchanged()
+    if isinstance(file := unrotated(mask), FileSource):
+        file.require_unchanged()
     return float(values.max())
 
 

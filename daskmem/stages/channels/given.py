@@ -2,12 +2,13 @@
 
 import uuid
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from dask.delayed import Delayed
 
 from daskmem.base.errors import InputError
-from daskmem.engine import Draft, Product, barrier, task
+from daskmem.engine import Draft, Product, Sealed, Writer, barrier, task
 from daskmem.io.maps.sources import Source
 from daskmem.io.store.arrays import StoredArray
 from daskmem.kernels.sphere.modes import Span
@@ -16,13 +17,16 @@ from daskmem.stages.channels.map_set import MapSet
 from daskmem.stages.channels.ring_sums import ring_sums
 from daskmem.stages.channels.stored import StoredChannel, stored_channels
 from daskmem.stages.ingest.blocks import has_arrays
+from daskmem.stages.ingest.maps import stored_maps
+from daskmem.stages.ingest.native import NativeSky, native_grid
+from daskmem.stages.ingest.resampling import resampled
 from daskmem.stages.ingest.sentinels import ABSURD
 from daskmem.stages.ingest.splits import mean_of
-from daskmem.stages.job import SkyMaps
+from daskmem.stages.job import Resampling, SkyMaps
 from daskmem.stages.stage import Context, stage, view
 
 
-@stage("maps", "other_maps", stored_channels, ring_sums)
+@stage("maps", "other_maps", stored_channels, ring_sums, stored_maps)
 def _given_maps(context: Context) -> list[Product]:
     """An array for each channel, by its number. The summary has their levels."""
     job, maps = context.job, [channel.maps for channel in context.job.channels]
@@ -32,13 +36,30 @@ def _given_maps(context: Context) -> list[Product]:
     ]
     # Only reading them would tell arrays apart, so they are never taken for ones seen before.
     once = uuid.uuid4().hex if any(map(has_arrays, maps)) else ""
-    inputs = maps, run, OFFSET_TERMS[job.subtract], job.has_means, bool(job.coupled_iterations)
+    natives = [_native(own, stored_maps(context, own.name)) if own.is_resampled else None for own in maps]
+    inputs = (
+        maps,
+        natives,
+        job.resampling,
+        run,
+        OFFSET_TERMS[job.subtract],
+        job.has_means,
+        bool(job.coupled_iterations),
+    )
     return [context.product("", _copy_all, *inputs, once)]
+
+
+def _native(maps: SkyMaps, run: Sealed) -> NativeSky:
+    """It has the holes that the run's map had, if that came on the same grid."""
+    valid = run["native_valid"] if run.summary.get("native_grid") == native_grid(maps.skies[0]) else None
+    return NativeSky(maps.skies, valid, run.summary["seen"] < 12 * maps.nside**2)
 
 
 def _copy_all(
     draft: Draft,
     maps: list[SkyMaps],
+    natives: list[NativeSky | None],
+    how: Resampling,
     run: list[StoredChannel],
     terms: int,
     with_mean: bool,
@@ -46,13 +67,15 @@ def _copy_all(
     _: str,
 ) -> Delayed:
     channels, copied = [], []
-    for number, (other, channel) in enumerate(zip(maps, run, strict=True)):
+    for number, (other, native, channel) in enumerate(zip(maps, natives, run, strict=True)):
         out = draft.array(str(number), draft.plan.map_layout(other.nside, other.dtype, channel.spin))
-        fixed = other.name, other.to_unit, channel, own_cuts, out
-        chunks = draft.plan.pixel_spans(other.nside)
-        copied.append(
-            barrier([task(_copy, *fixed, p, skies=[s.for_task(p) for s in other.skies]) for p in chunks])
+        write, chunks = (
+            partial(_write, other.to_unit, channel, own_cuts, out),
+            draft.plan.pixel_spans(other.nside),
         )
+        fixed = other.name, channel, own_cuts, None if native else write
+        last = barrier([task(_copy, *fixed, p, skies=[s.for_task(p) for s in other.skies]) for p in chunks])
+        copied.append(resampled(draft, native, mean_of, how, other.dtype, write, last) if native else last)
         channels.append(channel.with_sky(out))
     known = np.array([np.pad(channel.offsets, (0, 4 - len(channel.offsets))) for channel in run], float)
     known[:, :terms] = 0  # those were fitted, and will be again
@@ -80,23 +103,30 @@ def _are_there(known: np.ndarray, found: np.ndarray) -> bool:
     )
 
 
+def _used(run: StoredChannel, own_cut: bool, pixels: Span) -> np.ndarray:
+    """The footprint, or all outside the `own_cut` of the run's channel."""
+    return run.observed(pixels) if own_cut else run.footprint.seen(pixels)
+
+
 def _copy(
-    name: str,
-    factor: float,
-    run: StoredChannel,
-    own_cut: bool,
-    out: StoredArray,
-    pixels: Span,
-    skies: list[Source],
+    name: str, run: StoredChannel, own_cut: bool, write: Writer | None, pixels: Span, skies: list[Source]
 ) -> None:
-    """With NaN outside the footprint, or outside the `own_cut` of the run's channel."""
+    """A map that is to be resampled is only checked."""
     values = mean_of([sky.read(pixels) for sky in skies])
-    seen = run.observed(pixels) if own_cut else run.footprint.seen(pixels)
-    if not max(values.max(), -values.min()) < ABSURD and np.any(seen & ~(np.abs(values) < ABSURD)):
+    if not max(values.max(), -values.min()) < ABSURD and np.any(
+        _used(run, own_cut, pixels) & ~(np.abs(values) < ABSURD)
+    ):
         raise InputError(
             f"channel {name!r}: {skies[0]} has no value in pixels that the run used; are zeros meant?"
         )
-    values = values if factor == 1 else values * factor
+    if write:
+        write(pixels, values)
+
+
+def _write(
+    factor: float, run: StoredChannel, own_cut: bool, out: StoredArray, pixels: Span, values: np.ndarray
+) -> None:
+    values, seen = values if factor == 1 else values * factor, _used(run, own_cut, pixels)
     out.put(pixels, values if seen.all() else np.where(seen, values, np.nan))
 
 

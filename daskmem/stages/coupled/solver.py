@@ -28,7 +28,7 @@ from daskmem.kernels.per_mode.entropy import Penalty
 from daskmem.kernels.sphere.spin import PARTS
 from daskmem.stages.channels.stored import StoredChannel
 from daskmem.stages.coupled.passes import Matrices, ModePasses, PixelPasses, State
-from daskmem.stages.filling.fill import diffused
+from daskmem.stages.filling.fill import diffused_alm
 from daskmem.stages.per_mode.problem import ModeProblem, Tables
 from daskmem.stages.per_mode.weights import StoredWeights
 from daskmem.stages.stage import by_part
@@ -54,7 +54,7 @@ class CoupledProblem:
 def _from_filled_maps(draft: Draft, problem: CoupledProblem) -> CoupledProblem:
     """Zeros in a cut ring far into the seen sky, and that would take dozens of iterations to undo."""
     path, lmax = prefix_of(problem.spin) + "coupled_start", problem.parts[0].lmax
-    alm = draft.steps.make(Product(path, diffused, problem.channels, lmax))["T"]
+    alm = draft.steps.make(Product(path, diffused_alm, problem.channels, lmax))["T"]
     weights = StoredWeights.even(problem.weights)
     starts = zip(problem.parts, by_part(alm, problem.spin), strict=True)
     return replace(problem, parts=[replace(part, data=own.rows(), weights=weights) for part, own in starts])

@@ -21,8 +21,8 @@ from daskmem.stages.channels.alm import plain_alm, unguided_alm
 from daskmem.stages.channels.map_set import DATA, MapSet
 from daskmem.stages.channels.stored import StoredChannel
 from daskmem.stages.coverage import Survey
-from daskmem.stages.filling.diffusion import Guess, filled_alm
 from daskmem.stages.filling.guided import PREDICTION_NEEDS, continued, prediction_product
+from daskmem.stages.filling.passes import Guess, filled_alm
 from daskmem.stages.job import Setup
 from daskmem.stages.needlets import needlets_at
 from daskmem.stages.spectra.cross_spectra import summed_power
@@ -149,7 +149,7 @@ def _fill(
     return barrier([])
 
 
-def diffused(draft: Draft, channels: list[StoredChannel], lmax: int) -> Delayed:
+def diffused_alm(draft: Draft, channels: list[StoredChannel], lmax: int) -> Delayed:
     """T (channel, mode), after diffusion alone."""
     out = draft.array("T", draft.plan.mode_layout(lmax, spin=channels[0].spin, channel=len(channels)))
     filled_alm(draft, channels, [None] * len(channels), lmax, out, single=False, with_means=True)

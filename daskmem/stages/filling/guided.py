@@ -21,7 +21,7 @@ from daskmem.kernels.sphere.rings import nside_of
 from daskmem.kernels.sphere.transforms import analyse, synthesise
 from daskmem.stages.agreement.large_scales import LargeScales, tapered_large_scales
 from daskmem.stages.channels.stored import StoredChannel
-from daskmem.stages.filling.diffusion import Guess, filled_alm
+from daskmem.stages.filling.passes import Guess, filled_alm
 from daskmem.stages.footprint.own import group_alm
 from daskmem.stages.noise.splits import channel_noise
 from daskmem.stages.spectra.overlaps import overlap_taper, overlap_top

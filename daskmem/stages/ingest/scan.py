@@ -84,7 +84,7 @@ def scan(channel: ChannelMaps, sentinels: Sentinels, plan: Plan | None) -> Delay
     ]
     files = {(s.header.path, s.header.checksums): s for s in channel.sources if isinstance(s, FileSource)}
     complaints = [task(_complaint, source) for (_, checksums), source in files.items() if checksums]
-    inputs = key_of(channel), sentinels, channel.nside, channel.noise_scale
+    inputs = key_of(channel), sentinels, channel.nside, channel.noise_scale, channel.is_resampled
     return planned(
         plan, channel, task(_summarise, *inputs, len(channel.skies), parts=parts, complaints=complaints)
     )
@@ -182,6 +182,7 @@ def _summarise(
     sentinels: Sentinels,
     nside: int,
     noise_scale: float,
+    is_sampled: bool,
     splits: int,
     parts: list[Any],
     complaints: list[str],
@@ -200,7 +201,15 @@ def _summarise(
         more = more_sentinels(
             more,
             Census(
-                sums["seen"], even, following, extremes, counts, weights, weight_extremes[0], weight_scale
+                sums["seen"],
+                even,
+                following,
+                extremes,
+                counts,
+                weights,
+                weight_extremes[0],
+                weight_scale,
+                is_sampled,
             ),
         )
     sample = Sample(*(np.mean(each, axis=0) for each in zip(*(own.sample for own in tallies), strict=True)))

@@ -9,6 +9,7 @@ ABSURD = 1e26  # beyond any sky or weight, in any unit that is accepted
 _BEYOND_ANY_SKY = 1e6  # times a map's usual range; the Galactic centre and the Crab are under 1e5
 _BRIGHT = 1e9  # in any unit
 _RARE = 0.002
+_SAMPLED_COPIES = 12
 _FAINT = 0.02
 _DIGITS = np.array([1.6375, 3.2767, 3.2768, 9.99, 9.999, 9.9999, 9.99999])  # of well-known sentinels
 _FEWEST_VALUES = 12  # a map with fewer different ones is no sky, or too little of one to judge
@@ -47,6 +48,7 @@ class Census(NamedTuple):
     weights: np.ndarray  # in the sample; empty if the noise is uniform
     least_weights: np.ndarray  # in each small part
     weight_scale: float  # from weights to 1 / variance
+    is_sampled: bool = False  # from another grid, so that any value may come a few times
 
 
 def more_sentinels(sentinels: Sentinels, census: Census) -> Sentinels:
@@ -54,7 +56,10 @@ def more_sentinels(sentinels: Sentinels, census: Census) -> Sentinels:
     levels, repeats = np.unique(census.sample, return_counts=True)
     pool = np.union1d(levels, census.extremes)
     if len(pool) >= _FEWEST_VALUES:
-        values = {*_too_common(census, levels, repeats), *_outliers(pool, census.counts)}
+        values = {
+            *_too_common(census, levels, repeats),
+            *_outliers(pool, {} if census.is_sampled else census.counts),
+        }
         fades = pool[0] == 0 and pool[1] < _FAINT * np.median(pool)
         if fades and census.counts.get(0.0, 0) < _RARE * census.seen:  # as a template does, here and there
             values.discard(0.0)
@@ -84,7 +89,7 @@ def _too_common(census: Census, levels: np.ndarray, repeats: np.ndarray) -> list
     by_rounding = 5 * others @ (others - 1) / size**2
     usual = ~np.isin(census.sample, list(counts))
     run = 1 / max(np.mean(census.sample[usual] != census.following[usual]) if usual.any() else 1, 1e-9)
-    copies = 2 if run < 1.1 else 6 * run**2
+    copies = (2 if run < 1.1 else 6 * run**2) + _SAMPLED_COPIES * census.is_sampled
     found = []
     for value, count in counts.items():
         place = int(np.searchsorted(levels, value))

@@ -1,6 +1,5 @@
 """A local field's weights as a linear filter, which serves for any set of maps."""
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +18,7 @@ from daskmem.stages.local.weighting import cell_weights, cells
 from daskmem.stages.shares import Shares
 from daskmem.stages.stage import Context, Fitting, local_stage, view
 
-_NOISIER = float(os.environ.get("NOISIER", 10))  # in variance
+_NOISIER = 10  # in variance
 
 
 @local_stage("cleaning", "local_filters/{}", needlets, cell_weights, local_offsets, regions_of)

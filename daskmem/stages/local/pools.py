@@ -13,6 +13,8 @@ from daskmem.sky.fields import separability
 from daskmem.stages.footprint.regions import Regions
 from daskmem.stages.local.cells import read_cells
 
+_FEWEST_MODES = 200  # summed over a band's cells, which overlap
+
 
 @dataclass(frozen=True)
 class RegionCells:
@@ -50,7 +52,17 @@ class Pools:
     def weights(self) -> Weights:
         """With the axes (part, region, band, zone, tint). They are zero where the channels are too few."""
         by_region = map(self._of_region, range(len(self.regions)))
-        return Weights(*(np.stack(values, axis=1) for values in zip(*by_region, strict=True)))
+        found = Weights(*(np.stack(values, axis=1) for values in zip(*by_region, strict=True)))
+        bands = self.parts[0]
+        teachers = [[self._teacher(band, region) for band in bands] for region in range(len(self.regions))]
+        return Weights(*(values[:, teachers, range(len(bands))] for values in found))
+
+    def _teacher(self, band: Sealed, region: int) -> int:
+        """The region whose weights it takes: itself, unless it has too few modes and a lender has more."""
+        lender = self.regions.among(band.summary["channels"]).lender(region)
+        if lender is None or read_cells(band, region).modes.sum() >= _FEWEST_MODES:
+            return region
+        return self._teacher(band, lender)
 
     def mean_noise(self) -> list[float]:
         """In each band of the last part, over the seen sky."""

@@ -7,8 +7,10 @@ from daskmem.engine import Product
 from daskmem.engine.recipes import as_file
 from daskmem.stages.agreement.table import agreement
 from daskmem.stages.channels.given import GIVEN
+from daskmem.stages.channels.map_set import DATA
 from daskmem.stages.local.calibration import fitted_gains
 from daskmem.stages.outputs.bandpower_files import BANDPOWER_NEEDS, bandpower_files
+from daskmem.stages.outputs.car import car_files, car_maps
 from daskmem.stages.outputs.map_files import field_map, map_files, maps_of_run
 from daskmem.stages.outputs.synthesis import field_maps
 from daskmem.stages.outputs.tables import TABLE_NEEDS, table_files
@@ -56,18 +58,26 @@ def _angles(spin: Fitting) -> dict[str, dict[str, Any]]:
     }
 
 
-@stage("files", "files/{}", maps_of_run, *TABLE_NEEDS, *BANDPOWER_NEEDS, fitted_values, per="run")
+@stage(
+    "files", "files/{}", maps_of_run, car_maps(DATA), *TABLE_NEEDS, *BANDPOWER_NEEDS, fitted_values, per="run"
+)
 def files(run: Fitting) -> list[Product]:
     """No arrays; one product for each file."""
     name, fitted = "fitted.json", fitted_values(run)
     values = [run.product(name, as_file, name, _write_json, fitted)] if fitted else []
-    return [*map_files(run, maps_of_run), *table_files(run), *bandpower_files(run), *values]
+    return [
+        *map_files(run, maps_of_run),
+        *car_files(run, DATA),
+        *table_files(run),
+        *bandpower_files(run),
+        *values,
+    ]
 
 
-@stage("files", "files/{}", field_maps(GIVEN), per="run")
+@stage("files", "files/{}", field_maps(GIVEN), car_maps(GIVEN), per="run")
 def applied_files(run: Context) -> list[Product]:
     """`apply` writes only the fields' maps."""
-    return map_files(
+    return car_files(run, GIVEN) + map_files(
         run, lambda spin: [field_map(spin, GIVEN, f) for f in spin.job.fields if f.name in spin.job.mapped]
     )
 

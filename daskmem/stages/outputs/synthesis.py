@@ -27,6 +27,11 @@ def residual_fwhm(job: Job) -> float:
     return 0.0 if top == job.lmax else 60 * math.degrees(math.sqrt(16 * math.log(2) * math.log(100)) / top)
 
 
+def cut_short(window: np.ndarray, spin: int) -> np.ndarray:
+    """Up to the last l at which anything is left of it."""
+    return window[: max(np.flatnonzero(window > 1e-20)[-1], spin) + 1]
+
+
 @cache
 def field_maps(maps: MapSet) -> Stage:
     """T (pixel), with the output beam."""
@@ -69,7 +74,7 @@ def _map(
     seen: Reader | None = None,
 ) -> Product:
     job, read = context.job, all_parts(parts)
-    window = window[: max(np.flatnonzero(window > 1e-20)[-1], job.spin) + 1]
+    window = cut_short(window, job.spin)
     single = job.map_dtype == np.float32  # nothing amplifies its rounding any more
     return context.product(
         name, map_recipe, read, job.lmax, window, nside, job.map_dtype, single, job.spin, seen
