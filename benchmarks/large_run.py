@@ -1,12 +1,13 @@
 """A run at nside 8192 that is never computed: sparse files with real headers, and made-up products."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 import daskmem
-from daskmem.api.checking import _resolved, _scanned
+from daskmem.api.checking import _resolved
 from daskmem.base.errors import Findings
 from daskmem.engine.products import Draft, Product, Sealed
 from daskmem.io.maps.healpix_writer import map_cards, write_map
@@ -56,7 +57,7 @@ def large_run(folder: Path, components: list[dict], stokes: str = "I", is_cut: b
     _, jobs = _resolved(run, True, findings := Findings(quiet=True))
     findings.raise_problems()
     scans = dict.fromkeys(jobs[0].channel_names, _SUMMARY | {"seen": 12 * NSIDE**2 - is_cut})
-    jobs = [_scanned(job, scans) for job in jobs]
+    jobs = [replace(job, scans=scans, is_cut=is_cut) for job in jobs]
     return Fitting(jobs[0], jobs, {})
 
 

@@ -22,7 +22,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-_PRESETS = "planck2018, wmap9, litebird, so_sat, planck_wmap_haslam or paper."
+_PRESETS = "planck2018, wmap9, litebird, so_sat, so_lat, act_dr6, planck_wmap_haslam or paper."
 Stokes = Annotated[str, typer.Option(help="I, QU or IQU.")]
 RunFile = Annotated[Path, typer.Argument(metavar="RUN.toml", help="The run file.")]
 Workers = Annotated[int | None, typer.Option(help="Local threads. Default: one for each core.")]
@@ -125,7 +125,7 @@ def init(
     files: Annotated[
         list[Path], typer.Argument(metavar="FILE...", help="Maps, and any noise, beams or masks.")
     ],
-    instrument: Annotated[str | None, typer.Option(metavar="NAME", help=_PRESETS)] = None,
+    instrument: Annotated[str | None, typer.Option(metavar="NAME[,NAME]", help=_PRESETS)] = None,
     out: Annotated[Path, typer.Option(metavar="RUN.toml", help="It must not exist yet.")] = Path("run.toml"),
     stokes: Stokes = "I",
 ) -> None:

@@ -12,12 +12,13 @@ from daskmem.io.store.reading import group
 from daskmem.io.tables.spectrum_files import read_spectrum
 from daskmem.io.tables.theory import cmb_spectrum
 from daskmem.kernels.local.pooling import mean_over_tints
-from daskmem.report import figures, spectrum_figures
+from daskmem.report import figures, footprints, spectrum_figures
 from daskmem.report.images import last_part, shown_bands, truth_file
 from daskmem.result.parts import Part
 from daskmem.result.result import Result, fitted_text
 
 _TENSOR_RATIOS = (0.01, 0.001)
+_MOST_REGIONS = 4  # whose weights are drawn
 
 
 class Picture(NamedTuple):
@@ -40,6 +41,9 @@ class Chapter:
         """What the template shows."""
         run, fitted, gains = self.first.described, self._fitted(), self._fitted("gain.")
         galleries = {
+            "footprints": map(Picture._make, footprints.drawings(self.first, self.images["groups", None]))
+            if run.get("coverage")
+            else [],
             "maps": self._maps(),
             "comparisons": self._comparisons(),
             "spectra": self._spectra(),
@@ -67,6 +71,7 @@ class Chapter:
             },
             "spin": self.first.spin,
             "agreement": run.get("agreement", []),
+            "regions": footprints.region_rows(self.first) if run.get("coverage") else [],
             "has_model": self.first.has_model,
             "fitted_gains": {name: fitted_text(entry) for name, entry in gains.items()},
             "parameters": {name: fitted_text(entry) for name, entry in fitted.items() if name not in gains},
@@ -189,13 +194,13 @@ class Chapter:
                 yield Picture(
                     name, caption, figures.sky(image, "0 is the brightest", figures.ranks(local["zones"]))
                 )
-            shares = (
-                mean_over_tints(last.read(group("cell_weights", name), "T", last.index or ...))
-                * local["fields"][name]["mixing"]
-            )
-            for title, zone in {"faintest": -1, "brightest": 0}.items():
-                picture = figures.band_weights(shares[:, zone], local["bands"], run["channels"])
-                yield Picture(name, f"weights{of} in the {title} zone", picture)
+            weights = last.read(group("cell_weights", name), "T", last.index or ...)
+            by_region = weights.reshape(-1, *weights.shape[-4:]) * local["fields"][name]["mixing"]
+            for number, shares in enumerate(map(mean_over_tints, by_region[:_MOST_REGIONS]), 1):
+                where = f" of region {number}" * (len(by_region) > 1)
+                for title, zone in {"faintest": -1, "brightest": 0}.items():
+                    picture = figures.band_weights(shares[:, zone], local["bands"], run["channels"])
+                    yield Picture(name, f"weights{of} in the {title} zone{where}", picture)
 
     def _weights(self) -> Iterator[Picture]:
         for row, channels in self.first.weights().sharing().items() if self.first.has_model else ():

@@ -81,12 +81,20 @@ def draw_sky(axes: Axes, image: np.ndarray, scale: tuple[str, colors.Normalize])
     return axes.imshow(shown, cmap=scale[0], norm=scale[1], interpolation="nearest")
 
 
+def numbered(count: int) -> tuple[str, colors.Normalize]:
+    """The scale for classes that are numbered from 1 to `count`."""
+    return "viridis", colors.BoundaryNorm(np.arange(count + 1) + 0.5, colormaps["viridis"].N)
+
+
 def sky(image: np.ndarray, unit: str, scale: tuple[str, colors.Normalize]) -> bytes:
     height, width = image.shape
     figure = Figure((width / 100, (height + 80) / 100), dpi=100)
     drawn = draw_sky(figure.add_axes((0, 80 / (height + 80), 1, height / (height + 80))), image, scale)
     bar = figure.colorbar(
-        drawn, figure.add_axes((0.15, 0.135, 0.7, 0.028)), orientation="horizontal", extend="both"
+        drawn,
+        figure.add_axes((0.15, 0.135, 0.7, 0.028)),
+        orientation="horizontal",
+        extend="neither" if isinstance(scale[1], colors.BoundaryNorm) else "both",
     )
     bar.set_label(unit_label(unit), size=13, labelpad=2)
     bar.ax.tick_params(labelsize=12)
@@ -94,6 +102,8 @@ def sky(image: np.ndarray, unit: str, scale: tuple[str, colors.Normalize]) -> by
     if type(scale[1]) is colors.Normalize:
         bar.locator = MaxNLocator(5)
         bar.formatter.set_powerlimits((-3, 4))  # type: ignore[attr-defined]
+    elif isinstance(scale[1], colors.BoundaryNorm):
+        bar.set_ticks(range(1, scale[1].N))
     elif isinstance(scale[1], colors.SymLogNorm):
         decades = scale[1].linthresh * 10.0 ** np.arange(np.log10((scale[1].vmax or 1) / scale[1].linthresh))
         ticks = decades[:: -(-len(decades) // 3)]

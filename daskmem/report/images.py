@@ -18,6 +18,8 @@ from daskmem.report import samples
 from daskmem.result.parts import Part
 from daskmem.result.result import Result
 from daskmem.stages.footprint.cut import common_cut
+from daskmem.stages.footprint.own import covered_sky
+from daskmem.stages.footprint.regions import stored_regions
 
 
 def truth_file(result: Result, name: str) -> Path | None:
@@ -85,11 +87,13 @@ def image_tasks(result: Result, first: Part, truth: dict[str, Source]) -> dict[t
     if first.has_model and (weights := last.weights()).patterns:
         for row in weights.sharing():
             tasks["weights", row] = samples.mode_image(partial(weights.patterns.span, row=row), result.lmax)
+    if coverage := run.get("coverage"):
+        groups = first.array(stored_regions.makes, "groups")
+        tasks["groups", None] = samples.sky_image(groups.span, nside_of(groups.shape[-1]) or 1)
     if run["sky_fraction"] < 1:
         nside = min(channel["nside"] for channel in run["channels"])
-        tasks["cut", None] = samples.sky_image(
-            first.array(common_cut.makes.format(nside), "seen").span, nside
-        )
+        seen = first.array(covered_sky.makes if coverage else common_cut.makes.format(nside), "seen")
+        tasks["cut", None] = samples.sky_image(seen.span, nside_of(seen.shape[-1]) or 1)
     return tasks
 
 

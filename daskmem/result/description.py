@@ -17,6 +17,7 @@ from daskmem.stages.footprint.cut import footprint
 from daskmem.stages.footprint.own import own_footprint
 from daskmem.stages.footprint.regions import stored_regions
 from daskmem.stages.local.bands import needlets
+from daskmem.stages.noise.splits import channel_noise
 from daskmem.stages.outputs.export import fitted_values
 from daskmem.stages.outputs.synthesis import residual_fwhm
 from daskmem.stages.per_mode.fit import fitted_mixing
@@ -27,6 +28,8 @@ from daskmem.stages.priors.errors import parameter_fwhm, prior_errors
 from daskmem.stages.priors.fit import fitted_laws
 from daskmem.stages.stage import Fitting
 from daskmem.version import __version__
+
+_SHOWN_MULTIPOLES = (10, 50, 200, 1000, 2500)
 
 
 def describe(run: Run, finished: Fitting, notices: list[str]) -> dict[str, Any]:
@@ -111,11 +114,22 @@ def _job(context: Fitting) -> dict[str, Any]:
     }
 
 
+def _shares(values: np.ndarray) -> list[list[float]]:
+    return (values / np.maximum(values.sum(axis=1, keepdims=True), 1e-300)).round(3).tolist()
+
+
 def _coverage(context: Fitting) -> dict[str, Any]:
+    """A region's `sensitivity` (multipole, channel) is each one's share of the inverse noise on the CMB."""
     job = context.job
+    ell = [own for own in _SHOWN_MULTIPOLES if 1.2 * own < job.lmax] + [job.lmax]
+    precision = (job.windows[ell] * job.cmb_mixing) ** 2 / channel_noise(context).power[ell]
     return asdict(job.coverage) | {
         "is_cut": job.is_cut,
-        "regions": stored_regions(context).summary["regions"],
+        "multipoles": ell,
+        "regions": [
+            own | {"sensitivity": _shares(precision * np.isin(range(len(job.channels)), own["channels"]))}
+            for own in stored_regions(context).summary["regions"]
+        ],
         "sky_fractions": [own_footprint(context, number).fraction for number in range(len(job.channels))],
     }
 

@@ -16,6 +16,11 @@ class Detector(NamedTuple):
     sigma0_p: str | None = None  # the noise of one hit in Q or U
     knee_p: tuple[float, float] | None = None  # of Q and U, if it is another
 
+    @property
+    def is_large_telescope(self) -> bool:
+        """Those name their bands as f090."""
+        return self.name.startswith("f")
+
 
 def _from_polarisation(rows: str) -> tuple[Detector, ...]:
     """From lines of GHz, FWHM, the depth of Q and U, and any knee. I has half their variance."""

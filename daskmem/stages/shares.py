@@ -24,9 +24,7 @@ from daskmem.stages.noise.pattern import coarse_noise
 from daskmem.stages.regrid import at_centres
 from daskmem.stages.stage import Condition, Context, Fitting, View, holds, stage, view
 
-_EDGE = float(
-    os.environ.get("EDGE", 7)
-)  # the FWHM in radians over which a footprint fades, times the band's highest l
+_EDGE = 7  # the FWHM in radians over which a footprint fades, times the band's highest l
 
 
 @dataclass(frozen=True)

@@ -109,7 +109,7 @@ def default_peaks(windows: np.ndarray, sky_fraction: float) -> list[int]:
     top, peaks = reach_of(windows), list(_PEAKS)
     while peaks[-1] < top:
         peaks.append(round(peaks[-1] * _LATER_RATIO))
-    peaks, windows = _with_starts(peaks, signal_starts(windows)), unfiltered(windows)
+    peaks, windows = with_starts(peaks, signal_starts(windows)), unfiltered(windows)
     ends: list[int] = []
     lasts = np.cumprod(windows > 0, axis=0).sum(axis=0) - 1
     for end, channel in sorted((int(last), channel) for channel, last in enumerate(lasts)):
@@ -122,7 +122,7 @@ def default_peaks(windows: np.ndarray, sky_fraction: float) -> list[int]:
     return sorted(peak for peak in peaks if lowest <= peak <= highest)
 
 
-def _with_starts(peaks: list[int], starts: np.ndarray) -> list[int]:
+def with_starts(peaks: list[int], starts: np.ndarray) -> list[int]:
     """So that the first band which has a filtered channel begins at its start, and rises quickly."""
     done: list[int] = []
     for start in sorted({*starts.tolist()}, reverse=True):

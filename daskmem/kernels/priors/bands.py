@@ -5,15 +5,22 @@ with its mean, a Galactic map is faint where the sky is.
 """
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
-from daskmem.kernels.local.needlets import cosine_windows, lowest_multipole, reach_of
+from daskmem.kernels.local.needlets import (
+    cosine_windows,
+    lowest_multipole,
+    reach_of,
+    signal_starts,
+    with_starts,
+)
 
 _PEAKS = (40, 100, 180, 300, 500, 800, 1200, 1800)
 _LATER_RATIO, _NEAR = 1.5, 1.3  # between later peaks; and the least from the last one to the end
-COARSE_BANDS = 4  # the laws are fitted to these, which end at l = 300
-MOMENT_BANDS = 5  # moments are solved in these, which hold all that a beam of a degree leaves
+COARSE = 180  # the laws are fitted to the bands that begin by this l. They usually end at 300
+FOR_MOMENTS = 300  # moments are solved in those that begin by this l: all that a beam of a degree leaves
 _LEAST_NSIDE = 64  # the sum over pixels is then right to 1e-4 at low l
 
 
@@ -22,9 +29,13 @@ def prior_windows(windows: np.ndarray, lowest: int) -> list[np.ndarray]:
     top, peaks = reach_of(windows), list(_PEAKS)
     while peaks[-1] < top:
         peaks.append(round(peaks[-1] * _LATER_RATIO))
-    return cosine_windows(
-        [peak for peak in peaks if peak * _NEAR <= top], top, max(lowest, lowest_multipole(windows))
-    )
+    peaks = with_starts([peak for peak in peaks if peak * _NEAR <= top], signal_starts(windows))
+    return cosine_windows(peaks, top, max(lowest, lowest_multipole(windows)))
+
+
+def count_begun(filters: Iterable[np.ndarray], ell: int) -> int:
+    """How many of the bands with these `filters` (l) begin by that l. The first always counts."""
+    return max(sum(bool(own[: ell + 1].any()) for own in filters), 1)
 
 
 def prior_grid(top: int, lmax: int) -> int:

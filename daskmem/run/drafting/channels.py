@@ -34,6 +34,7 @@ class ChannelDraft:
             self._frequency(),
             *self._bandpass(),
             *self._beam(),
+            *self._transfer(),
             *self._noise(),
             *(Line("mask", reference(file, "mask")) for file in self._with("mask")),
         ]
@@ -118,7 +119,9 @@ class ChannelDraft:
         return files
 
     def _beam(self) -> Iterator[Line]:
-        if len(files := self._beam_files()) == 1:
+        if len(files := self._beam_files()) == 1 and self.detector and self.detector.is_large_telescope:
+            yield Line("beam", {"file": files[0].path, "normalise": True}, "ACT's beams do not start at 1")
+        elif len(files) == 1:
             yield Line("beam", files[0].path)
         elif files and all("WMAP" in file.words for file in files):
             yield Line("beam", sorted(file.path for file in files), "the mean of the band's assemblies")
@@ -147,6 +150,10 @@ class ChannelDraft:
                 f"the header's beam is {stated:g}. If it is the instrument's, put it above and delete this"
             )
             yield Line("smoothed_to_arcmin", QUESTION, remark)
+
+    def _transfer(self) -> Iterator[Line]:
+        if files := self._with("transfer"):
+            yield Line("transfer", files[0].path) if len(files) == 1 else _choice("transfer", files)
 
     def _noise(self) -> list[Line]:
         """A file's noise is its own map's. So the splits have that of the full map, if there is just one."""

@@ -7,8 +7,9 @@ from pathlib import Path
 
 from daskmem.base.errors import InputError
 from daskmem.io.fits_files import blaming, hdus_of, is_fits
+from daskmem.io.maps.car_header import find_image, read_map_header
 from daskmem.io.maps.column_roles import Role, roles_of, stokes_of
-from daskmem.io.maps.healpix_header import MapHeader, cards_of, find_table, number_in, read_header
+from daskmem.io.maps.healpix_header import MapHeader, cards_of, find_table, number_in
 from daskmem.sky.instruments import Detector
 from daskmem.sky.units import recognise_unit
 
@@ -20,8 +21,8 @@ _ROLE_WORDS: dict[Role, str] = {
     "rms": r"rms|sigma|noise|std",
 }
 _ROLE_OF_POWER: dict[int, Role] = {2: "variance", -2: "inverse variance"}
-_TABLE_WORDS = {"beam": r"bl|wl|beams?", "bandpass": r"bandpass(es)?|passband"}
-_NO_CHANNEL = r"compmap|.*correction|rcond"
+_TABLE_WORDS = {"beam": r"bl|wl|beams?", "bandpass": r"bandpass(es)?|passband", "transfer": r"transfer|tf"}
+_NO_CHANNEL = r"compmap|.*correction|rcond|xlink"
 _SPLIT = re.compile(r"(HALFMISSION|RINGHALF|HALF|HM|SPLIT|SET)_?(\d\d?)(?![0-9A-Z])|(ODD|EVEN)_?(RING)S?")
 _SUBSET = re.compile(  # of a survey's data, or one simulation of many
     rf"{_SPLIT.pattern}|(?<![0-9A-Z])(?:(?:YEAR|SURVEY|SEASON|DETSET|DS|SIM|SEED|MC|RUN)_?\d+|DAY|NIGHT)(?![A-Z])"
@@ -99,13 +100,23 @@ class Found:
         """The one that the header's frequency and the name point to, unless they point to several."""
         words = {_SAME_BAND.get(word, word) for word in self.words}
         words |= {m[1] for word in words if "beam" in self.holds and (m := _ASSEMBLY.fullmatch(word))}
+        large = tuple(d for d in preset if d.is_large_telescope)
+        if (named := [d for d in large if d.name.upper() in words]) and not words & {"HFI", "LFI"}:
+            return named[0] if len(named) == 1 else None
+        preset = (
+            large if self.header and self.header.grid else tuple(d for d in preset if d not in large)
+        ) or preset
         numbers = {int(m[1]) for w in words if (m := re.fullmatch(r"[FP]?(\d{2,3})(P?X\1P?)?(GHZ)?", w))}
         letters = words if "WMAP" in words or not numbers else set()
         named = [
             d for d in preset if (int(d.name) in numbers if d.name.isdigit() else d.name.upper() in letters)
         ]
         if ghz := self.ghz or self.ghz_in_name:
-            near = [d for d in preset if abs(d.ghz / ghz - 1) < _NEAR or d.name == f"{ghz:03.0f}"]
+            near = [
+                d
+                for d in preset
+                if abs(d.ghz / ghz - 1) < _NEAR or d.name.removeprefix("f") == f"{ghz:03.0f}"
+            ]
             named = [d for d in near if d in named or not named]
         return named[0] if len(named) == 1 else None
 
@@ -114,6 +125,8 @@ def identify(path: Path, stokes: str = "I") -> Found:
     words = [word.lower() for word in Found(path, {}).words]
     words = [word for word in words[:-2] if word != "std"] + words[-2:]  # ACT's "standard" maps have it early
     tables = {key: None for key, names in _TABLE_WORDS.items() if any(re.fullmatch(names, w) for w in words)}
+    if "beam" in tables:  # whose window is also called a transfer function
+        tables.pop("transfer", None)
     if not is_fits(path):
         return Found(path, dict(tables))
     with blaming(path):
@@ -123,14 +136,14 @@ def identify(path: Path, stokes: str = "I") -> Found:
     if nominal:
         return Found(path, {}, nominal=nominal, extensions=tuple(names))
     try:
-        header = read_header(path, usual_ordering="RING")
+        header = read_map_header(path, usual_ordering="RING")
     except InputError as error:
         if tables or any(name.startswith("WINDOW") for name in names):
             return Found(path, dict(tables) or {"beam": None})
         if "is not a HEALPix map" in str(error) and "truncated" not in str(error):
             return Found(path, {})
         raise
-    primary, hdu = find_table(path, None)
+    primary, hdu = (image.header, image) if (image := find_image(path, None)) else find_table(path, None)
     card = cards_of(primary, hdu.header)
     ghz = next(filter(None, (_ghz(card(key)) for key in ("FREQ", "FREQUENC", "FREQUENCY", "REFFREQ"))), None)
     return Found(
@@ -139,7 +152,7 @@ def identify(path: Path, stokes: str = "I") -> Found:
         header,
         ghz,
         header.fwhm_arcmin,
-        not card("ORDERING"),
+        not (card("ORDERING") or header.grid),
         bool(card("SMOOTH") or (card("FWHM") and not header.fwhm_arcmin)),
         stated_letter=_stated_letter(header, card("STOKES")),
     )
@@ -167,7 +180,7 @@ def _holds(header: MapHeader, words: list[str], stokes: str) -> dict[str, str | 
         return {}  # a covariance or its inverse, and nothing tells which
     if (own := own or "sky") == "sky" and any(re.fullmatch(_NO_CHANNEL, word) for word in words):
         return {}
-    holds: dict[str, str | None] = {own: header.column.name if len(names) > 1 else None}
+    holds: dict[str, str | None] = {own: header.column.name if len(names) > 1 and not header.grid else None}
     if own == "sky":
         holds |= {r: names[roles.index(r)] for r in ("variance", "inverse variance", "hits") if r in roles}
     return holds

@@ -1,12 +1,12 @@
 """A drafted channel's noise keys: from its files where they tell, and else from the preset."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from daskmem.io.maps.healpix_header import read_header
-from daskmem.io.maps.healpix_reader import read_pixels
+from daskmem.io.maps.car_header import read_map_header
+from daskmem.io.maps.sources import FileSource
 from daskmem.kernels.sphere.modes import spans
 from daskmem.kernels.sphere.rings import pixel_area
 from daskmem.run.drafting.files import Found
@@ -36,6 +36,15 @@ class NoiseDraft:
         if self.detector and self.detector.knee and any(line.key != "hits" for line in lines):
             ell, slope = self.detector.knee
             lines += [Line("knee_ell", ell, "from the preset"), Line("knee_slope", slope)]
+            if self.detector.knee_p and "Q" in self.stokes:
+                given = next(
+                    (line for line in lines if line.key == "polarisation"), Line("", {}, "from the preset")
+                )
+                knee = dict(zip(("knee_ell", "knee_slope"), self.detector.knee_p, strict=True))
+                lines = [
+                    *(own for own in lines if own is not given),
+                    Line("polarisation", given.value | knee, given.remark),
+                ]
         return lines
 
     def _one(self, role: str) -> Found | None:
@@ -86,6 +95,9 @@ class NoiseDraft:
                 "hits": {"file": hits.path, "extension": table.extension},
             }
             return Line("polarisation", keys, "the file's weights of Q and U, with the preset's sigma0")
+        if self.detector.is_large_telescope and (weights := self._one("inverse variance")):
+            doubled = {"sigma0": f"1.4142 {self.detector.unit}", "hits": weights.path}
+            return Line("polarisation", doubled, "twice the variance of I, if its inverse is in that unit")
         if hits and (sigma0 := _on_a_patch(self.detector.depth_p, hits)):
             keys = {"sigma0": sigma0, "hits": reference(hits.members[-1] if hits.members else hits, "hits")}
             return Line("polarisation", keys, "from the preset's depth, taken as that where the hits are")
@@ -103,9 +115,10 @@ def _on_a_patch(depth: str, hits: Found) -> str | None:
     `depth` is the plain mean of the variance, which a patch's noisy rim would rule. A ground survey's
     published depth is the mean under the hits squared, so sigma0^2 = depth^2 sum(h^2) / sum(h) / pixel area.
     """
-    header, sums = read_header(hits.path, _column(hits), usual_ordering="RING"), np.zeros(3)
+    header, sums = read_map_header(hits.path, _column(hits) or None, usual_ordering="RING"), np.zeros(3)
+    source = FileSource.of(replace(header, area_power=1))
     for pixels in spans(12 * header.nside**2, 2**20):
-        counts = (values := read_pixels(header, pixels).astype(float))[values > 0]
+        counts = (values := source.read(pixels).astype(float))[values > 0]
         sums += len(counts), counts.sum(), counts @ counts
     if not 0 < sums[0] < _PATCH * 12 * header.nside**2:
         return None

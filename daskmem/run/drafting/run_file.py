@@ -13,13 +13,14 @@ from daskmem.base.errors import Findings, InputError
 from daskmem.io.maps.column_roles import masks_for, roles_of
 from daskmem.run.drafting.channels import ChannelDraft
 from daskmem.run.drafting.files import Found, identify
+from daskmem.run.drafting.footprints import footprint_lines
 from daskmem.run.drafting.lines import Line, reference
 from daskmem.run.drafting.pairing import paired
 from daskmem.run.schema import QUESTION, suggestion
 from daskmem.sky.instruments import INSTRUMENTS, Detector
 
 _LMAX_FWHM = 18_000  # lmax times the sharpest beam in arcmin: its window is then 0.08
-_HIGHEST_LMAX = 2500
+_HIGHEST_LMAX = 2500, 4000  # without and with a large telescope
 _NOISE = {"variance", "inverse variance", "hits"}
 _SPIN_WORDS = {0: {"INT", "INTENSITY", "TEMPERATURE", "T"}, 2: {"POL", "POLARIZATION", "POLARISATION", "P"}}
 _FOREGROUNDS = """
@@ -40,17 +41,20 @@ _FOREGROUNDS = """
 def write_run_file(paths: list[Path], instrument: str | None, out: Path, stokes: str = "I") -> str:
     """Returns what to tell the user."""
     findings, files = Findings(), []
-    if instrument is not None and instrument not in INSTRUMENTS:
-        findings.problem(
-            f"the instrument {instrument!r} is not known; {suggestion(instrument, [*INSTRUMENTS])}"
-        )
+    presets = [name.strip() for name in instrument.split(",")] if instrument is not None else []
+    for name in (name for name in presets if name not in INSTRUMENTS):
+        findings.problem(f"the instrument {name!r} is not known; {suggestion(name, [*INSTRUMENTS])}")
     if stokes not in ("I", "QU", "IQU"):
         findings.problem(f"stokes must be I, QU or IQU, not {stokes!r}")
     for path in dict.fromkeys(Path(os.path.abspath(path)) for path in paths):  # noqa: PTH100  (links stay links)
         with findings.about("file"):
             files.append(identify(path, stokes))
     findings.raise_problems()
-    sections = _sections(paired(files, stokes), INSTRUMENTS[instrument] if instrument else (), stokes)
+    sections = _sections(
+        paired(files, stokes),
+        tuple(dict.fromkeys(own for name in presets for own in INSTRUMENTS[name])),
+        stokes,
+    )
     lines = [line for section in sections for line in section]
     used = {path for line in lines for path in _values_in(line.value) if isinstance(path, Path)}
     unused = [ascii(str(file.path))[1:-1] for file in files if file.path not in used]
@@ -76,7 +80,7 @@ def _sections(files: list[Found], preset: tuple[Detector, ...], stokes: str) -> 
     skies, rimos = [file for file in files if "sky" in file.holds], [file for file in files if file.nominal]
     if not skies:
         raise InputError(
-            "none of the files is a HEALPix map of the sky's "
+            "none of the files is a HEALPix or CAR map of the sky's "
             + ("intensity; for Q and U alone, add --stokes QU" if "I" in stokes else "Q and U")
         )
     others, channels = [file for file in files if file not in skies], []
@@ -93,7 +97,7 @@ def _sections(files: list[Found], preset: tuple[Detector, ...], stokes: str) -> 
             channels.append(ChannelDraft(sky, sky.detector(preset), own, strays, rimos, rivals, stokes))
     masks = [f for f in others if "mask" in f.holds and not (_ghz(f, preset) and _is_plainly_its(f))]
     masks = [f for f in masks if not any(f in channel.others for channel in channels)]
-    top = [_lmax(channels), *_mask_lines(masks, stokes)]
+    top = [_lmax(channels), *footprint_lines(channels), *_mask_lines(masks, stokes)]
     top += [Line("stokes", stokes)] * (stokes != "I")
     return [top, *(channel.lines(name) for channel, name in zip(channels, _names(channels), strict=True))]
 
@@ -141,7 +145,8 @@ def _lmax(channels: list[ChannelDraft]) -> Line:
     beams = [{line.key: line.value for line in channel.lines("")} for channel in channels]
     widths = [keys.get("smoothed_to_arcmin", keys.get("fwhm_arcmin")) for keys in beams]
     sharpest = min(width if isinstance(width, int | float) else 1 for width in widths)
-    lmax = max(min(2 * nside, round(_LMAX_FWHM / sharpest), _HIGHEST_LMAX), 2)
+    is_large_telescope = any(channel.detector and channel.detector.is_large_telescope for channel in channels)
+    lmax = max(min(2 * nside, round(_LMAX_FWHM / sharpest), _HIGHEST_LMAX[is_large_telescope]), 2)
     return Line("lmax", lmax, f"a start, from the beams and the grid; at most {3 * nside - 1}")
 
 

@@ -5,8 +5,9 @@ covariances that the run has made anyway: those of the local cells, of the local
 cross-spectra.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,7 @@ _SPECTRA = cross_spectra(DATA)
 _STURDY = 0.1  # the gain errors that the reference must bear, when the cleaned map is compared with it
 _BLAMED = 0.003  # a gain error that is worth naming, once the CMB is known to be lost
 _UNEVEN = 0.65  # the CMB's power in the faintest zone, over that in a middle one
+_PRESENT = 0.9  # the least of a channel's presence at a node that is compared
 _LOST = 0.04  # of the CMB, in any band
 
 _NEEDS = needlets, gains, band_cells, cell_weights, stored_bands, _SPECTRA, regions_of, survey_regions
@@ -57,30 +59,27 @@ def retention(context: Fitting) -> list[Product]:
     ]
     suspects, response = [Suspect.of(c, job) for c in job.channels], cmb_response(job) * gains(context)
     check = _Check(suspects, bands, trusted, response, possible_laws(job))
+    regions = regions_of(context)
+    by_survey = {own: check.among(regions.channels[own]) for own in survey_regions(context)}
     if nodes:
-        return [context.product("", in_one_task, {}, check.of_nodes, nodes)]
+        checks = [partial(own.of_nodes, nodes) for own in by_survey.values()]
+        return [context.product("", in_one_task, {}, _first_complaints, checks)]
     if not job.local:
         check = check.among(job.shared)
         return [context.product("", in_one_task, {}, check.of_spectra, _SPECTRA(part))]
     cmb = [job.fields[row].name for row in job.local if job.fields[row].kind == "cmb"]
     weights = cell_weights(part, cmb[0])["T"] if cmb else None
     cells = band_cells(part, [*cmb, *job.local_names][0])
-    regions = regions_of(context)
     checks = [
-        (check.among(regions.channels[own]), own, weights.at(own) if weights and regions.axis else weights)
-        for own in survey_regions(context)
+        partial(own.of_region, cells, region, weights.at(region) if weights and regions.axis else weights)
+        for region, own in by_survey.items()
     ]
-    return [context.product("", in_one_task, {}, _of_surveys, cells, checks)]
+    return [context.product("", in_one_task, {}, _first_complaints, checks)]
 
 
-def _of_surveys(
-    cells: list[Sealed], checks: list[tuple["_Check", int, StoredArray | None]]
-) -> dict[str, Any]:
-    """The first complaint of each kind, from a check in each survey's region."""
-    found = [
-        check.of_cells([read_cells(own, region) for own in cells], weights)
-        for check, region, weights in checks
-    ]
+def _first_complaints(checks: Sequence[Callable[[], dict[str, Any]]]) -> dict[str, Any]:
+    """Of each kind, from a check in each survey's region."""
+    found = [check() for check in checks]
     causes = [next(filter(None, own), "") for own in zip(*(own["causes"] for own in found), strict=True)]
     return {"causes": causes} | {
         key: next(filter(None, (own[key] for own in found)), None) for key in ("loss", "uneven")
@@ -114,8 +113,12 @@ class _Check:
 
     def of_nodes(self, stored: list[StoredBand]) -> dict[str, Any]:
         skies = []
-        for j, data in enumerate(map(read_band, stored)):
-            noise, shares = data.band.noise, (data.seen + 1e-30) / np.sum(data.seen + 1e-30)
+        for j, (band, nodes) in enumerate(stored):
+            data, noise = read_band((band, nodes)), band.noise
+            if "presence" in nodes.arrays:  # only where all the trusted channels have data
+                present = nodes["presence"][:][:, self.trusted[j][list(band.channels)]]
+                data = replace(data, seen=data.seen * np.all(present > _PRESENT, axis=1))
+            shares = (data.seen + 1e-30) / np.sum(data.seen + 1e-30)
             covariance = np.tensordot(shares, data.covariance, 1) * np.sqrt(np.outer(noise, noise))
             skies.append(self._sky(j, covariance, shares @ data.noise * noise, data.modes.sum()))
         return self._only_causes(skies)
@@ -124,8 +127,9 @@ class _Check:
         causes = self._causes(comparison_of(skies, self.suspects, self.laws))
         return {"causes": causes, "loss": None, "uneven": None}
 
-    def of_cells(self, by_band: list[Cells], weights: StoredArray | None) -> dict[str, Any]:
-        """`weights` are those of a local CMB, if there is one."""
+    def of_region(self, stored: list[Sealed], region: int, weights: StoredArray | None) -> dict[str, Any]:
+        """From the cells of every band. `weights` are those of a local CMB, if there is one."""
+        by_band = [read_cells(own, region) for own in stored]
         faint = list(map(faint_cells, by_band))
         skies = [self._of_zones(j, cells._replace(modes=cells.modes / 2)) for j, cells in enumerate(faint)]
         comparison, losses, uneven = comparison_of(skies, self.suspects, self.laws), [], None

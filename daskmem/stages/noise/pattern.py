@@ -10,12 +10,17 @@ from daskmem.kernels.sphere.modes import Span
 from daskmem.kernels.sphere.rings import containing_pixels, pixel_area
 from daskmem.stages.channels.ring_sums import ring_summaries
 from daskmem.stages.channels.stored import StoredChannel, stored_channels
+from daskmem.stages.job import Setup
 from daskmem.stages.stage import Fitting, stage
 
 _NSIDE = 128  # at most
 
 
-@stage("noise pattern", "noise_pattern", stored_channels, ring_summaries, when="has_bands", filler=True)
+def _is_needed(job: Setup) -> bool:
+    return job.has_bands or job.has_regions
+
+
+@stage("noise pattern", "noise_pattern", stored_channels, ring_summaries, when=_is_needed, filler=True)
 def coarse_noise(context: Fitting) -> list[Product]:
     """T (channel, pixel), the variance over the one that N stands for; 1 if unknown."""
     job, channels = context.job, stored_channels(context)

@@ -7,7 +7,7 @@ import numpy as np
 from daskmem.engine import Product, Sealed, in_one_task
 from daskmem.io.store.arrays import StoredArray
 from daskmem.io.store.layout import Axis, Layout, whole
-from daskmem.kernels.priors.bands import COARSE_BANDS
+from daskmem.kernels.priors.bands import COARSE, count_begun
 from daskmem.kernels.priors.laws import fit_laws
 from daskmem.kernels.priors.nodes import node_nside
 from daskmem.kernels.priors.powers import band_variance, fit_bands
@@ -44,8 +44,12 @@ def fitted_laws(context: Fitting) -> list[Product]:
         "levels": whole(part=len(context.parts), source=len(start)),
         "mixing": whole(channel=len(channels), field=len(job.fields)),
     }
-    bands = [stored_bands(part)[:COARSE_BANDS] for part in context.parts]
+    bands = [_coarse(stored_bands(part)) for part in context.parts]
     return [context.product("", in_one_task, layouts, _fit_laws, model, channels, bands, len(job.fields))]
+
+
+def _coarse(stored: list[StoredBand]) -> list[StoredBand]:
+    return stored[: count_begun((band.window for band, _ in stored), COARSE)]
 
 
 def _fit_laws(
@@ -93,7 +97,8 @@ def _fit_powers(
     stored: list[StoredBand], laws: Sealed, part: int, slopes: np.ndarray, lmax: int, alpha: float | None
 ) -> dict[str, Any]:
     sources, bands, level = read_sources(laws), [band for band, _ in stored], laws["levels"][part]
-    held = [level * band_variance(b, slopes if j < COARSE_BANDS else np.nan) for j, b in enumerate(bands)]
+    coarse = len(_coarse(stored))
+    held = [level * band_variance(b, slopes if j < coarse else np.nan) for j, b in enumerate(bands)]
     channels, roots, entries = sources.readings.shape[1], list[np.ndarray](), []
     gain, undo = np.zeros((len(bands), channels, lmax + 1)), np.zeros((len(bands), lmax + 1))
     for j, power in enumerate(fit_bands(map(read_band, stored), sources, held)):

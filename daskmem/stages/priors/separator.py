@@ -8,7 +8,7 @@ from dask.delayed import Delayed
 
 from daskmem.engine import Draft, Product, Reader, Writer, analysis, barrier, shared, task
 from daskmem.io.store.arrays import StoredArray
-from daskmem.kernels.priors.bands import MOMENT_BANDS
+from daskmem.kernels.priors.bands import FOR_MOMENTS, count_begun
 from daskmem.kernels.priors.nodes import corners
 from daskmem.kernels.priors.solve import solve
 from daskmem.kernels.sphere.modes import Span
@@ -56,7 +56,7 @@ def _separate(
     """The maps are the channels' `alm`, or else the `stored` band maps. With both, those are the centre."""
     parts, done = {output: list[BandAlm]() for output in fields + moments}, []
     for j, band in enumerate(bands):
-        outputs = fields + moments * (j < MOMENT_BANDS)
+        outputs = fields + moments * (j < _moment_bands(bands))
         band = band._replace(sources=band.sources.solving_for(outputs))
         if alm is None:
             found, last = _solve_band(draft, band, stored[j])
@@ -106,9 +106,13 @@ def _sum_bands(
     ]
 
 
+def _moment_bands(bands: list[BandPrior]) -> int:
+    return count_begun((band.undo for band in bands), FOR_MOMENTS)
+
+
 def moment_top(bands: list[BandPrior]) -> int:
     """The highest l of the moments."""
-    return len(bands[:MOMENT_BANDS][-1].undo) - 1
+    return len(bands[_moment_bands(bands) - 1].undo) - 1
 
 
 def _band_maps(draft: Draft, alm: list[Reader], lmax: int, band: BandPrior) -> tuple[StoredArray, Delayed]:
