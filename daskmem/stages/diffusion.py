@@ -9,15 +9,21 @@ from dask.delayed import Delayed
 
 from daskmem.engine import Draft, barrier, task
 from daskmem.io.store.arrays import StoredArray
-from daskmem.kernels.sphere.diffusion import Holes, grids, with_margin
+from daskmem.kernels.sphere.diffusion import Holes, beside, grids, with_margin
 from daskmem.kernels.sphere.modes import Span, spans
 from daskmem.kernels.sphere.rings import containing_pixels, nside_of, overlapping_pixels
 
+_NEAR_GRIDS = 4  # a hole is near data if it is next to any on the grid that is so many halvings coarser
+
 
 def diffused(
-    draft: Draft, holed: StoredArray, after: Any, used: list[StoredArray]
+    draft: Draft, holed: StoredArray, after: Any, used: list[StoredArray], only_edges: bool = False
 ) -> tuple[StoredArray, Delayed]:
-    """Of maps (any stokes, row, pixel) that all have NaN in the same pixels. Scratch is added to `used`."""
+    """Of maps (any stokes, row, pixel) that all have NaN in the same pixels. Scratch is added to `used`.
+
+    With `only_edges`, pixels far from any data just take the values of a coarser grid. That is much faster
+    for a patch of sky, but leaves small steps out there.
+    """
     nsides, spin = grids(nside_of(holed.shape[-1]) or 1), 2 * (len(holed.shape) - 2)
 
     def maps(nside: int) -> StoredArray:
@@ -30,9 +36,10 @@ def diffused(
     copies, filled = [holed, *map(maps, nsides[1:])], None
     for i in range(1, len(nsides)):
         after = each(nsides[i], after, _coarsen, copies[i - 1], nsides[i - 1], copies[i], nsides[i])
-    for copy, nside in zip(reversed(copies), reversed(nsides), strict=True):
+    for i, nside in reversed(list(enumerate(nsides))):
         below, filled = filled, maps(nside)
-        after = each(nside, after, _diffuse, copy, nside, below, filled)
+        coarse = copies[i + _NEAR_GRIDS] if only_edges and i + _NEAR_GRIDS < len(nsides) else None
+        after = each(nside, after, _diffuse, copies[i], nside, below, coarse, filled)
     assert filled
     return filled, after
 
@@ -57,19 +64,32 @@ def _coarsen(fine: StoredArray, fine_nside: int, out: StoredArray, nside: int, p
         target.put(pixels, (sums / np.where(seen, seen, np.nan))[:count])
 
 
+def _is_near_data(coarse: StoredArray, nside: int, pixels: Span) -> np.ndarray:
+    """(pixel): whether it lies in or next to a pixel of the `coarse` copy that is not a hole."""
+    own = nside_of(coarse.shape[-1]) or 1
+    parents = containing_pixels(nside, pixels, own)
+    wide = with_margin(own, span := (int(parents.min()), int(parents.max()) + 1))
+    return beside(~np.isnan(_maps_in(coarse)[0].span(wide)), own, wide, span)[parents - span[0]]
+
+
 def _diffuse(
-    holed: StoredArray, nside: int, below: StoredArray | None, out: StoredArray, pixels: Span
+    holed: StoredArray,
+    nside: int,
+    below: StoredArray | None,
+    coarse: StoredArray | None,
+    out: StoredArray,
+    pixels: Span,
 ) -> None:
     wide, holes = with_margin(nside, pixels), None
     for row, (source, target) in enumerate(zip(_maps_in(holed), _maps_in(out), strict=True)):
         values = source.span(wide).astype(float, copy=False)
-        holes = holes or Holes.of(np.isnan(values), nside, wide, -(-nside // 2))
-        if len(holes.index):
-            first, stop = int(holes.parents.min()), int(holes.parents.max()) + 1
-            start = (
-                _maps_in(below)[row].span((first, stop))[holes.parents - first]
-                if below
-                else np.nanmean(values)
-            )
-            holes.fill(values, start)
+        if holes is None:
+            is_hole = np.isnan(values)
+            holes = Holes.of(is_hole & _is_near_data(coarse, nside, wide) if coarse else is_hole, nside, wide)
+            parents = containing_pixels(nside, wide, -(-nside // 2))[is_hole] if is_hole.any() else None
+        if parents is not None:
+            first, stop = int(parents.min()), int(parents.max()) + 1
+            start = _maps_in(below)[row].span((first, stop))[parents - first] if below else np.nanmean(values)
+            values[is_hole] = start
+            holes.relax(values)
         target.put(pixels, values[pixels[0] - wide[0] : pixels[1] - wide[0]])

@@ -145,7 +145,7 @@ def test_relaxing_solves_laplaces_equation_in_small_holes_however_the_map_is_cut
 
     def filled(pixels):
         wide = with_margin(nside, pixels)
-        Holes.of(is_hole[slice(*wide)], nside, wide, 1).fill(part := values[slice(*wide)].copy(), 0.0)
+        Holes.of(is_hole[slice(*wide)], nside, wide).relax(part := (values * ~is_hole)[slice(*wide)])
         return part[pixels[0] - wide[0] : pixels[1] - wide[0]]
 
     np.testing.assert_allclose(filled((0, 3072)), expected, atol=3e-5)

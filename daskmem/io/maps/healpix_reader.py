@@ -65,19 +65,29 @@ def read_entries(
             as_table = replace(header, data_start=start, row_bytes=stored.itemsize)
             parts.append(read_entries(file, as_table, single, inside, dtype))
         return np.concatenate(parts)
-    values, is_scaled = np.empty((stop - first, column.repeat), dtype), (column.scale, column.zero) != (1, 0)
+    values = np.empty((stop - first, column.repeat), dtype)
     for start, end in spans(len(values), max(_READ_BYTES // header.row_bytes, 1)):
-        file.seek(header.data_start + (first + start) * header.row_bytes)
-        raw = file.read((end - start) * header.row_bytes)
-        if len(raw) < (end - start) * header.row_bytes:
-            raise InputError(f"{header.path} is truncated; fetch it again")
+        raw = table_rows(file, header, (first + start, first + end))
         strides = (header.row_bytes, stored.itemsize)
         part = np.ndarray((end - start, column.repeat), stored, raw, column.offset, strides)
-        values[start:end] = _physical(part, column)
-        if dtype.kind == "f":
-            for null in {column.null, header.bad_value if is_scaled else None} - {None}:
-                values[start:end][part == null] = np.nan
+        decode(part, header, column, values[start:end])
     return values.ravel()[span[0] - first * column.repeat : span[1] - first * column.repeat]
+
+
+def table_rows(file: IO[bytes], header: MapHeader, rows: Span) -> bytes:
+    file.seek(header.data_start + rows[0] * header.row_bytes)
+    if len(raw := file.read(size := (rows[1] - rows[0]) * header.row_bytes)) < size:
+        raise InputError(f"{header.path} is truncated; fetch it again")
+    return raw
+
+
+def decode(raw: np.ndarray, header: MapHeader, column: Column, out: np.ndarray) -> None:
+    """From a column's entries as they are stored, to their values."""
+    out[...] = _physical(raw, column)
+    if out.dtype.kind == "f":
+        is_scaled = (column.scale, column.zero) != (1, 0)
+        for null in {column.null, header.bad_value if is_scaled else None} - {None}:
+            out[raw == null] = np.nan
 
 
 def _physical(raw: np.ndarray, column: Column) -> np.ndarray:

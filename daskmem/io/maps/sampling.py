@@ -12,7 +12,14 @@ import ducc0
 import numpy as np
 
 from daskmem.io.maps.healpix_header import MapHeader
-from daskmem.io.maps.healpix_reader import dtype_of, mark_unseen, read_entries, read_pixels
+from daskmem.io.maps.healpix_reader import (
+    decode,
+    dtype_of,
+    mark_unseen,
+    read_entries,
+    read_pixels,
+    table_rows,
+)
 from daskmem.io.unpacking import opened
 from daskmem.kernels.sphere.car import CarGrid
 from daskmem.kernels.sphere.modes import Span
@@ -88,11 +95,9 @@ def _columns(grid: CarGrid, size: int, phi0: float) -> np.ndarray:
 def sampled_towards(header: MapHeader, directions: np.ndarray) -> np.ndarray:
     """A HEALPix or a CAR file in these `directions` (pixel, 3) of its own frame."""
     if header.grid:
-        theta, phi = ducc0.healpix.vec2ang(directions).T
-        rows, columns = header.grid.row_at(theta), header.grid.column_at(phi)
-        inside, values = (rows >= 0) & (columns >= 0), np.full(len(rows), np.nan, dtype_of(header))
-        found = _entries_at(header, (rows * header.grid.columns + columns)[inside])
-        values[inside] = found * _area_factors(header)[rows[inside]]
+        values = np.full(len(directions), np.nan, dtype_of(header))
+        inside, rows, columns = header.grid.pixels_towards(directions)
+        values[inside] = _image_at(header, rows * header.grid.columns + columns) * _area_factors(header)[rows]
         return values
     is_listed = header.pixel_column is not None
     grid = ducc0.healpix.Healpix_Base(header.nside, "NEST" if header.nested and not is_listed else "RING")
@@ -103,12 +108,26 @@ def sampled_towards(header: MapHeader, directions: np.ndarray) -> np.ndarray:
     return _entries_at(header, grid.vec2pix(directions))
 
 
+def _image_at(header: MapHeader, wanted: np.ndarray) -> np.ndarray:
+    """It takes thousands of short reads, so their entries are decoded together."""
+    values = np.empty(len(wanted), dtype_of(header))
+    with opened(header.path) as file:
+        raw = gathered(
+            lambda span: np.frombuffer(table_rows(file, header, span), header.column.dtype),
+            header.rows,
+            wanted,
+        )
+    decode(raw, header, header.column, values)
+    return mark_unseen(values, header.bad_value)
+
+
 def _entries_at(header: MapHeader, wanted: np.ndarray) -> np.ndarray:
     with opened(header.path) as file:
         read = partial(read_entries, file, header, header.column, dtype=dtype_of(header))
         return mark_unseen(gathered(read, header.rows * header.column.repeat, wanted), header.bad_value)
 
 
+@lru_cache(maxsize=8)
 def _area_factors(header: MapHeader) -> np.ndarray:
     """(row)."""
     assert header.grid

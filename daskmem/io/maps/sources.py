@@ -26,7 +26,7 @@ from daskmem.kernels.sphere.modes import Span, spans
 from daskmem.kernels.sphere.rings import directions
 from daskmem.kernels.sphere.rotation import polarisation_turn
 
-_ROTATED_AT_ONCE = 2**19  # pixels
+_ROTATED_AT_ONCE = 2**20  # pixels
 
 
 @dataclass(frozen=True)
@@ -246,9 +246,10 @@ class Rotated:
 
     def _read(self, pixels: Span) -> np.ndarray:
         here, matrix = directions(self.nside, pixels), self.matrix
+        there = (matrix.T @ here.T).T  # so that each coordinate is contiguous
         if not isinstance(self.source, Stack):
-            return _towards(self.source, here @ matrix)
-        rows = self.source.stacked([_towards(member, here @ matrix) for member in self.source.members])
+            return _towards(self.source, there)
+        rows = self.source.stacked([_towards(member, there) for member in self.source.members])
         turn = polarisation_turn(here, matrix)
         if self.is_sky:
             both = (rows[0] + 1j * rows[1]) * turn

@@ -66,6 +66,14 @@ class CarGrid:
         columns = np.floor((phi - self.phi) / self.phi_step + 0.5).astype(np.int64) % self.circle
         return np.where(columns < self.columns, columns, -1)
 
+    def pixels_towards(self, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return which unit vectors (vector, 3) fall on it, by number, and their rows and columns."""
+        rows = self.row_at(np.arccos(np.clip(directions[:, 2], -1, 1)))
+        inside = np.flatnonzero(rows >= 0)
+        columns = self.column_at(np.arctan2(directions[:, 1][inside], directions[:, 0][inside]))
+        inside = inside[columns >= 0]
+        return inside, rows[inside], columns[columns >= 0]
+
     def widened(self, margin: float) -> tuple["CarGrid", int]:
         """Return it with whole rings, and with rows for a `margin` on either side that end at the poles.
 

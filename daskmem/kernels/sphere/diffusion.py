@@ -16,7 +16,7 @@ import numpy as np
 
 from daskmem.kernels.jit import kernel
 from daskmem.kernels.sphere.modes import Span, spans
-from daskmem.kernels.sphere.rings import containing_pixels, rings_of
+from daskmem.kernels.sphere.rings import rings_of
 
 SWEEPS = 24  # on each grid. What one sweep changes spreads by one ring
 _DAMPING = 0.8  # undamped, a chequerboard would only flip its sign
@@ -34,28 +34,34 @@ def with_margin(nside: int, pixels: Span) -> Span:
     return rings.pixels_of((max(first - SWEEPS, 0), min(stop + SWEEPS, len(rings))))
 
 
+def beside(is_marked: np.ndarray, nside: int, wide: Span, pixels: Span) -> np.ndarray:
+    """Return which `pixels` are or touch one that `is_marked` (pixel) in the `wide` span about them."""
+    own = np.arange(*pixels)
+    around = ducc0.healpix.Healpix_Base(nside, "RING").neighbors(own)
+    return (
+        is_marked[np.where(around < 0, own[:, None], around) - wide[0]].any(axis=1) | is_marked[own - wide[0]]
+    )
+
+
 @dataclass(frozen=True)
 class Holes:
     """Where the holes of a span are, and their four neighbours (hole, 4), as indices into that span."""
 
     index: np.ndarray
     neighbours: np.ndarray
-    parents: np.ndarray  # the pixels of the next coarser grid in which they lie
 
     @classmethod
-    def of(cls, is_hole: np.ndarray, nside: int, pixels: Span, below: int) -> "Holes":
+    def of(cls, is_hole: np.ndarray, nside: int, pixels: Span) -> "Holes":
         index, grid = np.flatnonzero(is_hole), ducc0.healpix.Healpix_Base(nside, "RING")
-        neighbours, parents = np.empty((len(index), 4), np.int32), np.empty(len(index), np.int64)
+        neighbours = np.empty((len(index), 4), np.int32)
         for start, stop in spans(len(index), 2**16):
             own = index[start:stop]
             found = grid.neighbors(own + pixels[0])[:, ::2] - pixels[0]
             neighbours[start:stop] = np.where((found >= 0) & (found < len(is_hole)), found, own[:, None])
-            parents[start:stop] = containing_pixels(nside, own + pixels[0], below)
-        return cls(index, neighbours, parents)
+        return cls(index, neighbours)
 
-    def fill(self, values: np.ndarray, start: np.ndarray | float) -> None:
-        """Fill the holes of `values` (pixel), in place and in double precision, from a first guess (hole)."""
-        values[self.index] = start
+    def relax(self, values: np.ndarray) -> None:
+        """Smooth a first guess in the holes of `values` (pixel), in place and in double precision."""
         _relax(values, self.index, self.neighbours, np.empty(len(self.index)))
 
 

@@ -8,7 +8,10 @@ from typing import Any
 import ducc0
 import numpy as np
 
+from daskmem.kernels.jit import kernel
 from daskmem.kernels.sphere.modes import Span
+
+_LONG_SPAN = 2**16  # pixels: fewer are not worth a compiled kernel
 
 
 def nside_of(pixels: int) -> int | None:
@@ -108,10 +111,40 @@ def directions(nside: int, pixels: Span | np.ndarray) -> np.ndarray:
 def containing_pixels(nside: int, pixels: Span | np.ndarray, other_nside: int) -> np.ndarray:
     """For each of these pixels, the pixel at `other_nside` in which its centre lies."""
     other = ducc0.healpix.Healpix_Base(other_nside, "RING")
-    if nside % other_nside or nside & (nside - 1):
+    if nside % other_nside:
+        return other.vec2pix(directions(nside, pixels))
+    if isinstance(pixels, tuple) and pixels[1] - pixels[0] >= _LONG_SPAN:
+        rings, found = rings_of(nside), np.empty(pixels[1] - pixels[0], np.int64)
+        _parents(rings.start, np.cos(rings.theta), rings.phi0, pixels[0], other_nside, found)
+        return found
+    if nside & (nside - 1):
         return other.vec2pix(directions(nside, pixels))
     nested = ducc0.healpix.Healpix_Base(nside, "RING").ring2nest(numbers_of(pixels))
     return other.nest2ring(nested // (nside // other_nside) ** 2)
+
+
+@kernel
+def _parents(
+    start: np.ndarray, z: np.ndarray, phi0: np.ndarray, first: int, nside: int, out: np.ndarray
+) -> None:
+    """HEALPix's pixel of a direction (Gorski et al. 2005). By rings it is far faster than ducc0's."""
+    for ring in range(len(z)):
+        step, shift = 4 / (start[ring + 1] - start[ring]), phi0[ring] / (np.pi / 2)
+        is_belt, height, width = abs(z[ring]) <= 2 / 3, 0.75 * z[ring], np.sqrt(3 * (1 - abs(z[ring])))
+        for pixel in range(max(start[ring], first), min(start[ring + 1], first + len(out))):
+            turn = shift + (pixel - start[ring]) * step  # the longitude, in right angles
+            if is_belt:
+                rising, falling = int(nside * (0.5 + turn - height)), int(nside * (0.5 + turn + height))
+                row = nside + rising - falling
+                column = (rising + falling - nside + 1 + row % 2) // 2
+                column -= 4 * nside * (column >= 4 * nside)
+                out[pixel - first] = 2 * nside * (nside - 1) + 4 * nside * row + column
+            else:
+                part = turn - int(turn)
+                rising, falling = int(nside * width * part), int(nside * width * (1 - part))
+                row = rising + falling + 1
+                before = 2 * row * (row - 1) if z[ring] > 0 else 12 * nside**2 - 2 * row * (row + 1)
+                out[pixel - first] = before + int(turn) * row + rising
 
 
 def numbers_of(members: Span | np.ndarray) -> np.ndarray:

@@ -104,7 +104,7 @@ def continued(
     )
     guesses = [Guess(read, lmax, np.ones(lmax + 1)) for read in predicted.rows()]
     out = draft.array("T", plan.mode_layout(lmax, spin=spin, channel=len(channels)))
-    filled_alm(draft, channels, guesses, lmax, out, single, with_means=True)
+    filled_alm(draft, channels, guesses, lmax, out, single, with_means=True, only_edges=True)
     return task(StoredArray.clear, predicted)
 
 

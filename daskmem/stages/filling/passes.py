@@ -36,14 +36,15 @@ def filled_alm(
     out: StoredArray,
     single: bool,
     with_means: bool,
+    only_edges: bool = False,
 ) -> None:
-    """Write the alm (channel, mode) of the filled maps, and wait for that."""
+    """Write the alm (channel, mode) of the filled maps, and wait for that. See `diffused`."""
     written, used, alike = [], list[StoredArray](), dict[str, list[int]]()
     for row, channel in enumerate(channels):
         alike.setdefault(key_of(channel.footprint), []).append(row)
     for rows in alike.values():
         filled, done = _filled_maps(
-            draft, [channels[r] for r in rows], [guesses[r] for r in rows], used, single
+            draft, [channels[r] for r in rows], [guesses[r] for r in rows], used, single, only_edges
         )
         for index, row in enumerate(rows):
             guess = guesses[row]
@@ -58,7 +59,12 @@ def filled_alm(
 
 
 def _filled_maps(
-    draft: Draft, channels: list[StoredChannel], skies: list[Any], used: list[StoredArray], single: bool
+    draft: Draft,
+    channels: list[StoredChannel],
+    skies: list[Any],
+    used: list[StoredArray],
+    single: bool,
+    only_edges: bool,
 ) -> tuple[StoredArray, Delayed]:
     """Of channels with one footprint, less the guess at each. The scratch arrays are added to `used`."""
 
@@ -74,7 +80,7 @@ def _filled_maps(
             tasks.append(synthesis(draft, sky.alm, sky.lmax, window, nside, write, None, single, spin))
         else:
             tasks += [task(_write_rest, channel, holed, row, pixels) for pixels in plan.pixel_spans(nside)]
-    return diffused(draft, holed, barrier(tasks), used)
+    return diffused(draft, holed, barrier(tasks), used, only_edges)
 
 
 def _write_rest(channel: StoredChannel, out: StoredArray, row: int, pixels: Span, sky: Any = 0.0) -> None:

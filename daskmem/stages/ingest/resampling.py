@@ -48,7 +48,7 @@ def resampled(
         after = barrier(
             [task(_write_native, sky, combine, filled, span, after=after) for span in plan.pixel_spans(nside)]
         )
-        filled, after = diffused(draft, filled, after, used) if sky.has_holes else (filled, after)
+        filled, after = diffused(draft, filled, after, used, True) if sky.has_holes else (filled, after)
     window = how.fading(top)
     if grid:
         used.append(alm := draft.scratch(plan.mode_layout(top, np.complex64 if single else complex, spin)))

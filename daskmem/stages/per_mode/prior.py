@@ -104,14 +104,17 @@ def regularisation(context: Fitting) -> list[Product]:
         return [context.product("", in_one_task, {}, dict, {"alpha": job.alpha or GAUSSIAN_ALPHA})]
     # The sample stands for a full sky, or alpha would grow as 1 / f_sky.
     weights = even_weights(context) if job.is_cut else stored_weights(context, "sample")
-    inputs = job.lmax, _SPECTRA(context).stored, model(context), weights
+    inputs = job.lmax, _SPECTRA(context).stored, model(context), weights, job.is_shared
     return [context.product("", in_one_task, {}, _choose_alpha, *inputs)]
 
 
-def _choose_alpha(lmax: int, spectra: Sealed, fitted: Sealed, weights: StoredWeights) -> Summary:
+def _choose_alpha(
+    lmax: int, spectra: Sealed, fitted: Sealed, weights: StoredWeights, is_shared: np.ndarray
+) -> Summary:
     sample = sample_of_modes(lmax)
     ell = np.array([multipole_of(lmax, index) for index in sample.tolist()])
     sample_weights = weights.span((0, len(sample))) / fitted["noise_transfer"][:][ell].T
+    sample_weights[~is_shared] = 0
     data = spectra["sample"][:]
     return {"alpha": evidence_alpha(data, sample_weights, ell, sample <= lmax, fitted["gain"][:])}
 
