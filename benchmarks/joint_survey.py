@@ -19,7 +19,7 @@ from measure import run_separation, transform_times
 
 import daskmem
 from daskmem.io.maps.frames import rotation
-from daskmem.kernels.sphere.rotation import rotated_alm
+from daskmem.kernels.sphere.rotation import rotate_alm
 from daskmem.simulator.sky import Sky
 from daskmem.sky.bands import Band
 from daskmem.sky.beams import gaussian_beam
@@ -53,7 +53,9 @@ def make(folder: Path, nside: int) -> None:
         galactic = sky.emission(Band.single(detector.ghz), UK_CMB) * window[sky.ell]
         weight = np.outer((10800 / rings / depth) ** 2 * np.sin(theta), np.ones(2 * rings))
         for frame in texts:
-            alm = galactic if frame == "G" else rotated_alm(galactic, lmax, rotation("G", "C"), CPU_COUNT)
+            alm = (
+                galactic if frame == "G" else rotate_alm(galactic.copy(), lmax, rotation("G", "C"), CPU_COUNT)
+            )
             grid = {"geometry": "F1", "ntheta": rings, "nphi": 2 * rings}
             values = ducc0.sht.synthesis_2d(alm=alm[None], spin=0, lmax=lmax, nthreads=CPU_COUNT, **grid)[0]
             values, name = (

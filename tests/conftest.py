@@ -27,6 +27,7 @@ _LONGEST = (
     "real_sky",
     "polarised_spectra",
     "right_code",
+    "joint",
 )
 
 

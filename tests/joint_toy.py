@@ -11,6 +11,11 @@ GHZ, FWHM = (30, 70, 100, 217, 353, 40, 150, 280), (110, 100, 90, 80, 80, 80, 70
 SIGMA = np.array([4.0] * 5 + [0.7] * 3)
 SATELLITE, DEEP = range(5), range(5, 8)
 MODEL = [{"kind": kind} for kind in ("cmb", "synchrotron", "dust")]
+METHODS = {
+    "local": {},
+    "per mode": {"components": MODEL},
+    "priors": {"components": MODEL, "solver": {"priors": "local"}},
+}
 ELL = hp.Alm.getlm(LMAX)[0]
 BEAMS = np.array([hp.gauss_beam(np.radians(fwhm / 60), LMAX, pol=True).T[:3] for fwhm in FWHM])
 
@@ -51,27 +56,23 @@ class JointToy:
         """The deep channels have that mask, and are left out if it is None."""
         channels = [self.channel(i, **changes(i)) for i in SATELLITE]
         channels += [self.channel(i, **{"mask": deep} | changes(i)) for i in DEEP if deep is not None]
-        usual = {"coverage": "each", "pixel_window": False, "output": {"fwhm_arcmin": 80}}
-        return daskmem.Run(lmax=LMAX, channels=channels, **usual | keys)
+        usual = {"coverage": "each", "pixel_window": False, "lmax": LMAX}
+        keys["output"] = {"fwhm_arcmin": 80} | keys.get("output", {})
+        return daskmem.Run(channels=channels, **usual | keys)
 
     def error(self, result, field="cmb"):
         """(stokes, pixel)."""
         found, truth = np.atleast_2d(result.map(field)), self.alm[[own["kind"] for own in MODEL].index(field)]
         return found - hp.alm2map(truth * BEAMS[3][:, ELL], NSIDE)[: len(found)]
 
-    def ratios(self, field="cmb", joint=None, **keys):
-        """(stokes, 3): inside, over deep channels everywhere; at the edge and outside, over none."""
-        joint = self.error(joint or daskmem.separate(self.run(**keys)), field)
-        alone, best = (
-            self.error(daskmem.separate(self.run(deep, **keys)), field) for deep in (None, DISTANCE > -999)
-        )
-        assert rms(best[:, INSIDE]).max() < 0.8 * rms(alone[:, INSIDE]).max()
-        pairs = (INSIDE, best), (EDGE, alone), (OUTSIDE, alone)
-        return np.transpose([rms(joint[:, where]) / rms(other[:, where]) for where, other in pairs])
-
 
 def rms(values):
     return np.sqrt(np.mean(values**2, axis=-1))
+
+
+def by_zone(maps, among=True):
+    """The rms (stokes, 3) inside the patch, at its edge and outside it."""
+    return np.transpose([rms(np.atleast_2d(maps)[:, zone & among]) for zone in (INSIDE, EDGE, OUTSIDE)])
 
 
 def holes(seed, count=40, degrees=2.5):

@@ -13,14 +13,14 @@ from dask.delayed import Delayed
 
 from daskmem.engine.plan import Plan
 from daskmem.engine.products import Draft
-from daskmem.engine.streaming import Reader, Transform, Writer
+from daskmem.engine.streaming import Reader, Transform
 from daskmem.engine.tasks import barrier, shared, task
 from daskmem.engine.transforms import blocked_analysis
 from daskmem.io.store.arrays import StoredArray
 from daskmem.io.store.layout import Axis, Layout
 from daskmem.kernels.sphere import car
-from daskmem.kernels.sphere.modes import Span, mode_count, spans
-from daskmem.kernels.sphere.rotation import rotated_alm
+from daskmem.kernels.sphere.modes import Span, spans
+from daskmem.kernels.sphere.rotation import rotate_alm
 
 RowReader = Callable[[Span], np.ndarray]  # (..., row, column)
 _LEAST_ORDERS = 4
@@ -124,9 +124,13 @@ def rotation(
     draft: Draft, read: Reader, lmax: int, matrix: np.ndarray, out: StoredArray, after: Any = None
 ) -> Delayed:
     """The alm in another frame. A rotation mixes all m, so one task holds them all."""
-    return task(_rotate, read, lmax, matrix, out.put, out.dtype, draft.plan.threads, after=after)
+    return task(_rotate, read, lmax, matrix, out, draft.plan, after=after)
 
 
-def _rotate(read: Reader, lmax: int, matrix: np.ndarray, write: Writer, dtype: Any, threads: int) -> None:
-    modes = 0, mode_count(lmax)
-    write(modes, rotated_alm(read(modes).astype(dtype, copy=False), lmax, matrix, threads))
+def _rotate(read: Reader, lmax: int, matrix: np.ndarray, out: StoredArray, plan: Plan) -> None:
+    alm = np.empty(out.shape, out.dtype)
+    for modes in plan.mode_spans(lmax):
+        alm[..., slice(*modes)] = read(modes)
+    rotate_alm(alm, lmax, matrix, plan.threads)
+    for modes in plan.mode_spans(lmax):
+        out.put(modes, alm[..., slice(*modes)])

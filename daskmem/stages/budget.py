@@ -9,6 +9,7 @@ from daskmem.base.errors import InputError
 from daskmem.engine import Plan
 from daskmem.engine.plan import PIXEL_QUANTUM, format_bytes
 from daskmem.engine.resources import Resources
+from daskmem.io.maps.sources import frame_of, grid_of
 from daskmem.kernels.local.needlets import grid_for
 from daskmem.kernels.priors.bands import prior_grid
 from daskmem.kernels.priors.error_maps import COARSE_NSIDE, PLACE_NSIDE
@@ -17,7 +18,7 @@ from daskmem.kernels.sphere.diffusion import SWEEPS
 from daskmem.kernels.sphere.latitudes import cached_bytes
 from daskmem.kernels.sphere.modes import mode_count
 from daskmem.kernels.sphere.spin import PARTS
-from daskmem.stages.job import AGREEMENT_TOP, Job, Setup
+from daskmem.stages.job import AGREEMENT_TOP, HIGHEST_OVERLAP_TOP, Job, Setup
 
 _BASE_BYTES = 330e6  # the interpreter, the libraries, and Numba's compiler at its peak
 _REPORT_BYTES = 140e6  # Matplotlib and the reduced maps, on top of what the tasks left behind
@@ -29,7 +30,7 @@ _QUICK_LMAX, _CHANNELS_A_THREAD = 3072, 3  # a transform of about a second; enou
 
 def task_bytes(job: Setup, plan: Plan) -> float:
     """The most that one task holds."""
-    nside, orders = job.largest_nside, job.lmax + 1
+    nside, orders = job.largest_nside, max([job.lmax, *(top for _, top in job.resampled)]) + 1
     channels, fields, rings = len(job.channels), len(job.fields), 4 * nside
     pixels, modes = min(plan.pixel_chunk, 12 * nside**2), min(plan.mode_chunk, mode_count(job.lmax))
     reading = 40 * (pixels + 2 * rings) + 32 * orders * min(plan.ring_block, rings)
@@ -51,7 +52,7 @@ def task_bytes(job: Setup, plan: Plan) -> float:
         )
     if (splits := max(len(channel.maps.skies) for channel in job.channels)) > 2:
         heaviest = max(heaviest, (110 + 24 * splits) * (2 if job.spin else 1) * pixels)
-    if job.smooth_fill:
+    if job.smooth_fill or job.resampled:
         heaviest = max(heaviest, 60 * (pixels + 2 * (SWEEPS + 1) * rings))
     if job.has_bands:
         band_pixels = min(plan.pixel_chunk, 12 * max(nside, grid_for(job.lmax)) ** 2)
@@ -68,7 +69,32 @@ def task_bytes(job: Setup, plan: Plan) -> float:
         heaviest = max(
             heaviest, (40 + 4 * rows) * min(plan.pixel_chunk, 12 * prior_grid(job.lmax, job.lmax) ** 2)
         )
-    return heaviest
+    return max(heaviest, _region_bytes(job, plan, transform), _resampling_bytes(job, plan))
+
+
+def _region_bytes(job: Setup, plan: Plan, transform: float) -> float:
+    """In making the regions' shares or blending under them, and in predicting a survey from its guides."""
+    if not job.has_regions:
+        return 0
+    coverage, pixels = job.coverage, min(plan.pixel_chunk, 12 * prior_grid(job.lmax, job.lmax) ** 2)
+    shares = (60 + 4 * len(coverage.groups) + 12 * coverage.most_regions) * pixels
+    modes, predicting = min(plan.mode_chunk, mode_count(job.lmax)), [0]
+    for survey in coverage.guided:
+        channels, guides, top = len(survey.channels), len(survey.guides), min(job.lmax, HIGHEST_OVERLAP_TOP)
+        predicting.append(modes * (24 * channels * guides + 64 * (channels + guides)))
+        predicting.append(len(PARTS[job.spin]) * (64 * (guides + 2) * mode_count(top) + 100 * top**2))
+    return max(transform + shares, *predicting)
+
+
+def _resampling_bytes(job: Setup, plan: Plan) -> float:
+    """A rotation holds all the alm of a map. Reading one in another frame needs its pixels' directions."""
+    parts, pixels = len(PARTS[job.spin]), min(plan.pixel_chunk, 12 * job.largest_nside**2)
+    needed = [16 * parts * mode_count(job.lmax) if job.car and job.car.frame != job.frame else 0]
+    for maps, top in job.resampled:
+        size = 8 if grid_of(maps.skies[0]) and maps.dtype.itemsize == 4 else 16
+        needed.append((parts * 60 * len(maps.skies) + 120) * pixels)
+        needed.append(size * parts * mode_count(top) + 48 * plan.mode_chunk if frame_of(maps.skies[0]) else 0)
+    return max(needed)
 
 
 def _prior_error_bytes(job: Setup) -> float:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 Channels = tuple[int, ...]  # by their numbers in the job
+MOST_REGIONS = 16  # smaller ones are served by the nearest of these
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,10 @@ class Coverage:
     def further(self) -> list[Survey]:
         """The surveys that have channels beyond the `shared` ones."""
         return [survey for survey in self.surveys if not {*survey.channels} <= {*self.shared}]
+
+    @property
+    def most_regions(self) -> int:
+        return min(2 ** len(self.groups) - 1, MOST_REGIONS)
 
     def is_guided(self, channel: int) -> bool:
         return any(channel in survey.channels for survey in self.guided)

@@ -2,7 +2,10 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from daskmem.engine import Plan
+from daskmem.io.maps.sources import grid_of
 from daskmem.kernels.local.needlets import cosine_windows, default_peaks, gain_windows, grid_for, reach_of
 from daskmem.kernels.priors.bands import prior_grid, prior_windows
 from daskmem.kernels.priors.error_maps import COARSE_NSIDE
@@ -53,6 +56,8 @@ def disk_needed(job: Job, plan: Plan) -> int:
         kept, passing = _prior_bytes(job, plan, pixels)
         harmonic += kept + 16 * modes * fields * (1 + job.has_splits)
         scratch = max(scratch, passing + job.has_splits * kept)
+    kept, passing = _joint_bytes(job, plan, pixels, modes)
+    harmonic, scratch = harmonic + kept, max(scratch, passing)
     if job.has_splits:  # the half-differences take the same way, and may need a variance map
         harmonic += 16 * modes * ((1 + job.is_cut) * channels + 2 * fields)
         inputs += 8 * sum(pixels(c.nside) for c in job.channels if c.maps.noise_form == "splits")
@@ -70,6 +75,31 @@ def disk_needed(job: Job, plan: Plan) -> int:
         cut += job.is_cut * (24 * pixels(job.input_nsides[-1]) * (1 + len(job.local)) + 40 * modes * channels)
         scratch *= 1 + job.is_cut
     return int(len(PARTS[job.spin]) * (inputs + cut + harmonic + outputs + scratch) + 10e6)
+
+
+def _joint_bytes(job: Job, plan: Plan, pixels: Callable[[int], int], modes: int) -> tuple[int, int]:
+    """On disk, for CAR maps, rotations and the channels' own footprints: what stays, and the most scratch."""
+    kept = passing = 0
+    for maps, top in job.resampled:
+        grid, copies, size = grid_of(maps.skies[0]), 1 + maps.has_splits, maps.dtype.itemsize
+        rings = grid.widened(np.pi / 8)[0].rows if grid else 4 * maps.nside
+        kept += grid.rows * grid.columns if grid else pixels(maps.nside)
+        passing += copies * (
+            (3 * size + 6) * pixels(maps.nside) + 48 * mode_count(top) + 4 * size * rings * top
+        )
+    if job.car:
+        kept += 2 * job.map_dtype.itemsize * len(job.mapped) * job.car.grid.rows * job.car.grid.columns
+        passing = max(passing, 16 * len(job.mapped) * (job.car.grid.rows * job.lmax + modes))
+    if not job.has_regions:
+        return kept, passing
+    groups, regions, copies = len(job.coverage.groups), job.coverage.most_regions, 1 + job.has_splits
+    guided = [own for number, own in enumerate(job.channels) if job.coverage.is_guided(number)]
+    in_bands = sum(pixels(prior_grid(len(own), job.lmax)) for own in prior_windows(job.windows, job.spin))
+    kept += (groups + 1) * (5 * pixels(job.input_nsides[-1]) + 16 * modes) + 16 * modes * len(guided) * copies
+    kept += 4 * regions * in_bands * (2 * job.has_bands + (job.local_priors or job.has_model))
+    filling = sum(22 * pixels(own.nside) + 16 * modes for own in guided) * copies
+    blending = job.has_model * regions * len(job.fields) * (8 * modes + 4 * in_bands) * copies
+    return kept, max(passing, filling, blending, 8 * groups * in_bands)
 
 
 def _local_bytes(job: Job, plan: Plan, pixels: Callable[[int], int]) -> tuple[int, int]:

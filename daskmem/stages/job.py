@@ -25,6 +25,7 @@ from daskmem.stages.deprojection import Deprojection
 from daskmem.stages.requests import SpectraRequest, TensorRequest
 
 AGREEMENT_TOP = 256  # channels are compared up to this l: past the first peak, where the CMB stands out most
+HIGHEST_OVERLAP_TOP = 1024  # and that on which a survey is ever compared with its guides
 _WIDE_FADE, _NARROW_FADE, _COSTLY_FADE = 0.5, 0.1, 256  # of lmax; the first, unless it is wider than the last
 _WELL_HELD = 2.4  # times nside: the alm of a HEALPix map converge slowly beyond this
 _MAPPED_PARAMETERS = ("beta", "temperature")
@@ -255,6 +256,12 @@ class Setup:
     @property
     def is_filled(self) -> bool:
         return self.is_cut and self.smooth_fill
+
+    @property
+    def resampled(self) -> list[tuple[SkyMaps, int]]:
+        """The maps that change their grid or their frame, each with the highest l that is carried."""
+        maps = (channel.maps for channel in self.channels if channel.maps.is_resampled)
+        return [(own, self.resampling.top(own.nside, grid_of(own.skies[0]))) for own in maps]
 
     @property
     def input_nsides(self) -> list[int]:

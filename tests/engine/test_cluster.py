@@ -9,6 +9,7 @@ import dask.array as da
 import numpy as np
 import pytest
 from distributed import Client
+from gridded_toy import GriddedToy, whole_sky
 from polar_toy import PolarToy, assert_same_polarisation
 from toy import Toy, assert_same, assert_same_under_priors, latitude, write
 
@@ -62,6 +63,13 @@ def job(tmp_path_factory):
 
 def test_local_priors_on_a_cluster(cluster, toy):
     run = toy.run(solver={"priors": "local"}, mask=latitude(toy.nside) > 10)
+    assert_same_under_priors(daskmem.separate(run, scheduler=cluster[0]), daskmem.separate(run))
+
+
+def test_a_joint_survey_with_a_car_patch_on_a_cluster(cluster, tmp_path):
+    sky = GriddedToy(tmp_path)
+    patch = sky.saved(sky.enmap(2, whole_sky())[0, 25:85], "patch")
+    run = sky.run({2: patch}, coverage="each", stokes="I", calibration="given", local={"bands": [30]})
     assert_same_under_priors(daskmem.separate(run, scheduler=cluster[0]), daskmem.separate(run))
 
 

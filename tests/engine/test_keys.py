@@ -16,6 +16,7 @@ import zarr
 from astropy.io import fits
 from hypothesis import given
 from hypothesis import strategies as st
+from pixell import enmap
 from toy import Toy, latitude, redone, write
 
 import daskmem
@@ -57,12 +58,13 @@ LATER_KEYS = {
     "peak_ghz",
     "width",
 }
-LATER_KEYS |= {"lines_ghz", "ratios", "responses"}
+LATER_KEYS |= {"lines_ghz", "ratios", "responses", "transfer", "car"}
 POLARISED_MODELS = model.ChannelPolarisation, model.ComponentPolarisation
 BINNED_MODELS = model.Spectra, model.Tensors
 POLARISED_KEYS = {"spectra", "tensors", "angles", "stokes", "convention", "mask_p", "depth_p", "polarisation"}
 # Their keys reach the stages only as laws, priors and windows, in the same way on any sky.
 WHATEVER_THE_CUT = model.Component, run_values.BandpassFile, run_values.BeamFile, run_values.SpectrumRef
+LATER_MODELS = run_values.TransferFile, run_values.TemplateFile
 CHANGES_NO_NUMBER = {"Run.truth", "FileRef.column"}  # the last is that of a .npy file
 
 
@@ -90,7 +92,11 @@ def write_inputs(folder, variant):
     tables("sources.fits", lambda: random.uniform(0, 80, (3, 4)))
     tables("beam.fits", lambda: twice(np.exp(-((ell / 20) ** 2))))
     tables("band.fits", lambda: [ghz, *twice(np.ones(9))], ("GHz", None, None))
+    grids = (enmap.fullsky_geometry(res=np.radians(own)) for own in (10 - 4 * variant, 5))
+    images = [fits.ImageHDU(np.zeros(shape), wcs.to_header()) for shape, wcs in grids]
+    fits.HDUList([fits.PrimaryHDU(), *images]).writeto(folder / "car.fits")
     np.savetxt(folder / "spectrum.txt", np.transpose([ell, *twice(900 / (ell + 1) ** 2)]))
+    np.savetxt(folder / "transfer.txt", np.minimum(ell / (5 + variant), 1))
     np.savetxt(folder / "law.txt", np.transpose([[10, 100, 900], *twice(np.array([9, 1, 3.0]))]))
     np.save(folder / "prior.npy", twice(1e-13 / (ell[:, None, None] + 1) ** 2)[0])
 
@@ -150,7 +156,9 @@ def more_keys(run, folder):
         first.replace(knee_ell=10, knee_slope=-1.5),
         second.replace(noise_spectrum=noise),
         third.replace(map=None, splits=halves, depth=None),
-        fourth,
+        fourth.replace(
+            transfer={"file": folder / "beam.fits", "column": 0, "extension": 1, "squared": False}
+        ),
     ]
     spectrum = run.components[1].spectrum.replace(unit=None)
     components = [
@@ -165,7 +173,8 @@ def more_keys(run, folder):
             "spectrum": spectrum,
         },
     ]
-    return run.replace(channels=channels, components=components, prior=None)
+    output = run.output.replace(car={"file": folder / "car.fits", "extension": 1, "frame": "G"})
+    return run.replace(channels=channels, components=components, prior=None, output=output)
 
 
 def polarised(run, folder):
@@ -182,6 +191,7 @@ def polarised(run, folder):
             "knee_slope": -1.5,
             "beam": run.channels[0].beam,
             "convention": "IAU",
+            "transfer": folder / "transfer.txt",
         },
         {"inverse_variance": run.channels[1].inverse_variance, "noise_spectrum": spectrum},
         True,
@@ -286,6 +296,8 @@ def everything_in(folder):
         name = path.relative_to(folder).as_posix().removeprefix("run.zarr/")
         if name == "bandpowers.fits":
             found[name] = sacc.Sacc.load_fits(str(path)).mean
+        elif name.endswith("_car.fits") and path.is_file():
+            found[name] = [fits.getdata(path, memmap=False), dict(fits.getheader(path))]
         elif path.suffix == ".fits" and path.is_file():
             pixels, header = fits.getdata(path, header=True, memmap=False)
             pixels = np.array([pixels.field(column) for column in pixels.names])
@@ -339,7 +351,8 @@ def first_run(tmp_path_factory):
         if sky == "cut" or not (cls is run_values.SourceHoles or (cls, key) == (run_values.MapFile, "frame"))
         if sky == "full"
         or not (cls in POLARISED_MODELS + BINNED_MODELS or key in POLARISED_KEYS)  # those bring their own cut
-        if sky == "full" or cls not in WHATEVER_THE_CUT
+        if sky == "full" or cls not in WHATEVER_THE_CUT + LATER_MODELS
+        if sky == "cut" or key != "coverage"
     ],
 )
 def test_after_a_change_of_any_key_resumed_equals_fresh(first_run, tmp_path, sky, cls, key):
@@ -353,7 +366,11 @@ def test_after_a_change_of_any_key_resumed_equals_fresh(first_run, tmp_path, sky
     )
     starts.append(starts[1].replace(components=local, local={"bands": (5, 10), "zones": 3}))
     starts.append(more_keys(starts[1], folder / "inputs"))
-    first = 3 if key in LATER_KEYS else 2 * (cls is daskmem.Local or key in ("local", "deproject"))
+    first = (
+        3
+        if key in LATER_KEYS or cls in LATER_MODELS
+        else 2 * (cls is daskmem.Local or key in ("local", "deproject"))
+    )
     if cls in POLARISED_MODELS or key in POLARISED_KEYS:
         starts, first = [polarised(starts[1], folder / "inputs")], 0
     if key == "doubt":

@@ -114,8 +114,7 @@ def test_a_patch(sky, how):
     found, inside = stored_map(result, "100"), degrees_inside_patch(part)
     assert np.isnan(found[:, inside < -0.01]).all() and not np.isnan(found[:, inside > 0.01]).any()
     error = (found - hp.alm2map(sky.alm_in(2, "C"), NSIDE)) / (DEPTH / hp.nside2resol(NSIDE, arcmin=True))
-    print(np.std(error[:, inside > 15], axis=1), np.std(error[:, (inside > 0.01) & (inside < 4)], axis=1))
-    assert np.all(np.std(error[:, inside > 15], axis=1) < 0.05)
+    assert np.all(np.std(error[:, inside > 15], axis=1) < [0.025, 0.005, 0.005])
     again = daskmem.apply(result, sky.run({2: keys}, "C"))
     assert np.all(np.abs(again.map("cmb") - result.map("cmb")).max(axis=1) < 1e-3)
 

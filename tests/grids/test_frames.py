@@ -25,8 +25,7 @@ def test_any_frame_gives_the_same_cmb(sky):
     )
     run = sky.run({1: sky.healpix(1, "C"), 2: sky.healpix(2, "E"), 3: nested})
     result, expected = daskmem.separate(run), daskmem.separate(sky.run({}))
-    print(difference(result, expected))
-    assert np.all(difference(result, expected) < 0.003)
+    assert np.all(difference(result, expected) < 0.0015)
     assert result.notices == expected.notices
     assert np.all(np.abs(daskmem.apply(expected, run).map("cmb") - result.map("cmb")) < 0.05 * SIGMA)
 
@@ -62,7 +61,7 @@ def test_noise_and_masks_turn_with_the_map(sky):
     }
     result = daskmem.separate(sky.run({2: keys}, coverage="each"))
     stored = zarr.open_group(f"{result.folder}/run.zarr", mode="r")["polarisation/maps/100"]
-    (first, second), level = stored["anisotropy"][:], 1 / stored["inverse_variance"][:]
+    (first, second), level = stored["anisotropy"][:], 1 / stored["inverse_variance"][:].clip(1e-30)
     height = hp.Rotator(coord="GC")(hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2)))[2]
     found, usual = stored_map(result, "100"), np.abs(height + 0.25) < 0.7
     np.testing.assert_allclose(
@@ -70,5 +69,4 @@ def test_noise_and_masks_turn_with_the_map(sky):
     )
     assert np.isnan(found[:, height > 0.52]).all() and not np.isnan(found[:, height < 0.45]).any()
     error = (found - hp.alm2map(sky.alm[2], NSIDE))[:, height < 0.2].std(axis=1)
-    print(error / SIGMA)
-    assert np.all(error < 0.1 * SIGMA)
+    assert np.all(error / SIGMA < [0.09, 0.015, 0.015])

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 
-def rotated_alm(alm: np.ndarray, lmax: int, matrix: np.ndarray, threads: int = 1) -> np.ndarray:
-    """Return the `alm` (..., mode) in the new frame. E and B turn as scalars do."""
-    return ducc0.sht.rotate_alm(alm, lmax, *Rotation.from_matrix(matrix).as_euler("zyz"), threads)
+def rotate_alm(alm: np.ndarray, lmax: int, matrix: np.ndarray, threads: int = 1) -> np.ndarray:
+    """Turn the `alm` (..., mode) to the new frame in place, and return them. E and B turn as scalars do."""
+    return ducc0.sht.rotate_alm(alm, lmax, *Rotation.from_matrix(matrix).as_euler("zyz"), threads, out=alm)
 
 
 def polarisation_turn(directions: np.ndarray, matrix: np.ndarray) -> np.ndarray:

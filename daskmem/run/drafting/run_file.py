@@ -141,13 +141,15 @@ def _one_or_all(values: Iterator[Any]) -> Any:
 
 
 def _lmax(channels: list[ChannelDraft]) -> Line:
-    nside = max(channel.sky.header.nside for channel in channels if channel.sky.header)
+    headers = [channel.sky.header for channel in channels if channel.sky.header]
+    usual = max(own.grid.top if own.grid else 2 * own.nside for own in headers)
+    most = max(own.grid.top if own.grid else 3 * own.nside - 1 for own in headers)
     beams = [{line.key: line.value for line in channel.lines("")} for channel in channels]
     widths = [keys.get("smoothed_to_arcmin", keys.get("fwhm_arcmin")) for keys in beams]
     sharpest = min(width if isinstance(width, int | float) else 1 for width in widths)
     is_large_telescope = any(channel.detector and channel.detector.is_large_telescope for channel in channels)
-    lmax = max(min(2 * nside, round(_LMAX_FWHM / sharpest), _HIGHEST_LMAX[is_large_telescope]), 2)
-    return Line("lmax", lmax, f"a start, from the beams and the grid; at most {3 * nside - 1}")
+    lmax = max(min(usual, round(_LMAX_FWHM / sharpest), _HIGHEST_LMAX[is_large_telescope]), 2)
+    return Line("lmax", lmax, f"a start, from the beams and the grid; at most {most}")
 
 
 def _names(channels: list[ChannelDraft]) -> Iterator[str]:

@@ -77,10 +77,11 @@ def _with_surveys(job: Job, run: Run, findings: Findings) -> Job:
     in_range = tuple(i for i, c in enumerate(channels) if _CMB_GHZ[0] < c.frequency_ghz < _CMB_GHZ[1])
     cmb, seen = in_range or tuple(range(count)), _glimpses(channels, job.scans)
     used = (seen.sum(axis=0) > 1) & seen[list(cmb)].any(axis=0)
+    are_apart = seen.any(axis=1).all() and not used.any()
     lost, seen = np.mean(seen.any(axis=0) & ~used), seen & used
     surveys = _surveys(seen, _areas(channels, job.scans))
     shared, groups = _shared(job, surveys, seen, cmb), _groups(job)
-    if not shared:
+    if are_apart or not shared:
         findings.problem(
             "no part of the sky is seen by enough channels: it takes two, and for the per-mode solve as many "
             "as can tell its fields apart"

@@ -10,13 +10,12 @@ from daskmem.engine import Draft, Product, Summary, task, total
 from daskmem.io.store.arrays import StoredArray
 from daskmem.io.store.layout import whole
 from daskmem.kernels.sphere.modes import Span
-from daskmem.stages.coverage import Channels
+from daskmem.stages.coverage import MOST_REGIONS, Channels
 from daskmem.stages.footprint.cut import footprint
 from daskmem.stages.footprint.footprint import Footprint
 from daskmem.stages.footprint.own import own_footprint
 from daskmem.stages.stage import Context, stage, view
 
-MOST_REGIONS = 16  # smaller ones are served by the nearest of these
 _CENSUS_NSIDE, _MAP_NSIDE = 512, 64  # at most
 _WIDER = 1.3  # times a region's sky, that another's channels must see before they lend it their weights
 _LEAST_LENDERS = 3

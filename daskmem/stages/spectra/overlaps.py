@@ -14,20 +14,23 @@ from daskmem.kernels.sphere.regions import presence
 from daskmem.sky.beams import gaussian_beam
 from daskmem.stages.coverage import Survey
 from daskmem.stages.footprint.own import group_alm, group_footprints
-from daskmem.stages.job import Job
+from daskmem.stages.job import HIGHEST_OVERLAP_TOP, Job
 from daskmem.stages.spectra.taper import SoftTaper
 from daskmem.stages.stage import Fitting, stage, view
 
 _FWHM = np.radians(4)  # or a third of a small patch's width
 _FADED = 7  # a FWHM in radians, times the l at which that beam has fallen to a hundredth
-_TOP, _HIGHEST_TOP = 512, 1024
+_TOP = 512
 
 
 def overlap_top(job: Job, survey: Survey) -> int:
     """The highest l at which the two are compared. It rises for a survey whose large scales are filtered."""
     start = int(signal_starts(job.windows[:, survey.channels]).max())
     return min(
-        max(_TOP, 2 * start), _HIGHEST_TOP, job.lmax, 2 * max(job.channels[c].nside for c in survey.channels)
+        max(_TOP, 2 * start),
+        HIGHEST_OVERLAP_TOP,
+        job.lmax,
+        2 * max(job.channels[c].nside for c in survey.channels),
     )
 
 
