@@ -4,11 +4,12 @@
 
 The maps are made in FOLDER once, and take 4 GB. The floor is a bare transform for each channel and for each
 of eight fields, as in the other benchmarks. The CAR maps are made twice: in Planck's frame, and in the
-equatorial one, from which the run must rotate them.
+equatorial one, from which the run must rotate them. That run's floor has three bare rotations too.
 """
 
 import argparse
 import shutil
+import time
 from pathlib import Path
 
 import ducc0
@@ -19,6 +20,7 @@ from measure import run_separation, transform_times
 
 import daskmem
 from daskmem.io.maps.frames import rotation
+from daskmem.kernels.sphere.modes import mode_count
 from daskmem.kernels.sphere.rotation import rotate_alm
 from daskmem.simulator.sky import Sky
 from daskmem.sky.bands import Band
@@ -82,14 +84,21 @@ def main() -> None:
     if not (options.folder / "rotated.toml").exists():
         make(options.folder, options.nside)
     analysis, synthesis = transform_times(options.nside, 2 * options.nside)
+    alm, started = np.ones(mode_count(2 * options.nside), np.complex64), time.perf_counter()
+    rotate_alm(alm, 2 * options.nside, rotation("C", "G"), CPU_COUNT)
+    planck, rotating = 9 * analysis + FIELDS * synthesis, time.perf_counter() - started
+    floors = {
+        "planck": planck,
+        "one_frame": planck + 3 * analysis,
+        "rotated": planck + 3 * (analysis + rotating),
+    }
     print("| run | floor, s | time / floor | peak memory, GB |\n|---|--:|--:|--:|")
-    for name, channels in {"planck": 9, "one_frame": 12, "rotated": 12}.items():
+    for name, floor in floors.items():
         shutil.rmtree(out := options.folder / "result", ignore_errors=True)
         seconds, peak = run_separation(
             options.folder / f"{name}.toml", out, "--memory", options.memory, "--no-report"
         )
-        floor = channels * analysis + FIELDS * synthesis
-        print(f"| {name} | {floor:.0f} | {seconds / floor:.2f} | {peak / 1e9:.2f} |", flush=True)
+        print(f"| {name} | {floor:.1f} | {seconds / floor:.2f} | {peak / 1e9:.2f} |", flush=True)
     shutil.rmtree(out)
 
 

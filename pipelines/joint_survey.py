@@ -5,7 +5,7 @@
 TEMPLATES is the folder that template_sky.py needs. The deep channels are the SO LAT's at 93, 145 and 225 GHz,
 with white noise unless a row says otherwise. Errors are rms at 15 arcmin. Each cell has three ratios:
 
-    inside    more than 5 degrees inside the edge, over the error with the deep channels on the whole sky
+    inside    more than 5 degrees inside the edge, over the error with unfiltered deep channels everywhere
     edge      within 5 degrees of the edge, on either side, over the error of Planck alone
     outside   further out, over the error of Planck alone
 
@@ -13,6 +13,7 @@ The first table of each sky is for its faintest 73%, and the second takes in the
 """
 
 import argparse
+import itertools
 import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -137,10 +138,10 @@ class Trial:
         brightness = hp.smoothing(sum(values / values.std() for values in maps), np.radians(3), iter=0)
         return brightness < np.quantile(brightness, FAINT)
 
-    def best(self, case: Case) -> dict[str, np.ndarray]:
-        """The errors if that case's deep channels saw the whole sky, and were not filtered."""
-        if case.knee[0]:
-            survey = replace(self.survey, knee=case.knee)
+    def best(self, case: Case, is_filtered: bool = False) -> dict[str, np.ndarray]:
+        """The errors if that case's deep channels saw the whole sky, with or without their filter."""
+        if case.knee[0] or is_filtered:
+            survey = replace(self.survey, knee=case.knee, filter_ell=case.filter_ell * is_filtered)
             return self.errors(self.channels[:9] + [survey.channel(index) for index in (9, 10, 11)])
         return self.errors(self.channels) if case.has_second else self.everywhere
 
@@ -205,10 +206,13 @@ def tables(name: str, trial: Trial, cases: list[str], figure: Path | None) -> No
         )
         rows[part]["error inside: Planck alone, deep everywhere"] = list(sizes)
     for title in cases:
-        joint, best = trial.joint(CASES[title]), trial.best(CASES[title])
-        for part, among in parts.items():
-            rows[part][title] = trial.ratios(CASES[title], joint, best, among).values()
-        if figure and CASES[title] == Case():
+        joint = trial.joint(case := CASES[title])
+        bests = {title: trial.best(case)}
+        if case.filter_ell and not case.knee[0]:
+            bests["the same, over filtered channels on the whole sky"] = trial.best(case, is_filtered=True)
+        for (part, among), (label, best) in itertools.product(parts.items(), bests.items()):
+            rows[part][label] = trial.ratios(case, joint, best, among).values()
+        if figure and case == Case():
             draw(trial, joint, figure)
     for part, table in rows.items():
         print(f"| {name}, {part} | " + " | ".join(trial.alone) + " |\n|---|" + "--:|" * len(trial.alone))
@@ -221,7 +225,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("templates", type=Path)
     parser.add_argument("--nside", type=int, default=256)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=7)
     parser.add_argument("--stokes", default="IQU", choices=("I", "IQU"))
     parser.add_argument("--cases", type=int, default=len(CASES), help="only the first so many")
     parser.add_argument("--figure", type=Path)

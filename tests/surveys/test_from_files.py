@@ -1,14 +1,13 @@
 """A simulated joint survey, and files as the archives have them, through the commands."""
 
-import importlib
 import tomllib
 
 import healpy as hp
+import joint_survey as pipeline
 import numpy as np
 import pytest
 from gridded_toy import turned, whole_sky
 from pixell import curvedsky, enmap
-from toy import ROOT
 
 import daskmem
 from daskmem.api.separation import inspect
@@ -54,9 +53,7 @@ def test_init_on_planck_with_car_files_of_act(tmp_path, command):
     assert [len(own["channels"]) for own in result._run["coverage"]["regions"]] == [12, 9]
 
 
-def test_the_published_trial_at_a_small_size(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "pipelines")
-    pipeline = importlib.import_module("joint_survey")
+def test_the_published_trial_at_a_small_size():
     trial = pipeline.Trial(RealisticSky(256, 512, 1, {"dust": 1.0, "synchrotron": 0.1}, {}), "I")
     case = pipeline.Case()
     ratios = np.array(list(trial.ratios(case, trial.joint(case), trial.best(case), trial.is_faint).values()))
