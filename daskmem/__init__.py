@@ -17,8 +17,11 @@ if TYPE_CHECKING:
     from daskmem.api.theory import theory_spectrum
     from daskmem.result.bandpowers import Bandpowers
     from daskmem.result.result import Result
-    from daskmem.run.model import Channel, Component, Local, Output, Prior, Run, Solver, Spectra, Tensors
+    from daskmem.run.channel_keys import Channel
+    from daskmem.run.component_keys import Component
+    from daskmem.run.model import Run
     from daskmem.run.reading import read_run
+    from daskmem.run.table_keys import Local, Output, Prior, Solver, Spectra, Tensors
     from daskmem.simulator.files import simulate
 
 __all__ = [
@@ -53,7 +56,10 @@ __all__ = [
 _HOMES = {
     "api.apply.applying": ("apply",),
     "result.result": ("Result",),
-    "run.model": ("Channel", "Component", "Local", "Output", "Prior", "Run", "Solver", "Spectra", "Tensors"),
+    "run.model": ("Run",),
+    "run.channel_keys": ("Channel",),
+    "run.component_keys": ("Component",),
+    "run.table_keys": ("Local", "Output", "Prior", "Solver", "Spectra", "Tensors"),
     "api.theory": ("theory_spectrum",),
     "result.bandpowers": ("Bandpowers",),
     "run.reading": ("read_run",),

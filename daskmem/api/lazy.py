@@ -29,9 +29,21 @@ _BLOCK = 128  # rings, or values of m, in a chunk
 
 
 def mode_weights(inverse_variance: Any, lmax: int, *, block: int = _BLOCK) -> da.Array:
-    """w_lm (..., mode) = the sum over pixels of |Y_lm|^2 x `inverse_variance` (..., pixel).
+    """Compute the weight of each mode, w_lm = sum over pixels of |Y_lm|^2 / variance.
 
-    Pixels that are 0, NaN or UNSEEN are cut. Each chunk holds `block` values of m.
+    Parameters
+    ----------
+    inverse_variance : array (..., pixel)
+        In RING order. Pixels that are 0, NaN or UNSEEN are cut.
+    lmax : int
+        The highest multipole.
+    block : int, default 128
+        The number of rings, or of values of m, in a chunk.
+
+    Returns
+    -------
+    dask.array.Array (..., mode)
+        In healpy's order of alm.
     """
     maps, nside, leading = _ring_chunks(inverse_variance, block)
     rings = spans(4 * nside - 1, block)
@@ -47,7 +59,22 @@ def mode_weights(inverse_variance: Any, lmax: int, *, block: int = _BLOCK) -> da
 
 
 def map_to_alm(maps: Any, lmax: int, *, block: int = _BLOCK) -> da.Array:
-    """alm (..., mode) of `maps` (..., pixel), as healpy's with iter=0. NaN and UNSEEN count as 0."""
+    """Transform scalar maps to alm lazily, as `healpy.map2alm` does with `iter=0`.
+
+    Parameters
+    ----------
+    maps : array (..., pixel)
+        In RING order. NaN and UNSEEN count as 0.
+    lmax : int
+        The highest multipole.
+    block : int, default 128
+        The number of rings, or of values of m, in a chunk.
+
+    Returns
+    -------
+    dask.array.Array (..., mode)
+        In healpy's order.
+    """
     maps, nside, leading = _ring_chunks(maps, block)
     rings, orders, modes = spans(4 * nside - 1, block), spans(lmax + 1, block), _mode_chunks(lmax, block)
     chunks = (maps.chunks[0], _lengths(rings), (lmax + 1,))
@@ -60,7 +87,22 @@ def map_to_alm(maps: Any, lmax: int, *, block: int = _BLOCK) -> da.Array:
 
 
 def alm_to_map(alm: Any, nside: int, *, block: int = _BLOCK) -> da.Array:
-    """Maps (..., pixel) of `alm` (..., mode)."""
+    """Transform alm to scalar maps lazily.
+
+    Parameters
+    ----------
+    alm : array (..., mode)
+        In healpy's order.
+    nside : int
+        That of the maps.
+    block : int, default 128
+        The number of rings, or of values of m, in a chunk.
+
+    Returns
+    -------
+    dask.array.Array (..., pixel)
+        In RING order.
+    """
     alm = _lazy(alm)
     lmax, leading = _lmax(alm), alm.shape[:-1]
     if nside < 1:
@@ -86,10 +128,29 @@ def solve_modes(
     alpha: float = GAUSSIAN_ALPHA,
     block: int = _BLOCK,
 ) -> da.Array:
-    """The fields' alm (field, mode) from the channels' alm `data` and their `weights`, both (channel, mode).
+    """Solve each mode for the fields lazily, by maximum entropy or the Wiener filter.
 
-    `response` (l, channel, field) is window x mixing matrix, and `prior` (l, field, field) the fields'
-    covariance. `method` is "mem" or "wiener". Computing the result raises if a mode does not converge.
+    Parameters
+    ----------
+    data : array (channel, mode)
+        The channels' alm.
+    weights : array (channel, mode)
+        Their w_lm, as from `mode_weights`.
+    response : array (l, channel, field)
+        Each channel's window times the mixing matrix.
+    prior : array (l, field, field)
+        The fields' covariance.
+    method : {"mem", "wiener"}, default "mem"
+        Maximum entropy, or its linear limit.
+    alpha : float, default 4
+        The weight of the entropy. At 4, faint modes come out as from the Wiener filter.
+    block : int, default 128
+        The number of rings, or of values of m, in a chunk.
+
+    Returns
+    -------
+    dask.array.Array (field, mode)
+        The fields' alm. Computing them raises `InputError` if a mode does not converge.
     """
     data, response, prior = _lazy(data), np.asarray(bare(response), float), np.asarray(bare(prior), float)
     lmax, fields = _lmax(data), response.shape[-1]

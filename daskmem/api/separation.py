@@ -40,17 +40,45 @@ def separate(
     progress: bool = False,
     worker_wait: float | None = None,
 ) -> Result:
-    """Separate the sky that `run`, a Run or a run file, describes.
+    """Separate a sky into its components.
 
-    `out` is a folder or an fsspec URL. Whatever an earlier run left there that still holds is reused.
-    Without it, the result lives in a temporary folder for as long as the object does, and has no report.
-    `memory`, such as "2GB", is the budget of the whole local run, or of each worker on a cluster.
-    `scheduler` is an address, a dask.distributed Client, or "threads"; by default the current Client
-    if there is one, and else `workers` local threads. A cluster that has lost all its workers is given
-    `worker_wait` seconds to find one.
+    Parameters
+    ----------
+    run : Run or path
+        A run, or a run file.
+    out : path, optional
+        The output folder, or an fsspec URL. Whatever an earlier run left there that still holds is reused.
+        Without it, the result lives in a temporary folder for as long as the object does.
+    workers : int, optional
+        The number of local threads. The default is one for each core.
+    memory : str or float, optional
+        A budget such as "2GB", or a number of bytes. It is for the whole local run, or for each worker of a
+        cluster.
+    scheduler : str or dask.distributed.Client, optional
+        A cluster's address or client, or "threads". The default is the current client if there is one, and
+        otherwise local threads.
+    report : bool, default True
+        Write report.html in `out`.
+    progress : bool, default False
+        Show the progress of each stage.
+    worker_wait : float, optional
+        The seconds for which a cluster may be without workers. The default is 30.
 
-    Raises InputError, before anything is written, if the run cannot be done; or later, if the channels turn
-    out not to hold the same sky. Doubts are Notice warnings.
+    Returns
+    -------
+    Result
+        The maps, spectra and errors, which are read from the folder when you ask for them.
+
+    Raises
+    ------
+    InputError
+        Before anything is written, if the run cannot be done. Or later, if the channels turn out not to hold
+        the same sky.
+
+    Warns
+    -----
+    Notice
+        For whatever was assumed or mended, or looks wrong.
     """
     with ExitStack() as cleanup:
         folder, findings = Folder.at(tempfile.mkdtemp(prefix="daskmem-") if out is None else out), Findings()
@@ -102,7 +130,18 @@ def _add_report(writer: StoreWriter, runner: Runner) -> None:
 
 
 def write_report(folder: str | os.PathLike[str]) -> str:
-    """Write report.html for the finished run in `folder`, and return its path."""
+    """Write report.html for a finished run.
+
+    Parameters
+    ----------
+    folder : path
+        The run's output folder.
+
+    Returns
+    -------
+    str
+        The report's path.
+    """
     from daskmem.report.page import write_page
 
     with explained_failures(Folder.at(folder)):
@@ -116,7 +155,28 @@ def write_report(folder: str | os.PathLike[str]) -> str:
 
 
 def check(run: RunLike, *, workers: int | None = None, memory: str | float | None = None) -> tuple[str, ...]:
-    """Look at a run as `separate` does first. Raises InputError with every problem; returns the notices."""
+    """Check a run and its files as `separate` does first, and write nothing.
+
+    Parameters
+    ----------
+    run : Run or path
+        A run, or a run file.
+    workers : int, optional
+        The number of local threads. The default is one for each core.
+    memory : str or float, optional
+        A budget such as "2GB", or a number of bytes. It is for the whole local run, or for each worker of a
+        cluster.
+
+    Returns
+    -------
+    tuple of str
+        The warnings.
+
+    Raises
+    ------
+    InputError
+        With every problem that was found.
+    """
     findings = Findings()
     inspect(run, workers, memory, findings)
     return tuple(findings.notices)

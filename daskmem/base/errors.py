@@ -8,7 +8,13 @@ POLARISATION = "polarisation"
 
 
 class InputError(ValueError):
-    """Something the user gave cannot be used. `problems` holds one message for each cause."""
+    """Something that you gave cannot be used.
+
+    Attributes
+    ----------
+    problems : tuple of str
+        One message for each cause.
+    """
 
     def __init__(self, *problems: str) -> None:
         super().__init__(*problems)

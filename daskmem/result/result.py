@@ -21,11 +21,47 @@ from daskmem.run.schema import suggestion
 
 
 class Result:
-    """What `separate` left in a folder. `Result(folder)` opens it again; arrays are read when asked for.
+    """A finished run. Its arrays are read from the folder when you ask for them.
 
-    Maps are (pixel) in RING order, with the output beam. alm are (mode) in healpy's order, and spectra
-    (l) from l = 0; neither has a beam. With polarisation, maps are (stokes, pixel) in the order of `stokes`,
-    and a `part` is "T", "E" or "B".
+    A field is a map that was solved for: a component, or a term of its expansion. Maps are in RING order and
+    have the output beam. alm are in healpy's order, and spectra start at l = 0; neither has a beam. In a
+    polarised run a map has one row for each Stokes parameter.
+
+    Parameters
+    ----------
+    folder : path
+        The output folder of `separate`, or a zip file of it.
+
+    Attributes
+    ----------
+    fields : tuple of str
+        The names of all the fields.
+    local : tuple of str
+        Those that were found by the needlet ILC.
+    parameters : tuple of str
+        The names of the maps of spectral parameters, such as "dust_temperature".
+    sums : tuple of str
+        The names of the sums of components that the channels cannot tell apart.
+    channels : tuple of str
+        The channels' names.
+    fitted : dict
+        The `value` and `sigma` of each fitted gain, angle or spectral parameter, and of r.
+    notices : tuple of str
+        The run's warnings.
+    lmax, nside : int
+        The highest multipole, and the maps' resolution.
+    fwhm_arcmin : float
+        The maps' Gaussian beam.
+    stokes : str
+        "I", "QU" or "IQU".
+    alpha, chi2_per_mode : float
+        The entropy's weight and the mean chi^2 of the per-mode solve, or NaN if there was none.
+    unconverged : int
+        The number of modes for which that solve did not converge.
+    seconds : dict
+        The time that each stage took.
+    folder : str
+        Where it is stored.
     """
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
@@ -60,10 +96,18 @@ class Result:
         return f"<Result {self.folder!r}: {', '.join(self.fields)} at nside {self.nside}, lmax {self.lmax}>"
 
     def map(self, name: str) -> np.ndarray:
-        """A field, with zeros for any Stokes parameter that it lacks. Or a parameter (pixel), with UNSEEN
-        where it is not detected. Or one of the `sums` of fields that the channels cannot tell apart.
+        """Read a map. A field that `[output] fields` left out is made now, from its alm.
 
-        A field that `[output] fields` left out is made now, from its alm.
+        Parameters
+        ----------
+        name : str
+            One of `fields`, `parameters` or `sums`.
+
+        Returns
+        -------
+        numpy.ndarray
+            (pixel), or (stokes, pixel) with zeros for any Stokes parameter that the field lacks. A
+            parameter's map is `healpy.UNSEEN` where it is not detected.
         """
         _index(name, self.fields + self.parameters + self.sums)
         if name in self.sums:
@@ -74,7 +118,18 @@ class Result:
         return _with_unseen(part.read(group("parameters", entry.get("stored_as", name))))
 
     def unit(self, name: str) -> str:
-        """Of a field, a parameter or a sum."""
+        """Give the unit of a map.
+
+        Parameters
+        ----------
+        name : str
+            One of `fields`, `parameters` or `sums`.
+
+        Returns
+        -------
+        str
+            Such as "uK_CMB".
+        """
         return str(self._entry(next(iter(self._terms(name))) if name in self.sums else name)[1]["unit"])
 
     def _terms(self, name: str) -> dict[str, float]:
@@ -82,7 +137,20 @@ class Result:
         return next(p.described["local_priors"]["sums"][name] for p in self._spins if name in p.names("sums"))
 
     def alm(self, field: str, part: str | None = None) -> np.ndarray:
-        """Of one part. With none, a polarised run's are (part, mode), in healpy's order of T, E and B."""
+        """Read a field's alm, which have no beam.
+
+        Parameters
+        ----------
+        field : str
+            One of `fields`.
+        part : {"T", "E", "B"}, optional
+            The default is all that the run has.
+
+        Returns
+        -------
+        numpy.ndarray
+            (mode), or (part, mode) for all the parts of a polarised run.
+        """
         if part is None and len(self._parts) > 1:
             _index(field, self.fields)
             none = np.zeros(mode_count(self.lmax), complex)
@@ -93,9 +161,24 @@ class Result:
         return own.solution(row)
 
     def spectrum(self, field: str, pair: str = "TT") -> tuple[np.ndarray, np.ndarray]:
-        """C_l and its 1-sigma error, for a quick look. A likelihood needs `bandpowers`, and r [tensors].
+        """Read a field's power spectrum, with no beam or noise, for a quick look.
 
-        On a cut sky the errors at neighbouring l are correlated, and below l = 20 they are only rough.
+        On a cut sky the errors at neighbouring l are correlated, and below l = 20 they are only rough. For a
+        likelihood, use `bandpowers`.
+
+        Parameters
+        ----------
+        field : str
+            One of `fields`.
+        pair : str, default "TT"
+            Or "TE", "TB", "EE", "EB" or "BB".
+
+        Returns
+        -------
+        c_l : numpy.ndarray
+            (l), in the square of the field's unit.
+        sigma : numpy.ndarray
+            Its standard error, with cosmic variance. It is infinite where no channel sees the field.
         """
         letters = [part.letter for part in self._parts]
         pairs = tuple(map("".join, combinations_with_replacement(letters, 2)))
@@ -126,19 +209,37 @@ class Result:
             covariance.
         other : str, optional
             A second channel, for a cross-spectrum. The second letter of `pair` is its part.
+
+        Returns
+        -------
+        Bandpowers
+            With their windows and covariance.
         """
         pairs = [pair] if isinstance(pair, str) else pair
         return read_bandpowers(self._top, [(name, other or name, own) for own in pairs])
 
     def r_posterior(self) -> tuple[np.ndarray, np.ndarray]:
-        """An even grid of r, and the posterior density on it with r free to be negative.
+        """Read the posterior of r, which the run's [tensors] table asked for.
 
         `fitted["r"]` has its mean, its width, and the upper limit for r >= 0.
+
+        Returns
+        -------
+        r : numpy.ndarray
+            An even grid, which includes negative values.
+        density : numpy.ndarray
+            The probability density on it.
         """
         return read_posterior(self._top)
 
     def marginalised_bb(self) -> Bandpowers:
-        """The CMB's BB in uK_CMB^2 from the fit of [tensors], with the foregrounds integrated out."""
+        """Read the CMB's BB from the fit of r, with the foregrounds integrated out.
+
+        Returns
+        -------
+        Bandpowers
+            In uK_CMB^2.
+        """
         return read_marginalised(self._top)
 
     @property
@@ -147,35 +248,95 @@ class Result:
         return replace(self._parts[0], spin=0)
 
     def response(self, field: str, part: str | None = None) -> np.ndarray:
-        """By l, the expected cross-spectrum of the field's map with the truth, over the truth's spectrum."""
+        """Read how much of the true field is in its map. A prior makes this less than 1 where noise wins.
+
+        Parameters
+        ----------
+        field : str
+            One of `fields`.
+        part : {"T", "E", "B"}, optional
+            The default is "T".
+
+        Returns
+        -------
+        numpy.ndarray
+            (l): the expected cross-spectrum of the map with the truth, over the truth's spectrum.
+        """
         own, row = self._find(field, part)
         if (record := self._store.record(own.path("errors"))) and "response" not in record.arrays:
             raise InputError(f"the run in {self.folder} is from before responses were stored; run it again")
         return own.read("errors", "response", np.s_[:, row])
 
     def half_difference(self, field: str) -> np.ndarray:
-        """Half the difference of the field's maps from the two splits: a realisation of its noise."""
+        """Read a realisation of a map's noise: half the difference of the maps from the two splits.
+
+        Parameters
+        ----------
+        field : str
+            One of `fields`.
+
+        Returns
+        -------
+        numpy.ndarray
+            Shaped like the map.
+        """
         _index(field, self.fields)
         if not any(part.described.get("splits") for part in self._spins):
             raise InputError("this result has no half-differences: none of its channels has splits")
         return self._stacked("fields", field, lambda part: part.field_map(field, True), only_with="splits")
 
     def error_spectrum(self, field: str, part: str | None = None) -> np.ndarray:
-        """The expected C_l of (per-mode or local solution - truth), away from any cut."""
+        """Read the expected spectrum of a field's error, which is the solution less the truth.
+
+        Parameters
+        ----------
+        field : str
+            One of `fields`.
+        part : {"T", "E", "B"}, optional
+            The default is "T".
+
+        Returns
+        -------
+        numpy.ndarray
+            C_l (l), away from any cut.
+        """
         own, row = self._find(field, part)
         return own.read("errors", "TT", np.s_[:, row])
 
     def map_error(self, field: str, stokes: str | None = None) -> float:
-        """The same error as an rms in the field's map of "I", "Q" or "U"; by default, of the first."""
+        """Give the expected rms error of a field's map, over the seen sky.
+
+        Parameters
+        ----------
+        field : str
+            One of `fields`.
+        stokes : {"I", "Q", "U"}, optional
+            The default is the first that the run has.
+
+        Returns
+        -------
+        float
+            In the field's unit.
+        """
         _index(stokes := stokes or self.stokes[0], tuple(self.stokes))
         own, row = self._find(field, "T" if stokes == "I" else "E")
         own.require("errors")
         return float(own.described["fields"][row]["error"])
 
     def error_map(self, field: str, noise_only: bool = False) -> np.ndarray:
-        """The rms error in each pixel of a map; UNSEEN in the cut.
+        """Read the rms error in each pixel of a map.
 
-        Local fields have one. With local priors so have all other fields, the parameters and the sums.
+        Parameters
+        ----------
+        field : str
+            A local field. Under local priors it may be any field, parameter or sum.
+        noise_only : bool, default False
+            Leave out the foregrounds that remain, and count only the noise.
+
+        Returns
+        -------
+        numpy.ndarray
+            Shaped like the map, with `healpy.UNSEEN` in the cut.
         """
         _index(field, self.fields + self.parameters + self.sums)
         array = "noise" if noise_only else "total"
@@ -187,11 +348,33 @@ class Result:
         return self._stacked(listing, field, lambda part: part.error_map(field, array))
 
     def confidence_mask(self, field: str) -> np.ndarray:
-        """True where a local field's map is trusted, and its spectrum was measured."""
+        """Read where a local field's map can be trusted. Its spectrum was measured there.
+
+        Parameters
+        ----------
+        field : str
+            One of `local`.
+
+        Returns
+        -------
+        numpy.ndarray of bool
+            Shaped like the map.
+        """
         return self._confidence(field, "trusted")
 
     def prior(self, part: str | None = None) -> np.ndarray:
-        """The covariance (l, field, field) that was used, given or fitted. Absent fields have zeros."""
+        """Read the prior of the per-mode solve, whether it was given or fitted.
+
+        Parameters
+        ----------
+        part : {"T", "E", "B"}, optional
+            The default is "T".
+
+        Returns
+        -------
+        numpy.ndarray
+            C_l (l, field, field), in the order of `fields`. Fields that lack this part have zeros.
+        """
         own = self._modelled(part, "prior")
         prior, rows = own.read("model", "prior"), list(map(self.fields.index, own.names("fields")))
         whole = np.zeros((len(prior), len(self.fields), len(self.fields)))
@@ -199,18 +382,55 @@ class Result:
         return whole
 
     def residual(self, channel: str) -> np.ndarray:
-        """The map of data minus all the fields, in the channel's unit, for the Stokes parameters it has."""
+        """Read a channel's map less all the fields that were found.
+
+        Parameters
+        ----------
+        channel : str
+            One of `channels`.
+
+        Returns
+        -------
+        numpy.ndarray
+            In the channel's unit and at `residual_nside`, for the Stokes parameters that it has.
+        """
         _index(channel, self.channels)
         maps = [s.read(group("residuals", channel)) for s in self._spins if channel in s.names("channels")]
         return np.vstack(maps) if len(maps) > 1 else maps[0]
 
     def chi2(self, part: str | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """chi^2 a mode by l, summed over channels, and what a right model would give."""
+        """Read how well the per-mode solve fits the data.
+
+        Parameters
+        ----------
+        part : {"T", "E", "B"}, optional
+            The default is "T".
+
+        Returns
+        -------
+        found : numpy.ndarray
+            (l): chi^2 for each mode, summed over the channels.
+        expected : numpy.ndarray
+            What a right model would give.
+        """
         own = self._modelled(part, "chi^2")
         return own.read("errors", "chi2"), own.read("errors", "chi2_expected")
 
     def weights(self, channel: str, part: str | None = None) -> np.ndarray:
-        """w_lm (mode), in the channel's unit to the power -2."""
+        """Read w_lm, the weight of each mode of a channel in the per-mode solve.
+
+        Parameters
+        ----------
+        channel : str
+            One of `channels`.
+        part : {"T", "E", "B"}, optional
+            The default is "T".
+
+        Returns
+        -------
+        numpy.ndarray
+            (mode), in the channel's unit to the power -2.
+        """
         _, index = self._find(channel, part, "channels")
         own = self._modelled(part, "w_lm")
         weights, modes = own.weights(), (0, mode_count(self.lmax))

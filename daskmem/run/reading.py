@@ -10,7 +10,9 @@ from typing import Any
 
 from daskmem.base.errors import Findings, InputError
 from daskmem.io.tables.text import read_text
-from daskmem.run.model import Channel, Component, Run
+from daskmem.run.channel_keys import Channel
+from daskmem.run.component_keys import Component
+from daskmem.run.model import Run
 from daskmem.run.schema import MAX_DEPTH, Model, depth_of
 
 RunLike = Run | str | os.PathLike[str]
@@ -22,7 +24,18 @@ _HEADER = re.compile(rf"(?m)^[ \t]*+\[\[?{_KEY}(?:\.{_KEY})*+\]")
 
 
 def read_run(path: str | os.PathLike[str]) -> Run:
-    """The run in a TOML file. Its paths are taken relative to that file."""
+    """Read a run file.
+
+    Parameters
+    ----------
+    path : path
+        A TOML file. The paths in it are relative to its own folder.
+
+    Returns
+    -------
+    Run
+        Its keys are checked, but its maps are not yet read.
+    """
     return anchored(Run(**read_tables(Path(path))), Path(path).absolute().parent)
 
 

@@ -54,7 +54,13 @@ class Model(BaseModel):
             raise InputError(*messages)
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with these keys changed, checked like the original."""
+        """Make a copy with some keys changed. It is checked like the original.
+
+        Parameters
+        ----------
+        **changes
+            The new values, by key. None takes a key's value away.
+        """
         return type(self)(**{**{key: getattr(self, key) for key in self.model_fields_set}, **changes})
 
     @classmethod

@@ -18,7 +18,8 @@ from daskmem.io.tables.spectrum_files import spectrum_text
 from daskmem.kernels.spectra.power import cross_power
 from daskmem.kernels.sphere.modes import mode_count
 from daskmem.kernels.sphere.spin import PARTS
-from daskmem.run.model import Component, Run
+from daskmem.run.component_keys import Component
+from daskmem.run.model import Run
 from daskmem.run.polarisation_keys import MAX_ORDER
 from daskmem.run.reading import plain, read_run
 from daskmem.simulator.galaxies import GALAXIES
@@ -62,14 +63,58 @@ def simulate(
     ground: str | None = None,
     filter_ell: float = 60.0,
 ) -> Run:
-    """Write a simulated survey to the folder `out`, and return the run in its run.toml.
+    """Write a simulated survey: its maps, the true components, and a run.toml that works as it is.
 
-    `lmax` (default 2 nside) limits both the sky and the run. `instrument` is a preset's name;
-    `noise` is "scan", "scan-per-channel", "uniform" or "patch"; `sky` is "paper" or "realistic"; `stokes` is
-    "I", "QU" or "IQU". `templates` maps the name of an ingredient to a file or array that replaces it.
-    `galaxy` makes the realistic sky's polarisation harder: "two-clouds", "curved-synchrotron",
-    "spinning-dust" or "two-grains". `ground` adds the channels of "act_dr6" or "so_lat" on a fifth of the
-    sky, with no signal below `filter_ell`. See docs/simulator.md.
+    Parameters
+    ----------
+    out : path
+        A new or empty folder, or that of an earlier simulation.
+    nside : int, default 128
+        That of all the maps.
+    lmax : int, optional
+        The highest l of the sky and of the run. The default is 2 nside.
+    seed : int, default 0
+        That of the sky and the noise.
+    instrument : str, default "planck2018"
+        Or "wmap9", "litebird", "so_sat", "so_lat", "act_dr6", "planck_wmap_haslam" or "paper".
+    noise : {"scan", "scan-per-channel", "uniform", "patch"}, optional
+        The noise's pattern on the sky. The default is "scan", or "patch" for "so_sat".
+    cut_degrees : float, default 0
+        Cut the sky this far on each side of the Galactic plane.
+    dust_temperature_rms : float, default 1
+        The scatter of the dust's temperature over the sky, in K.
+    synchrotron_beta_rms : float, optional
+        The scatter of the synchrotron's index. The default is 0, or 0.1 on the realistic sky.
+    dust_order : int, default 2
+        The order to which the run file expands the dust's temperature.
+    templates : dict, optional
+        Your own maps, as files or arrays, by the name of the ingredient that they replace.
+    sky : {"paper", "realistic"}, default "paper"
+        The first obeys its model. The second has more components than the channels can separate.
+    gain_rms : float, default 0
+        The rms of random errors in the channels' gains, such as 0.005.
+    knee_ell : float, optional
+        The l below which the noise rises, or 0 for white noise. The default is the instrument's.
+    knee_slope : float, default -1.5
+        The exponent of that rise.
+    splits : bool, default False
+        Write two halves of each channel, with independent noise.
+    stokes : {"I", "QU", "IQU"}, default "I"
+        The Stokes parameters to simulate.
+    r : float, default 0
+        The ratio of tensors to scalars.
+    galaxy : str, default "plain"
+        Or harder polarised foregrounds for the realistic sky: "two-clouds", "curved-synchrotron",
+        "spinning-dust" or "two-grains".
+    ground : {"act_dr6", "so_lat"}, optional
+        Add that telescope's channels, on a fifth of the sky.
+    filter_ell : float, default 60
+        Those channels have no signal below this l.
+
+    Returns
+    -------
+    Run
+        The run in its run.toml.
     """
     lmax = 2 * nside if lmax is None else lmax
     cut_degrees, dust_temperature_rms = number_in("deg", cut_degrees), number_in("K", dust_temperature_rms)

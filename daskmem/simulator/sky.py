@@ -12,7 +12,7 @@ from daskmem.io.tables.theory import cmb_spectrum
 from daskmem.kernels.sphere import transforms
 from daskmem.kernels.sphere.modes import mode_count, multipoles
 from daskmem.kernels.sphere.rings import directions
-from daskmem.run.model import Component
+from daskmem.run.component_keys import Component
 from daskmem.run.resolve.components import fields_of, law_of
 from daskmem.sky.bands import Band
 from daskmem.sky.constants import ELECTRON_KEV, LIGHT_SPEED, T_CMB

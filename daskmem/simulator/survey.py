@@ -12,7 +12,7 @@ from daskmem.kernels.spectra.power import cross_power
 from daskmem.kernels.sphere.modes import mode_count
 from daskmem.kernels.sphere.rings import pixel_area
 from daskmem.kernels.sphere.spin import leading
-from daskmem.run.model import Channel
+from daskmem.run.channel_keys import Channel
 from daskmem.run.resolve.priors import fitted_blocks
 from daskmem.run.resolve.spins import spins_of
 from daskmem.simulator.hits import OPENING_DEGREES, ground_hits, hit_map, patch_hits

@@ -28,13 +28,13 @@ from daskmem.io.store.arrays import StoredArray
 from daskmem.io.store.folder import Folder
 from daskmem.io.store.layout import whole
 from daskmem.io.store.reading import Store
-from daskmem.run import model
+from daskmem.run import model, polarisation_keys
 from daskmem.run import values as run_values
 from daskmem.run.schema import Model
 
 MODELS = [
     cls
-    for cls in (vars(model) | vars(run_values)).values()
+    for cls in (vars(model) | vars(polarisation_keys) | vars(run_values)).values()
     if isinstance(cls, type) and Model in cls.__mro__[1:]
 ]
 KEYS = [(cls, key) for cls in MODELS for key in cls.model_fields]
@@ -59,7 +59,7 @@ LATER_KEYS = {
     "width",
 }
 LATER_KEYS |= {"lines_ghz", "ratios", "responses", "transfer", "car"}
-POLARISED_MODELS = model.ChannelPolarisation, model.ComponentPolarisation
+POLARISED_MODELS = polarisation_keys.ChannelPolarisation, polarisation_keys.ComponentPolarisation
 BINNED_MODELS = model.Spectra, model.Tensors
 POLARISED_KEYS = {"spectra", "tensors", "angles", "stokes", "convention", "mask_p", "depth_p", "polarisation"}
 # Their keys reach the stages only as laws, priors and windows, in the same way on any sky.

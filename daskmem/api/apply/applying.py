@@ -58,11 +58,36 @@ def apply(
     progress: bool = False,
     worker_wait: float | None = None,
 ) -> Any:
-    """Put other maps through a finished run's cut, weights, gains and priors, and fit nothing.
+    """Put other maps through a finished run's cut, weights, gains and priors. Nothing is fitted.
 
-    `maps` is a Run, a run file, or a dict with a map for each channel's name. Its Result has the fields' maps
-    and alm. For a list or a generator of them there is a list of Results, in out/0000, out/0001 and so on.
-    The other arguments are those of `separate`.
+    Noise alone gives the noise of the run's maps, and foregrounds alone give what is left of them.
+
+    Parameters
+    ----------
+    result : Result or path
+        The finished run, or its folder.
+    maps : dict, Run, path, or an iterable of them
+        One set of maps, or several. A dict has a map for each channel's name. The maps need the run's nsides,
+        and are in its units unless they state others.
+    out : path, optional
+        The output folder. Several sets go to out/0000, out/0001 and so on. The default is a temporary folder.
+    workers : int, optional
+        The number of local threads. The default is one for each core.
+    memory : str or float, optional
+        A budget such as "2GB", or a number of bytes. It is for the whole local run, or for each worker of a
+        cluster.
+    scheduler : str or dask.distributed.Client, optional
+        A cluster's address or client, or "threads". The default is the current client if there is one, and
+        otherwise local threads.
+    progress : bool, default False
+        Show the progress of each stage.
+    worker_wait : float, optional
+        The seconds for which a cluster may be without workers. The default is 30.
+
+    Returns
+    -------
+    Result or list of Result
+        One for each set. Only its `map` and `alm` can be used.
     """
     result = result if isinstance(result, Result) else Result(result)
     is_one = isinstance(maps, _ONE_SET)

@@ -11,7 +11,8 @@ from daskmem.base.errors import Findings, InputError
 from daskmem.io.maps.sources import frame_of
 from daskmem.result.parts import Part
 from daskmem.result.result import Result
-from daskmem.run.model import Channel, Run
+from daskmem.run.channel_keys import Channel
+from daskmem.run.model import Run
 from daskmem.run.polarisation_keys import ChannelPolarisation
 from daskmem.run.reading import anchored, read_tables
 from daskmem.run.resolve.channels import band_of

@@ -6,7 +6,7 @@ import numpy as np
 
 from daskmem.base.errors import Findings, InputError
 from daskmem.io.tables.instrument_files import read_beam
-from daskmem.run.model import Channel
+from daskmem.run.channel_keys import Channel
 from daskmem.run.resolve.maps import notice_checksums
 from daskmem.run.values import BeamFile
 from daskmem.sky.beams import for_spin, gaussian_beam

@@ -10,7 +10,7 @@ from daskmem.io.maps.sources import Source, grid_of
 from daskmem.io.tables.instrument_files import read_bandpass
 from daskmem.kernels.local.needlets import FADED, unfiltered
 from daskmem.kernels.sphere.rings import highest_multipole
-from daskmem.run.model import Channel
+from daskmem.run.channel_keys import Channel
 from daskmem.run.resolve.beams import beam_of
 from daskmem.run.resolve.grids import with_header
 from daskmem.run.resolve.map_units import sky_unit

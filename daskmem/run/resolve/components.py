@@ -6,7 +6,7 @@ import numpy as np
 
 from daskmem.base.errors import InputError
 from daskmem.io.tables.instrument_files import read_curve
-from daskmem.run.model import Component
+from daskmem.run.component_keys import Component
 from daskmem.sky import laws
 from daskmem.sky.fields import Field, expand
 from daskmem.sky.units import (

@@ -1,7 +1,8 @@
 """What the coupled solve needs of a run."""
 
 from daskmem.base.errors import Findings
-from daskmem.run.model import NOISE_LEVELS, Run
+from daskmem.run.channel_keys import NOISE_LEVELS
+from daskmem.run.model import Run
 
 
 def check_coupled(run: Run, findings: Findings) -> None:

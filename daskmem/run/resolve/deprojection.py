@@ -3,7 +3,8 @@
 import numpy as np
 
 from daskmem.base.errors import Findings, InputError
-from daskmem.run.model import Component, Run
+from daskmem.run.component_keys import Component
+from daskmem.run.model import Run
 from daskmem.run.resolve.components import fields_of
 from daskmem.run.resolve.spins import is_polarised
 from daskmem.sky.fields import mixing_row

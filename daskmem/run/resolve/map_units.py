@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from daskmem.base.errors import Findings, InputError
 from daskmem.io.maps.sources import Source
-from daskmem.run.model import Channel
+from daskmem.run.channel_keys import Channel
 from daskmem.run.values import stated_unit
 from daskmem.sky.units import EXAMPLES, Unit, parse_unit, recognise_unit
 

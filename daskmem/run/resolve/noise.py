@@ -8,7 +8,7 @@ import numpy as np
 from daskmem.base.errors import Findings, InputError
 from daskmem.io.maps.sources import FileSource, Source, single_maps
 from daskmem.kernels.sphere.rings import highest_multipole, pixel_area
-from daskmem.run.model import Channel
+from daskmem.run.channel_keys import Channel
 from daskmem.run.resolve.map_units import settle_unit
 from daskmem.run.resolve.noise_spectra import noise_spectrum
 from daskmem.run.values import stated_unit

@@ -9,9 +9,9 @@ from daskmem.base.errors import Findings, InputError
 from daskmem.io.fits_files import blaming, first_bytes
 from daskmem.io.tables.spectrum_files import DIMENSIONLESS, read_spectrum
 from daskmem.kernels.per_mode.prior_fit import Block
-from daskmem.run.model import Prior
 from daskmem.run.resolve.map_units import settle_unit
 from daskmem.run.resolve.maps import notice_checksums
+from daskmem.run.table_keys import Prior
 from daskmem.run.values import FileRef, SpectrumRef
 from daskmem.sky.bands import Band
 from daskmem.sky.constants import T_CMB

@@ -7,10 +7,12 @@ import numpy as np
 
 from daskmem.base.errors import Findings
 from daskmem.io.tables.theory import cmb_spectrum
-from daskmem.run.model import Component, Run, Spectra, Tensors
+from daskmem.run.component_keys import Component
+from daskmem.run.model import Run
 from daskmem.run.resolve.components import fields_of
 from daskmem.run.resolve.masks import in_frame, open_masks
 from daskmem.run.resolve.priors import given_spectrum
+from daskmem.run.table_keys import Spectra, Tensors
 from daskmem.stages.job import Job
 from daskmem.stages.requests import SpectraRequest, TensorRequest
 

@@ -5,7 +5,9 @@ from typing import Any
 
 from daskmem.base.errors import Findings, InputError
 from daskmem.io.maps.column_roles import Role
-from daskmem.run.model import NOISE_LEVELS, Channel, Component, Run
+from daskmem.run.channel_keys import NOISE_LEVELS, Channel
+from daskmem.run.component_keys import Component
+from daskmem.run.model import Run
 from daskmem.run.resolve.maps import header_of
 from daskmem.run.resolve.stokes import covariance_of, intensity_of, is_for_intensity, q_and_u
 from daskmem.run.schema import Model

@@ -4,7 +4,7 @@ import numpy as np
 
 from daskmem.base.errors import Findings, InputError
 from daskmem.io.tables.instrument_files import read_transfer
-from daskmem.run.model import Channel
+from daskmem.run.channel_keys import Channel
 from daskmem.run.resolve.maps import notice_checksums
 from daskmem.run.values import TransferFile
 from daskmem.sky.quantities import number_in

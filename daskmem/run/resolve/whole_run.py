@@ -7,7 +7,8 @@ from daskmem.kernels.local.needlets import reach_of
 from daskmem.kernels.local.zones import DIVISIONS
 from daskmem.kernels.per_mode.prior_fit import Block
 from daskmem.kernels.sphere.spin import PARTS
-from daskmem.run.model import Component, Local, Run
+from daskmem.run.component_keys import Component
+from daskmem.run.model import Run
 from daskmem.run.resolve.channels import open_sources, resolve_channel, trimmed
 from daskmem.run.resolve.components import fields_of
 from daskmem.run.resolve.coupled import check_coupled
@@ -19,6 +20,7 @@ from daskmem.run.resolve.masks import in_frame, open_masks, turned
 from daskmem.run.resolve.names import check_distinct
 from daskmem.run.resolve.priors import fitted_blocks, given_covariance, given_spectra
 from daskmem.run.schema import suggestion
+from daskmem.run.table_keys import Local
 from daskmem.run.values import SourceHoles
 from daskmem.sky.beams import gaussian_beam, map_window
 from daskmem.sky.fields import GALACTIC, Field, mixing_row, separability
