@@ -227,12 +227,12 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--nside", type=int, default=256)
     parser.add_argument("--seed", type=int, default=7)
     parser.add_argument("--stokes", default="IQU", choices=("I", "IQU"))
-    parser.add_argument("--cases", type=int, default=len(CASES), help="only the first so many")
+    parser.add_argument("--cases", type=int, nargs="+", default=range(len(CASES)), help="by number, from 0")
     parser.add_argument("--figure", type=Path)
     options = parser.parse_args(arguments)
     warnings.simplefilter("ignore", daskmem.Notice)
     for name, sky in skies(options.templates, options.nside, options.seed).items():
-        tables(name, Trial(sky, options.stokes), list(CASES)[: options.cases], options.figure)
+        tables(name, Trial(sky, options.stokes), [list(CASES)[i] for i in options.cases], options.figure)
 
 
 if __name__ == "__main__":

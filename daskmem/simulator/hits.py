@@ -11,6 +11,7 @@ OPENING_DEGREES = 85.0  # between the spin axis and the line of sight
 _NOD_DEGREES, _NODS = 7.0, 4
 _PATCH_CENTRE, _PATCH_AREA = (260.0, -68.0), 0.22
 _GROUND_CENTRE, _GROUND_AREA, _GROUND_RIM = (280.0, -35.0), 0.2, np.radians(2)
+_FEWEST_HITS = 0.02  # of the usual, in a pixel that is seen at all
 _FINEST_NSIDE = 128  # the pattern has no finer structure
 _SAMPLES = 40  # steps round the year, and round each spin, for each unit of nside
 
@@ -62,4 +63,5 @@ def ground_hits(nside: int) -> np.ndarray:
     import healpy
 
     cosine = directions(nside, (0, 12 * nside**2)) @ healpy.ang2vec(*_GROUND_CENTRE, lonlat=True)
-    return np.clip((np.arccos(1 - 2 * _GROUND_AREA) - np.arccos(cosine.clip(-1, 1))) / _GROUND_RIM, 0, 1)
+    inside = np.arccos(1 - 2 * _GROUND_AREA) - np.arccos(cosine.clip(-1, 1))
+    return np.clip(inside / _GROUND_RIM, _FEWEST_HITS, 1) * (inside > 0)

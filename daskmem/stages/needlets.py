@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from daskmem.io.tables.theory import cmb_spectrum
+from daskmem.kernels.local.drowning import NEAR, without_drowned
 from daskmem.kernels.local.needlets import (
     Needlet,
     cosine_windows,
@@ -15,10 +16,13 @@ from daskmem.kernels.local.needlets import (
     reach_of,
 )
 from daskmem.stages.footprint.cut import footprint
+from daskmem.stages.footprint.own import own_footprint
 from daskmem.stages.noise.splits import channel_noise
 from daskmem.stages.stage import Context, Fitting, view
 
 _BUMP_END, _LIKELY_R = 20, 0.01
+_NEARLY_ALL = 0.95  # of the sky that is separated
+_FEWEST_CHANNELS = 4  # that must be left in a band, besides one for each law that is deprojected
 _FLOORS = {"E": 3e-4, "B": 2e-5}  # C_l in uK^2 above the bump, with what cleaning leaves
 
 
@@ -61,3 +65,17 @@ def needlets_at(context: Fitting, peaks: Sequence[int] | None, among: Any = slic
     peaks = default_peaks(windows, footprint(context).fraction) if peaks is None else peaks
     shapes = cosine_windows(peaks, reach_of(windows), max(lowest_multipole(windows), 2))
     return needlets_of(context, shapes, (), among)
+
+
+@view(needlets_at, channel_noise, own_footprint, footprint)
+def needlets(context: Fitting) -> list[Needlet]:
+    """Those of the needlet ILC. Only a channel that sees nearly all the sky can stand in for another."""
+    job, whole = context.job, footprint(context).fraction
+    ghz, bands = np.log([own.frequency_ghz for own in job.channels]), needlets_at(context, job.peaks)
+    skies = [own_footprint(context, i).fraction if job.has_regions else whole for i in range(len(ghz))]
+    is_wide = np.array(skies) > _NEARLY_ALL * whole
+    can_replace = (np.abs(ghz - ghz[:, None]) < np.log(NEAR)) & is_wide & ~np.eye(len(ghz), dtype=bool)
+    noise = channel_noise(context).power / np.maximum(job.cmb_mixing, 1e-70) ** 2
+    fewest = _FEWEST_CHANNELS + max((own.mixing.shape[1] for own in job.deprojected.values()), default=0)
+    trimmed = (without_drowned(band, noise, can_replace) for band in bands)
+    return [own if len(own.channels) >= fewest else band for own, band in zip(trimmed, bands, strict=True)]

@@ -132,7 +132,7 @@ def test_n_obs_gets_sigma0_and_a_header_that_contradicts_the_name_gets_a_questio
         (["sky30.fits", "--out", "sky70.fits"], "sky70.fits exists"),
         (["sky30.fits", "--instrument", "wmap", "--out", "new.toml"], "did you mean 'wmap9'"),
         (["absent.fits", "--out", "new.toml"], "absent.fits does not exist"),
-        (["var30.fits", "--out", "new.toml"], "none of the files is a HEALPix map of the sky"),
+        (["var30.fits", "--out", "new.toml"], "none of the files is a HEALPix or CAR map of the sky"),
     ],
 )
 def test_it_overwrites_nothing(toy, tmp_path, monkeypatch, command, arguments, message):

@@ -268,7 +268,7 @@ def test_what_cannot_be_measured_or_read_is_explained(toy, reference, with_chann
         (lambda: daskmem.separate(toy.run(spectra={"mask": np.zeros(3072)})), "zero everywhere"),
         (
             lambda: daskmem.separate(toy.run(mask=latitude(16) > 40, spectra={"mask": latitude(16) < 30})),
-            "no pixel is seen",
+            "no pixel lies inside the analysis mask",
         ),
         (lambda: reference.bandpowers("cmb"), r"add a \[spectra\] table"),
         (lambda: with_channels.bandpowers("cmb", "TT", "dust"), "no bandpowers of cmb and dust"),

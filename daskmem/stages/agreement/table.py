@@ -17,6 +17,7 @@ from daskmem.stages.agreement.verdicts import Suspect, Verdict
 from daskmem.stages.channels.map_set import DATA
 from daskmem.stages.channels.ring_sums import ring_summaries, ring_sums
 from daskmem.stages.channels.stored import StoredChannel
+from daskmem.stages.footprint.own import own_footprint
 from daskmem.stages.job import Job
 from daskmem.stages.noise.splits import channel_noise
 from daskmem.stages.spectra.cut_tapers import cut_taper
@@ -25,6 +26,7 @@ from daskmem.stages.spectra.taper import Taper
 from daskmem.stages.stage import Fitting, stage, view
 
 _LEAST_TOP = 12
+_FEWEST_MODES = 30  # a patch with fewer is narrower than its taper, and is not compared
 _FADED = {False: 0.01, True: 0.05}  # a window below this holds more of the pixels' errors, or the cut's
 
 
@@ -59,11 +61,13 @@ def _comparison(context: Fitting, channels: list[int], taper: Taper) -> tuple[Pa
     return PairComparison(top, taper, noise, patterns), judge
 
 
-@view(_comparison, overlap_taper, DATA.channels, when="has_regions")
+@view(_comparison, overlap_taper, own_footprint, DATA.channels, when="has_regions")
 def _further(context: Fitting) -> list["_Further"]:
     found = []
     for survey in context.job.coverage.further:
-        if len(numbers := sorted(survey.channels + survey.guides)) > 1:
+        numbers = sorted(survey.channels + survey.guides)
+        modes = min(own_footprint(context, number).fraction for number in numbers) * top_of(context.job) ** 2
+        if len(numbers) > 1 and modes >= _FEWEST_MODES:
             channels = [DATA.channels(context)[number] for number in numbers]
             found.append(
                 _Further(numbers, channels, *_comparison(context, numbers, overlap_taper(context, survey)))

@@ -11,9 +11,9 @@ from daskmem.stages.analysis.taper import analysis_taper
 from daskmem.stages.estimates.local_noise import map_noise
 from daskmem.stages.estimates.local_spectra import VERSIONS, field_nside
 from daskmem.stages.job import Job
-from daskmem.stages.local.bands import needlets
 from daskmem.stages.local.errors import local_errors
 from daskmem.stages.local.weight_maps import weight_maps
+from daskmem.stages.needlets import needlets
 from daskmem.stages.spectra.estimators import MapNoise
 from daskmem.stages.spectra.masked_field import tapered_field
 from daskmem.stages.stage import Fitting, stage

@@ -21,7 +21,7 @@ from daskmem.stages.bandpowers.tracers import Channels, LocalField, Model
 from daskmem.stages.channels.alm import zero_alm
 from daskmem.stages.channels.differences import HALF_DIFFERENCES
 from daskmem.stages.channels.map_set import DATA
-from daskmem.stages.local.bands import needlets
+from daskmem.stages.needlets import needlets
 from daskmem.stages.per_mode.prior import model, with_templates
 from daskmem.stages.spectra.cross_spectra import summed_power
 from daskmem.stages.stage import Fitting, stage, view

@@ -37,7 +37,11 @@ def blind_check(context: Fitting) -> list[Product]:
     """No arrays. The summary has the gap in each octave of l."""
     job, spectra, (field,) = context.job, _SPECTRA(context), _modelled_cmb(context.job)
     inputs = spectra, linearisation(context), field, shared_noise(context).white
-    given = job.windows, fitted_mixing(context)[:, field], job.output_window * spectra.clear_of_edges()
+    given = (
+        job.windows * job.is_shared,
+        fitted_mixing(context)[:, field],
+        job.output_window * spectra.clear_of_edges(),
+    )
     return [context.product("", _check, *inputs, *given)]
 
 

@@ -26,10 +26,10 @@ from daskmem.stages.agreement.verdicts import LARGE, Suspect
 from daskmem.stages.channels.alm import cross_spectra
 from daskmem.stages.channels.map_set import DATA
 from daskmem.stages.footprint.regions import regions_of, survey_regions
-from daskmem.stages.local.bands import needlets
 from daskmem.stages.local.calibration import gains
 from daskmem.stages.local.cells import FAINTEST, faint_cells, read_cells
 from daskmem.stages.local.weighting import band_cells, cell_weights
+from daskmem.stages.needlets import needlets
 from daskmem.stages.priors.bands import StoredBand, read_band, stored_bands
 from daskmem.stages.spectra.cross_spectra import CrossSpectra
 from daskmem.stages.stage import Fitting, stage

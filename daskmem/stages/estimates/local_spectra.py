@@ -23,10 +23,10 @@ from daskmem.stages.estimates.local_noise import map_noise
 from daskmem.stages.footprint.cut import footprint
 from daskmem.stages.ingest.noise_maps import noise_patterns
 from daskmem.stages.job import Setup
-from daskmem.stages.local.bands import needlets
 from daskmem.stages.local.errors import is_trusted, local_errors
 from daskmem.stages.local.separator import LocalSeparator
 from daskmem.stages.local.weight_maps import WeightMaps, weight_maps
+from daskmem.stages.needlets import needlets
 from daskmem.stages.per_mode.prior import with_templates
 from daskmem.stages.spectra.cross_spectra import TaperedAlm, summed_power
 from daskmem.stages.spectra.estimators import MapEstimator, MapNoise, spectra_layouts

@@ -13,19 +13,14 @@ from daskmem.sky.beams import gaussian_beam
 from daskmem.stages.channels.map_set import DATA
 from daskmem.stages.filling.fill import alm_of
 from daskmem.stages.footprint.cut import footprint, footprint_alm
-from daskmem.stages.needlets import needlets_at
+from daskmem.stages.needlets import needlets
 from daskmem.stages.shares import shares_in
 from daskmem.stages.spectra.cut_tapers import cut_taper
-from daskmem.stages.stage import Context, Fitting, stage, view
+from daskmem.stages.stage import Context, Fitting, stage
 
 _EDGE = 7  # the FWHM in radians over which a cut's filling reaches into a band, times its highest l
 BandAlm = tuple[StoredArray, np.ndarray]  # of a band's map, and the band's `undo`
 BAND_NEEDS = alm_of(DATA), footprint, cut_taper, footprint_alm
-
-
-@view(needlets_at)
-def needlets(context: Fitting) -> list[Needlet]:
-    return needlets_at(context, context.job.peaks)
 
 
 band_shares = shares_in(needlets, "shares/{}", "local")

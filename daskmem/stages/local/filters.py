@@ -12,9 +12,10 @@ from daskmem.kernels.local.pooling import mean_over_tints
 from daskmem.kernels.local.zones import add_weighted, weighted_sum
 from daskmem.kernels.sphere.modes import Span
 from daskmem.stages.footprint.regions import regions_of
-from daskmem.stages.local.bands import band_shares, needlets
+from daskmem.stages.local.bands import band_shares
 from daskmem.stages.local.offsets import local_offsets
 from daskmem.stages.local.weighting import cell_weights, cells
+from daskmem.stages.needlets import needlets
 from daskmem.stages.shares import Shares
 from daskmem.stages.stage import Context, Fitting, local_stage, view
 

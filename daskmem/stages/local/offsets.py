@@ -16,10 +16,10 @@ from daskmem.stages.channels.map_set import DATA
 from daskmem.stages.filling.fill import alm_of
 from daskmem.stages.footprint.cut import footprint
 from daskmem.stages.footprint.regions import Regions, regions_of
-from daskmem.stages.local.bands import needlets
 from daskmem.stages.local.calibration import local_response
 from daskmem.stages.local.cells import read_cells
 from daskmem.stages.local.weighting import band_cells, cell_weights
+from daskmem.stages.needlets import needlets
 from daskmem.stages.stage import Fitting, local_stage
 
 _ROOM = 3  # times the cut's share of the sky, times the field's rms at low l

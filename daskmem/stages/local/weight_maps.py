@@ -14,8 +14,9 @@ from daskmem.kernels.local.needlets import Needlet, by_multipole
 from daskmem.kernels.local.zones import at_places
 from daskmem.kernels.sphere.modes import Span, spans
 from daskmem.stages.footprint.regions import Regions, regions_of
-from daskmem.stages.local.bands import band_shares, needlets
+from daskmem.stages.local.bands import band_shares
 from daskmem.stages.local.weighting import band_cells, cell_weights
+from daskmem.stages.needlets import needlets
 from daskmem.stages.noise.pattern import coarse_noise
 from daskmem.stages.noise.splits import channel_noise
 from daskmem.stages.regrid import at_centres

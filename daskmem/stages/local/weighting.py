@@ -10,10 +10,11 @@ from daskmem.io.store.layout import whole
 from daskmem.kernels.local.pooling import Weights
 from daskmem.kernels.local.zones import DIVISIONS
 from daskmem.stages.footprint.regions import regions_of
-from daskmem.stages.local.bands import band_maps, band_shares, needlets
+from daskmem.stages.local.bands import band_maps, band_shares
 from daskmem.stages.local.calibration import gain_errors, gains, local_response
 from daskmem.stages.local.cells import CELL_NEEDS, cells_product
 from daskmem.stages.local.pools import Pools
+from daskmem.stages.needlets import needlets
 from daskmem.stages.stage import Context, Fitting, local_stage, stage, view
 
 
