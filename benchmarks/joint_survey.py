@@ -75,6 +75,12 @@ def make(folder: Path, nside: int) -> None:
         (folder / f"{name}.toml").write_text(text)
 
 
+def rotation_time(lmax: int) -> float:
+    alm, started = np.ones(mode_count(lmax), np.complex64), time.perf_counter()
+    rotate_alm(alm, lmax, rotation("C", "G"), CPU_COUNT)
+    return time.perf_counter() - started
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", type=Path)
@@ -83,17 +89,10 @@ def main() -> None:
     options = parser.parse_args()
     if not (options.folder / "rotated.toml").exists():
         make(options.folder, options.nside)
-    analysis, synthesis = transform_times(options.nside, 2 * options.nside)
-    alm, started = np.ones(mode_count(2 * options.nside), np.complex64), time.perf_counter()
-    rotate_alm(alm, 2 * options.nside, rotation("C", "G"), CPU_COUNT)
-    planck, rotating = 9 * analysis + FIELDS * synthesis, time.perf_counter() - started
-    floors = {
-        "planck": planck,
-        "one_frame": planck + 3 * analysis,
-        "rotated": planck + 3 * (analysis + rotating),
-    }
     print("| run | floor, s | time / floor | peak memory, GB |\n|---|--:|--:|--:|")
-    for name, floor in floors.items():
+    for name, (channels, rotations) in {"planck": (9, 0), "one_frame": (12, 0), "rotated": (12, 3)}.items():
+        floor = np.dot([channels, FIELDS], transform_times(options.nside, 2 * options.nside))
+        floor += rotations and rotations * rotation_time(2 * options.nside)
         shutil.rmtree(out := options.folder / "result", ignore_errors=True)
         seconds, peak = run_separation(
             options.folder / f"{name}.toml", out, "--memory", options.memory, "--no-report"

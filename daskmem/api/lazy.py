@@ -29,7 +29,7 @@ _BLOCK = 128  # rings, or values of m, in a chunk
 
 
 def mode_weights(inverse_variance: Any, lmax: int, *, block: int = _BLOCK) -> da.Array:
-    """Compute the weight of each mode, w_lm = sum over pixels of |Y_lm|^2 / variance.
+    """Compute the weight of each mode, `w_lm = sum over pixels of |Y_lm|^2 / variance`.
 
     Parameters
     ----------

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from daskmem.report.figures import BLUE, GREY, ORANGE, blank_plot, log_x, png, unit_label
+from daskmem.report.figures import BLUE, GREY, ORANGE, blank_plot, legend, log_x, png, unit_label
 from daskmem.result.bandpowers import Bandpowers
 
 
@@ -14,8 +14,8 @@ def posterior(r: np.ndarray, density: np.ndarray, upper_95: float) -> bytes:
     axes.fill_between(x, y, where=x >= 0, color=BLUE, alpha=0.15, lw=0)
     axes.axvline(0, color=GREY, lw=0.8)
     axes.axvline(1e3 * upper_95, color=ORANGE, ls="--", lw=1, label="95% limit, for r \u2265 0")
-    axes.set_ylim(0, 1.25)
-    axes.legend(fontsize=9, loc="upper right", framealpha=1, edgecolor="none")
+    axes.set_ylim(0, 1.05)
+    legend(axes)
     return png(figure)
 
 
@@ -31,8 +31,8 @@ def bands(found: Bandpowers, theories: dict[str, np.ndarray], unit: str) -> byte
     axes.errorbar(ell, values, sigma, fmt="o", ms=3, lw=1, color=BLUE, label="measured \u00b1 1\u03c3")
     usual = sigma <= 10 * np.median(sigma)
     low, high = min((values - sigma)[usual].min(), 0), max((values + sigma)[usual].max(), 0)
-    axes.set_ylim(low - 0.05 * (high - low), high + 0.4 * (high - low))
+    axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
     if ell[-1] > 20 * ell[0] and len(ell) < 25:
         log_x(axes)
-    axes.legend(frameon=False, fontsize=9, loc="upper left")
+    legend(axes)
     return png(figure)

@@ -1,10 +1,9 @@
 """The pictures and tables of intensity, or of polarisation."""
 
-import base64
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,22 +12,14 @@ from daskmem.io.tables.spectrum_files import read_spectrum
 from daskmem.io.tables.theory import cmb_spectrum
 from daskmem.kernels.local.pooling import mean_over_tints
 from daskmem.report import figures, footprints, spectrum_figures
-from daskmem.report.images import last_part, shown_bands, truth_file
+from daskmem.report.images import last_part, main_field, shown_bands, shown_residuals, truth_file
+from daskmem.report.pictures import Picture, in_microkelvin, rms, skies
 from daskmem.result.parts import Part
 from daskmem.result.result import Result, fitted_text
 
 _TENSOR_RATIOS = (0.01, 0.001)
+_NULLS = "TB", "EB"
 _MOST_REGIONS = 4  # whose weights are drawn
-
-
-class Picture(NamedTuple):
-    name: str
-    caption: str
-    png: bytes
-
-    @property
-    def source(self) -> str:
-        return "data:image/png;base64," + base64.b64encode(self.png).decode()
 
 
 @dataclass(frozen=True)
@@ -41,13 +32,14 @@ class Chapter:
         """What the template shows."""
         run, fitted, gains = self.first.described, self._fitted(), self._fitted("gain.")
         galleries = {
-            "footprints": map(Picture._make, footprints.drawings(self.first, self.images["groups", None]))
+            "footprints": footprints.drawings(self.first, self.images["groups", None])
             if run.get("coverage")
             else [],
             "maps": self._maps(),
             "comparisons": self._comparisons(),
-            "spectra": self._spectra(),
+            "spectra": self.spectra(leading=False),
             "differences": self._differences(),
+            "confidence": self._confidence(),
             "local": self._local(),
             "errors": self._errors(),
             "gains": [Picture("Gains", "with 1\u03c3 errors", figures.gains(run["channels"], gains))]
@@ -70,18 +62,26 @@ class Chapter:
                 **run,
             },
             "spin": self.first.spin,
+            "title": "Polarisation" if self.first.spin else "Intensity",
             "agreement": run.get("agreement", []),
             "regions": footprints.region_rows(self.first) if run.get("coverage") else [],
             "has_model": self.first.has_model,
             "fitted_gains": {name: fitted_text(entry) for name, entry in gains.items()},
             "parameters": {name: fitted_text(entry) for name, entry in fitted.items() if name not in gains},
-            "true_errors": {
-                name: _rms(self._error(name))
-                for name in self.first.names("fields")
-                if ("truth", name) in self.images
-            },
             **{key: list(pictures) for key, pictures in galleries.items()},
         }
+
+    def true_errors(self) -> dict[str, float]:
+        known = (name for name in self.first.names("fields") if ("truth", name) in self.images)
+        return {name: rms(self._error(name)) for name in known}
+
+    def style_of(self, field: dict[str, Any]) -> str:
+        """That of its colour scale."""
+        is_bright = field["reference_ghz"] and not field["order"] and not self.first.spin
+        return "intensity" if is_bright else "signed"
+
+    def _leads(self, name: str) -> bool:
+        return bool((field := main_field(self.first)) and field["name"] == name)
 
     def _fitted(self, start: str = "") -> dict[str, dict[str, Any]]:
         """This chapter's values, without the suffix that sets them apart from intensity's."""
@@ -97,59 +97,63 @@ class Chapter:
                 found["gain." + name.partition(".")[2] if is_gain else name] = entry
         return {name: entry for name, entry in found.items() if name.startswith(start)}
 
-    def _seen(self, image: np.ndarray) -> np.ndarray:
+    def seen(self, image: np.ndarray) -> np.ndarray:
         return (
             np.where(self.images["cut", None] > 0, image, np.nan) if ("cut", None) in self.images else image
         )
 
     def _error(self, name: str) -> np.ndarray:
-        return self._seen(self.images["map", name] - self.images["truth", name])
+        return self.seen(self.images["map", name] - self.images["truth", name])
 
     def _entries(self) -> Iterator[tuple[str, str, str, str]]:
         """Each map's name, unit, style of colour scale, and caption."""
         for field in (
             field for field in self.first.described["fields"] if ("map", field["name"]) in self.images
         ):
-            bright = field["reference_ghz"] and not field["order"] and not self.first.spin
             caption = f"at {field['reference_ghz']:g} GHz" if field["reference_ghz"] else ""
-            yield field["name"], field["unit"], "intensity" if bright else "signed", caption
+            yield field["name"], field["unit"], self.style_of(field), caption
         for name in (name for name in self.first.names("sums") if ("map", name) in self.images):
             yield name, self.result.unit(name), "signed" if self.first.spin else "intensity", "their sum"
         for parameter in self.first.described["parameters"]:
             yield parameter["name"], parameter["unit"], "parameter", "grey where it is not detected"
 
     def _maps(self) -> Iterator[Picture]:
+        """The map of intensity that the report leads with is not shown again, unless its cut was solved."""
         for name, unit, style, caption in self._entries():
+            if self._leads(name) and not (self.first.spin or self.first.described["coupled"]):
+                continue
             image = (
                 self.images["map", name]
                 if self.first.described["coupled"]
-                else self._seen(self.images["map", name])
+                else self.seen(self.images["map", name])
             )
-            yield from _skies(name, caption, image, unit, style)
-            if image.ndim == 3:
-                yield from _skies(f"{name}, polarised intensity", caption, np.hypot(*image), unit, "size")
+            yield from skies(name, caption, image, unit, style)
+            if image.ndim == 3 and not self._leads(name):
+                yield from skies(f"{name}, polarised intensity", caption, np.hypot(*image), unit, "size")
 
     def _differences(self) -> Iterator[Picture]:
         for name in (name for name in self.first.names("fields") if ("half", name) in self.images):
-            image = self._seen(self.images["half", name])
-            yield from _skies(name, f"rms {_rms(image):.3g}", image, self.result.unit(name), "signed")
+            image = self.seen(self.images["half", name])
+            yield from skies(name, "{rms}", image, self.result.unit(name), "signed")
 
     def _comparisons(self) -> Iterator[Picture]:
         for name, unit, style, _ in self._entries():
             if ("truth", name) in self.images:
-                caption = f"found \u2212 truth, rms {_rms(error := self._error(name)):.3g}"
-                truths = _skies(name, "truth", self.images["truth", name], unit, style)
-                for pair in zip(truths, _skies(name, caption, error, unit, "signed"), strict=True):
-                    yield from pair
+                truths = skies(name, "truth", self.images["truth", name], unit, style)
+                errors = skies(name, "found \u2212 truth, {rms}", self._error(name), unit, "signed")
+                for truth, error in zip(truths, errors, strict=True):
+                    yield from (truth._replace(starts_row=True), error._replace(starts_row=False))
 
-    def _spectra(self) -> Iterator[Picture]:
+    def spectra(self, leading: bool) -> Iterator[Picture]:
+        """Those that the report leads with, or else the others."""
         for field in self.first.described["fields"]:
             if field["name"] in self.first.names("under_priors"):
                 continue
             letters = [part.letter for part in self.result._parts if field["name"] in part.names("fields")]
             pairs = ["".join(pair) for pair in combinations_with_replacement(letters, 2)]
+            is_main = self._leads(field["name"]) or field["name"] in self.first.names("local")
             for pair in sorted(pairs, key=lambda pair: pair[0] != pair[1]):
-                if (pair != "TT") == bool(self.first.spin):
+                if (pair != "TT") == bool(self.first.spin) and (is_main and pair not in _NULLS) == leading:
                     yield self._spectrum(field, pair)
 
     def _spectrum(self, field: dict[str, Any], pair: str) -> Picture:
@@ -168,12 +172,24 @@ class Chapter:
             curves |= {f"tensors, r = {r}": cmb_spectrum(lmax, pair, r) - lensing for r in _TENSOR_RATIOS}
         curves["error of the map"] = self.result.error_spectrum(name, pair[0])
         picture = spectrum_figures.positive(*estimate, curves, field["unit"], is_cmb and pair == "TT")
-        return Picture(name, pair if self.first.spin else "", picture)
+        return Picture(name, pair, picture)
 
     def _errors(self) -> Iterator[Picture]:
         for kind, name in self.images:
             if kind == "error":
-                yield from _skies(name, "rms error", self.images[kind, name], self.result.unit(name), "error")
+                yield from skies(name, "rms error", self.images[kind, name], self.result.unit(name), "error")
+
+    def _confidence(self) -> Iterator[Picture]:
+        """Q and U have nearly the same error, so the first stands for both."""
+        for name in self.first.names("local"):
+            title = f"{name}, Q and U" if self.first.spin else name
+            error, trusted = (
+                self.images[kind, name].reshape(-1, *self.images[kind, name].shape[-2:])[0]
+                for kind in ("total", "trusted")
+            )
+            (picture,) = skies(title, "rms error", error, self.result.unit(name), "error")
+            yield picture._replace(starts_row=True)
+            yield Picture(title, "confidence mask", figures.sky(trusted, "1 is trusted", figures.ranks(2)))
 
     def _local(self) -> Iterator[Picture]:
         run, last, of = (
@@ -183,13 +199,8 @@ class Chapter:
         )
         for name in self.first.names("local"):
             local = run["local"]
-            yield from _skies(name, "rms error", self.images["total", name], self.result.unit(name), "error")
-            caption = f"confidence mask, {local['fields'][name]['trusted_fraction']:.1%} of the sky"
-            yield Picture(
-                name, caption, figures.sky(self.images["trusted", name], "1 is trusted", figures.ranks(2))
-            )
             for number in shown_bands(self.first):
-                band, image = local["bands"][number], self._seen(self.images["zones", (name, number)])
+                band, image = local["bands"][number], self.seen(self.images["zones", (name, number)])
                 caption = f"zones{of} at \u2113 = {band['start']} to {band['stop'] - 1}"
                 yield Picture(
                     name, caption, figures.sky(image, "0 is the brightest", figures.ranks(local["zones"]))
@@ -213,23 +224,7 @@ class Chapter:
             if part.spin == self.first.spin and part.has_model:
                 caption = f"\u03c7\u00b2{f' of {part.letter}' if part.spin else ''} by multipole"
                 yield Picture("All channels", caption, spectrum_figures.chi2(*self.result.chi2(part.letter)))
-        for channel in self.first.described["channels"]:
-            image, unit = self._seen(self.images["residual", channel["name"]]), channel["unit"]
-            if unit.startswith("K_"):
-                image, unit = 1e6 * image, f"u{unit}"
-            caption = f"{channel['frequency_ghz']:g} GHz, rms {_rms(image):.3g}"
-            yield from _skies(channel["name"], caption, image, unit, "signed")
-
-
-def _skies(name: str, caption: str, image: np.ndarray, unit: str, style: str) -> Iterator[Picture]:
-    """One; or Q and U, on one scale."""
-    scale = figures.scale_for(image, style)
-    for title, own in (
-        zip([f"{name} Q", f"{name} U"], image, strict=True) if image.ndim == 3 else [(name, image)]
-    ):
-        yield Picture(title, caption, figures.sky(own, unit, scale))
-
-
-def _rms(image: np.ndarray) -> float:
-    values = image[np.isfinite(image)].astype(float)
-    return float(np.sqrt(np.mean(values**2))) if len(values) else np.nan
+        for channel in shown_residuals(self.first):
+            image, unit = in_microkelvin(self.seen(self.images["residual", channel["name"]]), channel["unit"])
+            caption = f"{channel['frequency_ghz']:g} GHz, {{rms}}"
+            yield from skies(channel["name"], caption, image, unit, "signed")

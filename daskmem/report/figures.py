@@ -15,6 +15,7 @@ from PIL import Image
 from daskmem.report.samples import mollweide
 
 BLUE, GREY, ORANGE = "#1f5fa8", "#555555", "#d9730d"
+_TEXT = 12  # points
 
 
 def png(figure: Figure) -> bytes:
@@ -112,10 +113,25 @@ def sky(image: np.ndarray, unit: str, scale: tuple[str, colors.Normalize]) -> by
 
 
 def blank_plot(x_label: str, y_label: str) -> tuple[Figure, Axes]:
-    figure = Figure((5.6, 3.7), dpi=128)
-    axes = figure.add_axes((0.15, 0.14, 0.81, 0.82), xlabel=x_label, ylabel=y_label)
+    """With room above the axes for a `legend`."""
+    figure = Figure((5.0, 3.9), dpi=144)
+    axes = figure.add_axes((0.17, 0.13, 0.8, 0.7))
+    axes.set_xlabel(x_label, size=_TEXT)
+    axes.set_ylabel(y_label, size=_TEXT)
+    axes.tick_params(labelsize=_TEXT - 1)
     axes.spines[["top", "right"]].set_visible(False)
     return figure, axes
+
+
+def legend(axes: Axes, columns: int = 2, title: str | None = None) -> None:
+    """Above the data. The axes shrink if it needs more than two rows."""
+    rows = -(-len(axes.get_legend_handles_labels()[0]) // columns) + bool(title)
+    top = min(0.83, max(0.95 - 0.055 * rows, 0.4))
+    axes.set_position((0.17, 0.13, 0.8, top - 0.13))
+    style = {"frameon": False, "columnspacing": 1, "handlelength": 1.5, "labelspacing": 0.25, "title": title}
+    axes.figure.legend(
+        loc="lower center", bbox_to_anchor=(0.53, top + 0.02), ncols=columns, fontsize=_TEXT - 1, **style
+    )
 
 
 def weights(image: np.ndarray, lmax: int) -> bytes:
@@ -141,7 +157,7 @@ def band_weights(shares: np.ndarray, bands: list[dict[str, Any]], channels: list
     order = np.argsort([channel["frequency_ghz"] for channel in channels])
     for index, shade in zip(order, np.linspace(0.05, 0.95, len(order)), strict=True):
         used = [index in band["channels"] for band in bands]
-        label = f"{channels[index]['frequency_ghz']:g} GHz"
+        label = f"{channels[index]['frequency_ghz']:g}"
         axes.plot(
             centres,
             np.where(used, shares[:, index], np.nan),
@@ -153,10 +169,7 @@ def band_weights(shares: np.ndarray, bands: list[dict[str, Any]], channels: list
         )
     axes.axhline(0, color=GREY, lw=0.5)
     log_x(axes)
-    axes.set(position=(0.13, 0.14, 0.67, 0.82))
-    axes.legend(
-        frameon=False, fontsize=7, loc="center left", bbox_to_anchor=(1, 0.5), ncols=1 + len(order) // 20
-    )
+    legend(axes, 6, "GHz")
     return png(figure)
 
 
@@ -180,7 +193,7 @@ def gains(channels: list[dict[str, Any]], fitted: dict[str, dict[str, Any]]) -> 
     )
     axes.plot(ghz[~measured], 0 * ghz[~measured], "o", ms=4, mfc="none", color=GREY, label="left at 1")
     log_x(axes)
-    axes.legend(frameon=False, fontsize=8)
+    legend(axes)
     return png(figure)
 
 

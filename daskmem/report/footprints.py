@@ -5,15 +5,14 @@ from typing import Any
 import numpy as np
 
 from daskmem.report import figures
+from daskmem.report.pictures import Picture
 from daskmem.result.parts import Part
 
 _MOST_FOOTPRINTS = 8  # that are drawn
 _LEAST_SHARE = 0.1  # of the sensitivity, for a channel to be named
 
-Drawing = tuple[str, str, bytes]  # a name, a caption and a picture
 
-
-def drawings(part: Part, groups: np.ndarray) -> list[Drawing]:
+def drawings(part: Part, groups: np.ndarray) -> list[Picture]:
     """From an image (group, row, column) of each footprint."""
     coverage, names = part.described["coverage"], part.names("channels")
     numbers = np.full(groups.shape[1:], np.nan)
@@ -21,7 +20,7 @@ def drawings(part: Part, groups: np.ndarray) -> list[Drawing]:
         members = np.array([own[0] in region["channels"] for own in coverage["groups"]])
         numbers[np.all(groups == members[:, None, None], axis=0)] = number
     found = [
-        (
+        Picture(
             "Regions",
             "numbered as in the table",
             figures.sky(numbers, "region", figures.numbered(len(coverage["regions"]))),
@@ -31,7 +30,9 @@ def drawings(part: Part, groups: np.ndarray) -> list[Drawing]:
     for i in [i for i in np.argsort(shares).tolist() if shares[i] < 1][:_MOST_FOOTPRINTS]:
         picture = figures.sky(groups[i], "1 is used", figures.ranks(2))
         found.append(
-            (", ".join(names[c] for c in coverage["groups"][i]), f"{shares[i]:.1%} of the sky", picture)
+            Picture(
+                ", ".join(names[c] for c in coverage["groups"][i]), f"{shares[i]:.1%} of the sky", picture
+            )
         )
     return found
 

@@ -17,9 +17,13 @@ from daskmem.kernels.sphere.rings import nside_of
 from daskmem.report import samples
 from daskmem.result.parts import Part
 from daskmem.result.result import Result
+from daskmem.sky.beams import gaussian_beam
 from daskmem.stages.footprint.cut import common_cut
 from daskmem.stages.footprint.own import covered_sky
 from daskmem.stages.footprint.regions import stored_regions
+
+_CMB_GHZ = 100  # where it stands out most
+_SCALAR_FWHM = 60  # a picture's pixels are half as wide
 
 
 def truth_file(result: Result, name: str) -> Path | None:
@@ -72,7 +76,16 @@ def image_tasks(result: Result, first: Part, truth: dict[str, Source]) -> dict[t
     tasks |= {
         ("half", name): image("half_differences", name) for name in first.names("mapped") if run.get("splits")
     }
-    tasks |= {("residual", name): image("residuals", name) for name in first.names("channels")}
+    tasks |= {("residual", own["name"]): image("residuals", own["name"]) for own in shown_residuals(first)}
+    if first is result._spins[0] and first.has(group("maps", name := shown_input(first)["name"])):
+        tasks["input", None] = image("maps", name)
+    if first.spin and (field := main_field(first)):
+        row, beam = (
+            first.names("fields").index(field["name"]),
+            gaussian_beam(scalar_fwhm(result), result.lmax),
+        )
+        for part in (first, last):
+            tasks[part.letter, field["name"]] = samples.harmonic_image(part.solution_reader(row), beam)
     for name in first.names("under_priors") + first.names("sums"):
         if first.has(group("error_maps", name)):
             tasks["error", name] = image("error_maps", name, "total")
@@ -95,6 +108,34 @@ def image_tasks(result: Result, first: Part, truth: dict[str, Source]) -> dict[t
         seen = first.array(covered_sky.makes if coverage else common_cut.makes.format(nside), "seen")
         tasks["cut", None] = samples.sky_image(seen.span, nside_of(seen.shape[-1]) or 1)
     return tasks
+
+
+def main_field(first: Part) -> dict[str, Any] | None:
+    """The one that the report leads with: of those with a map, the CMB or else the first."""
+    mapped = [field for field in first.described["fields"] if field["name"] in first.names("mapped")]
+    return min(mapped, key=lambda field: field["kind"] != "cmb", default=None)
+
+
+def shown_input(first: Part) -> dict[str, Any]:
+    """The channel that best shows the main field, of those that see the most sky."""
+    channels, coverage = first.described["channels"], first.described.get("coverage")
+    ghz = (main_field(first) or {}).get("reference_ghz") or _CMB_GHZ
+    wide = [channels[number] for number in coverage["shared"]] if coverage else channels
+    return min(wide, key=lambda channel: abs(np.log(channel["frequency_ghz"] / ghz)))
+
+
+def shown_residuals(first: Part) -> list[dict[str, Any]]:
+    """With only local fields the residuals are the foregrounds, and three frequencies show those."""
+    channels = first.described["channels"]
+    if first.names("local") != first.names("fields"):
+        return channels
+    ranked = sorted(channels, key=lambda channel: channel["frequency_ghz"])
+    return [own for own in ranked if own in (ranked[0], shown_input(first), ranked[-1])]
+
+
+def scalar_fwhm(result: Result) -> float:
+    """The beam of the pictures of E and B, in arcmin."""
+    return max(result.fwhm_arcmin, _SCALAR_FWHM)
 
 
 def last_part(result: Result, first: Part) -> Part:

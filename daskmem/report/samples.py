@@ -8,10 +8,12 @@ import numpy as np
 from dask.delayed import Delayed
 
 from daskmem.engine.tasks import task
-from daskmem.kernels.sphere.modes import Span, mode_count
+from daskmem.kernels.sphere.modes import Span, first_mode, mode_count, multipoles, spans, within
+from daskmem.kernels.sphere.transforms import synthesise
 
 WIDTH = 720
 _SIDE = 400  # of the w_lm image, at most
+_NSIDE = 256  # of a map that is made for an image
 _READ = 2**20
 
 
@@ -35,6 +37,21 @@ def sky_image(read: Callable[[Span], np.ndarray], nside: int) -> Delayed:
 def _sky_image(read: Callable[[Span], np.ndarray], nside: int) -> np.ndarray:
     inside, angles = mollweide()
     return _pick(read, 12 * nside**2, inside, ducc0.healpix.Healpix_Base(nside, "RING").ang2pix(angles))
+
+
+def harmonic_image(read: Callable[[Span], np.ndarray], window: np.ndarray) -> Delayed:
+    """The same of a scalar field, from its alm times a `window` (l). It ends at the l that an image shows."""
+    return task(_harmonic_image, read, window)
+
+
+def _harmonic_image(read: Callable[[Span], np.ndarray], window: np.ndarray) -> np.ndarray:
+    lmax, top = len(window) - 1, min(len(window) - 1, 2 * _NSIDE)
+    alm = np.zeros(mode_count(top), complex)
+    for modes in spans(int(first_mode(lmax, top + 1)), _READ):
+        here, there = within(lmax, modes, top)
+        alm[there] = read(modes)[here]
+    pixels = synthesise(alm * window[multipoles(top, (0, len(alm)))], _NSIDE, top)
+    return _sky_image(lambda span: pixels[slice(*span)], _NSIDE)
 
 
 def mode_image(read: Callable[[Span], np.ndarray], lmax: int) -> Delayed:

@@ -6,7 +6,7 @@ from typing import Any
 
 from daskmem.io.tables.theory import cmb_spectrum
 from daskmem.report import bandpower_figures
-from daskmem.report.chapter import Picture
+from daskmem.report.pictures import Picture
 from daskmem.result.bandpower_diagnosis import LEAST_PTE
 from daskmem.result.result import Result, fitted_text
 
@@ -40,17 +40,15 @@ def tensors(result: Result) -> dict[str, Any] | None:
 
 
 def bandpowers(result: Result) -> Iterator[Picture]:
-    """Those of each field, but for the null tests TB and EB of the foregrounds."""
+    """The spectra of each field, and the CMB's TE."""
     measured = result.local if any(part.names("under_priors") for part in result._spins) else result.fields
     for name in measured if result._top.has("bandpowers") else ():
         letters = [part.letter for part in result._parts if name in part.names("fields")]
         is_cmb = result._entry(name)[1]["kind"] == "cmb"
         for pair in map("".join, combinations_with_replacement(letters, 2)):
-            found, is_null = result.bandpowers(name, pair), pair in ("TB", "EB")
-            if len(found.values) and (is_cmb or pair[0] == pair[1]):
+            found = result.bandpowers(name, pair)
+            if len(found.values) and (pair[0] == pair[1] or (is_cmb and pair == "TE")):
                 theories = (
-                    {"theory, r = 0": found.windows @ cmb_spectrum(result.lmax, pair)}
-                    if is_cmb and not is_null
-                    else {}
+                    {"theory, r = 0": found.windows @ cmb_spectrum(result.lmax, pair)} if is_cmb else {}
                 )
                 yield Picture(name, pair, bandpower_figures.bands(found, theories, result.unit(name)))

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from daskmem.report.figures import BLUE, GREY, ORANGE, blank_plot, log_x, png, unit_label
+from daskmem.report.figures import BLUE, GREY, ORANGE, blank_plot, legend, log_x, png, unit_label
 
 _BANDS = 45
 _STYLES = {"truth": (GREY, "-"), "error of the map": (ORANGE, "--"), "lensing": ("#2a8a4a", "-")}
@@ -61,7 +61,7 @@ def positive(
         axes.set_yscale("log")
     elif found.any():
         axes.set_ylim(0, 1.15 * (value + bar)[found].max())
-    axes.legend(frameon=False, fontsize=8)
+    legend(axes)
     return png(figure)
 
 
@@ -73,7 +73,7 @@ def signed(power: np.ndarray, sigma: np.ndarray, curves: dict[str, np.ndarray], 
     if bands.size:
         _, value, bar = bands[:, bands[2] <= 5 * np.median(bands[2])]
         axes.set_ylim(np.array([-1.15, 1.15]) * np.max(np.abs(value) + bar))
-    axes.legend(frameon=False, fontsize=8)
+    legend(axes)
     return png(figure)
 
 
@@ -88,5 +88,5 @@ def chi2(found: np.ndarray, expected: np.ndarray) -> bytes:
         axes.set_yscale("log")
     else:
         axes.set_ylim(bottom=0)
-    axes.legend(frameon=False, fontsize=8)
+    legend(axes)
     return png(figure)

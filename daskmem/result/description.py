@@ -16,7 +16,7 @@ from daskmem.stages.estimates.local_spectra import local_tapered
 from daskmem.stages.footprint.cut import footprint
 from daskmem.stages.footprint.own import own_footprint
 from daskmem.stages.footprint.regions import stored_regions
-from daskmem.stages.local.bands import needlets
+from daskmem.stages.needlets import needlets
 from daskmem.stages.noise.splits import channel_noise
 from daskmem.stages.outputs.export import fitted_values
 from daskmem.stages.outputs.synthesis import residual_fwhm

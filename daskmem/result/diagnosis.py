@@ -21,10 +21,10 @@ from daskmem.stages.estimates.errors import field_errors
 from daskmem.stages.estimates.local_spectra import local_tapered
 from daskmem.stages.footprint.cut import footprint
 from daskmem.stages.job import Job
-from daskmem.stages.local.bands import needlets
 from daskmem.stages.local.calibration import gains
 from daskmem.stages.local.offsets import local_offsets
 from daskmem.stages.local.weighting import noise_price
+from daskmem.stages.needlets import needlets
 from daskmem.stages.noise.splits import channel_noise, mismatch_text, split_noise
 from daskmem.stages.per_mode.fit import spectral_fit
 from daskmem.stages.per_mode.prior import model

@@ -1,5 +1,6 @@
 """One part of a finished run (T, E or B), and where in the store its products are."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,7 @@ from dask.system import CPU_COUNT
 from daskmem.base.errors import InputError
 from daskmem.io.store.arrays import StoredArray
 from daskmem.io.store.reading import Store, group, prefix_of
-from daskmem.kernels.sphere.modes import multipoles
+from daskmem.kernels.sphere.modes import Span, multipoles
 from daskmem.kernels.sphere.spin import PARTS, STOKES
 from daskmem.kernels.sphere.transforms import synthesise
 from daskmem.sky.beams import map_window
@@ -86,6 +87,12 @@ class Part:
         if self.described["coupled"] or self.has("coupled"):
             return self.read("coupled", "T", (*self.index, row))
         return self.read("solution", "T", row)
+
+    def solution_reader(self, row: int) -> Callable[[Span], np.ndarray]:
+        """The same, for tasks that read a span of modes."""
+        if self.described["coupled"] or self.has("coupled"):
+            return replace(self.array("coupled"), fixed=(*self.index, row)).span
+        return self.array("solution").at(row).span
 
     def field_map(self, name: str, of_splits: bool = False) -> np.ndarray:
         """Its spin's map of a field, or of its half-difference; made now if the run did not."""

@@ -12,6 +12,7 @@ from daskmem.io.store.arrays import StoredArray
 from daskmem.kernels.sphere.diffusion import Holes, beside, grids, with_margin
 from daskmem.kernels.sphere.modes import Span, spans
 from daskmem.kernels.sphere.rings import containing_pixels, nside_of, overlapping_pixels
+from daskmem.stages.regrid import at_centres
 
 _NEAR_GRIDS = 4  # a hole is near data if it is next to any on the grid that is so many halvings coarser
 
@@ -55,10 +56,12 @@ def _coarsen(fine: StoredArray, fine_nside: int, out: StoredArray, nside: int, p
     pieces = []
     for start, stop in spans(needed[1] - needed[0], fine.grid.chunks[-1]):
         part = needed[0] + start, needed[0] + stop
+        if (is_hole := np.isnan(_maps_in(fine)[0].span(part))).all():
+            continue
         parents = containing_pixels(fine_nside, part, nside) - pixels[0]
-        parents[(parents < 0) | (parents >= count) | np.isnan(_maps_in(fine)[0].span(part))] = count
+        parents[(parents < 0) | (parents >= count) | is_hole] = count
         pieces.append((part, parents.astype(np.int32)))
-    seen = sum(np.bincount(parents, minlength=count + 1) for _, parents in pieces)
+    seen = sum((np.bincount(parents, minlength=count + 1) for _, parents in pieces), np.zeros(count + 1, int))
     for source, target in zip(_maps_in(fine), _maps_in(out), strict=True):
         sums = sum(np.bincount(parents, source.span(part), count + 1) for part, parents in pieces)
         target.put(pixels, (sums / np.where(seen, seen, np.nan))[:count])
@@ -67,9 +70,16 @@ def _coarsen(fine: StoredArray, fine_nside: int, out: StoredArray, nside: int, p
 def _is_near_data(coarse: StoredArray, nside: int, pixels: Span) -> np.ndarray:
     """(pixel): whether it lies in or next to a pixel of the `coarse` copy that is not a hole."""
     own = nside_of(coarse.shape[-1]) or 1
-    parents = containing_pixels(nside, pixels, own)
-    wide = with_margin(own, span := (int(parents.min()), int(parents.max()) + 1))
-    return beside(~np.isnan(_maps_in(coarse)[0].span(wide)), own, wide, span)[parents - span[0]]
+    wide = with_margin(own, span := overlapping_pixels(nside, pixels, own))
+    is_near = beside(~np.isnan(_maps_in(coarse)[0].span(wide)), own, wide, span)
+    if not is_near.any():
+        return np.zeros(pixels[1] - pixels[0], bool)
+    return is_near[containing_pixels(nside, pixels, own) - span[0]]
+
+
+def _copy_parents(below: StoredArray, nside: int, out: StoredArray, pixels: Span) -> None:
+    for source, target in zip(_maps_in(below), _maps_in(out), strict=True):
+        target.put(pixels, at_centres(source, nside, pixels))
 
 
 def _diffuse(
@@ -81,11 +91,15 @@ def _diffuse(
     pixels: Span,
 ) -> None:
     wide, holes = with_margin(nside, pixels), None
+    is_near = _is_near_data(coarse, nside, wide) if coarse else np.True_
+    if below and not is_near.any():
+        _copy_parents(below, nside, out, pixels)
+        return
     for row, (source, target) in enumerate(zip(_maps_in(holed), _maps_in(out), strict=True)):
         values = source.span(wide).astype(float, copy=False)
         if holes is None:
             is_hole = np.isnan(values)
-            holes = Holes.of(is_hole & _is_near_data(coarse, nside, wide) if coarse else is_hole, nside, wide)
+            holes = Holes.of(is_hole & is_near, nside, wide)
             parents = containing_pixels(nside, wide, -(-nside // 2))[is_hole] if is_hole.any() else None
         if parents is not None:
             first, stop = int(parents.min()), int(parents.max()) + 1

@@ -162,6 +162,6 @@ def _write(
     presences = np.empty((len(groups), pixels[1] - pixels[0]), np.float32)
     for row, group in zip(presences, groups, strict=True):
         row[:] = presence(next(masks)(pixels), sky) if group.mask_alm else group.size > 0
-        if group.depth:
+        if group.depth and row.any():
             row *= group.depth.share(nside, pixels)
     out.put(pixels, region_shares(presences, members, np.array([group.size for group in groups])))
