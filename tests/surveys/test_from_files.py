@@ -64,4 +64,4 @@ def test_channels_that_their_knee_drowns_do_little_harm():
     """On the whole sky, and unfiltered. If they stayed in the lowest bands, the error would treble."""
     trial = pipeline.Trial(RealisticSky(64, 128, 2, {"dust": 1.0, "synchrotron": 0.1}, {}), "I")
     error = trial.best(pipeline.Case(knee=(2000, -3)))["T"]
-    assert pipeline.rms(error[trial.is_faint]) < 1.25 * pipeline.rms(trial.alone["T"][trial.is_faint])
+    assert pipeline.rms(error[trial.is_faint]) < 1.12 * pipeline.rms(trial.alone["T"][trial.is_faint])

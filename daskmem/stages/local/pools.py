@@ -37,6 +37,12 @@ class RegionCells:
         cells, modes = with_borrowed_modes(cells, lender.cells, lent)
         return cls(cells, channels, lent, modes)
 
+    def among(self, channels: list[int]) -> "RegionCells":
+        """Its cells with only these channels, and no loan."""
+        places, (covariance, noise, modes) = list(map(self.channels.index, channels)), self.cells
+        cells = Cells(covariance[..., places, :][..., places], noise[..., places], modes)
+        return RegionCells(cells, channels, [], modes)
+
 
 @dataclass(frozen=True)
 class Pools:
@@ -76,12 +82,23 @@ class Pools:
         return noise.tolist()
 
     def _of_region(self, region: int) -> Weights:
-        bands = (
+        """Bands that lack a filtered or drowned channel also learn from the finer ones that have it."""
+        bands = [
             [RegionCells.of(own, self.regions, region) for own in band]
             for band in zip(*self.parts, strict=True)
-        )
-        pools = itertools.groupby(bands, lambda band: (band[0].channels, band[0].lent))
-        found = [self._of_pool(list(zip(*alike, strict=True))) for _, alike in pools]
+        ]
+        found, stop = [], 0
+        for (channels, lent), alike in itertools.groupby(
+            bands, lambda band: (band[0].channels, band[0].lent)
+        ):
+            pool = list(alike)
+            count, stop = len(pool), stop + len(pool)
+            for band in bands[stop:] if not lent else ():
+                if not {*channels} <= {*band[0].channels}:
+                    break
+                pool.append([own.among(channels) for own in band])
+            weights = self._of_pool(list(zip(*pool, strict=True)))
+            found.append(Weights(*(values[:, :count] for values in weights)))
         return Weights(*(np.concatenate(values, axis=1) for values in zip(*found, strict=True)))
 
     def _of_pool(self, parts: list[tuple[RegionCells, ...]]) -> Weights:
