@@ -71,7 +71,7 @@ def test_files_and_their_headers(tmp_path, command):
     page = Page(tmp_path / "out/report.html")
     assert (
         "Comparison with the truth" in page.text
-        and sum(link.startswith("data:") for link in page.links) == 46
+        and sum(link.startswith("data:") for link in page.links) == 47
     )
 
 

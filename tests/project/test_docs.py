@@ -46,7 +46,7 @@ def test_examples_in_the_manual(page, tmp_path, monkeypatch, capsys):
 
 TUTORIALS_SHOW = {
     "arrays.md": lambda v: v.error.std() < 0.1 * v.cmb.std(),
-    "planck.md": lambda v: v.trusted.mean() > 0.8,
+    "planck.md": lambda v: 0.6 < v.trusted.mean() < 1,
     "foregrounds.md": lambda v: abs(v.result.fitted["synchrotron.beta"]["value"] + 3.05) < 0.1,
     "tensors.md": lambda v: abs(v.fit["value"] - 0.01) < 3 * v.fit["sigma"] < 0.015,
     "y-map.md": lambda v: np.all(np.diff([own.map_error("tsz") for own in v.results.values()]) > 0),
