@@ -87,7 +87,7 @@ class Channel(Model):
         In place of a level and a knee: N_l from l = 0. A noise map beside it gives only the pattern on the
         sky.
     mask : file, array or list, optional
-        Cuts this channel wherever it is 0.
+        Cuts this channel wherever it is 0, and all the others too unless the run's `coverage` is "each".
     ordering : {"RING", "NESTED"}, optional
         That of this channel's arrays, and of files whose header has none. The default is the run's.
     polarisation : bool or dict, optional

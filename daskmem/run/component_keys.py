@@ -60,7 +60,8 @@ class Component(Model):
     """One source of emission, such as the CMB or thermal dust. In a run file it is a `[[component]]` table.
 
     Each kind takes only the parameters of its own frequency spectrum. docs/run-file.md lists them, with their
-    defaults and the unit of each kind's map.
+    defaults and the unit of each kind's map. Under local priors, `fit` and `expand` have no effect, and
+    `spectrum` is refused.
 
     Parameters
     ----------

@@ -93,7 +93,7 @@ class Solver(Model):
         The weight of the entropy. By default the Bayesian evidence chooses it. For the Wiener filter and for
         local priors the default is 4.
     weights : {"per-mode", "isotropic"}, default "per-mode"
-        Weigh each (l, m) by the noise that it sees, or all alike.
+        Weigh each (l, m) by the noise that it sees, or all m alike, by one over the noise power.
     coupled_iterations : int, default 0
         The most steps of a refinement that allows for the coupling between modes, which cuts and uneven noise
         cause.
