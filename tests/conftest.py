@@ -28,6 +28,14 @@ _LONGEST = (
     "polarised_spectra",
     "right_code",
     "joint",
+    "from_files",
+    "tensors",
+    "bandpowers",
+    "docs",
+    "resume",
+    "agreement",
+    "remote_stores",
+    "car",
 )
 
 

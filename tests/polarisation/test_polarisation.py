@@ -69,7 +69,7 @@ def test_files_are_what_healpy_makes_of_the_alm(sky, both):
     np.testing.assert_array_equal(tree["polarisation/B/solution"]["T"][0], result.alm("cmb", "B"))
     page = Path(result.folder, "report.html").read_text(encoding="utf-8")
     assert all(text in page for text in ("dust, polarised intensity", "cmb U", "TB, which should be zero"))
-    assert page.index("Input") < page.index("B modes") < page.index("What to trust") < page.index("<details")
+    assert page.index("Input") < page.index("B modes") < page.index('id="trust"') < page.index("<details")
 
 
 def test_what_a_result_lacks_is_named(sky, both):

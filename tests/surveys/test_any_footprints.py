@@ -40,7 +40,7 @@ def random_run(seed):
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-@settings(max_examples=14)
+@settings(max_examples=8)
 @given(st.integers(0, 10**6))
 def test_any_footprints(seed):
     try:

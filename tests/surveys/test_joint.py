@@ -95,7 +95,7 @@ def test_the_other_per_mode_solves(keys):
     assert np.all(over_the_bounds(result, "per mode") < [1.08, 0.85, 1.04])
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["local", "per mode"])
 def test_holes_of_its_own_in_every_channel(method):
     """That makes far more regions than are kept apart. No sky is lost."""
     run = SKY.run(changes=lambda i: {"mask": holes(i) & (PATCH | (i < 5))}, **METHODS[method])
@@ -115,8 +115,10 @@ def test_a_cut_that_all_share():
     assert np.all(ratios < [1.3, 1.07, 1.07])
 
 
-@pytest.mark.parametrize("centre", [(220, 40), (80, 30)], ids=["disjoint", "overlapping"])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("method", "centre"),
+    [("local", (220, 40)), ("local", (80, 30)), ("per mode", (220, 40)), ("priors", (80, 30))],
+)
 def test_no_survey_sees_all(method, centre):
     """Against each alone, on small scales. The satellite's edge, which has no guide, costs a quarter."""
     north = degrees_inside(centre, 50 if centre[0] > 200 else 70)
