@@ -5,11 +5,12 @@ A `matrix` takes the unit vectors of the old frame to those of the new.
 
 import ducc0
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 
 def rotate_alm(alm: np.ndarray, lmax: int, matrix: np.ndarray, threads: int = 1) -> np.ndarray:
     """Turn the `alm` (..., mode) to the new frame in place, and return them. E and B turn as scalars do."""
+    from scipy.spatial.transform import Rotation  # slow to import, and many runs do not need it
+
     return ducc0.sht.rotate_alm(alm, lmax, *Rotation.from_matrix(matrix).as_euler("zyz"), threads, out=alm)
 
 

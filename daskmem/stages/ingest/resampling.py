@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
-from scipy.special import ndtr
 
 from daskmem.engine import Draft, Reader, Writer, analysis, barrier, synthesis, task
 from daskmem.engine.car_transforms import car_analysis, rotation
@@ -84,6 +83,8 @@ class _FilledRows:
         return self.grid.widened(2 * _SIGMAS * self.sigma)
 
     def __call__(self, rows: Span) -> np.ndarray:
+        from scipy.special import ndtr  # slow to import, and many runs do not need it
+
         (wide, before), width = self.wide, min(self.grid.columns, self.grid.circle)
         values = np.full((*leading(self.sky.spin), rows[1] - rows[0], wide.columns), np.nan)
         first, stop = max(rows[0], before), min(rows[1], before + self.grid.rows)
