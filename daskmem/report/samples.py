@@ -8,8 +8,9 @@ import numpy as np
 from dask.delayed import Delayed
 
 from daskmem.engine.tasks import task
-from daskmem.kernels.sphere.modes import Span, first_mode, mode_count, multipoles, spans, within
+from daskmem.kernels.sphere.modes import Span, first_mode, mode_count, multipoles, spans
 from daskmem.kernels.sphere.transforms import synthesise
+from daskmem.stages.agreement.large_scales import alm_up_to
 
 WIDTH = 720
 _SIDE = 400  # of the w_lm image, at most
@@ -46,10 +47,7 @@ def harmonic_image(read: Callable[[Span], np.ndarray], window: np.ndarray) -> De
 
 def _harmonic_image(read: Callable[[Span], np.ndarray], window: np.ndarray) -> np.ndarray:
     lmax, top = len(window) - 1, min(len(window) - 1, 2 * _NSIDE)
-    alm = np.zeros(mode_count(top), complex)
-    for modes in spans(int(first_mode(lmax, top + 1)), _READ):
-        here, there = within(lmax, modes, top)
-        alm[there] = read(modes)[here]
+    (alm,) = alm_up_to((read,), lmax, top, spans(int(first_mode(lmax, top + 1)), _READ))
     pixels = synthesise(alm * window[multipoles(top, (0, len(alm)))], _NSIDE, top)
     return _sky_image(lambda span: pixels[slice(*span)], _NSIDE)
 

@@ -35,7 +35,7 @@ def with_borrowed_modes(own: Cells, lender: Cells, lent: list[int]) -> tuple[Cel
     whiten = whitener(regular[..., lent, :][..., lent])
     regression = regular[..., lent] @ whiten.mT @ whiten  # of all the channels, so P's rows are the identity
     regression[..., lent, :] = np.eye(len(lent))
-    change = _with_noise(lender, own.noise[..., lent]) - own.covariance[..., lent, :][..., lent]
+    change = _with_noise(lender, own.noise[..., lent]) - own.among(lent).covariance
     covariance = own.covariance + share[..., None, None] * (regression @ change @ regression.mT)
     return own._replace(covariance=covariance), total
 

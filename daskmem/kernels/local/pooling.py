@@ -48,6 +48,10 @@ class Cells(NamedTuple):
     noise: np.ndarray  # (..., channel): variance
     modes: np.ndarray  # (...)
 
+    def among(self, places: list[int]) -> "Cells":
+        """With only the channels that stand at these places."""
+        return Cells(self.covariance[..., places, :][..., places], self.noise[..., places], self.modes)
+
 
 class Weights(NamedTuple):
     """The weights, and variances of the cleaned band map. The leading axes are (part, band, zone, tint)."""

@@ -33,10 +33,11 @@ class LargeScales:
         """For each channel, a task whose result is its alm (part, mode) up to `top`."""
         stop = first_mode(self.lmax, top + 1)
         chunks = [(start, min(end, stop)) for start, end in plan.mode_spans(self.lmax) if start < stop]
-        return [task(_gather, parts, self.lmax, top, chunks) for parts in self.readers]
+        return [task(alm_up_to, parts, self.lmax, top, chunks) for parts in self.readers]
 
 
-def _gather(parts: tuple[Reader, ...], lmax: int, top: int, chunks: list[Span]) -> np.ndarray:
+def alm_up_to(parts: tuple[Reader, ...], lmax: int, top: int, chunks: list[Span]) -> np.ndarray:
+    """(part, mode) up to `top`, from those `chunks` of alm that are laid out up to `lmax`."""
     alm = np.zeros((len(parts), mode_count(top)), complex)
     for modes in chunks:
         here, there = within(lmax, modes, top)

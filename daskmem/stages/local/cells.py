@@ -53,10 +53,7 @@ def read_cells(product: Sealed, region: int = 0, places: Sequence[int] | None = 
     """One region's; with only the channels that stand at these `places` in the band, if any are given."""
     has_regions = len(product["modes"].shape) > 2
     cells = Cells(*(product[name][region] if has_regions else product[name][:] for name in Cells._fields))
-    if places is None:
-        return cells
-    own = list(places)
-    return Cells(cells.covariance[..., own, :][..., own], cells.noise[..., own], cells.modes)
+    return cells if places is None else cells.among(list(places))
 
 
 def faint_cells(cells: Cells) -> Cells:

@@ -39,9 +39,8 @@ class RegionCells:
 
     def among(self, channels: list[int]) -> "RegionCells":
         """Its cells with only these channels, and no loan."""
-        places, (covariance, noise, modes) = list(map(self.channels.index, channels)), self.cells
-        cells = Cells(covariance[..., places, :][..., places], noise[..., places], modes)
-        return RegionCells(cells, channels, [], modes)
+        cells = self.cells.among(list(map(self.channels.index, channels)))
+        return RegionCells(cells, channels, [], cells.modes)
 
 
 @dataclass(frozen=True)
