@@ -198,7 +198,8 @@ def gains(channels: list[dict[str, Any]], fitted: dict[str, dict[str, Any]]) -> 
 
 
 def convergence(gradient: list[float]) -> bytes:
-    figure, axes = blank_plot("iteration", "preconditioned gradient / its start")
+    figure, axes = blank_plot("iteration", "gradient / its start")
     axes.semilogy(gradient, "o-", ms=3, lw=1, color=BLUE)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.yaxis.set_minor_formatter(NullFormatter())
     return png(figure)
