@@ -50,6 +50,7 @@ def diagnose_channels(context: Fitting, findings: Findings) -> None:
     if rows:
         stated = [row for row, has_splits in zip(rows, context.job.split, strict=True) if not has_splits]
         _notice_noise([row for row in stated if not row["cause"]], context.job.spin, findings)
+        _notice_shortfall(context, findings)
         _notice_loss(context, findings)
         _notice_turns(context.job.channels, findings)
         if uneven := retention(context).summary["uneven"]:
@@ -69,8 +70,8 @@ def _notice_noise(rows: list[dict[str, Any]], spin: int, findings: Findings) -> 
     if low := {row["name"]: row["noise"] for row in rows if (row["most_noise"] or 1) < _OVERSTATED}:
         findings.notice(
             f"the stated noise is too high: channels {_listed(low)} show only these shares of its power, so "
-            "spectra come out too low or negative. Check its unit, that a variance is not an rms, and that "
-            "it is not that of one split"
+            "spectra come out too low or negative. Check its unit and any knee, that a variance is not an "
+            "rms, and that it is not that of one split"
         )
     # Point sources and the CIB are nearly white too, so in intensity only the CMB's channels are judged.
     rows = [row for row in rows if spin or (row["gain_sigma"] or 1) < 0.1]
@@ -89,6 +90,17 @@ def _notice_turns(channels: tuple[ChannelModel, ...], findings: Findings) -> Non
             f"channels {_listed(turned)} were turned back by so many degrees, which is more than any "
             "instrument's error; check their conventions"
         )
+
+
+def _notice_shortfall(context: Fitting, findings: Findings) -> None:
+    if not (found := retention(context).summary["shortfall"]):
+        return
+    shares = {context.job.channel_names[channel]: share for channel, share in found["shares"]}
+    findings.notice(
+        f"channels {_listed(shares)} lack the large scales: near l = {found['ell']:.0f} they hold only these "
+        "shares of the power that the others imply, so the result may lack them too. If a survey's maps were "
+        "filtered, give each of them its `transfer`"
+    )
 
 
 def _notice_loss(context: Fitting, findings: Findings) -> None:

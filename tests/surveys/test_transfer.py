@@ -4,7 +4,7 @@ import healpy as hp
 import numpy as np
 import pytest
 from astropy.io import fits
-from joint_toy import DEEP, ELL, LMAX, METHODS, NSIDE, JointToy, by_zone
+from joint_toy import DEEP, ELL, LMAX, METHODS, NSIDE, PATCH, JointToy, by_zone
 from toy import random_alm, said
 
 import daskmem
@@ -36,9 +36,24 @@ def test_a_filtered_patch_counts_only_where_it_has_signal(method, inside):
     alone = daskmem.separate(SKY.run(None, stokes="IQU", **METHODS[method]))
     ratios = by_zone(SKY.error(result)) / by_zone(SKY.error(alone))
     assert np.all(ratios[:, 0] < inside) and np.all(ratios[:, 1:] < [0.95, 1.01])
+    assert not any("lack the large scales" in notice for notice in result.notices)
     if method != "priors":
         power, sigma = result.spectrum("cmb")
         assert 0.85 < np.std(((power - SKY.spectra[0]) / sigma)[4:]) < 1.1
+
+
+@pytest.mark.parametrize(
+    ("method", "deep"), [("local", PATCH), ("local", PATCH | True), ("per mode", PATCH | True)]
+)
+def test_channels_that_were_filtered_alike_with_no_transfer_are_named(method, deep):
+    """They predict each other, so each of them passes the test against all the rest."""
+
+    def unstated(i):
+        return {"map": filtered(0)(i)["map"]} if i in DEEP else {}
+
+    result = daskmem.separate(SKY.run(deep, unstated, **METHODS[method]))
+    blamed = {name for name in result.channels for notice in result.notices if repr(name) in notice}
+    assert blamed == {result.channels[i] for i in DEEP} and "`transfer`" in " ".join(result.notices)
 
 
 def test_on_the_whole_sky_what_is_below_the_filter_hardly_counts():

@@ -85,6 +85,8 @@ class Suspect:
             f"it holds {low:.2f} times the others' CMB near l = {ell[first]:.0f}, and {high:.2f} times near "
             f"l = {ell[last]:.0f}; check its beam, its pixel window and any smoothing or filtering"
         )
+        if low < 1 / 2 < high:  # no beam takes away the large scales
+            return f"{cause}. A filtered map needs a `transfer`"
         if first < last and min(low, high) > 0:
             wider = 16 * np.log(2) * np.log(low / high) / (ell[last] ** 2 - ell[first] ** 2)
             if (square := self.fwhm_arcmin**2 + wider * (10800 / np.pi) ** 2) > 0:

@@ -17,6 +17,7 @@ from daskmem.io.store.arrays import StoredArray
 from daskmem.kernels.agreement.consensus import Comparison
 from daskmem.kernels.agreement.reference import BandSky, reference_cmb
 from daskmem.kernels.agreement.retention import Cleaned, retained
+from daskmem.kernels.agreement.shortfall import find_shortfall
 from daskmem.kernels.local.needlets import Needlet
 from daskmem.kernels.local.pooling import Cells
 from daskmem.stages.agreement.judge import comparison_of
@@ -46,8 +47,8 @@ _NEEDS = needlets, gains, band_cells, cell_weights, stored_bands, _SPECTRA, regi
 
 @stage("checks", "retention", *_NEEDS, when=agreement.when, filler=True)
 def retention(context: Fitting) -> list[Product]:
-    """No arrays. The summary has the `causes` of channels that are off, any `loss` of the CMB,
-    and how `uneven` its power is."""
+    """No arrays. The summary has the `causes` of channels that are off, any `shortfall` that several
+    share, any `loss` of the CMB, and how `uneven` its power is."""
     job, part, nodes = context.job, context.parts[0], []
     if job.local_priors and not job.local:  # without the first band, which holds the zero levels
         nodes = stored_bands(part)[1:] or stored_bands(part)
@@ -82,7 +83,7 @@ def _first_complaints(checks: Sequence[Callable[[], dict[str, Any]]]) -> dict[st
     found = [check() for check in checks]
     causes = [next(filter(None, own), "") for own in zip(*(own["causes"] for own in found), strict=True)]
     return {"causes": causes} | {
-        key: next(filter(None, (own[key] for own in found)), None) for key in ("loss", "uneven")
+        key: next(filter(None, (own[key] for own in found)), None) for key in ("shortfall", "loss", "uneven")
     }
 
 
@@ -124,8 +125,7 @@ class _Check:
         return self._only_causes(skies)
 
     def _only_causes(self, skies: list[BandSky]) -> dict[str, Any]:
-        causes = self._causes(comparison_of(skies, self.suspects, self.laws))
-        return {"causes": causes, "loss": None, "uneven": None}
+        return self._faults(comparison_of(skies, self.suspects, self.laws)) | {"loss": None, "uneven": None}
 
     def of_region(self, stored: list[Sealed], region: int, weights: StoredArray | None) -> dict[str, Any]:
         """From the cells of every band. `weights` are those of a local CMB, if there is one."""
@@ -137,8 +137,7 @@ class _Check:
             kept = (self._retained(j, skies[j], cells, weights[j, FAINTEST]) for j, cells in enumerate(faint))
             losses = [(share, j) for j, share in enumerate(kept) if share < 1]
             uneven = min(self._evenness(j, own) for j, own in enumerate(by_band))
-        return {
-            "causes": self._causes(comparison),
+        return self._faults(comparison) | {
             "loss": self._loss(comparison, losses) if losses else None,
             "uneven": uneven if uneven != 1 and not losses else None,
         }
@@ -181,13 +180,16 @@ class _Check:
         spread = np.eye(len(self.response))[list(self.bands[j].channels)] * self.trusted[j] / self.response
         return BandSky.of(spread.T @ covariance @ spread, noise @ spread**2, max(modes, 1))
 
-    def _causes(self, comparison: Comparison) -> list[str]:
+    def _faults(self, comparison: Comparison) -> dict[str, Any]:
         """With `rivals`, the channel that seems off may be innocent."""
         ell, (_, found, rivals) = np.array([band.centre for band in self.bands]), comparison.consensus()
-        return [
+        causes = [
             suspect.on_gain(gain, ell).cause if gain.is_off(LARGE) and not rivals else ""
             for suspect, gain in zip(self.suspects, found, strict=True)
         ]
+        short = None if any(causes) else find_shortfall(comparison)
+        shortfall = {"ell": ell[short.band], "shares": [*short.shares.items()]} if short else None
+        return {"causes": causes, "shortfall": shortfall}
 
     def _loss(self, comparison: Comparison, losses: list[tuple[float, int]]) -> dict[str, Any]:
         """The least share that is retained, its band, and the channel that agrees least where it is lost."""
