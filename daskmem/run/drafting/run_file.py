@@ -99,6 +99,7 @@ def _sections(files: list[Found], preset: tuple[Detector, ...], stokes: str) -> 
     masks = [f for f in masks if not any(f in channel.others for channel in channels)]
     top = [_lmax(channels), *footprint_lines(channels), *_mask_lines(masks, stokes)]
     top += [Line("stokes", stokes)] * (stokes != "I")
+    top.append(Line("pixel_window", True, "false for maps made from alm without it, as by healpy or PySM"))
     return [top, *(channel.lines(name) for channel, name in zip(channels, _names(channels), strict=True))]
 
 

@@ -29,7 +29,8 @@ def notice_aliasing(job: Job, has_pixel_window: bool, findings: Findings) -> Non
         findings.notice(
             f"the sky of channels {', '.join(found)} has not faded by l = 3 nside, so their pixels turn E "
             f"into B at every l, by roughly {max(found.values()):.2g} times lensing's BB. Give finer maps, "
-            "or smooth them before making them coarser"
+            "or smooth them before making them coarser. Maps that were made from alm, with none beyond "
+            "3 nside, look the same but are safe"
         )
 
 

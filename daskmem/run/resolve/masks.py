@@ -172,8 +172,12 @@ def _turn(found: Catalogue, given: SourceHoles, frame: str, findings: Findings) 
         return rotation(own, frame)
     if own and own != "G":
         raise InputError(f"{path} is {NAMES[own]}, but the maps state no frame; set the run's `frame`")
-    whose = "the maps state no frame" if own else "it states no frame"
-    findings.notice(f"{path} is taken to be in the maps' frame, as {whose}; set `frame` to be sure")
+    cause = (
+        "the maps state no frame; set the run's `frame`"
+        if own
+        else "it states no frame; set `frame` in the catalogue's table"
+    )
+    findings.notice(f"{path} is taken to be in the maps' frame, as {cause} to be sure")
     return np.eye(3)
 
 
