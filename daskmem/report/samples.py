@@ -8,6 +8,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from daskmem.engine.tasks import task
+from daskmem.io.maps.sampling import gathered
 from daskmem.kernels.sphere.modes import Span, first_mode, mode_count, multipoles, spans
 from daskmem.kernels.sphere.transforms import synthesise
 from daskmem.stages.agreement.large_scales import alm_up_to
@@ -66,10 +67,7 @@ def _mode_image(read: Callable[[Span], np.ndarray], lmax: int) -> np.ndarray:
 def _pick(
     read: Callable[[Span], np.ndarray], length: int, inside: np.ndarray, indices: np.ndarray
 ) -> np.ndarray:
-    rows, block = read((0, 1)).shape[:-1], indices // _READ
-    values, image = np.empty((*rows, len(indices))), np.full((*rows, *inside.shape), np.nan, np.float32)
-    for number in np.unique(block).tolist():
-        here, start = block == number, number * _READ
-        values[..., here] = read((start, min(start + _READ, length)))[..., indices[here] - start]
+    values = gathered(read, length, indices, _READ)
+    image = np.full((*values.shape[:-1], *inside.shape), np.nan, np.float32)
     image[..., inside] = values
     return image

@@ -79,7 +79,7 @@ def _region_bytes(job: Setup, plan: Plan, transform: float) -> float:
     coverage, pixels = job.coverage, min(plan.pixel_chunk, 12 * prior_grid(job.lmax, job.lmax) ** 2)
     shares = (60 + 4 * len(coverage.groups) + 12 * coverage.most_regions) * pixels
     modes, predicting = min(plan.mode_chunk, mode_count(job.lmax)), [0]
-    for survey in coverage.guided:
+    for survey in coverage.guided.values():
         channels, guides, top = len(survey.channels), len(survey.guides), min(job.lmax, HIGHEST_OVERLAP_TOP)
         predicting.append(modes * (24 * channels * guides + 64 * (channels + guides)))
         predicting.append(len(PARTS[job.spin]) * (64 * (guides + 2) * mode_count(top) + 100 * top**2))

@@ -32,8 +32,9 @@ class Coverage:
         return cls(groups, tuple(surveys), tuple(record["shared"]), tuple(record["cmb_channels"]))
 
     @property
-    def guided(self) -> list[Survey]:
-        return [survey for survey in self.surveys if survey.guides]
+    def guided(self) -> dict[int, Survey]:
+        """The surveys that have a guide, by their numbers."""
+        return {number: survey for number, survey in enumerate(self.surveys) if survey.guides}
 
     @property
     def further(self) -> list[Survey]:
@@ -45,7 +46,7 @@ class Coverage:
         return min(2 ** len(self.groups) - 1, MOST_REGIONS)
 
     def is_guided(self, channel: int) -> bool:
-        return any(channel in survey.channels for survey in self.guided)
+        return any(channel in survey.channels for survey in self.guided.values())
 
     def group_of(self, channel: int) -> int:
         return next(number for number, group in enumerate(self.groups) if channel in group)

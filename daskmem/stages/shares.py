@@ -24,7 +24,7 @@ from daskmem.stages.noise.pattern import coarse_noise
 from daskmem.stages.regrid import at_centres
 from daskmem.stages.stage import Condition, Context, Fitting, View, holds, stage, view
 
-_EDGE = 7  # the FWHM in radians over which a footprint fades, times the band's highest l
+_EDGE = 7  # the FWHM in radians over which an edge reaches into a band, times the band's highest l
 
 
 @dataclass(frozen=True)
@@ -124,6 +124,11 @@ def _band_inputs(context: Fitting, band: Needlet) -> tuple[Any, ...]:
     return groups, members, sky, job.lmax, band.top, band.nside
 
 
+def edge_window(top: int) -> np.ndarray:
+    """(l). Softens a mask over the distance that its edge reaches into a band which ends at `top`."""
+    return gaussian_beam(60 * np.degrees(_EDGE / top), top)
+
+
 def _shares(
     draft: Draft,
     groups: list[_Group],
@@ -135,7 +140,7 @@ def _shares(
 ) -> Delayed:
     masks = [own for own in (*(group.mask_alm for group in groups), sky) if own]
     smoothed = draft.scratch(draft.plan.map_layout(nside, np.float32, mask=max(len(masks), 1)))
-    window = gaussian_beam(60 * np.degrees(_EDGE / top), top)
+    window = edge_window(top)
     ready = barrier(
         [
             synthesis(draft, own.span, lmax, window, nside, partial(smoothed.put, row=row), single=True)

@@ -31,16 +31,18 @@ _BLOCK, _LONGEST_READ = 2**10, 2**20  # entries
 def gathered(
     read: Callable[[Span], np.ndarray], count: int, wanted: np.ndarray, block: int = _BLOCK
 ) -> np.ndarray:
-    """The `wanted` ones of so many entries. Only the blocks that hold them are read, and a few at a time."""
-    order = np.argsort(wanted)
-    ranked, found = wanted[order], np.empty(len(wanted), read((0, 1)).dtype)
+    """The `wanted` ones of so many entries, on the last axis.
+
+    Only the blocks that hold them are read, and a few at a time.
+    """
+    order, sample = np.argsort(wanted), read((0, 1))
+    ranked, found = wanted[order], np.empty((*sample.shape[:-1], len(wanted)), sample.dtype)
     is_apart = (np.diff(ranked // block) > 1) | (np.diff(ranked // max(block, _LONGEST_READ)) > 0)
     edges = [0, *(np.flatnonzero(is_apart) + 1).tolist(), len(ranked)]
     for start, stop in zip(edges, edges[1:] if len(ranked) else [], strict=False):
         first = int(ranked[start])
-        found[order[start:stop]] = read((first, min(int(ranked[stop - 1]) + 1, count)))[
-            ranked[start:stop] - first
-        ]
+        values = read((first, min(int(ranked[stop - 1]) + 1, count)))
+        found[..., order[start:stop]] = values[..., ranked[start:stop] - first]
     return found
 
 

@@ -62,7 +62,7 @@ def _unguided(maps: MapSet) -> View[list[Reader]]:
 
 
 def _guided(job: Setup) -> dict[int, Survey]:
-    return {number: survey for number, survey in enumerate(job.coverage.surveys) if survey.guides}
+    return job.coverage.guided
 
 
 @stage("filling", "predictions/{}", DATA.channels, _unguided(DATA), *PREDICTION_NEEDS, when=_guided)

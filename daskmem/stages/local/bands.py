@@ -9,16 +9,14 @@ from daskmem.engine import Draft, Product, Reader, barrier, synthesis
 from daskmem.io.store.arrays import StoredArray
 from daskmem.kernels.local.needlets import Needlet
 from daskmem.kernels.sphere.modes import Span, multipoles, within
-from daskmem.sky.beams import gaussian_beam
 from daskmem.stages.channels.map_set import DATA
 from daskmem.stages.filling.fill import alm_of
 from daskmem.stages.footprint.cut import footprint, footprint_alm
 from daskmem.stages.needlets import needlets
-from daskmem.stages.shares import shares_in
+from daskmem.stages.shares import edge_window, shares_in
 from daskmem.stages.spectra.cut_tapers import cut_taper
 from daskmem.stages.stage import Context, Fitting, stage
 
-_EDGE = 7  # the FWHM in radians over which a cut's filling reaches into a band, times its highest l
 BandAlm = tuple[StoredArray, np.ndarray]  # of a band's map, and the band's `undo`
 BAND_NEEDS = alm_of(DATA), footprint, cut_taper, footprint_alm
 
@@ -51,7 +49,7 @@ def _band(
     tasks = band_tasks(draft, readers, lmax, band.gain, band.nside, maps)
     if cut:
         weight = draft.array("seen", draft.plan.map_layout(band.nside, np.float32))
-        smoothing = gaussian_beam(60 * np.degrees(_EDGE / band.top), band.top)
+        smoothing = edge_window(band.top)
         write = partial(_write_weight, cut[0], weight)
         tasks.append(synthesis(draft, cut[1].span, lmax, smoothing, band.nside, write, single=True))
     return barrier(tasks)
