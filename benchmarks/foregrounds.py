@@ -1,4 +1,4 @@
-"""Local priors and deprojection at the paper's size, against the floor of paper_scale.py.
+"""Local priors and deprojection at the paper's size, against the baseline of paper_scale.py.
 
 python benchmarks/foregrounds.py --out out/foreground_benchmark
 """
@@ -12,7 +12,6 @@ from measure import run_separation, transform_times
 
 import daskmem
 
-NSIDE, LMAX = 1024, 2560
 KINDS = ("cmb", "tsz", "cib", "radio", "synchrotron", "freefree", "spinning_dust", "dust")
 LOCAL_Y = '[[component]]\nkind = "tsz"\nlocal = true\n'
 RUNS = {
@@ -28,22 +27,24 @@ RUNS = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--out", type=Path, required=True)
-    folder = parser.parse_args().out
-    sky, out = folder / "sky", folder / "result"
-    daskmem.simulate(sky, nside=NSIDE, lmax=LMAX, instrument="paper", noise="scan-per-channel")
+    parser.add_argument("--nside", type=int, default=1024)
+    arguments = parser.parse_args()
+    nside, lmax = arguments.nside, 5 * arguments.nside // 2
+    sky, out = arguments.out / "sky", arguments.out / "result"
+    daskmem.simulate(sky, nside=nside, lmax=lmax, instrument="paper", noise="scan-per-channel")
     channels = (sky / "run.toml").read_text().partition("[[component]]")[0]
-    floors, found = [], {title: [] for title in RUNS}
+    baselines, found = [], {title: [] for title in RUNS}
     for _ in range(3):  # the median passes over the first run, which compiles
-        floors.append(np.dot([9, 8], transform_times(NSIDE, LMAX)))
+        baselines.append(np.dot([9, 8], transform_times(nside, lmax)))
         for title, (components, options) in RUNS.items():
             shutil.rmtree(out, ignore_errors=True)
             (sky / "timed.toml").write_text(channels + components)
             found[title].append(run_separation(sky / "timed.toml", out, "--no-report", *options))
-    print("| run | time / floor | peak memory, GB |\n|---|--:|--:|")
+    print("| run | time / baseline | peak memory, GB |\n|---|--:|--:|")
     for title, runs in found.items():
         seconds, peak = np.median(runs, axis=0)
-        print(f"| {title} | {seconds / np.median(floors):.2f} | {peak / 1e9:.2f} |")
-    print(f"\nThe floor was {np.median(floors):.1f} s.")
+        print(f"| {title} | {seconds / np.median(baselines):.2f} | {peak / 1e9:.2f} |")
+    print(f"\nThe baseline was {np.median(baselines):.1f} s.")
 
 
 if __name__ == "__main__":

@@ -2,9 +2,9 @@
 
     python benchmarks/joint_survey.py FOLDER [--nside 2048] [--memory 2GB]
 
-The maps are made in FOLDER once, and take 4 GB. The floor is a bare transform for each channel and for each
+The maps are made in FOLDER once, and take 4 GB. The baseline is a transform for each channel and for each
 of eight fields, as in the other benchmarks. The CAR maps are made twice: in Planck's frame, and in the
-equatorial one, from which the run must rotate them. That run's floor has three bare rotations too.
+equatorial one, from which the run must rotate them. That run's baseline has three bare rotations too.
 """
 
 import argparse
@@ -89,15 +89,15 @@ def main() -> None:
     options = parser.parse_args()
     if not (options.folder / "rotated.toml").exists():
         make(options.folder, options.nside)
-    print("| run | floor, s | time / floor | peak memory, GB |\n|---|--:|--:|--:|")
+    print("| run | baseline, s | time / baseline | peak memory, GB |\n|---|--:|--:|--:|")
     for name, (channels, rotations) in {"planck": (9, 0), "one_frame": (12, 0), "rotated": (12, 3)}.items():
-        floor = np.dot([channels, FIELDS], transform_times(options.nside, 2 * options.nside))
-        floor += rotations and rotations * rotation_time(2 * options.nside)
+        baseline = np.dot([channels, FIELDS], transform_times(options.nside, 2 * options.nside))
+        baseline += rotations and rotations * rotation_time(2 * options.nside)
         shutil.rmtree(out := options.folder / "result", ignore_errors=True)
         seconds, peak = run_separation(
             options.folder / f"{name}.toml", out, "--memory", options.memory, "--no-report"
         )
-        print(f"| {name} | {floor:.1f} | {seconds / floor:.2f} | {peak / 1e9:.2f} |", flush=True)
+        print(f"| {name} | {baseline:.1f} | {seconds / baseline:.2f} | {peak / 1e9:.2f} |", flush=True)
     shutil.rmtree(out)
 
 

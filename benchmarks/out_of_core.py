@@ -3,7 +3,7 @@
     python benchmarks/out_of_core.py --out out/large
 
 Needs about 40 GB of disk, and 8 GB of memory to make the inputs. The skies are plain Gaussian fields,
-which are quick to make; the cost of a run hardly depends on its sky. The floor is one bare transform for
+which are quick to make; the cost of a run hardly depends on its sky. The baseline is one bare transform for
 each channel and for each field of the model.
 """
 
@@ -81,20 +81,22 @@ def main() -> None:
     parser.add_argument("--no-local", action="store_true")
     arguments = parser.parse_args()
     cases = [case for case in CASES if case[0] <= arguments.largest and arguments.stokes in (None, case[3])]
-    print("| nside | lmax | channels | fields | peak memory, GB | time / floor |\n|--:|--:|--:|--:|--:|--:|")
+    print(
+        "| nside | lmax | channels | fields | peak memory, GB | time / baseline |\n|--:|--:|--:|--:|--:|--:|"
+    )
     for nside, lmax, count, stokes in cases:
         folder = arguments.out / f"nside{nside}"
         fields = write_inputs(folder, nside, lmax, count, stokes)
-        floor = np.dot([count, fields], transform_times(nside, lmax, repeats=1 if nside > 2048 else 2))
+        baseline = np.dot([count, fields], transform_times(nside, lmax, repeats=1 if nside > 2048 else 2))
         if stokes != "I":
-            floor += np.dot(
+            baseline += np.dot(
                 [POLARISED_CHANNELS, POLARISED_FIELDS], transform_times(nside, lmax, repeats=1, spin=2)
             )
         for name, title in {"run.toml": fields, "local.toml": "local CMB"}.items():
             if name == "run.toml" or (count == 9 and not arguments.no_local):
                 seconds, peak = run_separation(folder / name, folder / "result", "--memory", arguments.memory)
                 case = f"{nside} | {lmax} | {count}, {stokes} | {title}"
-                print(f"| {case} | {peak / 1e9:.2f} | {seconds / floor:.2f} |", flush=True)
+                print(f"| {case} | {peak / 1e9:.2f} | {seconds / baseline:.2f} |", flush=True)
                 shutil.rmtree(folder / "result")
         shutil.rmtree(folder)
 

@@ -1,4 +1,4 @@
-"""A whole run at the paper's size, FITS to FITS, against its floor of 17 transforms and against two ILCs.
+"""A whole run at the paper's size, FITS to FITS, against its baseline of 17 transforms and against two ILCs.
 
     python benchmarks/paper_scale.py --out out/benchmark [--broom-python ENV/bin/python]
 
@@ -40,15 +40,18 @@ def main() -> None:
         "daskmem, local CMB": [sky / "local.toml"],
         "the same in 900 MB": [sky / "local.toml", "--memory", "900MB"],
     }
-    floors, runs, maps, stages = [], {title: [] for title in ours}, {}, {}
+    baselines, runs, maps, stages = [], {title: [] for title in ours}, {}, {}
     for _ in range(4):  # the first warms the caches
-        floors.append(np.dot([9, 8], transform_times(nside, lmax)))
+        baselines.append(np.dot([9, 8], transform_times(nside, lmax)))
         for title, (run, *options) in ours.items():
             shutil.rmtree(out, ignore_errors=True)
             runs[title].append(run_separation(run, out, "--no-report", *options))
             result = daskmem.Result(out)
             maps[title], stages[title] = result.map("cmb"), result.seconds
-    floor, extra = np.median(floors[1:]), np.radians(np.sqrt(SCORE_ARCMIN**2 - result.fwhm_arcmin**2) / 60)
+    baseline, extra = (
+        np.median(baselines[1:]),
+        np.radians(np.sqrt(SCORE_ARCMIN**2 - result.fwhm_arcmin**2) / 60),
+    )
     truth, *smoothed = (
         hp.smoothing(m.astype(float), extra, lmax=lmax, iter=0)
         for m in (hp.read_map(sky / "truth/cmb.fits"), *maps.values())
@@ -73,17 +76,19 @@ def main() -> None:
 
     high = np.abs(hp.pix2ang(nside, np.arange(12 * nside**2), lonlat=True)[1]) > 30
     print(
-        "| method | time / floor | peak memory, GB | CMB residual, uK | at \\|b\\| "
+        "| method | time / baseline | peak memory, GB | CMB residual, uK | at \\|b\\| "
         "> 30° |\n|---|--:|--:|--:|--:|"
     )
     for title, seconds, peak, cmb in rows:
         print(
-            f"| {title} | {seconds / floor:.2f} | {peak / 1e9:.2f} | {np.std(cmb - truth):.2f} | "
+            f"| {title} | {seconds / baseline:.2f} | {peak / 1e9:.2f} | {np.std(cmb - truth):.2f} | "
             f"{np.std((cmb - truth)[high]):.2f} |"
         )
-    print(f"\nThe floor was {floor:.1f} s. Stages over the floor:")
+    print(f"\nThe baseline was {baseline:.1f} s. Stages over the baseline:")
     for title, times in stages.items():
-        print(f"{title}: " + ", ".join(f"{stage} {seconds / floor:.2f}" for stage, seconds in times.items()))
+        print(
+            f"{title}: " + ", ".join(f"{stage} {seconds / baseline:.2f}" for stage, seconds in times.items())
+        )
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
     python benchmarks/polarised.py --out out/polarised_benchmark
 
 The paper's sky and instrument: nine channels, of which seven are polarised, each with a noise pattern of its
-own. The floor is a transform for each of those, and for each field of the model.
+own. The baseline is a transform for each of those, and for each field of the model.
 """
 
 import argparse
@@ -37,19 +37,19 @@ def main() -> None:
 
     rows, stages = {"run.toml": [], "local.toml": []}, {}
     for repeat in range(arguments.repeats):
-        floor = np.dot([9, 8], transform_times(nside, lmax, repeats=1))
-        floor += np.dot([7, 5], transform_times(nside, lmax, repeats=1, spin=2))
+        baseline = np.dot([9, 8], transform_times(nside, lmax, repeats=1))
+        baseline += np.dot([7, 5], transform_times(nside, lmax, repeats=1, spin=2))
         for name, found in list(rows.items())[: 1 if repeat else 2]:  # the slow local run is timed once
             shutil.rmtree(out, ignore_errors=True)
             seconds, peak = run_separation(sky / name, out, "--no-report")
-            found.append((seconds / floor, peak / 1e9))
-            stages[name] = {stage: own / floor for stage, own in daskmem.Result(out).seconds.items()}
-    print("| run | time / floor | peak memory, GB |\n|---|--:|--:|")
+            found.append((seconds / baseline, peak / 1e9))
+            stages[name] = {stage: own / baseline for stage, own in daskmem.Result(out).seconds.items()}
+    print("| run | time / baseline | peak memory, GB |\n|---|--:|--:|")
     for title, found in zip(("8 fields, 5 of them polarised", "local CMB"), rows.values(), strict=True):
         ratios, peaks = np.transpose(found)
         spread = f"{ratios.min():.2f} to {ratios.max():.2f}"
         print(f"| {title} | {np.median(ratios):.2f} ({spread}) | {peaks.max():.2f} |")
-    print(f"\nThe last floor was {floor:.1f} s. Stages over it:")
+    print(f"\nThe last baseline was {baseline:.1f} s. Stages over it:")
     for name, times in stages.items():
         print(f"{name}: " + ", ".join(f"{stage} {ratio:.2f}" for stage, ratio in times.items()))
 

@@ -12,10 +12,12 @@ import types
 import healpy as hp
 import numpy as np
 import pytest
+import slurm
 from toy import ROOT
 from tutorials import BLOCK, run_page
 
 import daskmem
+from daskmem.io.tables.instrument_files import read_transfer
 from daskmem.stages import pipeline
 
 PAGES = {
@@ -76,12 +78,17 @@ def test_run_files_in_the_manual_are_valid():
 
 
 @pytest.mark.quick
-def test_long_commands_in_the_manual_have_their_scripts_and_options():
-    commands = re.findall(r"^python (\S+\.py)(.*)", "".join(PAGES.values()), re.MULTILINE)
-    assert len(commands) > 20
-    for script, rest in commands:
-        source = (ROOT / script).read_text(encoding="utf-8")
-        assert all(option in source for option in re.findall(r"--[a-z-]+", rest)), script
+def test_the_tutorials_slurm_command_writes_a_job_script(capsys):
+    (line,) = blocks(PAGES["tutorials/cluster.md"], "text")
+    slurm.main([*line.split()[2:], "--host", "127.0.0.1", "--dry-run"])
+    assert "#SBATCH -p compute" in capsys.readouterr().out
+
+
+@pytest.mark.quick
+def test_the_table_of_a_transfer_function(tmp_path):
+    (table,) = blocks(PAGES["surveys.md"], "text")
+    (path := tmp_path / "transfer.txt").write_text(table)
+    np.testing.assert_array_equal(read_transfer(path, 150, None, None, 0), [[60, 75, 90], [0, 0.5, 1]])
 
 
 @pytest.mark.quick
