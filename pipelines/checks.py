@@ -26,7 +26,7 @@ SETTINGS = list(itertools.product(CUTS, ("realistic", "paper"), INSTRUMENTS))
 ALARMS = re.compile(
     "is left out|fitted gain:|used as it is|same sky|stated noise is too|cleaned map holds|splits disagree"
     "|is negative by|times its EE|TE of|noisiest rule|far smoother|has not faded|is flat|below zero"
-    "|is trusted on only|faintest sky the CMB|its splits d"
+    "|is trusted on only|faintest sky the CMB|its splits d|lack the large scales"
 )
 FAULTS = {"I": ("gain", "unit", "frame", "sign", "ordering", "beam")}
 FAULTS["QU"] = (*FAULTS["I"], "convention", "swap", "angle")
@@ -55,7 +55,7 @@ def good_run(folder: str, seed: int, nsides: list[int], is_spoiled: bool) -> tup
     }
     run = daskmem.simulate(folder, seed=seed, sky=sky, instrument=instrument, **options)
     run = run.replace(mask=mask_for(cut, options["nside"], random))
-    if len(run.channels) < 8 and "I" in run.stokes:
+    if len(run.channels) < (8 if "I" in run.stokes else 5):  # the model's fields
         run = run.replace(components=[])
     method = "model" if run.components else "local"
     return run, f"{seed} {instrument} {sky} {cut} {method} {' '.join(map(str, options.values()))}"
@@ -99,7 +99,8 @@ def outcome(run: daskmem.Run) -> tuple[float, str]:
 
 
 def false_alarm(run: daskmem.Run) -> str:
-    return "\n    ".join(line for line in outcome(run)[1].splitlines() if ALARMS.search(line))
+    error, said = outcome(run)
+    return "\n    ".join(line for line in said.splitlines() if ALARMS.search(line) or np.isinf(error))
 
 
 def spoiled_run(run: daskmem.Run, seed: int) -> tuple[str, str, str]:

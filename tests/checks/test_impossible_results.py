@@ -2,6 +2,7 @@
 
 import re
 
+import checks
 import healpy as hp
 import local
 import numpy as np
@@ -61,6 +62,14 @@ def test_q_and_u_negated_in_every_map(tmp_path):
     ]
     level = float(re.search(r"TE of cmb is (\S+) .* negated", outcome(run.replace(channels=negated))[1])[1])
     assert level == pytest.approx(-1, abs=0.25)
+
+
+@pytest.mark.parametrize(("seed", "keys"), [(3021, {"splits": True}), (3061, {"sky": "realistic"})])
+def test_a_steep_knee_draws_no_alarm(tmp_path, seed, keys):
+    """With these seeds, the channels' lowest modes of noise are alike by chance."""
+    run = daskmem.simulate(tmp_path, nside=64, seed=seed, instrument="so_lat", **keys)
+    mask = None if "splits" in keys else checks.mask_for("patch", 64, None)
+    assert checks.false_alarm(run.replace(components=[], mask=mask)) == ""
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from daskmem.kernels.agreement.reference import unpredicted
 
 _SIGMAS = 5
 _FEWEST_MODES = 50
+_LOWEST = 4  # multipoles, from l = 0
 
 
 class NoiseShown(NamedTuple):
@@ -40,3 +41,13 @@ def noise_shown(
     least, greatest = np.fmin.reduce(ratios), np.fmax.reduce(ratios)
     is_white = (greatest < 1.5 * least) & (np.isfinite(ratios).sum(axis=0) >= 3)
     return NoiseShown(least, np.fmin.reduce(bounds), np.where(is_white, least, np.nan))
+
+
+def is_steep(noise: np.ndarray) -> np.ndarray:
+    """(channel): whether most of the `noise` (l, channel) is in the lowest multipoles, as with a steep knee.
+
+    A cut or a scan spreads those few modes over every l, and does so alike in all channels. So two maps of
+    such noise can be strongly correlated by chance, however many modes they seem to have.
+    """
+    variance = (2 * np.arange(len(noise)) + 1)[:, None] * np.nan_to_num(noise, posinf=0)
+    return variance[:_LOWEST].sum(axis=0) > variance[_LOWEST:].sum(axis=0)
