@@ -64,12 +64,12 @@ def test_q_and_u_negated_in_every_map(tmp_path):
     assert level == pytest.approx(-1, abs=0.25)
 
 
-@pytest.mark.parametrize(("seed", "keys"), [(3021, {"splits": True}), (3061, {"sky": "realistic"})])
-def test_a_steep_knee_draws_no_alarm(tmp_path, seed, keys):
+@pytest.mark.parametrize("seed", [3021, 3061, 4061])
+def test_a_steep_knee_draws_no_alarm(tmp_path, seed):
     """With these seeds, the channels' lowest modes of noise are alike by chance."""
-    run = daskmem.simulate(tmp_path, nside=64, seed=seed, instrument="so_lat", **keys)
-    mask = None if "splits" in keys else checks.mask_for("patch", 64, None)
-    assert checks.false_alarm(run.replace(components=[], mask=mask)) == ""
+    run, description = checks.good_run(tmp_path, seed, [32, 64, 128], is_spoiled=False)
+    assert "so_lat" in description
+    assert checks.false_alarm(run) == ""
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from daskmem.kernels.agreement.reference import unpredicted
 _SIGMAS = 5
 _FEWEST_MODES = 50
 _LOWEST = 4  # multipoles, from l = 0
+ABOVE_STEEP_NOISE = 25  # a map shows the sky from this many times that power, which is rare by chance
 
 
 class NoiseShown(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 
 from daskmem.io.maps.frames import NAMES, rotation
 from daskmem.kernels.agreement.likeness import Change, Likeness, levelled
-from daskmem.kernels.agreement.noise import is_steep
+from daskmem.kernels.agreement.noise import ABOVE_STEEP_NOISE, is_steep
 from daskmem.kernels.spectra.power import auto_power
 from daskmem.kernels.sphere.modes import mode_count
 from daskmem.kernels.sphere.transforms import synthesise
@@ -83,9 +83,10 @@ class PairComparison:
         share = np.mean(taper**2) ** 2 / np.mean(taper**4)
         modes = share * (power @ count) ** 2 / (power**2 @ count)
         noise = (count * self._window**2) @ np.nan_to_num(self.noise[: top + 1], posinf=0)
-        shows_sky = power @ count > _SHOWS_SKY * noise * np.mean(taper**2)
+        steep = is_steep(self.noise)
+        shows_sky = power @ count > np.where(steep, ABOVE_STEEP_NOISE, _SHOWS_SKY) * noise * np.mean(taper**2)
         shows_sky &= np.isfinite(self.noise[self._lowest])
-        likeness = Likeness.of(even := levelled(maps, taper), modes * (shows_sky | ~is_steep(self.noise)))
+        likeness = Likeness.of(even := levelled(maps, taper), modes * (shows_sky | ~steep))
         groups, strangers, loners = likeness.groups(), [], []
         for rank, group in enumerate(groups[1:], 1):
             changes = [(found, own) for own in groups[:rank] if (found := likeness.change(group, own))]

@@ -6,7 +6,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from daskmem.engine import Draft, Product, Summary, task
-from daskmem.kernels.agreement.noise import is_steep
+from daskmem.kernels.agreement.noise import ABOVE_STEEP_NOISE, is_steep
 from daskmem.kernels.spectra.power import cross_power
 from daskmem.kernels.sphere.modes import mode_count
 from daskmem.stages.agreement.large_scales import LargeScales, large_scales, top_of
@@ -21,7 +21,6 @@ _NEEDS = large_scales, _DIFFERENCES, ring_summaries, stated_noise
 _CLEAR, _SIGMAS = 0.15, 7  # a correlation counts from this size on, if it is also this far beyond chance
 _LEAST_SHARE = 0.01  # of the sky's amplitude
 _ABOVE_THE_MEAN = 4  # in power. The mean of the splits holds as much noise as their half-difference
-_SHOWS_SKY = 5  # a map's amplitude over its half-difference's, beyond what a few modes give by chance
 
 
 @stage("checks", "sky_in_splits", *_NEEDS, when="has_splits", filler=True)
@@ -53,7 +52,7 @@ def _compare(top: int, fraction: np.ndarray, steep: np.ndarray, alm: list[np.nda
         for start, stop in pairwise([min(4, top), *(2**k for k in range(4, 9) if 1.5 * 2**k < top), top + 1]):
             modes = 2 * np.arange(start, stop) + 1
             ratio = np.exp(np.average(np.log(rms[start:stop, :count] / rms[start:stop, count:]), 0, modes))
-            witnesses = ~steep | (ratio < 1 / _SHOWS_SKY)
+            witnesses = ~steep | (ratio**-2 > ABOVE_STEEP_NOISE)
             correlation = np.abs(np.average(by_l[start:stop], axis=0, weights=modes) * witnesses).max(axis=1)
             chance = _SIGMAS / np.sqrt(fraction * modes.sum())
             share = np.where(correlation > np.maximum(chance, _CLEAR), correlation * ratio, 0)
