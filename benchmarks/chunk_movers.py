@@ -17,7 +17,7 @@ import numpy as np
 from measure import run_process
 
 import daskmem
-from daskmem.io.store.arrays import StoredArray
+from daskmem.io.store.arrays import StoredArray, _checksum
 from daskmem.io.store.layout import Axis, Layout
 
 MOVERS = ("daskmem", "tensorstore", "zarrs", "zarr-python")
@@ -47,6 +47,14 @@ def open_with(mover: str, array: StoredArray):
     return zarr.open_array(array.folder.address, mode="r+")
 
 
+def write_zero_chunks(array: StoredArray, selection) -> None:
+    """zarrs 0.2.3 leaves them out even when told not to, and a run takes that for damage."""
+    for name, _, _ in array.grid.overlaps(array._bounds(selection)[0]):
+        if not array.folder.exists(name):
+            zeros = np.zeros(array.grid.chunks, array.dtype)
+            array.folder.write(name, zeros.tobytes() + _checksum(zeros))
+
+
 def swap_in(mover: str) -> None:
     opened, lock = {}, threading.Lock()
 
@@ -64,6 +72,8 @@ def swap_in(mover: str) -> None:
     def write(array: StoredArray, selection, values: np.ndarray) -> None:
         handle, index, _ = part(array, selection)
         handle[index] = np.asarray(values, array.dtype).reshape([s.stop - s.start for s in index])
+        if mover == "zarrs":
+            write_zero_chunks(array, selection)
 
     if mover != "daskmem":
         StoredArray.__getitem__, StoredArray.__setitem__ = read, write

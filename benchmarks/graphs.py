@@ -14,12 +14,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from large_run import BYTES_A_THREAD, MODEL, THREADS, CountingDraft, large_run, pretend_done
+from large_run import BYTES_A_THREAD, MODEL, THREADS, CountingDraft, graphs_of, large_run, pretend_done
 
 from daskmem.io.store.folder import Folder
 from daskmem.stages.budget import cluster_plan
-from daskmem.stages.pipeline import GOALS
-from daskmem.stages.schedule import graphs_for
 
 RUNS = {
     "8 fields": (MODEL, "I"),
@@ -42,7 +40,7 @@ def graph_sizes(components: list[dict], stokes: str) -> Iterator[tuple[str, list
     with tempfile.TemporaryDirectory() as name:
         run, folder = large_run(Path(name), components, stokes), Folder.at(name)
         plan = cluster_plan(run.jobs, THREADS, BYTES_A_THREAD)
-        for stages in graphs_for(GOALS, run.jobs):
+        for stages in graphs_of(run):
             started = time.perf_counter()
             names = {product: stage.label for stage in stages for product in stage.products(run)}
             drafts = {product: CountingDraft(folder / "draft", plan, None) for product in names}

@@ -14,7 +14,11 @@ from daskmem.io.maps.healpix_writer import map_cards, write_map
 from daskmem.io.store.arrays import StoredArray
 from daskmem.io.store.folder import Folder
 from daskmem.io.store.reading import kind_of
-from daskmem.stages.stage import Fitting
+from daskmem.stages.agreement.table import agreement
+from daskmem.stages.ingest.maps import stored_maps
+from daskmem.stages.pipeline import GOALS
+from daskmem.stages.schedule import graphs_for
+from daskmem.stages.stage import Fitting, Stage
 
 NSIDE, LMAX, CHANNELS = 8192, 16384, 20
 THREADS, BYTES_A_THREAD = 400, 2.8e9
@@ -28,6 +32,7 @@ _SUMMARY = {
     "noise_power": 1e-6,
     "alpha": 4.0,
     "content": "",
+    "disorder": None,
     "marks": {},
     "offsets": [],
     "edges": [0, 0],
@@ -54,11 +59,17 @@ def large_run(folder: Path, components: list[dict], stokes: str = "I", is_cut: b
     keys |= {"polarisation": {"variance": variance}} if "Q" in stokes else {}
     channels = [{"name": f"{f:.0f}", "frequency_ghz": f, **keys} for f in np.geomspace(20, 850, CHANNELS)]
     run = daskmem.Run(lmax=LMAX, channels=channels, components=components, stokes=stokes)
-    _, jobs = _resolved(run, True, findings := Findings(quiet=True))
+    *_, jobs = _resolved(run, True, findings := Findings(quiet=True))
     findings.raise_problems()
     scans = dict.fromkeys(jobs[0].channel_names, _SUMMARY | {"seen": 12 * NSIDE**2 - is_cut})
     jobs = [replace(job, scans=scans, is_cut=is_cut) for job in jobs]
     return Fitting(jobs[0], jobs, {})
+
+
+def graphs_of(run: Fitting) -> list[list[Stage]]:
+    """As in a real run, the table of agreement comes before all else."""
+    first = graphs_for([stored_maps, agreement], run.jobs)
+    return first + graphs_for(GOALS, run.jobs, {stage for graph in first for stage in graph})
 
 
 class CountingDraft(Draft):
@@ -82,7 +93,7 @@ def pretend_done(product: Product, draft: Draft, folder: Folder) -> Sealed:
     elif kind == "weights":
         summary = {"pattern": list(range(CHANNELS)), "scale": [4e6 * np.pi] * CHANNELS}
     elif kind == "gains":
-        summary = {"value": [1.0] * CHANNELS}
+        summary = {"value": [1.0] * CHANNELS, "sigma": [0.01] * CHANNELS, "measured": [True] * CHANNELS}
     elif kind == "local_filters":
         summary = {"bands": product.inputs[-1]["bands"]}
     return Sealed(product.key, summary, arrays)

@@ -15,7 +15,7 @@ from pathlib import Path
 import dask
 import ducc0
 import numpy as np
-from large_run import BYTES_A_THREAD, LMAX, MODEL, NSIDE, THREADS, large_run, pretend_done
+from large_run import BYTES_A_THREAD, LMAX, MODEL, NSIDE, THREADS, graphs_of, large_run, pretend_done
 from measure import best_time
 from threadpoolctl import threadpool_limits
 
@@ -27,8 +27,6 @@ from daskmem.kernels.sphere.modes import multipole_of
 from daskmem.stages.budget import cluster_plan
 from daskmem.stages.noise.splits import channel_noise
 from daskmem.stages.per_mode.prior import response
-from daskmem.stages.pipeline import GOALS
-from daskmem.stages.schedule import graphs_for
 from daskmem.stages.stage import Context
 
 _STRIDE = 32
@@ -91,7 +89,7 @@ def step_seconds(is_cut: bool) -> Iterator[tuple[str, float]]:
     with tempfile.TemporaryDirectory() as name:
         context, root = large_run(Path(name), MODEL, is_cut=is_cut), Folder.at(name)
         plan = cluster_plan([context.job], THREADS, BYTES_A_THREAD)
-        for stage in chain.from_iterable(graphs_for(GOALS, context.jobs)):
+        for stage in chain.from_iterable(graphs_of(context)):
             chains = []
             for product in stage.products(context):
                 draft = Draft(folder := root / product.path, plan, None)

@@ -1,5 +1,6 @@
 """The commands behind the manual's figures run, at a small size. `pytest -m long` asks for them."""
 
+import importlib
 import re
 import shlex
 import subprocess
@@ -57,6 +58,16 @@ def test_every_command_has_its_script_and_options():
     for line in COMMANDS:
         source = (ROOT / line.split()[1]).read_text(encoding="utf-8")
         assert all(option in source for option in re.findall(r"--[a-z-]+", line)), line
+
+
+def test_the_graphs_of_a_very_large_run_can_be_built(monkeypatch):
+    """The benchmark makes up what the stages would have found, so a change to a stage can break it."""
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    graphs = importlib.import_module("graphs")
+    for name, most in {"8 fields": 7000, "local CMB": 14000}.items():
+        tasks = {label: sizes[0] for label, sizes in graphs.graph_sizes(*graphs.RUNS[name])}
+        assert "files and checks" in tasks
+        assert max(tasks.values()) < most
 
 
 @pytest.mark.long
