@@ -14,9 +14,7 @@ from daskmem.io.maps.healpix_writer import map_cards, write_map
 from daskmem.io.store.arrays import StoredArray
 from daskmem.io.store.folder import Folder
 from daskmem.io.store.reading import kind_of
-from daskmem.stages.agreement.table import agreement
-from daskmem.stages.ingest.maps import stored_maps
-from daskmem.stages.pipeline import GOALS
+from daskmem.stages.pipeline import FIRST_GOALS, GOALS
 from daskmem.stages.schedule import graphs_for
 from daskmem.stages.stage import Fitting, Stage
 
@@ -68,7 +66,7 @@ def large_run(folder: Path, components: list[dict], stokes: str = "I", is_cut: b
 
 def graphs_of(run: Fitting) -> list[list[Stage]]:
     """As in a real run, the table of agreement comes before all else."""
-    first = graphs_for([stored_maps, agreement], run.jobs)
+    first = graphs_for(FIRST_GOALS, run.jobs)
     return first + graphs_for(GOALS, run.jobs, {stage for graph in first for stage in graph})
 
 

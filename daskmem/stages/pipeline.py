@@ -16,6 +16,7 @@ from daskmem.stages.outputs.export import files
 from daskmem.stages.schedule import graphs_for, make_graph
 from daskmem.stages.stage import Fitting, Need
 
+FIRST_GOALS = (stored_maps, agreement)
 GOALS = (agreement, files, blind_check, retention, sky_in_splits, leakage)
 _REPAIRS = 20
 
@@ -42,7 +43,7 @@ def run_stages(jobs: list[Job], maker: Maker, goals: Sequence[Need] = ()) -> Fit
 def _run_once(jobs: list[Job], maker: Maker, goals: Sequence[Need]) -> Fitting:
     """The table of agreement comes first, as it may change the jobs for all that follows."""
     run = Fitting(jobs[0], jobs, {})
-    done = _reach([stored_maps, agreement], run, maker, set())
+    done = _reach(FIRST_GOALS, run, maker, set())
     jobs = amended_jobs(run)
     _reach(goals, run := Fitting(jobs[0], jobs, run.sealed), maker, done)
     return run
